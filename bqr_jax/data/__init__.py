@@ -1,0 +1,1 @@
+"""From a formula and a table to a checked `Design` of arrays. Nothing here uses JAX."""

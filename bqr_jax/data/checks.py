@@ -1,0 +1,98 @@
+"""Refuse data that no model can fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bqr_jax.data.response import Response
+from bqr_jax.data.table import first_row
+from bqr_jax.errors import InputError, listing
+
+# Relative to a column's length. Rounding leaves about 1e-15, and a cubic in years about 1e-8.
+_COLLINEAR = 1e-11
+
+
+def check_weights(values: pd.Series) -> np.ndarray:
+    """Weights as floats, with NaN where one is missing."""
+    try:
+        weights = values.to_numpy(np.float64, na_value=np.nan)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The weights {values.name!r} must be numbers: {error}.") from error
+    if (is_bad := (weights < 0) | np.isinf(weights)).any():
+        raise InputError(
+            f"Weights cannot be negative or infinite, but {values.name!r} is "
+            f"{weights[is_bad][0]:g} in {first_row(values.index, is_bad)}. "
+            "A weight counts copies of its row; use 0 to leave the row out."
+        )
+    return weights
+
+
+def check_finite(values: np.ndarray, names: Sequence[str], labels: pd.Index, kind: str) -> None:
+    """Name the first column of `values` that holds an infinity or NaN."""
+    is_bad = ~np.isfinite(values)
+    if is_bad.any():
+        index = int(is_bad.any(axis=0).argmax())
+        rows = is_bad[:, index]
+        raise InputError(
+            f"{kind} {names[index]!r} is {values[rows, index][0]} in {first_row(labels, rows)}, and "
+            "must be finite. Correct or drop such rows, and check the range of any transform."
+        )
+
+
+def check_stray_text(values: pd.Series) -> None:
+    """Refuse a numeric column that some word has turned into a factor."""
+    levels = pd.Series(values.cat.categories)
+    is_word = pd.to_numeric(levels, errors="coerce").isna()
+    if (~is_word).sum() > max(10, 4 * is_word.sum()):
+        rows = values.isin(levels[is_word]).to_numpy()
+        where = f" because of {levels[is_word].iloc[0]!r}" if rows.any() else ""
+        where += f" in {first_row(values.index, rows)}" if rows.any() else ""
+        raise InputError(
+            f"Column {values.name!r} holds numbers but is stored as text{where}. Convert it to "
+            f"numbers, or write C({values.name}) if each value is a category."
+        )
+
+
+def check_response(response: Response, name: str) -> None:
+    """Refuse a response that says nothing of its spread."""
+    if not response.is_bounded.any():
+        raise InputError(
+            f"Every row of {name} is censored, so there is nothing to fit. Check the limit, and "
+            "that an event is 1 where the response was observed."
+        )
+    if np.ptp(response.value) == 0:
+        raise InputError(
+            f"The response {name!r} is constant ({response.value[0]:g} in every row), so all its "
+            "quantiles are that value. Choose a response that varies."
+        )
+
+
+def check_terms(matrix: np.ndarray, terms: Sequence[str], response: Response, name: str) -> None:
+    """Refuse too few rows, collinear terms, and terms that leave no error to model."""
+    num_rows, num_terms = matrix.shape
+    if num_terms == 0:
+        raise InputError("The formula gives no terms. Add an intercept or a covariate.")
+    if num_rows <= num_terms:
+        raise InputError(
+            f"There are {num_rows} rows for {num_terms} terms ({listing(terms)}). A fit needs more "
+            "rows than terms: add rows or remove terms."
+        )
+    columns = np.column_stack([matrix, response.value])
+    sizes = np.abs(columns).max(axis=0)
+    triangle = np.linalg.qr(columns / np.where(sizes > 0, sizes, 1), mode="r")
+    is_dependent = np.abs(np.diag(triangle)) <= _COLLINEAR * np.linalg.norm(triangle, axis=0)
+    index = int(is_dependent.argmax())
+    if is_dependent[:-1].any():
+        mix = np.linalg.solve(triangle[:index, :index], triangle[:index, index])
+        others = [term for term, share in zip(terms, mix, strict=False) if abs(share) > 1e-7]
+        cause = f"is collinear with {listing(others)}" if others else "is zero in every row"
+        raise InputError(
+            f"The term {terms[index]!r} {cause}, so its coefficient cannot be estimated. "
+            "Remove it from the formula."
+        )
+    if is_dependent[-1] and response.is_exact.all():
+        raise InputError(
+            f"The terms reproduce {name!r} exactly, so all its quantiles coincide. "
+            "Remove any term that was computed from the response."
+        )

@@ -1,0 +1,183 @@
+"""A formula and a table as arrays, and the same encoding applied to new rows."""
+
+import warnings
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from jaxtyping import Float, Int
+
+from bqr_jax.data import checks
+from bqr_jax.data.formula import Formula, evaluate
+from bqr_jax.data.response import Limits, Response, is_missing, read_limits, read_response
+from bqr_jax.data.table import as_frame, column, first_row, per_row, plain
+from bqr_jax.errors import DataWarning, InputError, listing, warn
+
+
+class Rows(NamedTuple):
+    """Rows to predict at, under the user's labels."""
+
+    labels: pd.Index
+    matrix: Float[np.ndarray, "n p"]
+    limits: Limits
+
+    def take(self, part: slice) -> "Rows":
+        left, right = self.limits
+        return Rows(self.labels[part], self.matrix[part], Limits(left[part], right[part]))
+
+
+@dataclass(frozen=True)
+class Design:
+    """The rows that a model is fitted to. `frame` holds the columns they were built from."""
+
+    formula: Formula
+    frame: pd.DataFrame
+    spec: Any
+    rows: Rows
+    response: Response
+    weights: Float[np.ndarray, " n"]
+    clusters: Int[np.ndarray, " n"] | None
+
+    @property
+    def terms(self) -> list[str]:
+        return list(self.spec.column_names)
+
+    def new_rows(self, data: Any, *, with_limits: bool) -> Rows:
+        """Encode `data` as the fitted rows were, or give those rows if it is None."""
+        if data is None:
+            return self.rows
+        names = self.formula.columns("terms", *(("left", "right") if with_limits else ()))
+        frame = _select(as_frame(data), names)
+        frame = frame[_complete({name: frame[name].isna().to_numpy() for name in names}, frame)]
+        frame = _plain(self.formula, frame)
+        self._check_like_fitted(frame)
+        matrix, _ = _materialise(self.spec, frame)
+        unlimited = np.full(len(frame), np.inf)
+        limits = read_limits(self.formula, frame) if with_limits else Limits(-unlimited, unlimited)
+        return Rows(frame.index, matrix, limits)
+
+    def _check_like_fitted(self, frame: pd.DataFrame) -> None:
+        for name, values in frame.items():
+            if _is_categorical(values) and not _is_categorical(self.frame[name]):
+                raise InputError(
+                    f"Column {name!r} was numeric in the fit, but here holds categories or text "
+                    f"({listing(values.cat.categories, most=4)}). Convert it to numbers."
+                )
+        for code, (_, state) in self.spec.encoder_state.items():
+            if "categories" not in state:
+                continue
+            values = evaluate(self.formula.factors[code], frame)
+            if (is_new := ~values.isin(state["categories"]).to_numpy()).any():
+                raise InputError(
+                    f"{code!r} has the category {listing(values[is_new].unique())} in "
+                    f"{first_row(frame.index, is_new)}, which the fit never saw. Use one of "
+                    f"{listing(state['categories'])}, or refit with such rows included."
+                )
+
+
+def build_design(formula: str, data: Any, weights: Any = None, cluster: Any = None) -> Design:
+    """Check the user's input, drop incomplete rows and build the arrays."""
+    table = as_frame(data)
+    options = [option for option in (weights, cluster) if isinstance(option, str)]
+    parsed = Formula.parse(formula, [name for name in table.columns if name not in options])
+    frame = _select(table, parsed.columns())
+    missing = _missing(parsed, frame)
+
+    copies, groups = np.ones(len(frame)), None
+    if weights is not None:
+        given = per_row(table, weights, "weights")
+        copies = checks.check_weights(given)
+        missing[given.name] = np.isnan(copies)
+    if cluster is not None:
+        groups = per_row(table, cluster, "cluster")
+        missing[groups.name] = groups.isna().to_numpy()
+    keep = _complete(missing, frame) & (copies > 0)
+    if not keep.any():
+        raise InputError("Every weight is zero, so there is nothing to fit. Check the weights.")
+
+    clusters = None if groups is None else _cluster_codes(groups[keep])
+    design = assemble(parsed, _plain(parsed, frame[keep]), copies[keep], clusters)
+    checks.check_response(design.response, parsed.left_side)
+    checks.check_terms(design.rows.matrix, design.terms, design.response, parsed.left_side)
+    return design
+
+
+def assemble(
+    formula: Formula, frame: pd.DataFrame, weights: np.ndarray, clusters: np.ndarray | None
+) -> Design:
+    """Build the arrays from complete, plain columns, such as those that a fit stores."""
+    limits = read_limits(formula, frame)
+    response = read_response(formula, frame, limits)
+    matrix, spec = _materialise(ModelSpec(formula.terms, output="numpy", na_action="ignore"), frame)
+    rows = Rows(frame.index, matrix, limits)
+    return Design(formula, frame, spec, rows, response, weights, clusters)
+
+
+def _select(table: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
+    frame = pd.DataFrame({name: column(table, name).array for name in names}, index=table.index)
+    if not len(frame):
+        raise InputError("The data have no rows.")
+    return frame
+
+
+def _missing(formula: Formula, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Per column, the rows that it rules out. One missing end of an interval is only open."""
+    needed = formula.columns("terms", "value", "left", "right", "event")
+    missing = {name: frame[name].isna().to_numpy() for name in needed}
+    if "lower" in formula.response:
+        lower, upper = (is_missing(formula.reads[end], frame) for end in ("lower", "upper"))
+        missing[formula.left_side] = lower & upper
+    return missing
+
+
+def _complete(missing: dict[str, np.ndarray], frame: pd.DataFrame) -> np.ndarray:
+    is_dropped = np.logical_or.reduce([np.zeros(len(frame), bool), *missing.values()])
+    counts = ", ".join(f"{rows.sum()} in {name!r}" for name, rows in missing.items() if rows.any())
+    if is_dropped.all():
+        raise InputError(f"Every row has a missing value ({counts}). Fill or leave out a column.")
+    if is_dropped.any():
+        message = f"Dropped {is_dropped.sum()} of {len(frame)} rows with missing values ({counts})."
+        warn(message, DataWarning)
+    return ~is_dropped
+
+
+def _plain(formula: Formula, frame: pd.DataFrame) -> pd.DataFrame:
+    terms, columns = formula.reads["terms"], {}
+    for name, given in frame.items():
+        values = plain(given, as_category=name in terms.categorical)
+        if name in terms.columns and not _is_categorical(values):
+            checks.check_finite(values.to_numpy()[:, None], [name], frame.index, "Column")
+        elif name in terms.columns.keys() - terms.categorical and not _is_categorical(given):
+            checks.check_stray_text(values)
+        columns[name] = values.array
+    return pd.DataFrame(columns, index=frame.index)
+
+
+def _is_categorical(values: pd.Series) -> bool:
+    return isinstance(values.dtype, pd.CategoricalDtype)
+
+
+def _cluster_codes(groups: pd.Series) -> np.ndarray:
+    codes, levels = pd.factorize(groups)
+    if len(levels) < 2:
+        raise InputError(
+            f"{groups.name!r} puts every row in one cluster, and cluster-robust intervals compare "
+            "clusters. Name a column with several, or leave `cluster` out."
+        )
+    return codes
+
+
+def _materialise(spec: Any, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            built = spec.get_model_matrix(frame.reset_index(drop=True), context={})
+        matrix = np.asarray(built, dtype=np.float64)
+    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+        raise InputError(f"Cannot build the formula's terms. {error}") from error
+    checks.check_finite(matrix, built.model_spec.column_names, frame.index, "The term")
+    return matrix, built.model_spec

@@ -1,0 +1,42 @@
+"""The error and the warnings that the package raises, and help with wording them."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The data, formula, options or file cannot be used. The message says what to change."""
+
+
+class DataWarning(UserWarning):
+    """Some rows were left out."""
+
+
+class FitWarning(UserWarning):
+    """The result was computed, but there is reason to doubt it."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the first line outside this package, which is the one the user can change."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("bqr_jax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Quote the first few items, and count the rest."""
+    shown = [repr(item) if isinstance(item, str) else str(item) for item in items]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one that is."""
+    by_case = {candidate.casefold(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_case, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_case[nearest[0]]!r}?" if nearest else ""
+    choices = f" Choose from {listing(by_case.values(), most=30)}." if by_case else ""
+    return InputError(f"There is no {kind} {name!r}.{hint}{choices}")

@@ -1,0 +1,1 @@
+"""BlackJAX-shaped transitions. They know no model and no table."""

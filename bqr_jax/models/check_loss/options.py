@@ -1,0 +1,56 @@
+"""The priors and settings of `laplace` and `tobit`."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from bqr_jax.errors import InputError, unknown
+from bqr_jax.models.priors import InverseGamma, Lasso, Normal, number
+
+_NAMED_PRIORS = ("weak", "flat", "normal", "lasso")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CheckLossOptions:
+    prior: Literal["weak", "flat", "normal", "lasso"] | Normal | Lasso = "weak"
+    scale: Literal["reference"] | float | InverseGamma | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.prior, str):
+            if self.prior not in _NAMED_PRIORS:
+                raise unknown("prior", self.prior, _NAMED_PRIORS)
+        elif not isinstance(self.prior, Normal | Lasso):
+            raise InputError(
+                f"`prior` must be a name, bqr.models.Normal(...) or Lasso(...), not {self.prior!r}."
+            )
+        if isinstance(self.scale, str):
+            if self.scale != "reference":
+                raise unknown("prior on the scale", self.scale, ["reference"])
+        elif not isinstance(self.scale, InverseGamma | None):
+            object.__setattr__(self, "scale", number(self.scale, "`scale`", is_positive=True))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Laplace(CheckLossOptions):
+    """Linear quantile regression with asymmetric Laplace errors (Kottas and Krnjajić's M0).
+
+    Censored rows enter through the distribution function.
+
+    Parameters
+    ----------
+    prior
+        On the coefficients: "weak", "flat", "normal", "lasso", or a `Normal` or `Lasso` with
+        your own values.
+    scale
+        A number fixes the errors' scale. Otherwise it is estimated, under an `InverseGamma` or the
+        "reference" prior 1 / sigma. The default is a weak inverse gamma, or the reference prior
+        when `prior` is "flat".
+    """
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tobit(CheckLossOptions):
+    """Tobit quantile regression: the check loss of `y - max(limit, x'beta)` (Yu and Stander).
+
+    The response is `censored(y, left=...)`, `censored(y, right=...)` or both. `prior` and `scale`
+    are as for `Laplace`.
+    """

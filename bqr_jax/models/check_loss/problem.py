@@ -1,0 +1,104 @@
+"""Set a check-loss posterior up for the sampler: its priors, its arrays and where to start."""
+
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from bqr_jax.data.design import Design
+from bqr_jax.distributions.asymmetric_laplace import check_loss
+from bqr_jax.models import coefficient_prior
+from bqr_jax.models.check_loss.options import CheckLossOptions
+from bqr_jax.models.check_loss.target import Censored, Observed, Target, log_constant, logdensity
+from bqr_jax.models.priors import InverseGamma
+from bqr_jax.models.standardise import Standardised, least_squares, weighted_quantile
+from bqr_jax.sampling.approximation import Gaussian, find_mode, match_gradients
+from bqr_jax.sampling.runtime import pad
+
+# The default prior on the scale: half an observation, whose loss is this share of the spread.
+_WEAK_SHAPE, _WEAK_RATE = 0.5, 1e-3
+
+
+class Problem:
+    """One design under one set of priors. With `clips`, censoring is Tobit's."""
+
+    def __init__(self, options: CheckLossOptions, design: Design, *, clips: bool) -> None:
+        self.design, self.clips = design, clips
+        self.units = Standardised.of(design)
+        self.prior, self.prior_words = coefficient_prior.resolve(options.prior, design, self.units)
+        self.scale = options.scale
+        if self.scale is None:
+            weak = InverseGamma(_WEAK_SHAPE, _WEAK_RATE * self.units.spread)
+            self.scale = weak if self.prior.is_proper else "reference"
+        self.is_observed = design.response.is_exact | clips
+
+    @cached_property
+    def value(self) -> np.ndarray:
+        return self.units.residual(self.design.response.value)
+
+    @cached_property
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """What the fitted values are clipped to."""
+        left, right = self.design.rows.limits
+        if not self.clips:
+            left, right = np.full_like(left, -np.inf), np.full_like(right, np.inf)
+        return self.units.residual(left), self.units.residual(right)
+
+    @cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = self.design.response
+        return self.units.residual(lower), self.units.residual(upper)
+
+    def target(self, quantile: float) -> Target:
+        matrix, weights, seen = self.units.matrix.T, self.design.weights, self.is_observed
+        left, right = (pad(limit) if np.isfinite(limit).any() else None for limit in self.limits)
+        observed = Observed(
+            pad(matrix[:, seen]), pad(self.value[seen]), pad(weights[seen]), left, right
+        )
+        lower, upper = (bound[~seen] for bound in self.bounds)
+        censored = Censored(pad(matrix[:, ~seen]), pad(lower), pad(upper, 1), pad(weights[~seen]))
+        scale, unit = self.scale, self.units.unit
+        return Target(
+            quantile=quantile,
+            observed=observed,
+            censored=None if seen.all() else censored,
+            count=float(weights[seen].sum()),
+            prior=self.prior.on_theta(self.units),
+            fixed_scale=scale / unit if isinstance(scale, float) else None,
+            scale_shape=scale.shape if isinstance(scale, InverseGamma) else 0.0,
+            scale_rate=scale.rate / unit if isinstance(scale, InverseGamma) else 0.0,
+        )
+
+    def log_constant(self, target: Target) -> float:
+        """Added to `logdensity`, gives a function whose integral is the marginal likelihood."""
+        log_jacobian = np.log(np.diag(self.units.jacobian)).sum()
+        return log_constant(target, self.units.unit) + self.prior.log_constant() + log_jacobian
+
+    def approximate(self, target: Target, rng: np.random.Generator) -> Gaussian:
+        """Find the main mode, and a Gaussian that fits around it."""
+        quantile, weights = target.quantile, self.design.weights
+        starts = self._starts(quantile)
+        residual = self.value - self.units.matrix @ starts[0]
+        scale = max(np.average(check_loss(residual, quantile), weights=weights), 1e-3)
+        if target.samples_scale:
+            starts = np.column_stack([starts, np.full(len(starts), np.log(scale))])
+        data = jax.device_put(target)
+        mode = find_mode(logdensity, starts, data)
+        # The large-sample posterior's width, were the errors asymmetric Laplace.
+        widths = np.full(len(mode), scale / np.sqrt(quantile * (1 - quantile)))
+        widths[len(self.design.terms) :] = 1
+        guess = Gaussian(mode, np.diag(widths / np.sqrt(weights.sum())))
+        return match_gradients(logdensity, guess, data, rng)
+
+    def _starts(self, quantile: float) -> np.ndarray:
+        """The pilot plane, moved to the quantile. Tobit's loss is not convex, so it gets more."""
+        matrix, weights = self.units.matrix, self.design.weights
+        level = np.average(matrix, axis=0, weights=weights)
+        starts = [level * weighted_quantile(self.value, quantile, weights)]
+        if self.clips:
+            seen = weights * self.design.response.is_exact
+            through_seen = least_squares(matrix, self.value, seen)
+            residual = self.value - matrix @ through_seen
+            shifted = through_seen + level * weighted_quantile(residual, quantile, weights)
+            starts += [np.zeros_like(level), through_seen, shifted]
+        return np.array(starts)

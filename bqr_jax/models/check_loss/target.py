@@ -1,0 +1,115 @@
+"""The posterior density of `laplace` and `tobit` at one quantile, in standardised units.
+
+With L the weighted check loss of N observed rows, and an inverse gamma (a, b) prior on the scale,
+
+    p(theta, sigma | y)  is proportional to  p(theta) sigma**-(N + a + 1) exp(-(b + L) / sigma),
+
+so the scale integrates out to leave p(theta) (b + L)**-(N + a) (Yu and Stander, section 3.2, where
+a = b = 0). Censored rows of `laplace` spoil that, and then log(sigma) is one more coordinate.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, check_loss
+from bqr_jax.models.coefficient_prior import CoefficientPrior
+
+
+class Observed(NamedTuple):
+    """Rows that enter through the check loss. `tobit` clips their fitted values to the limits."""
+
+    matrix: Float[np.ndarray, "p n"]
+    value: Float[np.ndarray, " n"]
+    weights: Float[np.ndarray, " n"]
+    left: Float[np.ndarray, " n"] | None
+    right: Float[np.ndarray, " n"] | None
+
+
+class Censored(NamedTuple):
+    """Rows that enter through the distribution function."""
+
+    matrix: Float[np.ndarray, "p m"]
+    lower: Float[np.ndarray, " m"]
+    upper: Float[np.ndarray, " m"]
+    weights: Float[np.ndarray, " m"]
+
+
+class Target(NamedTuple):
+    """All that the density reads. A part that is None is left out of the compiled code."""
+
+    quantile: float
+    observed: Observed
+    censored: Censored | None
+    count: float
+    prior: CoefficientPrior
+    fixed_scale: float | None
+    scale_shape: float
+    scale_rate: float
+
+    @property
+    def samples_scale(self) -> bool:
+        return self.fixed_scale is None and self.censored is not None
+
+
+def logdensity(position: Float[Array, " d"], target: Target) -> Float[Array, ""]:
+    """The log of prior times likelihood, less `log_constant`."""
+    observed, censored = target.observed, target.censored
+    theta = position[: len(observed.matrix)]
+    fitted = theta @ observed.matrix
+    if observed.left is not None:
+        fitted = jnp.maximum(fitted, observed.left)
+    if observed.right is not None:
+        fitted = jnp.minimum(fitted, observed.right)
+    # As a dot product, the sum runs several times faster on a CPU than as a reduction.
+    loss = check_loss(observed.value - fitted, target.quantile) @ observed.weights
+
+    total = target.prior.log_kernel(theta)
+    shape, rate = target.scale_shape + target.count, target.scale_rate + loss
+    if target.fixed_scale is not None:
+        scale = jnp.asarray(target.fixed_scale)
+        total -= loss / scale
+    elif target.samples_scale:
+        scale = jnp.exp(position[-1])
+        total -= shape * position[-1] + rate / scale
+    else:
+        return total - shape * jnp.log(rate)
+    if censored is not None:
+        errors = AsymmetricLaplace(
+            theta @ censored.matrix, scale, target.quantile, validate_args=False
+        )
+        total += errors.log_interval_prob(censored.lower, censored.upper) @ censored.weights
+    return total
+
+
+def log_constant(target: Target, unit: float) -> float:
+    """The rest of the log joint density of the position and the response, in the user's units."""
+    total = target.count * math.log(target.quantile * (1 - target.quantile) / unit)
+    if target.fixed_scale is not None:
+        return total - target.count * math.log(target.fixed_scale)
+    if target.scale_shape > 0:
+        total += target.scale_shape * math.log(target.scale_rate) - math.lgamma(target.scale_shape)
+    return total if target.samples_scale else total + math.lgamma(target.scale_shape + target.count)
+
+
+def losses(positions: np.ndarray, logdensities: np.ndarray, target: Target) -> np.ndarray:
+    """Each draw's loss, read back from its density at no cost per row. Needs no censored rows."""
+    log_likelihood = logdensities - target.prior.log_kernel(positions)
+    if target.fixed_scale is not None:
+        return -target.fixed_scale * log_likelihood
+    return np.exp(-log_likelihood / (target.scale_shape + target.count)) - target.scale_rate
+
+
+def scales(
+    positions: np.ndarray, logdensities: np.ndarray, target: Target, rng: np.random.Generator
+) -> np.ndarray:
+    """The scale that goes with each draw. If it was integrated out, from its full conditional."""
+    if target.fixed_scale is not None:
+        return np.full(logdensities.shape, target.fixed_scale)
+    if target.samples_scale:
+        return np.exp(positions[..., -1])
+    rates = target.scale_rate + losses(positions, logdensities, target)
+    return rates / rng.gamma(target.scale_shape + target.count, size=rates.shape)

@@ -1,0 +1,135 @@
+"""Every prior on regression coefficients, resolved against the data into one form."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from bqr_jax.data.design import Design
+from bqr_jax.errors import InputError, listing, unknown
+from bqr_jax.models.priors import Lasso, Normal, PerTerm
+from bqr_jax.models.standardise import Standardised
+
+# A weak prior's standard deviation, in spreads of the response.
+WEAK = 10.0
+
+
+class CoefficientPrior(NamedTuple):
+    """Each element of `matrix @ beta - shift` is standard normal, standard Laplace or flat.
+
+    The masks are arrays, so one compiled sampler serves every prior.
+    """
+
+    matrix: Float[np.ndarray, "p p"]
+    shift: Float[np.ndarray, " p"]
+    is_normal: Float[np.ndarray, " p"]
+    is_laplace: Float[np.ndarray, " p"]
+
+    @property
+    def is_proper(self) -> bool:
+        return bool((self.is_normal + self.is_laplace).all())
+
+    def log_kernel(self, beta: Any) -> Any:
+        """The log density less `log_constant`, for NumPy or JAX arrays."""
+        standard = beta @ self.matrix.T - self.shift
+        return -(0.5 * standard**2 * self.is_normal + abs(standard) * self.is_laplace).sum(axis=-1)
+
+    def log_constant(self) -> float:
+        """Zero for the flat prior, whose density is taken as 1 in the user's units."""
+        normal = 0.5 * math.log(2 * math.pi) * self.is_normal.sum()
+        return np.linalg.slogdet(self.matrix)[1] - normal - math.log(2) * self.is_laplace.sum()
+
+    def information(self) -> Float[np.ndarray, "p p"]:
+        """The variance of the prior's score, which is 1 for both standard forms."""
+        return (self.matrix.T * (self.is_normal + self.is_laplace)) @ self.matrix
+
+    def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        shape = (*shape, len(self.shift))
+        standard = np.where(self.is_normal, rng.normal(size=shape), rng.laplace(size=shape))
+        return (standard + self.shift) @ np.linalg.inv(self.matrix).T
+
+    def on_theta(self, units: Standardised) -> "CoefficientPrior":
+        """The same prior on the standardised coefficients."""
+        shift = self.shift - self.matrix @ units.origin
+        return self._replace(matrix=self.matrix @ units.jacobian, shift=shift)
+
+
+def resolve(
+    prior: str | Normal | Lasso, design: Design, units: Standardised
+) -> tuple[CoefficientPrior, str]:
+    """The prior as arrays, and in words."""
+    size = len(design.terms)
+    ones, zeros = np.ones(size), np.zeros(size)
+    if prior == "flat":
+        return CoefficientPrior(np.eye(size), zeros, zeros, zeros), "flat"
+    if prior == "weak":
+        matrix = units.triangle / (WEAK * units.spread)
+        words = f"weak normal, with sd {WEAK * units.spread:.4g} on each whitened coefficient"
+        return CoefficientPrior(matrix, matrix @ units.centre, ones, zeros), words
+    if isinstance(prior, str):
+        prior = Lasso() if prior == "lasso" else Normal()
+    if isinstance(prior, Normal) and prior.covariance is not None:
+        if len(prior.covariance) != size:
+            raise _wrong_length("covariance", len(prior.covariance), design.terms)
+        matrix = np.linalg.inv(np.linalg.cholesky(prior.covariance))
+        mean = np.nan_to_num(_by_term(prior.mean, "mean", design.terms))
+        words = "multivariate normal, with the given mean and covariance"
+        return CoefficientPrior(matrix, matrix @ mean, ones, zeros), words
+    return _independent(prior, design, units)
+
+
+def _independent(
+    prior: Normal | Lasso, design: Design, units: Standardised
+) -> tuple[CoefficientPrior, str]:
+    terms, shares = design.terms, design.weights / design.weights.sum()
+    is_intercept = np.array(terms) == "Intercept"
+    averages = shares @ design.rows.matrix
+    deviations = design.rows.matrix - averages * (is_intercept.any() & ~is_intercept)
+    natural = units.spread / np.sqrt(shares @ deviations**2)
+
+    if isinstance(prior, Normal):
+        widths, is_laplace = _by_term(prior.sd, "sd", terms), np.zeros(len(terms), bool)
+    else:
+        widths = _by_term(prior.scale, "scale", terms)
+        widths = np.where(is_intercept, np.nan, natural) if prior.scale is None else widths
+        is_laplace = ~np.isnan(widths)
+    means = _by_term(prior.mean, "mean", terms)
+    # An intercept that the user left alone is placed at the average row, where the data are.
+    is_centred = is_intercept & np.isnan(widths) & np.isnan(means)
+    means = np.where(is_centred, averages @ units.centre, np.nan_to_num(means))
+    widths = np.where(np.isnan(widths), WEAK * natural, widths)
+    matrix = np.where(is_centred[:, None], averages, np.eye(len(terms))) / widths[:, None]
+
+    words = "; ".join(
+        f"{term}{' at the average row' if centred else ''} ~ "
+        f"{'Laplace' if laplace else 'Normal'}({mean:.4g}, {width:.4g})"
+        for term, centred, laplace, mean, width in zip(
+            terms, is_centred, is_laplace, means, widths, strict=True
+        )
+    )
+    return CoefficientPrior(matrix, means / widths, 1.0 - is_laplace, 1.0 * is_laplace), words
+
+
+def _by_term(given: PerTerm | None, name: str, terms: list[str]) -> np.ndarray:
+    """One value per term, and NaN where the user gave none."""
+    if given is None:
+        return np.full(len(terms), np.nan)
+    if isinstance(given, float | int):
+        return np.where(np.array(terms) == "Intercept", np.nan, given)
+    if isinstance(given, Mapping):
+        for term in given:
+            if term not in terms:
+                raise unknown("term", term, terms)
+        return np.array([given.get(term, np.nan) for term in terms])
+    if len(given) != len(terms):
+        raise _wrong_length(name, len(given), terms)
+    return np.array(given)
+
+
+def _wrong_length(name: str, length: int, terms: list[str]) -> InputError:
+    return InputError(
+        f"The prior's `{name}` is for {length} terms, but the formula has {len(terms)}: "
+        f"{listing(terms)}. Give one entry for each, in that order."
+    )

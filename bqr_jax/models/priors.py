@@ -1,0 +1,102 @@
+"""Priors that the user can set, as frozen values in the user's units."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from bqr_jax.errors import InputError
+
+# One number for every term but the intercept, one number per term, or numbers by term name.
+PerTerm: TypeAlias = float | Sequence[float] | Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Normal coefficients: independent with standard deviations `sd`, or with a `covariance`.
+
+    `mean` and `sd` are each one number (for every term but the intercept), a sequence (for every
+    term, in order) or a mapping (for the terms named). Terms left out get a weak prior.
+    """
+
+    mean: PerTerm = 0.0
+    sd: PerTerm | None = None
+    covariance: Sequence[Sequence[float]] | None = None
+
+    def __post_init__(self) -> None:
+        _settle(self, "mean", is_positive=False)
+        _settle(self, "sd", is_positive=True)
+        if self.covariance is not None:
+            if self.sd is not None:
+                raise InputError("Give Normal either `sd` or `covariance`, not both.")
+            object.__setattr__(self, "covariance", _covariance(self.covariance))
+
+
+@dataclass(frozen=True)
+class Lasso:
+    """Independent Laplace coefficients, with density `exp(-|beta - mean| / scale) / (2 scale)`.
+
+    `mean` and `scale` are given as for `Normal`. By default each slope's scale is the response's
+    spread over its term's, which is a scale of 1 on standardised data.
+    """
+
+    mean: PerTerm = 0.0
+    scale: PerTerm | None = None
+
+    def __post_init__(self) -> None:
+        _settle(self, "mean", is_positive=False)
+        _settle(self, "scale", is_positive=True)
+
+
+@dataclass(frozen=True)
+class InverseGamma:
+    """A prior on a scale, with density proportional to `sigma**-(shape + 1) exp(-rate / sigma)`."""
+
+    shape: float
+    rate: float
+
+    def __post_init__(self) -> None:
+        for name in ("shape", "rate"):
+            value = number(getattr(self, name), f"InverseGamma's {name}", is_positive=True)
+            object.__setattr__(self, name, value)
+
+
+def number(value: Any, name: str, *, is_positive: bool) -> float:
+    """`value` as a finite float, or an error about `name`."""
+    is_real = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not is_real or (is_positive and value <= 0):
+        kind = "positive" if is_positive else "finite"
+        raise InputError(f"{name} must be a {kind} number, not {value!r}.")
+    return float(value)
+
+
+def _settle(prior: Any, field: str, *, is_positive: bool) -> None:
+    """Check a per-term setting and copy it into plain Python values, which a fit can store."""
+    given, name = getattr(prior, field), f"{type(prior).__name__}'s {field}"
+    value: PerTerm
+    if given is None and field != "mean":
+        return
+    if hasattr(given, "items"):
+        value = {str(k): number(v, name, is_positive=is_positive) for k, v in given.items()}
+    elif np.ndim(given) == 1:
+        value = tuple(number(v, name, is_positive=is_positive) for v in np.asarray(given).tolist())
+    else:
+        value = number(given, name, is_positive=is_positive)
+    object.__setattr__(prior, field, value)
+
+
+def _covariance(given: Any) -> tuple[tuple[float, ...], ...]:
+    problem = InputError("Normal's covariance must be a symmetric, positive definite matrix.")
+    try:
+        matrix = np.asarray(given, dtype=float)
+        np.linalg.cholesky(matrix)
+    except (ValueError, TypeError) as error:
+        raise problem from error
+    if matrix.ndim != 2 or not np.isfinite(matrix).all():
+        raise problem
+    if (np.abs(matrix - matrix.T) > 1e-8 * np.sqrt(np.outer(*[np.diag(matrix)] * 2))).any():
+        raise problem
+    return tuple(map(tuple, matrix.tolist()))

@@ -1,0 +1,85 @@
+"""The change of units between the user's coefficients and the ones that are sampled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import solve_triangular
+
+from bqr_jax.data.design import Design
+
+_PILOT_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """`beta = origin + unit * inverse(triangle) @ theta`, where `theta` is sampled.
+
+    `origin` is a rough median regression and `unit` the typical size of its residuals, so `theta`
+    is of order one. The whitened `matrix` has orthonormal columns under the weights. `centre` and
+    `spread` describe the response alone, and set the scale of default priors.
+    """
+
+    matrix: Float[np.ndarray, "n p"]
+    triangle: Float[np.ndarray, "p p"]
+    inverse: Float[np.ndarray, "p p"]
+    origin: Float[np.ndarray, " p"]
+    offset: Float[np.ndarray, " n"]
+    unit: float
+    centre: Float[np.ndarray, " p"]
+    spread: float
+
+    @classmethod
+    def of(cls, design: Design) -> "Standardised":
+        shares, value = design.weights / design.weights.sum(), design.response.value
+        triangle = np.linalg.qr(design.rows.matrix * np.sqrt(shares)[:, None], mode="r")
+        triangle *= np.sign(np.diag(triangle))[:, None]
+        inverse = solve_triangular(triangle, np.eye(len(triangle)))
+        matrix = design.rows.matrix @ inverse
+
+        centre = (shares @ value) * (shares @ matrix)
+        squares = (value - matrix @ centre) ** 2
+        # Heavy censoring hides the spread of the response, except among the rows that were seen.
+        seen = shares * design.response.is_bounded
+        spread = float(np.sqrt(max(shares @ squares, seen @ squares / seen.sum())))
+
+        pilot, unit = _pilot(matrix, value, shares, smallest=1e-12 * spread)
+        origin, offset = inverse @ pilot, matrix @ pilot
+        return cls(matrix, triangle, inverse, origin, offset, unit, inverse @ centre, spread)
+
+    @property
+    def jacobian(self) -> Float[np.ndarray, "p p"]:
+        return self.unit * self.inverse
+
+    def to_beta(self, theta: np.ndarray) -> np.ndarray:
+        return self.origin + theta @ self.jacobian.T
+
+    def to_theta(self, beta: np.ndarray) -> np.ndarray:
+        return (beta - self.origin) @ self.triangle.T / self.unit
+
+    def residual(self, value: np.ndarray) -> np.ndarray:
+        """One value per row, on the scale of `matrix @ theta`."""
+        return (value - self.offset) / self.unit
+
+
+def least_squares(matrix: np.ndarray, value: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weighted least squares on a whitened matrix, where the normal equations are safe."""
+    weighted = matrix.T * weights
+    return np.linalg.lstsq(weighted @ matrix, weighted @ value)[0]
+
+
+def weighted_quantile(values: np.ndarray, quantile: float, weights: np.ndarray) -> float:
+    return float(np.quantile(values, quantile, weights=weights, method="inverted_cdf"))
+
+
+def _pilot(
+    matrix: np.ndarray, value: np.ndarray, shares: np.ndarray, smallest: float
+) -> tuple[np.ndarray, float]:
+    """Reweighted least squares towards the median, so that no outlier sets the origin."""
+    weights = shares
+    for _ in range(_PILOT_ROUNDS):
+        coefficients = least_squares(matrix, value, weights)
+        sizes = np.abs(value - matrix @ coefficients)
+        unit = max(float(shares @ sizes), smallest)
+        weights = shares / np.maximum(sizes / unit, 0.1)
+    return coefficients, unit

@@ -1,0 +1,1 @@
+"""Starting points, warm-up, vectorised chains and progress, for any log density."""

@@ -1,0 +1,110 @@
+"""A Gaussian approximation to a posterior, which whitens it for the kernels."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+# (position, data) -> log density. A plain function, so that its compiled forms are found again.
+LogDensity = Callable[[Array, Any], Array]
+
+BATCH = 32
+_DESCENT_STEPS = 120
+_MOST_ROUNDS = 25
+
+
+class Gaussian(NamedTuple):
+    """The distribution of `mean + factor @ z` for standard normal `z`."""
+
+    mean: Float[np.ndarray, " d"]
+    factor: Float[np.ndarray, "d d"]
+
+    def colour(self, whitened: Any) -> Any:
+        return self.mean + whitened @ self.factor.T
+
+    def whiten(self, positions: np.ndarray) -> np.ndarray:
+        return (positions - self.mean) @ np.linalg.inv(self.factor).T
+
+    def updated(self, shift: np.ndarray, axes: np.ndarray, variances: np.ndarray) -> "Gaussian":
+        """Move and stretch it, in its own whitened coordinates."""
+        return Gaussian(self.colour(shift), self.factor @ (axes * np.sqrt(variances)) @ axes.T)
+
+
+@partial(jax.jit, static_argnames="logdensity")
+def _score(logdensity: LogDensity, positions: Array, data: Any) -> tuple[Array, Array]:
+    return jax.vmap(jax.value_and_grad(logdensity), (0, None))(positions, data)
+
+
+def score(
+    logdensity: LogDensity, positions: np.ndarray, data: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Log densities and gradients at any number of points, in batches of one compiled size."""
+    count, size = positions.shape
+    batches = np.resize(positions, (-(-count // BATCH), BATCH, size))
+    values, gradients = zip(*(_score(logdensity, batch, data) for batch in batches), strict=True)
+    return np.concatenate(values)[:count], np.concatenate(gradients)[:count]
+
+
+@partial(jax.jit, static_argnames="logdensity")
+def _climb(logdensity: LogDensity, start: Array, data: Any) -> Array:
+    # A check loss has no curvature for a line search to use; Adam with a shrinking step needs none.
+    optimiser = optax.adam(optax.exponential_decay(0.3, _DESCENT_STEPS, 0.01), b1=0.7, b2=0.9)
+
+    def step(_: int, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        position, state = carry
+        updates, state = optimiser.update(-jax.grad(logdensity)(position, data), state)
+        return optax.apply_updates(position, updates), state
+
+    return jax.lax.fori_loop(0, _DESCENT_STEPS, step, (start, optimiser.init(start)))[0]
+
+
+def find_mode(logdensity: LogDensity, starts: np.ndarray, data: Any) -> np.ndarray:
+    """The best point reached from any of `starts`, which should be a few units from it at most."""
+    ends = np.stack([_climb(logdensity, start, data) for start in starts])
+    return ends[np.nanargmax(score(logdensity, ends, data)[0])]
+
+
+def match_gradients(
+    logdensity: LogDensity, guess: Gaussian, data: Any, rng: np.random.Generator
+) -> Gaussian:
+    """Improve `guess` until, under it, whitened gradients have mean zero and unit covariance.
+
+    One round is exact for a Gaussian target. For a kinked one it averages over the kinks, where a
+    Hessian would be zero, and it needs far fewer evaluations than moments of draws would.
+    """
+    size = len(guess.mean)
+    half = rng.standard_normal((BATCH * -(-size // 8), size))
+    half = np.linalg.qr(half)[0] * np.sqrt(len(half))
+    points = np.vstack([half, -half])
+    for _ in range(_MOST_ROUNDS):
+        gradients = score(logdensity, guess.colour(points), data)[1] @ guess.factor
+        if not np.isfinite(gradients).all():
+            guess = guess._replace(factor=guess.factor / 2)
+            continue
+        slope = gradients.mean(axis=0)
+        squares, axes = np.linalg.eigh((gradients - slope).T @ (gradients - slope) / len(points))
+        # Growth and movement are capped: the gradients say nothing of places far from the points.
+        variances = np.maximum(squares, 1 / 16**2) ** -0.5
+        shift = axes @ np.clip(variances * (slope @ axes), -2, 2)
+        guess = guess.updated(shift, axes, variances)
+        if np.abs(np.log(variances)).max() < 0.15 and np.abs(shift).max() < 0.15:
+            break
+    return guess
+
+
+def match_draws(guess: Gaussian, whitened: np.ndarray, effective_size: float) -> Gaussian:
+    """Move `guess` to the moments of draws, in the directions where they differ beyond noise."""
+    size = whitened.shape[-1]
+    draws = whitened.reshape(-1, size)
+    shift = draws.mean(axis=0)
+    variances, axes = np.linalg.eigh((draws - shift).T @ (draws - shift) / len(draws))
+    # Were the guess exact, eigenvalues would still spread this far (Marchenko and Pastur).
+    noise = np.sqrt(size / effective_size)
+    is_noise = np.abs(np.sqrt(np.abs(variances)) - 1) < noise
+    variances = np.where(is_noise, 1, np.maximum(variances, 0.1))
+    trust = 1 - noise**2 / max(shift @ shift, noise**2)
+    return guess.updated(trust * shift, axes, variances)

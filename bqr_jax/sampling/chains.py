@@ -1,0 +1,58 @@
+"""The one loop that runs every sampler: a scan over steps, vectorised over chains, in chunks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from bqr_jax.sampling.progress import Progress
+from bqr_jax.sampling.runtime import as_keys, key_data
+
+# Every run is made of chunks of this many steps, so that warm-up and any number of draws share one
+# compiled program, and Python gets control back for the progress bar and Ctrl-C.
+CHUNK = 50
+
+# (key, state, parameters) -> (state, record). It is hashed to find its compiled form, so it must
+# hold no arrays: data and tuning arrive in `parameters`.
+Step = Callable[[PRNGKeyArray, Any, Any], tuple[Any, Any]]
+
+
+@partial(jax.jit, static_argnames="step")
+def run_chunk(step: Step, keys: Array, states: Any, parameters: Any) -> tuple[Any, Any]:
+    """Advance every chain by one step per key."""
+
+    def run_chain(keys: PRNGKeyArray, state: Any) -> tuple[Any, Any]:
+        return jax.lax.scan(lambda state, key: step(key, state, parameters), state, keys)
+
+    return jax.vmap(run_chain)(as_keys(keys), states)
+
+
+@dataclass
+class Chains:
+    """The random stream and the progress bar of one set of chains."""
+
+    count: int
+    rng: np.random.Generator
+    progress: Progress
+
+    def run(
+        self, step: Step, states: Any, parameters: Any, num_draws: int, thinning: int = 1
+    ) -> tuple[Any, Any]:
+        """Give the final states, and every `thinning`-th record with axes (chain, draw, ...)."""
+        parameters = jax.device_put(parameters)
+        states = jax.device_put(states)
+        chunks, num_kept = [], 0
+        for done in range(0, num_draws * thinning, CHUNK):
+            states, records = run_chunk(
+                step, key_data(self.rng, self.count, CHUNK), states, parameters
+            )
+            kept = np.arange(-(done + 1) % thinning, CHUNK, thinning)[: num_draws - num_kept]
+            chunks.append(jax.tree.map(lambda x, kept=kept: np.asarray(x)[:, kept], records))
+            num_kept += len(kept)
+            self.progress.advance(len(kept))
+        records = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *chunks)
+        return jax.tree.map(np.asarray, states), records

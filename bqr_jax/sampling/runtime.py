@@ -1,0 +1,61 @@
+"""Precision, random keys, padding and threads: how compiled code is run."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from bqr_jax.sampling.progress import Progress
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def float64() -> AbstractContextManager[Any]:
+    """Compute in double precision, in this thread and this block only."""
+    return jax.enable_x64(True)
+
+
+def key_data(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    """Raw keys for `as_keys`. Made on the host, they cost no compilation."""
+    return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
+
+
+def as_keys(data: Array) -> PRNGKeyArray:
+    """Philox keys, whose generator compiles several times faster on a CPU than the default."""
+    return jax.random.wrap_key_data(data, impl="philox4x32")
+
+
+def pad(rows: np.ndarray, fill: float = 0.0) -> np.ndarray:
+    """Lengthen the last axis to one of four sizes per doubling, so that compiled code is reused."""
+    size = rows.shape[-1]
+    step = max(64, 2 ** (size.bit_length() - 3))
+    return np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, -size % step)], constant_values=fill)
+
+
+def in_parallel(
+    function: Callable[[Item], Result], items: Sequence[Item], progress: Progress
+) -> list[Result]:
+    """Map over threads in double precision. An error or Ctrl-C stops them all at the next chunk."""
+
+    def run(item: Item) -> Result:
+        with float64():
+            return function(item)
+
+    if len(items) == 1:
+        return [run(items[0])]
+    with ThreadPoolExecutor(min(len(items), os.cpu_count() or 1)) as pool:
+        futures = [pool.submit(run, item) for item in items]
+        try:
+            for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+                future.result()
+        except BaseException:
+            progress.cancel()
+            pool.shutdown(cancel_futures=True)
+            raise
+    return [future.result() for future in futures]
