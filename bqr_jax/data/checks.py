@@ -35,8 +35,8 @@ def check_finite(values: np.ndarray, names: Sequence[str], labels: pd.Index, kin
         index = int(is_bad.any(axis=0).argmax())
         rows = is_bad[:, index]
         raise InputError(
-            f"{kind} {names[index]!r} is {values[rows, index][0]} in {first_row(labels, rows)}, and "
-            "must be finite. Correct or drop such rows, and check the range of any transform."
+            f"{kind} {names[index]!r} is {values[rows, index][0]} in {first_row(labels, rows)}, "
+            "and must be finite. Correct or drop such rows, and check the range of any transform."
         )
 
 
@@ -51,6 +51,16 @@ def check_stray_text(values: pd.Series) -> None:
         raise InputError(
             f"Column {values.name!r} holds numbers but is stored as text{where}. Convert it to "
             f"numbers, or write C({values.name}) if each value is a category."
+        )
+
+
+def check_seen(values: pd.Series, seen: Sequence[object], name: str, labels: pd.Index) -> None:
+    """Refuse categories that the fit has no coefficient for."""
+    if (is_new := ~values.isin(seen).to_numpy()).any():
+        raise InputError(
+            f"{name!r} has the category {listing(values[is_new].unique())} in "
+            f"{first_row(labels, is_new)}, which the fit never saw. Use one of {listing(seen)}, "
+            "or refit with such rows included."
         )
 
 
@@ -80,7 +90,7 @@ def check_terms(matrix: np.ndarray, terms: Sequence[str], response: Response, na
         )
     columns = np.column_stack([matrix, response.value])
     sizes = np.abs(columns).max(axis=0)
-    triangle = np.linalg.qr(columns / np.where(sizes > 0, sizes, 1), mode="r")
+    triangle = np.asarray(np.linalg.qr(columns / np.where(sizes > 0, sizes, 1), mode="r"))
     is_dependent = np.abs(np.diag(triangle)) <= _COLLINEAR * np.linalg.norm(triangle, axis=0)
     index = int(is_dependent.argmax())
     if is_dependent[:-1].any():

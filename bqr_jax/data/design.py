@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from bqr_jax.data import checks
 from bqr_jax.data.formula import Formula, evaluate
 from bqr_jax.data.response import Limits, Response, is_missing, read_limits, read_response
-from bqr_jax.data.table import as_frame, column, first_row, per_row, plain
+from bqr_jax.data.table import as_frame, column, per_row, plain
 from bqr_jax.errors import DataWarning, InputError, listing, warn
 
 
@@ -25,7 +25,7 @@ class Rows(NamedTuple):
     matrix: Float[np.ndarray, "n p"]
     limits: Limits
 
-    def take(self, part: slice) -> "Rows":
+    def take(self, part: slice | np.ndarray) -> "Rows":
         left, right = self.limits
         return Rows(self.labels[part], self.matrix[part], Limits(left[part], right[part]))
 
@@ -53,30 +53,33 @@ class Design:
         names = self.formula.columns("terms", *(("left", "right") if with_limits else ()))
         frame = _select(as_frame(data), names)
         frame = frame[_complete({name: frame[name].isna().to_numpy() for name in names}, frame)]
-        frame = _plain(self.formula, frame)
-        self._check_like_fitted(frame)
+        frame = self._like_fitted(frame)
         matrix, _ = _materialise(self.spec, frame)
         unlimited = np.full(len(frame), np.inf)
         limits = read_limits(self.formula, frame) if with_limits else Limits(-unlimited, unlimited)
         return Rows(frame.index, matrix, limits)
 
-    def _check_like_fitted(self, frame: pd.DataFrame) -> None:
-        for name, values in frame.items():
-            if _is_categorical(values) and not _is_categorical(self.frame[name]):
+    def _like_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Give each column the type that it had in the fit, and refuse unseen categories."""
+        columns = {}
+        for name, given in frame.items():
+            fitted = self.frame[name]
+            values = plain(given, as_category=name in self.formula.reads["terms"].categorical)
+            if _is_categorical(fitted):
+                checks.check_seen(values, fitted.cat.categories, name, frame.index)
+                values = values.astype(object).astype(fitted.dtype)
+            elif _is_categorical(values):
                 raise InputError(
                     f"Column {name!r} was numeric in the fit, but here holds categories or text "
                     f"({listing(values.cat.categories, most=4)}). Convert it to numbers."
                 )
+            columns[name] = values.array
+        frame = pd.DataFrame(columns, index=frame.index)
         for code, (_, state) in self.spec.encoder_state.items():
-            if "categories" not in state:
-                continue
-            values = evaluate(self.formula.factors[code], frame)
-            if (is_new := ~values.isin(state["categories"]).to_numpy()).any():
-                raise InputError(
-                    f"{code!r} has the category {listing(values[is_new].unique())} in "
-                    f"{first_row(frame.index, is_new)}, which the fit never saw. Use one of "
-                    f"{listing(state['categories'])}, or refit with such rows included."
-                )
+            if "categories" in state:
+                values = evaluate(self.formula.factors[code], frame)
+                checks.check_seen(values, state["categories"], code, frame.index)
+        return frame
 
 
 def build_design(formula: str, data: Any, weights: Any = None, cluster: Any = None) -> Design:

@@ -35,6 +35,7 @@ class Formula:
     """
 
     text: str
+    available: list[str]
     left_side: str
     response: dict[str, Expression]
     terms: Any
@@ -55,7 +56,7 @@ class Formula:
         reads = {role: Usage() for role in (*response, "terms")}
         for role, expression in [*response.items(), *(("terms", f) for f in factors.values())]:
             expression.check(available, reads[role])
-        return cls(text, left.expr, response, terms, factors, reads)
+        return cls(text, list(available), left.expr, response, terms, factors, reads)
 
     def columns(self, *roles: str) -> list[str]:
         """The columns that these roles read, or that the whole formula does."""

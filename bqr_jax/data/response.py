@@ -80,7 +80,7 @@ def _read_interval(formula: Formula, frame: pd.DataFrame) -> Response:
     if (is_bad := lower > upper).any():
         raise InputError(
             f"In {formula.left_side}, the lower bound {lower[is_bad][0]:g} is above the upper "
-            f"bound {upper[is_bad][0]:g}, in {first_row(frame.index, is_bad)}. Swap or correct them."
+            f"bound {upper[is_bad][0]:g}, in {first_row(frame.index, is_bad)}. Swap the bounds."
         )
     if (is_bad := np.isinf(lower) & np.isinf(upper)).any():
         raise InputError(
@@ -95,7 +95,7 @@ def _read_event(formula: Formula, frame: pd.DataFrame) -> np.ndarray:
     if (is_bad := ~np.isin(event, (0, 1))).any():
         raise InputError(
             f"The event '{formula.response['event']}' is {event[is_bad][0]:g} in "
-            f"{first_row(frame.index, is_bad)}. Use 1 for an observed row and 0 for a censored one, "
+            f"{first_row(frame.index, is_bad)}. Use 1 for observed and 0 for censored, "
             "or a comparison such as event=(status == 2)."
         )
     return event == 1

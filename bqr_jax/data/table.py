@@ -80,7 +80,9 @@ def plain(values: pd.Series, *, as_category: bool = False) -> pd.Series:
     a category, where they name the levels.
     """
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.cat.remove_unused_categories()
+        values = values.cat.remove_unused_categories()
+        is_storable = values.cat.categories.inferred_type in ("integer", "floating", "boolean")
+        return values if is_storable else values.cat.rename_categories(str)
     kind = pd.api.types.infer_dtype(values)
     if kind == "boolean":
         return values.astype(bool)

@@ -6,7 +6,7 @@ blocks, so each is a run of neighbouring coordinates, proposed from a standard S
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from bqr_jax.kernels import student_t
 
 __all__ = ["BlocksInfo", "BlocksState", "build_kernel", "init"]
 
-BlocksState = RWState
+BlocksState: TypeAlias = RWState
 
 
 class BlocksInfo(NamedTuple):

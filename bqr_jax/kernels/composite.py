@@ -5,7 +5,7 @@ whitened target; the second follows it into tails and corners that the proposal 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from bqr_jax.kernels import blocks, independence
 
 __all__ = ["CompositeInfo", "CompositeState", "build_kernel", "init"]
 
-CompositeState = RWState
+CompositeState: TypeAlias = RWState
 
 NUM_PROPOSALS = 4
 

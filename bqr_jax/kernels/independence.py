@@ -6,7 +6,7 @@ target should be roughly whitened, since the proposal is a standard Student-t.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from bqr_jax.kernels import student_t
 
 __all__ = ["IndependenceInfo", "IndependenceState", "build_kernel", "init"]
 
-IndependenceState = RWState
+IndependenceState: TypeAlias = RWState
 
 
 class IndependenceInfo(NamedTuple):

@@ -12,8 +12,10 @@ from bqr_jax.errors import InputError, listing, unknown
 from bqr_jax.models.priors import Lasso, Normal, PerTerm
 from bqr_jax.models.standardise import Standardised
 
-# A weak prior's standard deviation, in spreads of the response.
-WEAK = 10.0
+# Standard deviations of weak priors, in spreads of the response. No whitened coefficient of a mean
+# regression can pass one spread, but those of correlated terms can, so they get more room.
+WEAK = 2.5
+_WEAK_ALONE = 10.0
 
 
 class CoefficientPrior(NamedTuple):
@@ -99,7 +101,7 @@ def _independent(
     # An intercept that the user left alone is placed at the average row, where the data are.
     is_centred = is_intercept & np.isnan(widths) & np.isnan(means)
     means = np.where(is_centred, averages @ units.centre, np.nan_to_num(means))
-    widths = np.where(np.isnan(widths), WEAK * natural, widths)
+    widths = np.where(np.isnan(widths), _WEAK_ALONE * natural, widths)
     matrix = np.where(is_centred[:, None], averages, np.eye(len(terms))) / widths[:, None]
 
     words = "; ".join(

@@ -38,5 +38,9 @@ class Progress:
         with self._lock:
             self._bar.update(steps)
 
+    def extend(self, steps: int) -> None:
+        with self._lock:
+            self._bar.total += steps
+
     def cancel(self) -> None:
         self._is_cancelled = True

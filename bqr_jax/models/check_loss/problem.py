@@ -62,7 +62,7 @@ class Problem:
             quantile=quantile,
             observed=observed,
             censored=None if seen.all() else censored,
-            count=float(weights[seen].sum()),
+            num_observed=float(weights[seen].sum()),
             prior=self.prior.on_theta(self.units),
             fixed_scale=scale / unit if isinstance(scale, float) else None,
             scale_shape=scale.shape if isinstance(scale, InverseGamma) else 0.0,

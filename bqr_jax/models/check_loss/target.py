@@ -44,7 +44,7 @@ class Target(NamedTuple):
     quantile: float
     observed: Observed
     censored: Censored | None
-    count: float
+    num_observed: float
     prior: CoefficientPrior
     fixed_scale: float | None
     scale_shape: float
@@ -68,7 +68,7 @@ def logdensity(position: Float[Array, " d"], target: Target) -> Float[Array, ""]
     loss = check_loss(observed.value - fitted, target.quantile) @ observed.weights
 
     total = target.prior.log_kernel(theta)
-    shape, rate = target.scale_shape + target.count, target.scale_rate + loss
+    shape, rate = target.scale_shape + target.num_observed, target.scale_rate + loss
     if target.fixed_scale is not None:
         scale = jnp.asarray(target.fixed_scale)
         total -= loss / scale
@@ -87,12 +87,16 @@ def logdensity(position: Float[Array, " d"], target: Target) -> Float[Array, ""]
 
 def log_constant(target: Target, unit: float) -> float:
     """The rest of the log joint density of the position and the response, in the user's units."""
-    total = target.count * math.log(target.quantile * (1 - target.quantile) / unit)
+    total = target.num_observed * math.log(target.quantile * (1 - target.quantile) / unit)
     if target.fixed_scale is not None:
-        return total - target.count * math.log(target.fixed_scale)
+        return total - target.num_observed * math.log(target.fixed_scale)
     if target.scale_shape > 0:
         total += target.scale_shape * math.log(target.scale_rate) - math.lgamma(target.scale_shape)
-    return total if target.samples_scale else total + math.lgamma(target.scale_shape + target.count)
+    return (
+        total
+        if target.samples_scale
+        else total + math.lgamma(target.scale_shape + target.num_observed)
+    )
 
 
 def losses(positions: np.ndarray, logdensities: np.ndarray, target: Target) -> np.ndarray:
@@ -100,7 +104,7 @@ def losses(positions: np.ndarray, logdensities: np.ndarray, target: Target) -> n
     log_likelihood = logdensities - target.prior.log_kernel(positions)
     if target.fixed_scale is not None:
         return -target.fixed_scale * log_likelihood
-    return np.exp(-log_likelihood / (target.scale_shape + target.count)) - target.scale_rate
+    return np.exp(-log_likelihood / (target.scale_shape + target.num_observed)) - target.scale_rate
 
 
 def scales(
@@ -112,4 +116,4 @@ def scales(
     if target.samples_scale:
         return np.exp(positions[..., -1])
     rates = target.scale_rate + losses(positions, logdensities, target)
-    return rates / rng.gamma(target.scale_shape + target.count, size=rates.shape)
+    return rates / rng.gamma(target.scale_shape + target.num_observed, size=rates.shape)

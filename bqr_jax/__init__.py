@@ -1,0 +1,66 @@
+"""Bayesian quantile regression on JAX.
+
+The names in `__all__`, here and in `bqr_jax.models` and `bqr_jax.distributions`, are the public
+interface. Each is imported when first used, so importing the package itself is instant.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bqr_jax._version import __version__
+from bqr_jax.errors import DataWarning, FitWarning, InputError
+
+if TYPE_CHECKING:
+    from bqr_jax import distributions, models
+    from bqr_jax.fitting import fit, sample_prior
+    from bqr_jax.results.evidence import evidence
+    from bqr_jax.results.prediction import cdf, density, predict
+    from bqr_jax.results.predictive import log_likelihood, sample_predictive
+    from bqr_jax.results.storage import load, save
+    from bqr_jax.results.summary import summary
+
+__all__ = [
+    "DataWarning",
+    "FitWarning",
+    "InputError",
+    "__version__",
+    "cdf",
+    "density",
+    "distributions",
+    "evidence",
+    "fit",
+    "load",
+    "log_likelihood",
+    "models",
+    "predict",
+    "sample_predictive",
+    "sample_prior",
+    "save",
+    "summary",
+]
+
+_HOMES = {
+    "cdf": "results.prediction",
+    "density": "results.prediction",
+    "evidence": "results.evidence",
+    "fit": "fitting",
+    "load": "results.storage",
+    "log_likelihood": "results.predictive",
+    "predict": "results.prediction",
+    "sample_predictive": "results.predictive",
+    "sample_prior": "fitting",
+    "save": "results.storage",
+    "summary": "results.summary",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

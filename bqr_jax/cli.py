@@ -1,0 +1,171 @@
+"""The command line. Tables go to standard output, and all else to standard error."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import bqr_jax as bqr
+from bqr_jax.errors import InputError
+
+_DEMO_FORMULA = "foodexp ~ income"
+_FORMATS = {"ess_bulk": "{:.0f}", "r_hat": "{:.3f}", "p_positive": "{:.3f}"}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 on success and 2 on bad input."""
+    options = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            for category in (bqr.DataWarning, bqr.FitWarning):
+                warnings.simplefilter("always", category)
+            options.run(options)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (InputError, OSError) as error:
+        _say(f"error: {error}")
+        return 2
+    except KeyboardInterrupt:
+        _say("interrupted")
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="bqr-jax", description="Bayesian quantile regression.")
+    parser.add_argument("--version", action="version", version=f"bqr-jax {bqr.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Any, purpose: str) -> argparse.ArgumentParser:
+        # Abbreviated flags would stop working as soon as a new flag shared their prefix.
+        added = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        added.set_defaults(run=run)
+        return added
+
+    fit = command("fit", _fit, "fit a model to a CSV file and print its coefficients")
+    fit.add_argument("file", metavar="FILE", help="a CSV file with column names in its first line")
+    fit.add_argument("formula", metavar="FORMULA", help='such as "y ~ x + I(x**2)"')
+    fit.add_argument(
+        "--model", default="laplace", metavar="NAME", help="laplace (default) or tobit"
+    )
+    fit.add_argument("--weights", metavar="COLUMN", help="how many copies each row counts as")
+    fit.add_argument("--cluster", metavar="COLUMN", help="groups of dependent rows")
+    fit.add_argument("--draws", type=int, metavar="N", help="draws to keep per chain")
+    fit.add_argument("--warmup", type=int, metavar="N", help="draws to tune with per chain")
+    fit.add_argument("--seed", type=int, metavar="N", help="makes the result repeatable")
+    fit.add_argument("--out", metavar="FIT.nc", help="save the fit")
+    fit.add_argument("--summary", metavar="TABLE.csv", help="save the table")
+
+    predict = command("predict", _predict, "predict quantiles from a saved fit")
+    predict.add_argument("fit", metavar="FIT.nc", help="a fit saved with --out")
+    predict.add_argument("file", metavar="FILE", help="a CSV file of rows to predict at")
+    predict.add_argument("--out", metavar="TABLE.csv", help="save the table")
+
+    for each, default, meaning in ((fit, [0.5], "0.5"), (predict, None, "all that were fitted")):
+        each.add_argument(
+            "--quantiles", nargs="+", type=float, default=default, metavar="Q",
+            help=f"between 0 and 1 (default: {meaning})",
+        )  # fmt: skip
+        each.add_argument("--level", type=float, default=0.95, help="of intervals (default: 0.95)")
+        each.add_argument(
+            "--interval", choices=("auto", "calibrated", "posterior"), default="auto",
+            help="posterior gives the raw intervals, which need not cover",
+        )  # fmt: skip
+
+    command("demo", _demo, "fit Engel's food spending data, which ship with the package")
+    return parser
+
+
+def _fit(options: argparse.Namespace) -> None:
+    from bqr_jax.data.files import read_table
+    from bqr_jax.results.arguments import probability
+
+    _check_outputs([options.file], [options.out, options.summary])
+    probability(options.level, "--level")
+    names = ("quantiles", "model", "weights", "cluster", "draws", "warmup", "seed")
+    settings = {name: getattr(options, name) for name in names}
+    idata = bqr.fit(options.formula, read_table(options.file), **settings)
+    table = bqr.summary(idata, level=options.level, interval=options.interval)
+    _describe(idata)
+    try:
+        if options.out:
+            bqr.save(idata, options.out)
+        _write(table, options.summary)
+    finally:
+        _show(table)
+
+
+def _predict(options: argparse.Namespace) -> None:
+    from bqr_jax.data.files import read_table
+    from bqr_jax.results.record import Fit
+
+    _check_outputs([options.fit, options.file], [options.out])
+    idata = bqr.load(options.fit)
+    fit = Fit.of(idata)
+    for doubt in fit.posterior.attrs.get("warnings", "").splitlines():
+        _say(f"warning: when this was fitted: {doubt}")
+    categories = fit.design.frame.select_dtypes("category")
+    text = [name for name, v in categories.items() if v.cat.categories.inferred_type == "string"]
+    table = bqr.predict(
+        idata,
+        read_table(options.file, text),
+        quantiles=options.quantiles,
+        level=options.level,
+        interval=options.interval,
+    )
+    _write(table, options.out)
+    _show(table)
+
+
+def _demo(_: argparse.Namespace) -> None:
+    from bqr_jax.data.files import read_engel
+
+    _say("How does food spending rise with income? 235 Belgian households (Engel 1857), in francs.")
+    idata = bqr.fit(_DEMO_FORMULA, read_engel(), quantiles=[0.1, 0.5, 0.9], seed=0)
+    table = bqr.summary(idata)
+    _describe(idata)
+    _show(table)
+    low, _median, high = table["mean"].xs("income", level="term")
+    _say(f"A franc more income adds {low:.2f} to the 0.1 quantile and {high:.2f} to the 0.9.")
+
+
+def _check_outputs(inputs: Sequence[str], outputs: Sequence[str | None]) -> None:
+    """Refuse now what could not be written after the fit, or would destroy another file."""
+    from bqr_jax.data.files import check_writable
+
+    taken = {Path(path).expanduser().resolve() for path in inputs}
+    for path in filter(None, outputs):
+        if (target := check_writable(path)) in taken:
+            raise InputError(f"{path} is named twice, and would be overwritten. Use another name.")
+        taken.add(target)
+
+
+def _describe(idata: Any) -> None:
+    about, rows = idata["posterior"].attrs, idata["observed_data"].sizes["row"]
+    _say(f"{about['model']}: {about['formula']} ({rows} rows, seed {about['seed']})")
+    _say(f"Priors: {about['priors']}")
+
+
+def _write(table: Any, path: str | None) -> None:
+    from bqr_jax.data.files import replacing
+
+    if path:
+        with replacing(path) as scratch:
+            table.to_csv(scratch)
+
+
+def _show(table: Any) -> None:
+    _say(f"Intervals: {table.columns.name}")
+    formats = {name: _FORMATS.get(name, "{:.5g}").format for name in table.columns}
+    flat = table.rename_axis(columns=None).reset_index()
+    print(flat.to_string(index=False, formatters=formats | {"quantile": "{:g}".format}), flush=True)
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr)

@@ -1,0 +1,114 @@
+"""From a formula and a table to InferenceData."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from bqr_jax.data.design import build_design
+from bqr_jax.errors import InputError
+from bqr_jax.models import registry
+from bqr_jax.models.base import Settings
+from bqr_jax.results import arguments, diagnostics, record
+from bqr_jax.results.arviz_compat import InferenceData, from_groups
+from bqr_jax.results.predictive import responses
+
+_FEWEST_DRAWS = 10
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    quantiles: float | Sequence[float] = 0.5,
+    model: Any = "laplace",
+    weights: Any = None,
+    cluster: Any = None,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    seed: int | None = None,
+    progress: bool | Literal["auto"] = "auto",
+) -> InferenceData:
+    """Fit a Bayesian quantile regression.
+
+    Parameters
+    ----------
+    formula
+        Such as `"y ~ x + I(x**2)"`. Censoring goes on the left: `censored(y, left=0)`,
+        `censored(y, right=limit)`, `censored(y, event=died)` or `interval(lower, upper)`.
+    data
+        A pandas or Polars frame, an Arrow table or a mapping of arrays. Rows with a missing value
+        are dropped, with a warning.
+    quantiles
+        One or more numbers between 0 and 1.
+    model
+        "laplace", "tobit", or an options object from `bqr_jax.models`.
+    weights
+        A column's name or one number per row. A weight of 3 counts as three copies of the row.
+    cluster
+        A column's name or one label per row. Calibrated intervals then allow for dependence
+        within clusters.
+    chains, draws, warmup
+        The number of chains, and of draws to keep and to tune with in each. The defaults are the
+        model's: 1,000 and 500 for `laplace` and `tobit`.
+    seed
+        The same seed gives the same draws. Without one, a random seed is chosen and recorded.
+    progress
+        Whether to show a progress bar. "auto" shows it for long fits in a terminal or notebook.
+
+    Returns
+    -------
+    ArviZ InferenceData (an `xarray.DataTree` under ArviZ 1), where `posterior["beta"]` has
+    dimensions `(chain, draw, quantile, term)`.
+
+    Raises
+    ------
+    InputError
+        Before any sampling, if the input cannot be used.
+    """
+    levels, options = arguments.quantiles(quantiles), registry.options_of(model)
+    if progress not in (True, False, "auto"):
+        raise InputError(f'`progress` must be True, False or "auto", not {progress!r}.')
+    bound = registry.bind(options, build_design(formula, data, weights, cluster))
+    settings = Settings(
+        arguments.count(chains, "chains", 1),
+        arguments.count(bound.default_draws if draws is None else draws, "draws", _FEWEST_DRAWS),
+        arguments.count(bound.default_warmup if warmup is None else warmup, "warmup", 0),
+        arguments.seed(seed),
+        progress,
+    )
+    groups, doubts = bound.sample(levels, settings)
+    groups |= record.data_groups(bound)
+    doubts += diagnostics.doubts(record.Fit(groups, bound))
+    groups["posterior"].attrs = record.description(bound, settings.seed)
+    groups["posterior"].attrs["warnings"] = "\n".join(doubts)
+    diagnostics.warn_of(doubts)
+    return from_groups(groups)
+
+
+def sample_prior(
+    formula: str,
+    data: Any,
+    *,
+    quantiles: float | Sequence[float] = 0.5,
+    model: Any = "laplace",
+    weights: Any = None,
+    draws: int = 500,
+    seed: int | None = None,
+) -> InferenceData:
+    """Draw parameters and responses from the prior that `fit` would use with these arguments.
+
+    Returns
+    -------
+    InferenceData with the groups `prior` and `prior_predictive`, of one chain.
+    """
+    levels, options = arguments.quantiles(quantiles), registry.options_of(model)
+    bound = registry.bind(options, build_design(formula, data, weights))
+    if not bound.has_proper_prior:
+        raise InputError(
+            f"An improper prior has no draws ({bound.priors}) Use a proper one, as by default."
+        )
+    settings = Settings(1, arguments.count(draws, "draws", 1), 0, arguments.seed(seed), False)
+    prior = bound.sample_prior(levels, settings)
+    prior.attrs = record.description(bound, settings.seed)
+    predictive = responses(bound, prior, bound.design.rows, settings.seed)
+    return from_groups({"prior": prior, "prior_predictive": predictive} | record.data_groups(bound))

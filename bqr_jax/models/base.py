@@ -1,0 +1,136 @@
+"""What every model provides. Nothing outside `models/` needs to know which one it has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from bqr_jax.data.design import Design, Rows
+from bqr_jax.sampling.chains import Chains
+from bqr_jax.sampling.progress import Progress
+from bqr_jax.sampling.runtime import in_parallel
+
+Groups: TypeAlias = dict[str, xr.Dataset]
+# Per group and variable, its dimensions and its values at one quantile.
+Arrays: TypeAlias = dict[str, dict[str, tuple[tuple[str, ...], Any]]]
+PerDrawAndRow: TypeAlias = Float[np.ndarray, "sample n"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to run the chains."""
+
+    chains: int
+    draws: int
+    warmup: int
+    seed: int
+    progress: bool | Literal["auto"]
+
+
+class Draws(NamedTuple):
+    """Draws at one quantile, with the chains laid end to end along the first axis."""
+
+    quantile: float
+    chains: int
+    variables: Mapping[str, np.ndarray]
+
+
+class Model(ABC):
+    """A model's options, bound to the rows that it is fitted to."""
+
+    default_draws: ClassVar[int] = 1000
+    default_warmup: ClassVar[int] = 500
+    # Whether predictions need the censoring limits of new rows.
+    uses_limits: ClassVar[bool] = False
+    # Likelihoods can be compared only between models of the same kind.
+    likelihood_kind: ClassVar[str] = "density"
+
+    def __init__(self, options: Any, design: Design) -> None:
+        self.options, self.design = options, design
+
+    @property
+    @abstractmethod
+    def priors(self) -> str:
+        """The priors in words, in the user's units."""
+
+    @property
+    @abstractmethod
+    def has_proper_prior(self) -> bool: ...
+
+    @abstractmethod
+    def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
+        """The groups of a fit, and the model's own reasons to doubt it."""
+
+    @abstractmethod
+    def sample_prior(self, quantiles: Sequence[float], settings: Settings) -> xr.Dataset: ...
+
+    @abstractmethod
+    def quantiles(self, draws: Draws, rows: Rows) -> PerDrawAndRow:
+        """The conditional quantile."""
+
+    @abstractmethod
+    def density(self, draws: Draws, rows: Rows, values: np.ndarray) -> PerDrawAndRow:
+        """The response's density, at one value per row."""
+
+    @abstractmethod
+    def cdf(self, draws: Draws, rows: Rows, values: np.ndarray) -> PerDrawAndRow:
+        """The response's distribution function, at one value per row."""
+
+    @abstractmethod
+    def responses(self, draws: Draws, rows: Rows, rng: np.random.Generator) -> PerDrawAndRow:
+        """New responses."""
+
+    @abstractmethod
+    def log_likelihood(self, draws: Draws, part: slice) -> PerDrawAndRow:
+        """The log likelihood of one copy of each fitted row in `part`."""
+
+    @abstractmethod
+    def log_evidence(self, draws: Draws, rng: np.random.Generator) -> tuple[float, float]:
+        """The log marginal likelihood, and its Monte Carlo standard error."""
+
+    def within_limits(self, values: np.ndarray, rows: Rows) -> np.ndarray:
+        """Take values of the linear predictor to the scale of the predictions."""
+        return np.clip(values, *rows.limits) if self.uses_limits else values
+
+
+def stream(seed: int, quantile: float, purpose: int = 0) -> np.random.Generator:
+    """Random numbers that do not depend on which other quantiles were asked for."""
+    return np.random.default_rng([seed, int(np.float64(quantile).view(np.uint64)), purpose])
+
+
+def sample_each(
+    sample_one: Callable[[float, Chains], tuple[Arrays, list[str]]],
+    quantiles: Sequence[float],
+    settings: Settings,
+    terms: Sequence[str],
+) -> tuple[Groups, list[str]]:
+    """Fit each quantile by itself, several at a time, and stack the results."""
+    total = len(quantiles) * (settings.warmup + settings.draws)
+    with Progress(total, settings.progress) as progress:
+
+        def run(quantile: float) -> tuple[Arrays, list[str]]:
+            chains = Chains(settings.chains, stream(settings.seed, quantile), progress)
+            return sample_one(quantile, chains)
+
+        parts, doubts = zip(*in_parallel(run, quantiles, progress), strict=True)
+    return stack(parts, quantiles, terms), [doubt for some in doubts for doubt in some]
+
+
+def stack(parts: Sequence[Arrays], quantiles: Sequence[float], terms: Sequence[str]) -> Groups:
+    """Join per-quantile arrays along a `quantile` dimension, placed after `chain` and `draw`."""
+    groups = {}
+    for group, first in parts[0].items():
+        variables = {}
+        for name, (dims, _) in first.items():
+            axis = 2 if "draw" in dims else 0
+            values = np.stack([part[group][name][1] for part in parts], axis=axis)
+            variables[name] = ((*dims[:axis], "quantile", *dims[axis:]), values)
+        dataset = xr.Dataset(variables)
+        coords = {dim: np.arange(dataset.sizes.get(dim, 0)) for dim in ("chain", "draw")}
+        coords |= {"quantile": np.array(quantiles), "term": np.array(terms, dtype=object)}
+        groups[group] = dataset.assign_coords({d: coords[d] for d in coords if d in dataset.dims})
+    return groups

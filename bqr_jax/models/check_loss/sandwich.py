@@ -1,0 +1,132 @@
+"""The parts of the sandwich covariance that calibrates a check-loss posterior.
+
+Yang, Wang and He (2016) note that the posterior covariance S estimates the inverse curvature of
+the loss, so S J S is the sampling covariance of the posterior mean, with J the variance of the
+score. Here J is measured from the rows' scores, averaged over draws, which also covers clusters,
+censoring and a quantile that is not truly linear. `docs/intervals.md` has the derivation.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import sparse
+
+from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, check_loss
+from bqr_jax.models.check_loss.problem import Problem
+from bqr_jax.models.check_loss.target import Target
+
+_SCORE_DRAWS = 64
+
+
+class Sandwich(NamedTuple):
+    """Square roots of two covariances of the coefficients, and each row's part in the curvature."""
+
+    root: Float[np.ndarray, "p p"]
+    posterior_root: Float[np.ndarray, "p p"]
+    curvature: Float[np.ndarray, " n"]
+
+
+def sandwich(
+    problem: Problem,
+    target: Target,
+    positions: Float[np.ndarray, "sample d"],
+    scales: Float[np.ndarray, " sample"],
+) -> Sandwich:
+    """Calibrate from draws in standardised units, and answer in the user's."""
+    size, units = len(problem.design.terms), problem.units
+    covariance = np.atleast_2d(np.cov(positions.T))
+    some = slice(None, None, max(1, len(positions) // _SCORE_DRAWS))
+    variance = _score_variance(problem, target, positions[some, :size], scales[some])
+    # The prior counts as data whose model is right: where it rules, its own width is kept.
+    variance[:size, :size] += target.prior.information()
+
+    root = _square_root((covariance @ variance @ covariance)[:size, :size])
+    posterior_root = _square_root(covariance[:size, :size])
+    fitted = units.matrix @ positions[:, :size].mean(axis=0)
+    widths = np.linalg.norm(units.matrix @ posterior_root, axis=1)
+    curvature = _kinks(problem, target.quantile, fitted, widths) / scales.mean() / units.unit**2
+    return Sandwich(units.jacobian @ root, units.jacobian @ posterior_root, curvature)
+
+
+def _score_variance(
+    problem: Problem, target: Target, thetas: np.ndarray, scales: np.ndarray
+) -> np.ndarray:
+    """J: outer products of the scores of rows, or of whole clusters, averaged over draws."""
+    matrix, weights, clusters = (
+        problem.units.matrix,
+        problem.design.weights,
+        problem.design.clusters,
+    )
+    draws = (_scores(problem, target, *draw) for draw in zip(thetas, scales, strict=True))
+    # A row's score is each of its slopes times the matching one of these.
+    factors = [matrix, np.ones((len(matrix), 1))][: 1 + target.samples_scale]
+    if clusters is None:
+        products = sum(slopes[:, None] * slopes for slopes in draws) * weights / len(thetas)
+        return np.block(
+            [
+                [(a.T * products[i, j]) @ b for j, b in enumerate(factors)]
+                for i, a in enumerate(factors)
+            ]
+        )
+    members = sparse.csr_array((weights, (clusters, np.arange(len(weights)))))
+    totals = (
+        np.hstack(
+            [members @ (a * slope[:, None]) for a, slope in zip(factors, slopes, strict=True)]
+        )
+        for slopes in draws
+    )
+    count = clusters.max() + 1
+    return np.asarray(sum(total.T @ total for total in totals)) / len(thetas) * count / (count - 1)
+
+
+def _scores(problem: Problem, target: Target, theta: np.ndarray, scale: float) -> np.ndarray:
+    """Slopes of each row's log likelihood in its fitted value, and in log(scale) if sampled."""
+    fitted = problem.units.matrix @ theta
+    residual = problem.value - fitted
+    slopes = [(target.quantile - (residual < 0)) / scale]
+    if problem.clips:
+        left, right = problem.limits
+        slopes[0] *= (left < fitted) & (fitted < right)
+    if target.samples_scale:
+        slopes.append(check_loss(residual, target.quantile) / scale - 1)
+    scores = np.array(slopes)
+    if target.censored is not None:
+        is_censored = ~problem.is_observed
+        smooth = np.asarray(_censored_scores(theta, scale, target.quantile, target.censored))
+        scores[:, is_censored] = smooth[: len(scores), : is_censored.sum()]
+    return scores
+
+
+@jax.jit
+def _censored_scores(theta: Array, scale: Array, quantile: Array, censored: tuple) -> Array:
+    def log_probability(fitted: Array, log_scale: Array, lower: Array, upper: Array) -> Array:
+        errors = AsymmetricLaplace(fitted, jnp.exp(log_scale), quantile, validate_args=False)
+        return errors.log_interval_prob(lower, upper)
+
+    matrix, lower, upper, _ = censored
+    slopes = jax.vmap(jax.grad(log_probability, argnums=(0, 1)), (0, None, 0, 0))
+    return jnp.stack(slopes(theta @ matrix, jnp.log(scale), lower, upper))
+
+
+def _kinks(problem: Problem, quantile: float, fitted: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Each row's jumps in the slope of its loss, times the posterior density of being at them."""
+    widths = np.maximum(widths, 1e-100)
+
+    def density(at: np.ndarray) -> np.ndarray:
+        return np.exp(-0.5 * ((at - fitted) / widths) ** 2) / (np.sqrt(2 * np.pi) * widths)
+
+    lower, upper = problem.design.response
+    total = density(problem.value) * (lower == upper)
+    if problem.clips:
+        left, right = problem.limits
+        total += density(left) * (np.isinf(lower) - quantile)
+        total += density(right) * (np.isinf(upper) - (1 - quantile))
+    return total
+
+
+def _square_root(covariance: np.ndarray) -> np.ndarray:
+    variances, axes = np.linalg.eigh(covariance)
+    return (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T

@@ -1,0 +1,62 @@
+"""The models by name, and their options as plain values that a fit can store."""
+
+import dataclasses
+from typing import Any
+
+from bqr_jax.data.design import Design
+from bqr_jax.errors import InputError, unknown
+from bqr_jax.models.base import Model
+from bqr_jax.models.check_loss.options import Laplace, Tobit
+from bqr_jax.models.check_loss.regression import LaplaceRegression, TobitRegression
+from bqr_jax.models.priors import InverseGamma, Lasso, Normal
+
+MODELS: dict[str, tuple[type, type[Model]]] = {
+    "laplace": (Laplace, LaplaceRegression),
+    "tobit": (Tobit, TobitRegression),
+}
+
+# Saved fits hold these class names and their fields' names.
+_STORABLE = {
+    kind.__name__: kind
+    for kind in (Normal, Lasso, InverseGamma, *(options for options, _ in MODELS.values()))
+}
+
+
+def options_of(model: Any) -> Any:
+    """The options object that a `model=` argument stands for."""
+    if isinstance(model, str):
+        if model not in MODELS:
+            raise unknown("model", model, MODELS)
+        return MODELS[model][0]()
+    name_of(model)
+    return model
+
+
+def name_of(options: Any) -> str:
+    for name, (kind, _) in MODELS.items():
+        if type(options) is kind:
+            return name
+    raise InputError(
+        f"`model` must be a name, or options such as bqr.models.Laplace(), not {options!r}."
+    )
+
+
+def bind(options: Any, design: Design) -> Model:
+    return MODELS[name_of(options)][1](options, design)
+
+
+def encode(value: Any) -> Any:
+    """Options as values for JSON."""
+    if dataclasses.is_dataclass(value):
+        fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"class": type(value).__name__, "fields": fields}
+    return {"mapping": value} if isinstance(value, dict) else value
+
+
+def decode(value: Any) -> Any:
+    """The inverse of `encode`. It builds only the classes listed here."""
+    if not isinstance(value, dict):
+        return value
+    if "mapping" in value:
+        return value["mapping"]
+    return _STORABLE[value["class"]](**{name: decode(v) for name, v in value["fields"].items()})

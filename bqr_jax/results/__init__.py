@@ -1,0 +1,1 @@
+"""From draws to InferenceData, and from InferenceData to tables, predictions and files."""

@@ -1,0 +1,101 @@
+"""Calibrated intervals for linear functions of the coefficients, from a fit's sandwich."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse, special
+
+from bqr_jax.errors import InputError, unknown
+from bqr_jax.results.record import Fit
+
+_INTERVALS = ("auto", "calibrated", "posterior")
+# The rows that set the degrees of freedom. Where more matter, those are too high to matter.
+_MOST_ROWS = 1000
+
+
+class StudentT(NamedTuple):
+    """The calibrated distributions of some linear functions."""
+
+    mean: Float[np.ndarray, " m"]
+    error: Float[np.ndarray, " m"]
+    degrees: Float[np.ndarray, " m"]
+
+    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        half = special.stdtrit(self.degrees, (1 + level) / 2) * self.error
+        return self.mean - half, self.mean + half
+
+    @property
+    def p_positive(self) -> np.ndarray:
+        return special.stdtr(self.degrees, self.mean / self.error)
+
+
+def interval_kind(fit: Fit, interval: str) -> str:
+    """What `interval=` comes to for this fit: "calibrated" or "posterior"."""
+    if interval not in _INTERVALS:
+        raise unknown("interval", interval, _INTERVALS)
+    if interval == "calibrated" and "calibration" not in fit.groups:
+        raise InputError('This fit holds no calibration. Use interval="posterior".')
+    return "calibrated" if interval != "posterior" and "calibration" in fit.groups else "posterior"
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The sandwich at one quantile. A root R stands for the covariance R R'.
+
+    `near` are the rows close to the fitted plane, times `posterior_root`. `shares` adds their
+    curvatures up over each cluster, or each row, and has the weights folded in.
+    """
+
+    mean: Float[np.ndarray, " p"]
+    root: Float[np.ndarray, "p p"]
+    posterior_root: Float[np.ndarray, "p p"]
+    near: Float[np.ndarray, "k p"]
+    shares: sparse.csr_array
+    most_degrees: float
+
+    @classmethod
+    def of(cls, fit: Fit, quantile: float) -> "Calibration":
+        design, stored = fit.design, fit.groups["calibration"].sel(quantile=quantile)
+        posterior_root, curvature = stored["posterior_root"].values, stored["curvature"].values
+        whitened = design.rows.matrix @ posterior_root
+        influence = np.abs(curvature) * np.sqrt(design.weights) * (whitened**2).sum(axis=1)
+        near = np.argsort(-influence)[:_MOST_ROWS]
+        weights, order = design.weights[near], np.arange(len(near))
+        if design.clusters is None:
+            # Copies of a row count as separate rows, so their squares add.
+            units, weights = order, np.sqrt(weights)
+            most_degrees = design.weights.sum() - len(design.terms)
+        else:
+            units = np.unique(design.clusters[near], return_inverse=True)[1]
+            most_degrees = design.clusters.max()
+        return cls(
+            mean=fit.draws(quantile).variables["beta"].mean(axis=0),
+            root=stored["root"].values,
+            posterior_root=posterior_root,
+            near=whitened[near],
+            shares=sparse.csr_array((weights * curvature[near], (units, order))),
+            most_degrees=max(float(most_degrees), 1),
+        )
+
+    def of_functions(self, functions: Float[np.ndarray, "m p"]) -> StudentT:
+        """The distribution of each `function @ beta`.
+
+        Its posterior variance is a sum over the few rows near the plane, and so is itself noisy.
+        The degrees of freedom are the effective number of rows, or clusters, in that sum.
+        """
+        whitened = functions @ self.posterior_root
+        parts = self.shares @ (self.near @ whitened.T) ** 2
+        with np.errstate(all="ignore"):
+            noise = ((parts / (whitened**2).sum(axis=1)) ** 2).sum(axis=0)
+            degrees = np.clip(np.nan_to_num(1 / noise, nan=1), 1, self.most_degrees)
+        return StudentT(
+            functions @ self.mean, np.linalg.norm(functions @ self.root, axis=1), degrees
+        )
+
+    def stretch(self, beta: Float[np.ndarray, "sample p"]) -> Float[np.ndarray, "sample p"]:
+        """Posterior draws, moved about their mean to have the calibrated covariance."""
+        return (
+            self.mean + (self.root @ np.linalg.solve(self.posterior_root, (beta - self.mean).T)).T
+        )

@@ -1,0 +1,87 @@
+"""Reasons to doubt a fit that any model can have."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from bqr_jax.errors import FitWarning, listing, warn
+from bqr_jax.results.arviz_compat import convergence
+from bqr_jax.results.calibration import Calibration
+from bqr_jax.results.record import Fit
+
+_MOST_R_HAT = 1.01
+_LEAST_EFFECTIVE_SIZE = 400
+_LEAST_DEGREES = 1.5
+_FEWEST_CLUSTERS = 20
+
+
+def doubts(fit: Fit) -> Iterator[str]:
+    yield from _mixing(fit)
+    if "calibration" in fit.groups:
+        yield from _calibration(fit)
+    quantiles, rows = fit.quantiles(), fit.design.rows
+    planes = fit.posterior["beta"].values.mean(axis=(0, 1)) @ rows.matrix.T
+    yield from crossing(fit.model.within_limits(planes, rows), quantiles, "the fitted")
+
+
+def warn_of(doubts: Iterable[str]) -> None:
+    for doubt in doubts:
+        warn(doubt, FitWarning)
+
+
+def crossing(
+    fitted: Float[np.ndarray, "quantile n"], quantiles: Sequence[float], which: str
+) -> Iterator[str]:
+    is_crossed = np.diff(fitted, axis=0) < 0
+    if is_crossed.any():
+        pairs = [
+            f"{quantiles[i]:g} and {quantiles[i + 1]:g}"
+            for i in np.flatnonzero(is_crossed.any(1)).tolist()
+        ]
+        yield (
+            f"The fitted quantiles cross at {is_crossed.any(axis=0).sum()} of {which} "
+            f"{fitted.shape[1]} rows ({'; '.join(pairs)}). Each is fitted alone, so there they "
+            "describe no one distribution. Use quantiles further apart, or other terms."
+        )
+
+
+def _mixing(fit: Fit) -> Iterator[str]:
+    names, sizes, r_hats = [], [], []
+    for name, variable in fit.posterior.items():
+        size, r_hat = convergence(variable.values)
+        labels = [variable[dim].values for dim in variable.dims[2:]]
+        for index in np.ndindex(size.shape):
+            where = ", ".join(str(along[i]) for along, i in zip(labels, index, strict=True))
+            names.append(f"{name}[{where}]")
+        # A chain that never moved has no diagnostics, which is as bad as they get.
+        sizes += np.nan_to_num(size, nan=0).ravel().tolist()
+        r_hats += np.nan_to_num(r_hat, nan=np.inf).ravel().tolist()
+    advice = "Do not rely on this fit: raise `draws` and `warmup`, or simplify the model."
+    if (worst := max(r_hats)) > _MOST_R_HAT:
+        name = names[r_hats.index(worst)]
+        yield f"The chains disagree: R-hat is {worst:.4g} for {name}, above {_MOST_R_HAT}. {advice}"
+    if (worst := min(sizes)) < _LEAST_EFFECTIVE_SIZE:
+        yield (
+            f"The effective sample size is {worst:.0f} for {names[sizes.index(worst)]}, under "
+            f"{_LEAST_EFFECTIVE_SIZE}. {advice}"
+        )
+
+
+def _calibration(fit: Fit) -> Iterator[str]:
+    clusters, terms = fit.design.clusters, np.array(fit.design.terms)
+    if clusters is not None and clusters.max() + 1 < _FEWEST_CLUSTERS:
+        yield (
+            f"There are only {clusters.max() + 1} clusters. With fewer than {_FEWEST_CLUSTERS}, "
+            "cluster-robust intervals may be too narrow."
+        )
+        return
+    for quantile in fit.quantiles():
+        degrees = Calibration.of(fit, quantile).of_functions(np.eye(len(terms))).degrees
+        if (is_rough := degrees < _LEAST_DEGREES).any():
+            yield (
+                f"At quantile {quantile:g}, the calibrated intervals of "
+                f"{listing(terms[is_rough].tolist())} rest on about one row or cluster near the "
+                "fitted quantile, and are unreliable. Look for a rare category, an outlying "
+                "covariate, weights far from 1 or a scale that is fixed too low."
+            )

@@ -1,0 +1,143 @@
+"""Conditional quantiles, densities and distribution functions, with bands."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bqr_jax.data.design import Rows
+from bqr_jax.errors import InputError
+from bqr_jax.models.base import Draws
+from bqr_jax.results import arguments, diagnostics
+from bqr_jax.results.arviz_compat import InferenceData
+from bqr_jax.results.calibration import Calibration, interval_kind
+from bqr_jax.results.predictive import by_draw_and_row
+from bqr_jax.results.record import Fit, chunks
+from bqr_jax.results.tables import band, table
+
+_BAND = ("mean", "lower", "upper")
+
+
+def predict(
+    idata: InferenceData,
+    data: Any = None,
+    *,
+    quantiles: float | Sequence[float] | None = None,
+    level: float = 0.95,
+    interval: Literal["auto", "calibrated", "posterior"] = "auto",
+    draws: bool = False,
+) -> pd.DataFrame | xr.DataArray:
+    """Predict conditional quantiles of the response, at new rows or at the fitted ones.
+
+    The interval is the uncertainty of the quantile itself, not a range for new responses.
+    `quantiles`, `level` and `interval` are as for `summary`.
+
+    Returns
+    -------
+    A frame of `mean`, `lower` and `upper`, indexed by `row` (the labels of `data`) and `quantile`.
+    With `draws=True`, an array with dimensions `(chain, draw, quantile, row)` instead; calibrated
+    draws are the posterior's, stretched to the calibrated covariance.
+    """
+    fit, level = Fit.of(idata), arguments.probability(level, "`level`")
+    kind, chosen, rows = interval_kind(fit, interval), fit.quantiles(quantiles), fit.rows(data)
+    predictors = {q: _Predictor(fit, q, is_calibrated=kind == "calibrated") for q in chosen}
+    if draws:
+        functions = {q: partial(predictor.draws, rows) for q, predictor in predictors.items()}
+        return by_draw_and_row(functions, fit.posterior, rows).assign_attrs(interval=kind)
+
+    parts = list(chunks(len(rows.labels), fit.posterior))
+    bands = np.stack(
+        [np.hstack([p.band(rows, part, level) for part in parts]) for p in predictors.values()], -1
+    )
+    if data is not None:
+        diagnostics.warn_of(diagnostics.crossing(bands[0].T, chosen, "these"))
+    columns = dict(zip(_BAND, bands, strict=True))
+    return table(columns, {"row": rows.labels, "quantile": chosen}, kind, level)
+
+
+class _Predictor:
+    """One fitted quantile, with its draws calibrated or not."""
+
+    def __init__(self, fit: Fit, quantile: float, *, is_calibrated: bool) -> None:
+        self._model, self._draws = fit.model, fit.draws(quantile)
+        self._calibration = Calibration.of(fit, quantile) if is_calibrated else None
+        if self._calibration is not None:
+            beta = self._calibration.stretch(self._draws.variables["beta"])
+            self._draws = self._draws._replace(variables={**self._draws.variables, "beta": beta})
+
+    def draws(self, rows: Rows, part: slice) -> np.ndarray:
+        return self._model.quantiles(self._draws, rows.take(part))
+
+    def band(self, rows: Rows, part: slice, level: float) -> np.ndarray:
+        if self._calibration is None:
+            return band(self.draws(rows, part), level)
+        some = rows.take(part)
+        plane = self._calibration.of_functions(some.matrix)
+        mean = self.draws(rows, part).mean(axis=0) if self._model.uses_limits else plane.mean
+        return self._model.within_limits(np.stack([mean, *plane.interval(level)]), some)
+
+
+def density(
+    idata: InferenceData,
+    data: Any,
+    grid: ArrayLike,
+    *,
+    quantile: float | None = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """The model's density of the response at each value of `grid`, for each row of `data`.
+
+    Each fitted quantile is a model of its own. `quantile` chooses one, by default the nearest to
+    the median. Bands are the raw posterior's. For `tobit` this is the density between the limits;
+    `cdf` shows the mass on them.
+
+    Returns
+    -------
+    A frame of `mean`, `lower` and `upper`, indexed by `row` and `value`.
+    """
+    fit = Fit.of(idata)
+    return _on_grid(fit, fit.model.density, data, grid, quantile, level)
+
+
+def cdf(
+    idata: InferenceData,
+    data: Any,
+    grid: ArrayLike,
+    *,
+    quantile: float | None = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """The probability that the response is at most each value of `grid`. Otherwise as `density`."""
+    fit = Fit.of(idata)
+    return _on_grid(fit, fit.model.cdf, data, grid, quantile, level)
+
+
+def _on_grid(
+    fit: Fit,
+    function: Callable[[Draws, Rows, np.ndarray], np.ndarray],
+    data: Any,
+    grid: ArrayLike,
+    quantile: float | None,
+    level: float,
+) -> pd.DataFrame:
+    level, values = arguments.probability(level, "`level`"), arguments.numbers(grid, "grid")
+    if not np.isfinite(values).all():
+        raise InputError("`grid` holds an infinity. Give finite values of the response.")
+    wanted = None if quantile is None else arguments.probability(quantile, "`quantile`")
+    chosen = min(fit.quantiles(wanted), key=lambda fitted: abs(fitted - 0.5))
+    draws, rows = fit.draws(chosen), fit.rows(data)
+
+    row, value = np.divmod(np.arange(len(rows.labels) * len(values)), len(values))
+    bands = [
+        band(function(draws, rows.take(row[part]), values[value[part]]), level)
+        for part in chunks(len(row), fit.posterior)
+    ]
+    columns = dict(zip(_BAND, np.hstack(bands), strict=True))
+    frame = table(columns, {"row": rows.labels, "value": values}, "posterior", level)
+    frame.columns.name += f", fit at {chosen:g}"
+    frame.attrs["quantile"] = chosen
+    return frame

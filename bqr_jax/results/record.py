@@ -1,0 +1,160 @@
+"""A fit as InferenceData, and the model rebuilt from it. `docs/file-format.md` has the layout."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bqr_jax._version import __version__
+from bqr_jax.data.design import Design, Rows, assemble
+from bqr_jax.data.formula import Formula
+from bqr_jax.errors import InputError, listing
+from bqr_jax.models import registry
+from bqr_jax.models.base import Draws, Groups, Model
+from bqr_jax.results import arguments, columns
+from bqr_jax.results.arviz_compat import InferenceData, to_groups
+
+FORMAT_VERSION = 1
+_KEY = "bqr_jax"
+# Arrays of draws by rows are built this many elements at a time.
+_CHUNK_ELEMENTS = 2**21
+
+
+def data_groups(model: Model) -> Groups:
+    """The groups that hold the rows, and all else that is needed to rebuild the model."""
+    design = model.design
+    variables, description = columns.encode(design.frame)
+    variables["weight"] = ("row", design.weights)
+    if design.clusters is not None:
+        variables["cluster"] = ("row", design.clusters)
+    recipe = {
+        "format_version": FORMAT_VERSION,
+        "formula": design.formula.text,
+        "available": design.formula.available,
+        "terms": design.terms,
+        "options": registry.encode(model.options),
+        "frame": description,
+    }
+    observed = {"y": ("row", design.response.value)}
+    if not design.response.is_exact.all():
+        observed |= {f"y_{end}": ("row", at) for end, at in design.response._asdict().items()}
+    coords = {"row": columns.coordinate(design.rows.labels)}
+    return {
+        "observed_data": xr.Dataset(observed, coords, {"response": design.formula.left_side}),
+        "constant_data": xr.Dataset(variables, coords, {_KEY: json.dumps(recipe)}),
+    }
+
+
+def description(model: Model, seed: int) -> dict[str, str]:
+    """Attributes for people to read. The seed is text, since it may not fit in 64 bits."""
+    return {
+        "inference_library": "bqr_jax",
+        "inference_library_version": __version__,
+        "model": registry.name_of(model.options),
+        "formula": model.design.formula.text,
+        "priors": model.priors,
+        "seed": str(seed),
+    }
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The groups of an InferenceData, with the model that made them."""
+
+    groups: Groups
+    model: Model
+
+    @classmethod
+    def of(cls, idata: InferenceData) -> "Fit":
+        groups = to_groups(idata)
+        if not groups:
+            raise InputError(
+                f"Expected a fit from bqr.fit or bqr.load, not {type(idata).__name__}."
+            )
+        return cls.from_groups(groups, "This InferenceData")
+
+    @classmethod
+    def from_groups(cls, groups: Groups, source: str) -> "Fit":
+        if "constant_data" not in groups or _KEY not in groups["constant_data"].attrs:
+            raise InputError(f"{source} is not a bqr-jax fit. Make one with bqr.fit and bqr.save.")
+        try:
+            return cls(groups, _rebuild(groups["constant_data"], source))
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{source} is damaged ({error!r}). Fit the model again.") from error
+
+    @property
+    def design(self) -> Design:
+        return self.model.design
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        if "posterior" not in self.groups:
+            raise InputError("This InferenceData has no posterior. Make one with bqr.fit.")
+        posterior = self.groups["posterior"]
+        if lost := [dim for dim in ("chain", "draw", "quantile") if dim not in posterior.dims]:
+            raise InputError(
+                f"The posterior has lost the dimension {listing(lost)}. Select with a list, "
+                "as in .sel(quantile=[0.5]), to keep it."
+            )
+        return posterior
+
+    def quantiles(self, wanted: Any = None) -> list[float]:
+        """The fitted quantiles, or those of them that are `wanted`."""
+        fitted = self.posterior["quantile"].values
+        if wanted is None:
+            return fitted.tolist()
+        chosen = []
+        for quantile in arguments.quantiles(wanted):
+            nearest = float(fitted[np.abs(fitted - quantile).argmin()])
+            if abs(nearest - quantile) > 1e-9:
+                raise InputError(
+                    f"The quantile {quantile:g} was not fitted, and this model fits each one "
+                    f"separately. Choose from {listing(fitted, most=20)}, or fit again with it."
+                )
+            chosen.append(nearest)
+        return chosen
+
+    def draws(self, quantile: float) -> Draws:
+        return draws_at(self.posterior, quantile)
+
+    def rows(self, data: Any) -> Rows:
+        return self.design.new_rows(data, with_limits=self.model.uses_limits)
+
+
+def draws_at(group: xr.Dataset, quantile: float) -> Draws:
+    chosen = group.sel(quantile=quantile).transpose("chain", "draw", ...)
+    variables = {str(name): v.values.reshape(-1, *v.shape[2:]) for name, v in chosen.items()}
+    return Draws(quantile, group.sizes["chain"], variables)
+
+
+def chunks(num_rows: int, group: xr.Dataset) -> Iterator[slice]:
+    """Slices of rows that are small enough to cross with every draw."""
+    size = max(1, _CHUNK_ELEMENTS // (group.sizes["chain"] * group.sizes["draw"]))
+    return (slice(start, start + size) for start in range(0, num_rows, size))
+
+
+def _rebuild(stored: xr.Dataset, source: str) -> Model:
+    recipe = json.loads(stored.attrs[_KEY])
+    if recipe["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{source} has format version {recipe['format_version']}, and this bqr-jax reads up to "
+            f"{FORMAT_VERSION}. Upgrade bqr-jax to open it."
+        )
+    # Encoding the stored columns again restores every spline's knots and every factor's levels.
+    design = assemble(
+        Formula.parse(recipe["formula"], recipe["available"]),
+        columns.decode(stored, recipe["frame"]),
+        stored["weight"].values,
+        stored["cluster"].values if "cluster" in stored else None,
+    )
+    if design.terms != recipe["terms"]:
+        raise InputError(
+            f"{source} was fitted with the terms {listing(recipe['terms'])}, but its data now give "
+            f"{listing(design.terms)}. Fit the model again."
+        )
+    return registry.bind(registry.decode(recipe["options"]), design)
