@@ -15,6 +15,7 @@ LogDensity = Callable[[Array, Any], Array]
 BATCH = 32
 _DESCENT_STEPS = 120
 _MOST_ROUNDS = 25
+_RESTARTS = 32
 
 
 class Gaussian(NamedTuple):
@@ -94,6 +95,23 @@ def match_gradients(
         if np.abs(np.log(variances)).max() < 0.15 and np.abs(shift).max() < 0.15:
             break
     return guess
+
+
+def heaviest_mode(
+    logdensity: LogDensity, guess: Gaussian, reach: float, data: Any, rng: np.random.Generator
+) -> Gaussian:
+    """Climb from points scattered `reach` around `guess`, and fit the mode with the most mass."""
+    size = len(guess.mean)
+    starts = guess.mean + reach * rng.standard_normal((_RESTARTS, size))
+    peaks = [np.asarray(_climb(logdensity, start, data)) for start in starts]
+    modes = [match_gradients(logdensity, guess._replace(mean=peak), data, rng) for peak in peaks]
+    points = rng.standard_normal((4 * BATCH, size))
+
+    def evidence_bound(mode: Gaussian) -> float:
+        values = score(logdensity, mode.colour(points), data)[0]
+        return np.nan_to_num(values.mean() + np.linalg.slogdet(mode.factor)[1], nan=-np.inf)
+
+    return max(modes, key=evidence_bound)
 
 
 def match_draws(guess: Gaussian, whitened: np.ndarray, effective_size: float) -> Gaussian:

@@ -12,7 +12,7 @@ from bqr_jax.models.check_loss.options import CheckLossOptions
 from bqr_jax.models.check_loss.target import Censored, Observed, Target, log_constant, logdensity
 from bqr_jax.models.priors import InverseGamma
 from bqr_jax.models.standardise import Standardised, least_squares, weighted_quantile
-from bqr_jax.sampling.approximation import Gaussian, find_mode, match_gradients
+from bqr_jax.sampling.approximation import Gaussian, find_mode, heaviest_mode, match_gradients
 from bqr_jax.sampling.runtime import pad
 
 # The default prior on the scale: half an observation, whose loss is this share of the spread.
@@ -84,10 +84,16 @@ class Problem:
             starts = np.column_stack([starts, np.full(len(starts), np.log(scale))])
         data = jax.device_put(target)
         mode = find_mode(logdensity, starts, data)
-        # The large-sample posterior's width, were the errors asymmetric Laplace.
-        widths = np.full(len(mode), scale / np.sqrt(quantile * (1 - quantile)))
-        widths[len(self.design.terms) :] = 1
-        guess = Gaussian(mode, np.diag(widths / np.sqrt(weights.sum())))
+        # Large-sample widths of the estimate and of the posterior, were the errors as modelled.
+        unit_width = scale / np.sqrt(quantile * (1 - quantile))
+        noise = unit_width / np.sqrt(len(weights))
+        width = unit_width * np.sqrt((target.fixed_scale or scale) / scale / weights.sum())
+        widths = np.full(len(mode), width)
+        widths[len(self.design.terms) :] = 1 / np.sqrt(weights.sum())
+        guess = Gaussian(mode, np.diag(widths))
+        if self.clips and width < noise / 2:
+            # A low fixed scale or heavy weights deepen the loss's ripples into separate modes.
+            return heaviest_mode(logdensity, guess, 3 * noise, data, rng)
         return match_gradients(logdensity, guess, data, rng)
 
     def _starts(self, quantile: float) -> np.ndarray:

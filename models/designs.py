@@ -1,0 +1,120 @@
+"""Simulated data with known quantile coefficients, for the coverage study and the replication."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, stats
+
+Simulator = Callable[[np.random.Generator, int], pd.DataFrame]
+
+
+class Scenario(NamedTuple):
+    """`truth` gives the coefficients of `Intercept`, `x1` and `x2` at a quantile."""
+
+    simulate: Simulator
+    truth: Callable[[float], np.ndarray]
+    formula: str = "y ~ x1 + x2"
+    model: str = "laplace"
+    cluster: str | None = None
+
+
+def _shifted(error_quantile: Callable[[float], Any], slope_too: bool = False) -> Callable:
+    return lambda tau: 1 + error_quantile(tau) * np.array([1, 0, slope_too])
+
+
+def _frame(x1: np.ndarray, x2: np.ndarray, error: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame({"x1": x1, "x2": x2, "y": 1 + x1 + x2 + error})
+
+
+def _independent(errors: Any) -> Scenario:
+    def simulate(rng: np.random.Generator, n: int) -> pd.DataFrame:
+        return _frame(
+            rng.binomial(1, 0.5, n), rng.normal(size=n), errors.rvs(size=n, random_state=rng)
+        )
+
+    return Scenario(simulate, _shifted(errors.ppf))
+
+
+def _heteroscedastic(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    x2 = rng.uniform(0, 2, n)
+    return _frame(rng.binomial(1, 0.5, n), x2, (1 + x2) * rng.normal(size=n))
+
+
+def _clustered(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    """Clusters of ten, which share `x1` and half of the errors' variance."""
+    group = np.arange(n) // 10
+    error = (rng.normal(size=n) + rng.normal(size=n)[group]) / np.sqrt(2)
+    return _frame(rng.binomial(1, 0.5, n)[group], rng.normal(size=n), error).assign(group=group)
+
+
+def _right_censored(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    """Normal errors, and random censoring times that hide about a quarter of the rows."""
+    data = _independent(stats.norm).simulate(rng, n)
+    return data.assign(limit=rng.uniform(0, 7, n))
+
+
+def _mixture_quantile(tau: float) -> float:
+    def excess(at: float) -> float:
+        return 0.75 * stats.norm.cdf(at) + 0.25 * stats.norm.cdf(at / 2) - tau
+
+    return optimize.brentq(excess, -20, 20)
+
+
+def _yu_stander(errors: Callable[[np.random.Generator, np.ndarray], Any], truth: Any) -> Scenario:
+    def simulate(rng: np.random.Generator, n: int) -> pd.DataFrame:
+        x1, x2 = rng.choice([-1.0, 1.0], n), rng.normal(size=n)
+        data = _frame(x1, x2, errors(rng, x2))
+        return data.assign(y=data.y.clip(lower=0))
+
+    return Scenario(simulate, truth, "censored(y, left=0) ~ x1 + x2", "tobit")
+
+
+def heteroscedastic_tobit_target(tau: float) -> np.ndarray:
+    """The plane of least expected Tobit loss under errors (1 + x2) N(0, 1).
+
+    The true quantile bends at x2 = -1, where the errors' scale changes sign, so off the median no
+    plane is exact and the paper's stated values are not what any estimator tends to.
+    """
+    x2 = np.tile(stats.norm.ppf((np.arange(4000) + 0.5) / 4000), 2)
+    matrix = np.column_stack([np.ones(8000), np.repeat([-1, 1], 4000), x2])
+    mean, sd = matrix.sum(axis=1), np.abs(1 + x2)
+
+    def expected_loss(beta: np.ndarray) -> float:
+        # Up to a constant, E rho(y - f) = -tau f + the integral of y's distribution function to f.
+        fitted = np.maximum(matrix @ beta, 0)
+        z = (fitted - mean) / sd
+        return np.mean(sd * (z * stats.norm.cdf(z) + stats.norm.pdf(z)) - tau * fitted)
+
+    start = _shifted(stats.norm.ppf, slope_too=True)(tau)
+    options = {"xatol": 1e-6, "fatol": 1e-13}
+    return optimize.minimize(expected_loss, start, method="Nelder-Mead", options=options).x
+
+
+def buchinsky_hahn(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    """Yu and Stander's section 3.1. The median's coefficients are 1, 1 and 0.5."""
+    x1, x2 = rng.normal(size=(2, n))
+    error = 5 * rng.normal(size=n) * (1 + 0.5 * (x1 + x1**2 + x2 + x2**2))
+    return pd.DataFrame({"x1": x1, "x2": x2, "y": np.maximum(-0.75, 1 + x1 + 0.5 * x2 + error)})
+
+
+SCENARIOS = {
+    "normal": _independent(stats.norm),
+    "t3": _independent(stats.t(3)),
+    "skewed": _independent(stats.expon),
+    "heteroscedastic": Scenario(_heteroscedastic, _shifted(stats.norm.ppf, slope_too=True)),
+    "clustered": Scenario(_clustered, _shifted(stats.norm.ppf), cluster="group"),
+    "tobit-normal": _yu_stander(lambda rng, x2: rng.normal(size=len(x2)), _shifted(stats.norm.ppf)),
+    "tobit-mixture": _yu_stander(
+        lambda rng, x2: rng.normal(size=len(x2)) * rng.choice([1, 2], len(x2), p=[0.75, 0.25]),
+        _shifted(_mixture_quantile),
+    ),
+    "tobit-heteroscedastic": _yu_stander(
+        lambda rng, x2: (1 + x2) * rng.normal(size=len(x2)),
+        _shifted(stats.norm.ppf, slope_too=True),
+    ),
+    "right-censored": Scenario(
+        _right_censored, _shifted(stats.norm.ppf), "censored(y, right=limit) ~ x1 + x2"
+    ),
+}

@@ -1,0 +1,44 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+import bqr_jax as bqr
+from models.reference import DATA
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def public():
+    def read(name):
+        if not (DATA / f"{name}.csv").exists():
+            pytest.skip(f"{name}.csv is not in {DATA}; set BQR_DATA to the folder that holds it")
+        return pd.read_csv(DATA / f"{name}.csv")
+
+    return read
+
+
+def simulate():
+    rng = np.random.default_rng(0)
+    x, group = rng.uniform(0, 4, 240), rng.choice(["a", "b"], 240)
+    y = 1 + x + (group == "b") + (0.5 + 0.25 * x) * rng.normal(size=240)
+    columns = {"y": y, "x": x, "group": group, "limit": rng.uniform(1, 2, 240)}
+    return pd.DataFrame(columns, index=[f"id{i}" for i in range(240)])
+
+
+@pytest.fixture
+def data():
+    return simulate()
+
+
+@pytest.fixture(scope="session")
+def laplace():
+    return bqr.fit("y ~ x + group", simulate(), quantiles=[0.25, 0.5, 0.75], seed=0)
+
+
+@pytest.fixture(scope="session")
+def tobit():
+    formula = "censored(y, left=limit, right=5.5) ~ x + group"
+    return bqr.fit(formula, simulate(), quantiles=[0.4, 0.7], model="tobit", seed=0)

@@ -1,0 +1,32 @@
+"""The quick form of `kernels/calibration.py`, and proof that it can fail."""
+
+import numpy as np
+import pytest
+
+from bqr_jax.models.check_loss import regression, target
+from kernels.calibration import CASES, FALSE_ALARM, p_value
+
+SIMULATIONS = 300
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_true_values_rank_uniformly(name):
+    case = CASES[name]
+    assert p_value(case, SIMULATIONS if case.terms == 2 else 60) > FALSE_ALARM
+
+
+def test_a_dropped_jacobian_is_caught(monkeypatch):
+    def without_jacobian(position, data):
+        return target.logdensity(position, data) - position[-1]
+
+    monkeypatch.setattr(regression, "logdensity", without_jacobian)
+    assert p_value(CASES["laplace, censored on both sides"], SIMULATIONS) < FALSE_ALARM
+
+
+def test_a_wrong_conditional_of_the_scale_is_caught(monkeypatch):
+    def without_prior_shape(positions, logdensities, data, rng):
+        rates = data.scale_rate + target.losses(positions, logdensities, data)
+        return rates / rng.gamma(data.num_observed, size=np.shape(rates))
+
+    monkeypatch.setattr(regression, "scales", without_prior_shape)
+    assert p_value(CASES["laplace"], SIMULATIONS) < FALSE_ALARM
