@@ -20,7 +20,7 @@ def test_a_dropped_jacobian_is_caught(monkeypatch):
         return target.logdensity(position, data) - position[-1]
 
     monkeypatch.setattr(regression, "logdensity", without_jacobian)
-    assert p_value(CASES["laplace, censored on both sides"], SIMULATIONS) < FALSE_ALARM
+    assert p_value(CASES["laplace, intervals"], SIMULATIONS) < FALSE_ALARM
 
 
 def test_a_wrong_conditional_of_the_scale_is_caught(monkeypatch):

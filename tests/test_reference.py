@@ -51,7 +51,7 @@ def test_lung_cancer(public):
         assert ref.distance(value, error, printed) < Z
 
 
-@pytest.mark.filterwarnings("ignore:.*calibrated intervals.*fixed too low")
+@pytest.mark.filterwarnings("ignore:.*(scale is fixed at 1|rest on about one row)")
 @pytest.mark.parametrize(("scale", "tau"), ref.MROZ)
 def test_mroz(public, scale, tau):
     expected = ref.MROZ[scale, tau]

@@ -89,7 +89,9 @@ def _independent(
     is_intercept = np.array(terms) == "Intercept"
     averages = shares @ design.rows.matrix
     deviations = design.rows.matrix - averages * (is_intercept.any() & ~is_intercept)
-    natural = units.spread / np.sqrt(shares @ deviations**2)
+    # Without an intercept, the other terms must carry the response's level too.
+    level = 0 if is_intercept.any() else shares @ design.response.value
+    natural = np.hypot(units.spread, level) / np.sqrt(shares @ deviations**2)
 
     if isinstance(prior, Normal):
         widths, is_laplace = _by_term(prior.sd, "sd", terms), np.zeros(len(terms), bool)

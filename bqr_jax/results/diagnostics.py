@@ -83,5 +83,5 @@ def _calibration(fit: Fit) -> Iterator[str]:
                 f"At quantile {quantile:g}, the calibrated intervals of "
                 f"{listing(terms[is_rough].tolist())} rest on about one row or cluster near the "
                 "fitted quantile, and are unreliable. Look for a rare category, an outlying "
-                "covariate, weights far from 1 or a scale that is fixed too low."
+                "covariate or heavy censoring."
             )

@@ -65,7 +65,7 @@ def _climb(logdensity: LogDensity, start: Array, data: Any) -> Array:
 
 def find_mode(logdensity: LogDensity, starts: np.ndarray, data: Any) -> np.ndarray:
     """The best point reached from any of `starts`, which should be a few units from it at most."""
-    ends = np.stack([_climb(logdensity, start, data) for start in starts])
+    ends = np.vstack([starts, *(_climb(logdensity, start, data) for start in starts)])
     return ends[np.nanargmax(score(logdensity, ends, data)[0])]
 
 

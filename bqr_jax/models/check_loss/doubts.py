@@ -13,56 +13,140 @@ from bqr_jax.sampling.adaptive import Sample
 _FEWEST_BEYOND = 5
 # In spreads of the response. The weak prior gives 2.5, and n observed rows about 1 / sqrt(n).
 _WIDEST = 0.5
+# The working scale over the one that suits the data. Outside this range, calibration fails.
+_SCALE_RATIOS = (0.02, 20)
+_MOST_LOSS_RATIO = 3
+_BINS, _REDISTRIBUTIONS = 256, 200
 
 
-def doubts(problem: Problem, target: Target, sample: Sample) -> Iterator[str]:
-    """Each reason to doubt the fit at this quantile."""
-    design, start = problem.design, f"At quantile {target.quantile:g},"
-    thetas = sample.positions.reshape(-1, sample.positions.shape[-1])[:, : len(design.terms)]
-    is_censored = not design.response.is_exact.all()
+def doubts(problem: Problem, target: Target, sample: Sample, scale: float) -> Iterator[str]:
+    """Each reason to doubt the fit at this quantile, given the posterior mean of the scale."""
+    thetas = sample.positions.reshape(-1, sample.positions.shape[-1])
+    thetas = thetas[:, : len(problem.design.terms)]
+    theta = thetas.mean(axis=0)
+    lower, upper = (bound - problem.units.matrix @ theta for bound in problem.bounds)
+    for doubt in (
+        _too_few_beyond(problem, lower, upper),
+        _on_plateau(problem, target, sample) or _undetermined(problem, thetas),
+        _unsuited_scale(problem, target, theta),
+        _overruled(problem, target, theta),
+        _leans_on_shape(problem, target, lower, upper, scale),
+    ):
+        if doubt is not None:
+            yield f"At quantile {target.quantile:g}, {doubt}"
 
-    fitted = problem.units.matrix @ thetas.mean(axis=0)
-    lower, upper = problem.bounds
-    count, side = min(
-        (design.weights @ (upper < fitted), "below"), (design.weights @ (lower > fitted), "above")
+
+def _too_few_beyond(problem: Problem, lower: np.ndarray, upper: np.ndarray) -> str | None:
+    weights, needed = problem.design.weights, max(_FEWEST_BEYOND, len(problem.design.terms))
+    count, side = min((weights @ (upper < 0), "below"), (weights @ (lower > 0), "above"))
+    if count >= needed:
+        return None
+    return (
+        f"too few rows lie {side} the fitted quantile to estimate it: {count:.3g}, where at least "
+        f"{needed} are needed. Choose a quantile nearer the middle"
+        f"{'' if (lower == upper).all() else ' of the uncensored rows'}, or use more rows."
     )
-    if count < (needed := max(_FEWEST_BEYOND, len(design.terms))):
-        yield (
-            f"{start} too few rows lie {side} the fitted quantile to estimate it: "
-            f"{count:.3g}, where at least {needed} are needed. Choose a quantile nearer the middle"
-            f"{' of the uncensored rows' if is_censored else ''}, or use more rows or fewer terms."
-        )
-
-    if problem.clips and (share := _share_on_plateau(problem, target, sample)) > 0:
-        yield (
-            f"{start} chains left the main mode: {share:.1%} of the draws put every row beyond its "
-            "limit, where the likelihood is flat and only the prior holds them. Choose a quantile "
-            "further from the censored side, or a tighter prior."
-        )
-    elif is_censored and (terms := _undetermined(problem, thetas)):
-        yield (
-            f"{start} censoring leaves {listing(terms)} undetermined by the data, so the estimates "
-            "reflect the prior. Choose a quantile further from the censored side, or drop terms "
-            "whose rows are nearly all censored."
-        )
 
 
-def _share_on_plateau(problem: Problem, target: Target, sample: Sample) -> float:
+def _on_plateau(problem: Problem, target: Target, sample: Sample) -> str | None:
+    if not problem.clips:
+        return None
     loss = losses(sample.positions, sample.logdensities, target)
     flat = [
         problem.design.weights @ check_loss(problem.value - limit, target.quantile)
         for limit in problem.limits
         if np.isfinite(limit).all()
     ]
-    return float(np.isclose(loss[..., None], flat, rtol=1e-9, atol=0).any(axis=-1).mean())
+    share = np.isclose(loss[..., None], flat, rtol=1e-9, atol=0).any(axis=-1).mean()
+    if share == 0:
+        return None
+    return (
+        f"chains left the main mode: {100 * share:.2g}% of the draws put every row beyond its "
+        "limit, where the likelihood is flat and only the prior holds them. Choose a quantile "
+        "further from the censored side, or a tighter prior."
+    )
 
 
-def _undetermined(problem: Problem, thetas: np.ndarray) -> list[str]:
-    """The terms that vary mostly along the posterior's widest direction, if that is too wide."""
+def _undetermined(problem: Problem, thetas: np.ndarray) -> str | None:
+    """Name the terms that vary mostly along the posterior's widest direction, if it is too wide."""
     units = problem.units
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(thetas.T)))
-    if np.sqrt(variances[-1]) * units.unit < _WIDEST * units.spread:
-        return []
+    is_narrow = np.sqrt(abs(variances[-1])) * units.unit < _WIDEST * units.spread
+    if is_narrow or problem.design.response.is_exact.all():
+        return None
     parts = (units.jacobian @ axes) ** 2 * variances
     shares = parts[:, -1] / parts.sum(axis=1)
-    return [t for t, s in zip(problem.design.terms, shares, strict=True) if s >= shares.max() / 2]
+    terms = np.array(problem.design.terms)[shares >= shares.max() / 2].tolist()
+    return (
+        f"censoring leaves {listing(terms)} undetermined by the data, so the estimates reflect the "
+        "prior. Choose a quantile further from the censored side, or drop terms whose rows are "
+        "nearly all censored."
+    )
+
+
+def _unsuited_scale(problem: Problem, target: Target, theta: np.ndarray) -> str | None:
+    """The sandwich needs a posterior about as wide as the estimate's own error."""
+    suited, (least, most) = problem.mean_loss(theta, target.quantile), _SCALE_RATIOS
+    if target.fixed_scale is not None and not least < target.fixed_scale / suited < most:
+        return (
+            f"the scale is fixed at {problem.scale:g}, but the data suggest about "
+            f"{suited * problem.units.unit:.3g}. Neither raw nor calibrated intervals can be "
+            "trusted. Leave `scale` out, so that it is estimated."
+        )
+    if problem.design.clusters is not None and (mean := problem.design.weights.mean()) > 1 / least:
+        return (
+            f"weights that average {mean:.3g} make the posterior too narrow to calibrate. If they "
+            "are survey weights, divide them by their mean."
+        )
+    return None
+
+
+def _overruled(problem: Problem, target: Target, theta: np.ndarray) -> str | None:
+    tau = target.quantile
+    ratio = problem.mean_loss(theta, tau) / problem.mean_loss(problem.pilot(tau), tau)
+    if not problem.has_own_prior or ratio < _MOST_LOSS_RATIO:
+        return None
+    return (
+        f"the prior overrules the data: the fit's loss is {ratio:.3g} times that of a fit without "
+        "it. Check that the prior is in the units of the response and the terms."
+    )
+
+
+def _leans_on_shape(
+    problem: Problem, target: Target, lower: np.ndarray, upper: np.ndarray, scale: float
+) -> str | None:
+    """Check how the model divides the censored rows that straddle the plane between its sides.
+
+    It divides them by the asymmetric Laplace's shape. Turnbull's self-consistent estimate divides
+    them by the other rows' residuals. The gap, against binomial noise, is the bias in errors.
+    """
+    weights, tau = problem.design.weights, target.quantile
+    if target.censored is None or not ((lower < 0) & (upper > 0)).any():
+        return None
+    ends = np.concatenate([lower, upper])
+    edges = np.quantile(ends[np.isfinite(ends)], np.linspace(0, 1, _BINS), method="nearest")
+    edges = np.union1d(edges, 0)
+    # Bin k ends at edges[k], and a row may lie in any bin from its first to just before its stop.
+    stop = np.searchsorted(edges, upper) + 1
+    first = np.minimum(np.searchsorted(edges, lower, side="right"), stop - 1)
+    size = len(edges) + 2
+    spans, which = np.unique(first * size + stop, return_inverse=True)
+    (first, stop), counts = np.divmod(spans, size), np.bincount(which, weights)
+
+    tails = np.exp(-check_loss(edges, tau) / scale)
+    levels = np.where(edges < 0, tau * tails, 1 - (1 - tau) * tails)
+    masses, below = np.diff(levels, prepend=0, append=1) + 1e-12, []
+    for _ in range(_REDISTRIBUTIONS):
+        totals = np.append(0, masses.cumsum())
+        rates = counts / np.maximum(totals[stop] - totals[first], 1e-300)
+        steps = np.bincount(first, rates, size) - np.bincount(stop, rates, size)
+        masses = np.maximum(masses * steps.cumsum()[:-1], 0) / counts.sum()
+        below.append(masses[: np.searchsorted(edges, 0) + 1].sum())
+    if abs(below[-1] - below[0]) < np.sqrt(tau * (1 - tau) / counts.sum()):
+        return None
+    return (
+        "the fit leans on the asymmetric Laplace shape to place censored rows, and the data "
+        f"disagree with it: about {below[-1]:.1%} of responses seem to lie below the fitted "
+        "quantile. Calibration does not remove this bias. If every row's limit is known, use the "
+        '"tobit" model.'
+    )

@@ -15,8 +15,9 @@ from bqr_jax.models.standardise import Standardised, least_squares, weighted_qua
 from bqr_jax.sampling.approximation import Gaussian, find_mode, heaviest_mode, match_gradients
 from bqr_jax.sampling.runtime import pad
 
-# The default prior on the scale: half an observation, whose loss is this share of the spread.
-_WEAK_SHAPE, _WEAK_RATE = 0.5, 1e-3
+# The default prior on the scale is worth half an observation. Its loss is a small share of the
+# response's spread, which is the same for every formula, unless the residuals are smaller still.
+_WEAK_SHAPE, _SHARE_OF_SPREAD, _SHARE_OF_RESIDUAL = 0.5, 1e-3, 0.05
 
 
 class Problem:
@@ -24,12 +25,13 @@ class Problem:
 
     def __init__(self, options: CheckLossOptions, design: Design, *, clips: bool) -> None:
         self.design, self.clips = design, clips
+        self.has_own_prior = options.prior not in ("weak", "flat")
         self.units = Standardised.of(design)
         self.prior, self.prior_words = coefficient_prior.resolve(options.prior, design, self.units)
         self.scale = options.scale
         if self.scale is None:
-            weak = InverseGamma(_WEAK_SHAPE, _WEAK_RATE * self.units.spread)
-            self.scale = weak if self.prior.is_proper else "reference"
+            rate = min(_SHARE_OF_SPREAD * self.units.spread, _SHARE_OF_RESIDUAL * self.units.unit)
+            self.scale = InverseGamma(_WEAK_SHAPE, rate) if self.prior.is_proper else "reference"
         self.is_observed = design.response.is_exact | clips
 
     @cached_property
@@ -77,13 +79,13 @@ class Problem:
     def approximate(self, target: Target, rng: np.random.Generator) -> Gaussian:
         """Find the main mode, and a Gaussian that fits around it."""
         quantile, weights = target.quantile, self.design.weights
-        starts = self._starts(quantile)
-        residual = self.value - self.units.matrix @ starts[0]
-        scale = max(np.average(check_loss(residual, quantile), weights=weights), 1e-3)
+        starts = self._starts(target)
         if target.samples_scale:
-            starts = np.column_stack([starts, np.full(len(starts), np.log(scale))])
+            log_scales = np.log([self.mean_loss(start, quantile) for start in starts])
+            starts = np.column_stack([starts, log_scales])
         data = jax.device_put(target)
         mode = find_mode(logdensity, starts, data)
+        scale = self.mean_loss(mode[: len(self.design.terms)], quantile)
         # Large-sample widths of the estimate and of the posterior, were the errors as modelled.
         unit_width = scale / np.sqrt(quantile * (1 - quantile))
         noise = unit_width / np.sqrt(len(weights))
@@ -96,15 +98,26 @@ class Problem:
             return heaviest_mode(logdensity, guess, 3 * noise, data, rng)
         return match_gradients(logdensity, guess, data, rng)
 
-    def _starts(self, quantile: float) -> np.ndarray:
-        """The pilot plane, moved to the quantile. Tobit's loss is not convex, so it gets more."""
+    def mean_loss(self, theta: np.ndarray, quantile: float) -> float:
+        """The scale that suits these coefficients, taking censored rows at face value."""
+        residual = self.value - np.clip(self.units.matrix @ theta, *self.limits)
+        return max(np.average(check_loss(residual, quantile), weights=self.design.weights), 1e-6)
+
+    def pilot(self, quantile: float, theta: np.ndarray | None = None) -> np.ndarray:
+        """A plane, by default the rough median, moved up or down to the quantile."""
         matrix, weights = self.units.matrix, self.design.weights
-        level = np.average(matrix, axis=0, weights=weights)
-        starts = [level * weighted_quantile(self.value, quantile, weights)]
+        theta = np.zeros(matrix.shape[1]) if theta is None else theta
+        shift = weighted_quantile(self.value - matrix @ theta, quantile, weights)
+        return theta + shift * np.average(matrix, axis=0, weights=weights)
+
+    def _starts(self, target: Target) -> np.ndarray:
+        """The pilot, and wherever else a mode may be."""
+        starts = [self.pilot(target.quantile)]
+        if self.has_own_prior:
+            # A large scale can explain the data away, if they conflict with the prior.
+            starts.append(np.linalg.solve(target.prior.matrix, target.prior.shift))
         if self.clips:
-            seen = weights * self.design.response.is_exact
-            through_seen = least_squares(matrix, self.value, seen)
-            residual = self.value - matrix @ through_seen
-            shifted = through_seen + level * weighted_quantile(residual, quantile, weights)
-            starts += [np.zeros_like(level), through_seen, shifted]
+            seen = self.design.weights * self.design.response.is_exact
+            through_seen = least_squares(self.units.matrix, self.value, seen)
+            starts += [0 * through_seen, through_seen, self.pilot(target.quantile, through_seen)]
         return np.array(starts)

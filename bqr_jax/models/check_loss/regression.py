@@ -74,7 +74,7 @@ class LaplaceRegression(Model):
                 "curvature": (("row",), parts.curvature),
             },
         }
-        return arrays, list(doubts(problem, target, sample))
+        return arrays, list(doubts(problem, target, sample, scale.mean()))
 
     def sample_prior(self, quantiles: Sequence[float], settings: Settings) -> xr.Dataset:
         parts, shape, prior = [], (settings.chains, settings.draws), self.problem.scale

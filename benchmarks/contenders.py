@@ -1,0 +1,129 @@
+"""One sampler on one workload, in a process of its own. Prints its measurements as JSON."""
+
+import json
+import math
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import arviz as az
+import formulaic
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+
+import bqr_jax as bqr
+from models.reference import DATA, IGG_FORMULA
+
+EFFECTIVE_SIZE = 4000
+BIRTHS = (
+    "weight ~ black + married + boy + momage + I(momage**2) + smoke + cigsper + mwtgain"
+    " + I(mwtgain**2)"
+)
+
+
+class Workload(NamedTuple):
+    file: str
+    rows: int
+    formula: str
+    # MCMCpack fixes the scale at 1, so its response is divided by this.
+    unit: float
+
+
+WORKLOADS = {
+    "IgG": Workload("igg.csv", 298, IGG_FORMULA, 1),
+    "5,000 births": Workload("birthweight.csv", 5_000, BIRTHS, 200),
+    "50,000 births": Workload("birthweight.csv", 50_000, BIRTHS, 200),
+}
+
+# From a number of draws in all, to seconds and coefficients as (chain, draw, term).
+Run = Callable[[int], tuple[float, np.ndarray]]
+
+
+def ours(work: Workload, data: pd.DataFrame) -> Run:
+    def run(draws: int) -> tuple[float, np.ndarray]:
+        start = time.perf_counter()
+        idata = bqr.fit(work.formula, data, draws=draws // 4, seed=1, progress=False)
+        return time.perf_counter() - start, idata["posterior"]["beta"].values[:, :, 0]
+
+    return run
+
+
+def mcmcpack(work: Workload, data: pd.DataFrame) -> Run:
+    response, matrix = formulaic.model_matrix(work.formula, data)
+    table = pd.DataFrame(matrix.to_numpy()[:, 1:]).assign(y=response.to_numpy()[:, 0] / work.unit)
+
+    def run(draws: int) -> tuple[float, np.ndarray]:
+        with tempfile.TemporaryDirectory() as folder:
+            source, output = f"{folder}/data.csv", f"{folder}/draws.csv"
+            table.to_csv(source, index=False)
+            command = [
+                "Rscript",
+                str(Path(__file__).with_name("mcmcpack.R")),
+                source,
+                str(draws),
+                output,
+            ]
+            return float(subprocess.check_output(command)), pd.read_csv(output).to_numpy()[None]
+
+    return run
+
+
+def nuts(work: Workload, data: pd.DataFrame) -> Run:
+    """With every help: whitened terms, a scaled response, one warm-up and one compiled program."""
+    numpyro.enable_x64()
+    response, matrix = (part.to_numpy(float) for part in formulaic.model_matrix(work.formula, data))
+    whitened, triangle = np.linalg.qr(matrix)
+    whitened, y = whitened * len(matrix) ** 0.5, (response[:, 0] - response.mean()) / response.std()
+
+    def model(whitened: jax.Array, y: jax.Array) -> None:
+        theta = numpyro.sample("theta", dist.Normal(0, 2.5).expand([whitened.shape[1]]))
+        sigma = numpyro.sample("sigma", dist.InverseGamma(0.5, 1e-3))
+        numpyro.sample("y", dist.AsymmetricLaplaceQuantile(whitened @ theta, sigma, 0.5), obs=y)
+
+    @jax.jit(static_argnames="draws")
+    def sample(whitened: jax.Array, y: jax.Array, draws: int) -> jax.Array:
+        kernel = numpyro.infer.NUTS(model)
+        mcmc = numpyro.infer.MCMC(kernel, num_warmup=500, num_samples=draws, progress_bar=False)
+        mcmc.run(jax.random.key(1), whitened, y)
+        return mcmc.get_samples()["theta"]
+
+    def run(draws: int) -> tuple[float, np.ndarray]:
+        start = time.perf_counter()
+        theta = np.asarray(sample(whitened, y, draws))
+        return time.perf_counter() - start, np.linalg.solve(triangle, theta.T).T[None]
+
+    return run
+
+
+# Each with the draws to try first, and the timed calls after those that find enough.
+CONTENDERS = {"bqr-jax": (ours, 4000, 5), "MCMCpack": (mcmcpack, 2000, 0), "NUTS": (nuts, 4000, 1)}
+
+
+def measure(contender: str, workload: str) -> dict[str, float]:
+    work, (prepare, draws, repeats) = WORKLOADS[workload], CONTENDERS[contender]
+    run, times = prepare(work, pd.read_csv(DATA / work.file, nrows=work.rows)), []
+    while True:
+        seconds, beta = run(draws)
+        times.append(seconds)
+        size = min(float(az.ess(term, method="bulk")) for term in np.moveaxis(beta, -1, 0))
+        if size >= EFFECTIVE_SIZE:
+            break
+        draws = 200 * math.ceil(1.15 * draws * EFFECTIVE_SIZE / size / 200)
+    seconds = float(np.median([run(draws)[0] for _ in range(repeats)] or [seconds]))
+    # Kilobytes on Linux. MCMCpack's memory is that of R, our child.
+    who = resource.RUSAGE_CHILDREN if prepare is mcmcpack else resource.RUSAGE_SELF
+    peak = resource.getrusage(who).ru_maxrss / 1024
+    first = times[0] if repeats else seconds
+    return {"draws": draws, "size": size, "first": first, "seconds": seconds, "megabytes": peak}
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(*sys.argv[1:])))
