@@ -43,16 +43,22 @@ class Chains:
         self, step: Step, states: Any, parameters: Any, num_draws: int, thinning: int = 1
     ) -> tuple[Any, Any]:
         """Give the final states, and every `thinning`-th record with axes (chain, draw, ...)."""
-        parameters = jax.device_put(parameters)
-        states = jax.device_put(states)
-        chunks, num_kept = [], 0
-        for done in range(0, num_draws * thinning, CHUNK):
-            states, records = run_chunk(
-                step, key_data(self.rng, self.count, CHUNK), states, parameters
+        states, parameters = jax.device_put((states, parameters))
+        total, waiting, chunks = num_draws * thinning, [], []
+        for done in range(0, total, CHUNK):
+            keys = key_data(self.rng, self.count, CHUNK)
+            states, records = run_chunk(step, keys, states, parameters)
+            waiting.append(
+                (records, range(-(done + 1) % thinning, min(CHUNK, total - done), thinning))
             )
-            kept = np.arange(-(done + 1) % thinning, CHUNK, thinning)[: num_draws - num_kept]
-            chunks.append(jax.tree.map(lambda x, kept=kept: np.asarray(x)[:, kept], records))
-            num_kept += len(kept)
-            self.progress.advance(len(kept))
+            # One chunk stays queued, so the device works while the host collects the one before.
+            if len(waiting) > 1:
+                chunks.append(self._collect(*waiting.pop(0)))
+        chunks.append(self._collect(*waiting.pop()))
         records = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *chunks)
         return jax.tree.map(np.asarray, states), records
+
+    def _collect(self, records: Any, kept: range) -> Any:
+        records = jax.tree.map(lambda values: np.asarray(values).take(kept, axis=1), records)
+        self.progress.advance(len(kept))
+        return records

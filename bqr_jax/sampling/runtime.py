@@ -15,6 +15,8 @@ from bqr_jax.sampling.progress import Progress
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_BLOCK, _MOST_UNCUT = 512, 8192
+
 
 def float64() -> AbstractContextManager[Any]:
     """Compute in double precision, in this thread and this block only."""
@@ -36,6 +38,12 @@ def pad(rows: np.ndarray, fill: float = 0.0) -> np.ndarray:
     size = rows.shape[-1]
     step = max(64, 2 ** (size.bit_length() - 3))
     return np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, -size % step)], constant_values=fill)
+
+
+def in_blocks(rows: np.ndarray) -> np.ndarray:
+    """Cut a padded last axis into blocks along a new first one, small enough for a CPU's cache."""
+    is_cut = rows.shape[-1] > _MOST_UNCUT and jax.default_backend() == "cpu"
+    return np.stack(np.split(rows, rows.shape[-1] // _BLOCK if is_cut else 1, axis=-1))
 
 
 def in_parallel(

@@ -13,7 +13,7 @@ from bqr_jax.models.check_loss.target import Censored, Observed, Target, log_con
 from bqr_jax.models.priors import InverseGamma
 from bqr_jax.models.standardise import Standardised, least_squares, weighted_quantile
 from bqr_jax.sampling.approximation import Gaussian, find_mode, heaviest_mode, match_gradients
-from bqr_jax.sampling.runtime import pad
+from bqr_jax.sampling.runtime import in_blocks, pad
 
 # The default prior on the scale is worth half an observation. Its loss is a small share of the
 # response's spread, which is the same for every formula, unless the residuals are smaller still.
@@ -62,7 +62,7 @@ class Problem:
         scale, unit = self.scale, self.units.unit
         return Target(
             quantile=quantile,
-            observed=observed,
+            observed=jax.tree.map(in_blocks, observed),
             censored=None if seen.all() else censored,
             num_observed=float(weights[seen].sum()),
             prior=self.prior.on_theta(self.units),

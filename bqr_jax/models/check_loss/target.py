@@ -9,8 +9,10 @@ a = b = 0). Censored rows of `laplace` spoil that, and then log(sigma) is one mo
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -22,11 +24,11 @@ from bqr_jax.models.coefficient_prior import CoefficientPrior
 class Observed(NamedTuple):
     """Rows that enter through the check loss. `tobit` clips their fitted values to the limits."""
 
-    matrix: Float[np.ndarray, "p n"]
-    value: Float[np.ndarray, " n"]
-    weights: Float[np.ndarray, " n"]
-    left: Float[np.ndarray, " n"] | None
-    right: Float[np.ndarray, " n"] | None
+    matrix: Float[np.ndarray, "*blocks p n"]
+    value: Float[np.ndarray, "*blocks n"]
+    weights: Float[np.ndarray, "*blocks n"]
+    left: Float[np.ndarray, "*blocks n"] | None
+    right: Float[np.ndarray, "*blocks n"] | None
 
 
 class Censored(NamedTuple):
@@ -57,15 +59,8 @@ class Target(NamedTuple):
 
 def logdensity(position: Float[Array, " d"], target: Target) -> Float[Array, ""]:
     """The log of prior times likelihood, less `log_constant`."""
-    observed, censored = target.observed, target.censored
-    theta = position[: len(observed.matrix)]
-    fitted = theta @ observed.matrix
-    if observed.left is not None:
-        fitted = jnp.maximum(fitted, observed.left)
-    if observed.right is not None:
-        fitted = jnp.minimum(fitted, observed.right)
-    # As a dot product, the sum runs several times faster on a CPU than as a reduction.
-    loss = check_loss(observed.value - fitted, target.quantile) @ observed.weights
+    censored, theta = target.censored, position[: len(target.prior.shift)]
+    loss = jax.lax.map(partial(_loss, theta, target.quantile), target.observed).sum()
 
     total = target.prior.log_kernel(theta)
     shape, rate = target.scale_shape + target.num_observed, target.scale_rate + loss
@@ -83,6 +78,16 @@ def logdensity(position: Float[Array, " d"], target: Target) -> Float[Array, ""]
         )
         total += errors.log_interval_prob(censored.lower, censored.upper) @ censored.weights
     return total
+
+
+def _loss(theta: Float[Array, " p"], quantile: float, block: Observed) -> Float[Array, ""]:
+    fitted = theta @ block.matrix
+    if block.left is not None:
+        fitted = jnp.maximum(fitted, block.left)
+    if block.right is not None:
+        fitted = jnp.minimum(fitted, block.right)
+    # As a dot product, the sum runs several times faster on a CPU than as a reduction.
+    return check_loss(block.value - fitted, quantile) @ block.weights
 
 
 def log_constant(target: Target, unit: float) -> float:
