@@ -1,0 +1,38 @@
+# Every target sets up its own virtual environment. Override PYTHON or VENV to keep several.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint validate replicate benchmark
+
+demo: $(VENV)/.base
+	$(BIN)/bqr-jax demo
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -n auto $(PYTEST_ARGS)
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+validate: $(VENV)/.base
+	$(BIN)/python -m kernels.calibration
+	$(BIN)/python -m kernels.coverage
+
+replicate: $(VENV)/.base
+	$(BIN)/python -m models.yu_stander
+
+benchmark: $(VENV)/.base
+	$(BIN)/python -m benchmarks.speed
+
+$(VENV)/.base: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bqr-jax needs Python 3.11 or later: try make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.base
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

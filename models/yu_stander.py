@@ -1,0 +1,158 @@
+"""Replicate the four tables of Yu and Stander (2007), as Markdown.
+
+python -m models.yu_stander [--datasets 40]
+"""
+
+import argparse
+import multiprocessing
+import warnings
+from concurrent.futures import Executor, ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bqr_jax as bqr
+from bqr_jax.models import Normal, Tobit
+from models import reference
+from models.designs import SCENARIOS, buchinsky_hahn
+
+PAPER = Tobit(prior="flat", scale=1)
+# The paper gives no sample size for Tables 1 and 2. This one matches their sds at the median.
+ROWS = 100
+# The posterior means that Tables 1 and 2 print, at 0.05, 0.5 and 0.95.
+PRINTED = {
+    "normal": (
+        ("-0.61 0.99 1.08", "-0.80 1.14 1.02"),
+        ("1.00 0.98 1.02", "0.90 1.27 0.94"),
+        ("2.78 1.17 1.17", "2.78 1.17 1.17"),
+    ),
+    "heteroscedastic": (
+        ("-0.66 1.05 -0.58", "-0.83 0.74 -0.77"),
+        ("0.95 1.04 0.97", "0.95 0.97 1.11"),
+        ("2.65 0.84 2.62", "3.00 0.89 2.09"),
+    ),
+    "mixture": (
+        ("-1.00 1.09 0.98", "-1.05 1.19 0.81"),
+        ("1.16 0.94 1.03", "1.01 0.86 0.82"),
+        ("3.15 1.12 1.07", "3.09 0.87 0.95"),
+    ),
+}
+# Table 3's Bayesian columns: bias, then root mean squared error, of the first two coefficients.
+PRINTED_ERRORS = {
+    100: ("-0.08 0.30", "1.41 1.42"),
+    400: ("-0.18 -0.06", "0.39 0.22"),
+    600: ("-0.17 -0.06", "0.39 0.35"),
+}
+# Table 4: means, then standard deviations.
+PRINTED_MROZ = {
+    0.5: ("-731.43 39.78 67.04", "8.57 0.59 0.34"),
+    0.95: ("1331.94 30.46 34.72", "9.09 0.62 0.41"),
+}
+
+
+def fit(formula: str, data: pd.DataFrame, **options: Any) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bqr.FitWarning)
+        return bqr.fit(formula, data, seed=0, progress=False, **options)
+
+
+def estimate(formula: str, data: pd.DataFrame, tau: float, model: Tobit) -> np.ndarray:
+    """The posterior means, then whether the chains converged."""
+    table = bqr.summary(fit(formula, data, quantiles=tau, model=model, draws=500, warmup=300))
+    return np.append(table["mean"], table["r_hat"].max() < 1.05)
+
+
+def simulated(name: str, tau: float, index: int) -> list[np.ndarray]:
+    scenario = SCENARIOS[f"tobit-{name}"]
+    data = scenario.simulate(np.random.default_rng(index), ROWS)
+    # Section 3's normal prior is plugged in from an ordinary fit to the uncensored rows.
+    pilot = bqr.summary(fit("y ~ x1 + x2", data[data.y > 0], quantiles=tau))
+    plugged_in = Tobit(prior=Normal(pilot["mean"].to_numpy(), pilot["sd"].to_numpy()), scale=1)
+    return [estimate(scenario.formula, data, tau, model) for model in (PAPER, plugged_in)]
+
+
+def compared(rows: int, index: int) -> list[np.ndarray]:
+    data = buchinsky_hahn(np.random.default_rng(index), rows)
+    return [estimate("censored(y, left=-0.75) ~ x1 + x2", data, 0.5, m) for m in (PAPER, Tobit())]
+
+
+def show(*cells: Any) -> None:
+    def text(cell: Any) -> str:
+        if not isinstance(cell, np.ndarray):
+            return str(cell)
+        return " ".join(f"{value:.2f}" if abs(value) < 1e4 else f"{value:.0e}" for value in cell)
+
+    print(f"| {' | '.join(map(text, cells))} |", flush=True)
+
+
+def heading(title: str, columns: str) -> None:
+    print(f"\n## {title}\n\n| {columns} |\n|{' --- |' * (columns.count('|') + 1)}")
+
+
+def tables_1_and_2(pool: Executor, datasets: int) -> None:
+    heading(
+        "Tables 1 and 2",
+        "Errors | Quantile | True | Paper, flat | Ours, flat | Mixed | Paper, normal | Ours, normal",
+    )
+    for name, printed in PRINTED.items():
+        for tau, (table_1, table_2) in zip((0.05, 0.5, 0.95), printed, strict=True):
+            fits = np.array(list(pool.map(partial(simulated, name, tau), range(datasets))))
+            flat, normal = np.median(fits[..., :3], axis=0)
+            truth, mixed = SCENARIOS[f"tobit-{name}"].truth(tau), f"{fits[:, 0, 3].mean():.0%}"
+            show(name, tau, truth, table_1, flat, mixed, table_2, normal)
+
+
+def table_3(pool: Executor, datasets: int) -> None:
+    heading("Table 3", "Rows | Fit | Bias | RMSE | Median absolute error | Mixed")
+    for rows, printed in PRINTED_ERRORS.items():
+        fits = np.array(list(pool.map(partial(compared, rows), range(datasets))))
+        show(rows, "paper", *printed, "", "")
+        for label, each in zip(("flat, scale 1", "default"), fits.swapaxes(0, 1), strict=True):
+            errors = each[:, :2] - 1
+            sizes = np.sqrt((errors**2).mean(axis=0)), np.median(np.abs(errors), axis=0)
+            show(rows, label, errors.mean(axis=0), *sizes, f"{each[:, 3].mean():.0%}")
+
+
+def table_4() -> None:
+    heading(
+        "Table 4",
+        "Quantile | Fit | Mean | Posterior sd | Calibrated sd | Log evidence | With exper**2",
+    )
+    data = pd.read_csv(reference.DATA / "mroz.csv")
+    formulas = reference.MROZ_FORMULA, f"{reference.MROZ_FORMULA} + I(exper**2)"
+    models = {"flat, scale 1": PAPER, "flat": Tobit(prior="flat"), "default": Tobit()}
+    for tau, printed in PRINTED_MROZ.items():
+        show(tau, "paper", *printed, "", *(("-225.3684", "-283.1418") if tau == 0.5 else ("", "")))
+        for label, model in models.items():
+            fits = [fit(each, data, quantiles=tau, model=model, draws=10_000) for each in formulas]
+            raw, calibrated = (
+                bqr.summary(fits[0], interval=kind) for kind in ("posterior", "auto")
+            )
+            evidences = ["{:.2f} ± {:.3f}".format(*bqr.evidence(each).iloc[0]) for each in fits]
+            show(
+                tau,
+                label,
+                raw["mean"].values,
+                raw["sd"].values,
+                calibrated["sd"].values,
+                *evidences,
+            )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--datasets", type=int, default=40)
+    datasets = parser.parse_args().datasets
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        tables_1_and_2(pool, datasets)
+        table_3(pool, datasets)
+    if (reference.DATA / "mroz.csv").exists():
+        table_4()
+    else:
+        print(f"\nTable 4 needs mroz.csv, which is not in {reference.DATA}. Set BQR_DATA.")
+
+
+if __name__ == "__main__":
+    main()

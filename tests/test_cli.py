@@ -1,0 +1,149 @@
+"""The command line, and what importing the package does."""
+
+import re
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bqr_jax as bqr
+from bqr_jax.cli import main
+from bqr_jax.sampling.progress import Progress
+from bqr_jax.sampling.runtime import in_parallel
+
+
+@pytest.fixture
+def folder(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data.assign(group=data.group.replace({"a": "01"})).to_csv("data.csv", index=False)
+    return tmp_path
+
+
+def python(*arguments):
+    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
+
+
+def test_fit_then_predict(folder, capsys, laplace):
+    command = [
+        "fit",
+        "data.csv",
+        "y ~ x + group",
+        "--quantiles",
+        "0.25",
+        "0.5",
+        "0.75",
+        "--seed",
+        "0",
+    ]
+    assert main([*command, "--out", "fit.nc", "--summary", "table.csv"]) == 0
+    out, err = capsys.readouterr()
+    header, *lines = (line.split() for line in out.splitlines())
+    expected = bqr.summary(bqr.load("fit.nc"))
+    assert header == ["quantile", "term", *expected]
+    np.testing.assert_allclose([float(line[2]) for line in lines], expected["mean"], rtol=1e-4)
+    np.testing.assert_allclose(pd.read_csv("table.csv", index_col=[0, 1]), expected)
+    assert "95% calibrated" in err
+
+    # Alone, this category looks like a number.
+    Path("new.csv").write_text("x,group\n0,01\n,01\n")
+    assert (
+        main(["predict", "fit.nc", "new.csv", "--quantiles", "0.5", "--out", "new-table.csv"]) == 0
+    )
+    out, err = capsys.readouterr()
+    assert float(out.split()[-3]) == pytest.approx(expected["mean"][0.5, "Intercept"], rel=1e-4)
+    assert len(pd.read_csv("new-table.csv")) == 1
+    assert "warning: Dropped 1 of 2 rows" in err
+
+
+def test_doubts_follow_a_saved_fit(folder, capsys):
+    assert main(["fit", "data.csv", "y ~ x + group", "--draws", "20", "--out", "fit.nc"]) == 0
+    assert "warning: The effective sample size" in capsys.readouterr().err
+    assert main(["predict", "fit.nc", "data.csv"]) == 0
+    assert "when this was fitted: The effective sample size" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "data.csv", "y ~ xx"], "Did you mean 'x'"),
+        (["fit", "data.csv", "y ~ x", "--quantiles", "50"], "not 50"),
+        (["fit", "data.csv", "y ~ x", "--level", "95"], "--level"),
+        (["fit", "absent.csv", "y ~ x"], "Cannot read absent.csv"),
+        (["fit", "empty.csv", "y ~ x"], "Cannot read empty.csv"),
+        (["fit", "twice.csv", "y ~ x"], "several columns named 'x'"),
+        (["fit", "data.csv", "y ~ x", "--out", "absent/fit.nc"], "does not exist"),
+        (["fit", "data.csv", "y ~ x", "--summary", "data.csv"], "would be overwritten"),
+        (["predict", "data.csv", "data.csv"], "Cannot read data.csv as a fit"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(folder, capsys, arguments, message):
+    Path("empty.csv").touch()
+    Path("twice.csv").write_text("y,x,x\n1,2,3\n")
+    assert main(arguments) == 2
+    out, err = capsys.readouterr()
+    assert out == ""
+    assert re.fullmatch(f"error: .*{message}.*\n", err)
+
+
+def test_the_status_reaches_the_shell(folder):
+    result = python("-m", "bqr_jax", "fit", "data.csv", "group ~ x")
+    assert result.returncode == 2
+    assert "Traceback" not in result.stderr
+
+
+def test_demo(capsys):
+    assert main(["demo"]) == 0
+    out, err = capsys.readouterr()
+    assert "warning" not in err
+    slopes = [line.split() for line in out.splitlines() if "income" in line]
+    # Koenker and Bassett's classical estimates, which differ from posterior means by noise alone.
+    for line, classical in zip(slopes, (0.402, 0.560, 0.686), strict=True):
+        assert abs(float(line[2]) - classical) < float(line[3]) / 2
+
+
+def test_imports_are_lazy_and_change_no_jax_setting():
+    code = """
+import sys
+import bqr_jax, bqr_jax.cli
+assert not {"jax", "pandas"} & set(sys.modules)
+import jax
+before = dict(jax.config.values)
+fit = bqr_jax.fit
+assert not {"arviz", "matplotlib"} & set(sys.modules)
+fit("y ~ 1", {"y": range(50)})
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert jax.numpy.ones(1).dtype == "float32"
+"""
+    result = python("-c", code)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("progress", [True, False, "auto"])
+def test_progress_bar(data, capsys, progress):
+    bqr.fit("y ~ x + group", data, quantiles=[0.3, 0.6], seed=0, progress=progress)
+    out, err = capsys.readouterr()
+    assert (out, "3000/3000" in err) == ("", progress is True)
+
+
+def test_an_interrupt_stops_the_other_threads(monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    progress, started, finished = Progress(1, show=False), threading.Event(), []
+
+    def work(is_interrupted):
+        if is_interrupted:
+            started.wait()
+            raise KeyboardInterrupt
+        started.set()
+        for _ in range(1000):
+            time.sleep(0.01)
+            progress.advance(1)
+        finished.append(True)
+
+    with pytest.raises(KeyboardInterrupt):
+        in_parallel(work, [False, True], progress)
+    assert not finished
