@@ -18,7 +18,7 @@ from models.reference import DATA, IGG_FORMULA
 _IMPORTS = "import jax, numpyro, blackjax, arviz"
 _FIT = (
     "import bqr_jax, pandas; "
-    f"bqr_jax.fit({IGG_FORMULA!r}, pandas.read_csv({str(DATA / 'igg.csv')!r}), seed=1, quantiles=%s)"
+    f"bqr_jax.fit({IGG_FORMULA!r}, pandas.read_csv({str(DATA / 'igg.csv')!r}), quantiles=%s)"
 )
 # What to run untimed, and then what to time, in a new process.
 _STARTS = {

@@ -1,4 +1,4 @@
-"""The papers' densities in slow, plain NumPy, in the user's units. It shares no code with bqr_jax."""
+"""The papers' densities in slow, plain NumPy, in the user's units. No code is bqr_jax's."""
 
 import numpy as np
 from scipy import integrate

@@ -94,7 +94,7 @@ def heading(title: str, columns: str) -> None:
 def tables_1_and_2(pool: Executor, datasets: int) -> None:
     heading(
         "Tables 1 and 2",
-        "Errors | Quantile | True | Paper, flat | Ours, flat | Mixed | Paper, normal | Ours, normal",
+        "Errors | Quantile | True | Paper, flat | Ours | Mixed | Paper, normal | Ours",
     )
     for name, printed in PRINTED.items():
         for tau, (table_1, table_2) in zip((0.05, 0.5, 0.95), printed, strict=True):

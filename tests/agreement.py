@@ -26,5 +26,5 @@ def assert_same_distribution(first, second):
 
 
 def sandwich_tolerance(*tables):
-    """A sandwich's sd is proportional to a posterior variance, with relative error sqrt(2 / size)."""
+    """A sandwich's sd scales as a posterior variance, whose relative error is sqrt(2 / size)."""
     return Z * np.sqrt(sum(2 / table["ess_bulk"].min() for table in tables))
