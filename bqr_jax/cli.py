@@ -67,10 +67,10 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("file", metavar="FILE", help="a CSV file of rows to predict at")
     predict.add_argument("--out", metavar="TABLE.csv", help="save the table")
 
-    for each, default, meaning in ((fit, [0.5], "0.5"), (predict, None, "all that were fitted")):
+    for each, default in ((fit, "0.5"), (predict, "all that were fitted")):
         each.add_argument(
-            "--quantiles", nargs="+", type=float, default=default, metavar="Q",
-            help=f"between 0 and 1 (default: {meaning})",
+            "--quantiles", nargs="+", type=float, action="extend", metavar="Q",
+            help=f"between 0 and 1 (default: {default})",
         )  # fmt: skip
         each.add_argument("--level", type=float, default=0.95, help="of intervals (default: 0.95)")
         each.add_argument(
@@ -89,7 +89,7 @@ def _fit(options: argparse.Namespace) -> None:
     _check_outputs([options.file], [options.out, options.summary])
     probability(options.level, "--level")
     names = ("quantiles", "model", "weights", "cluster", "draws", "warmup", "seed")
-    settings = {name: getattr(options, name) for name in names}
+    settings = {name: vars(options)[name] for name in names if vars(options)[name] is not None}
     idata = bqr.fit(options.formula, read_table(options.file), **settings)
     table = bqr.summary(idata, level=options.level, interval=options.interval)
     _describe(idata)

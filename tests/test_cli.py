@@ -75,6 +75,7 @@ def test_doubts_follow_a_saved_fit(folder, capsys):
         (["fit", "data.csv", "y ~ x", "--level", "95"], "--level"),
         (["fit", "absent.csv", "y ~ x"], "Cannot read absent.csv"),
         (["fit", "empty.csv", "y ~ x"], "Cannot read empty.csv"),
+        (["fit", "tabs.csv", "y ~ x"], "separated by tabs"),
         (["fit", "twice.csv", "y ~ x"], "several columns named 'x'"),
         (["fit", "data.csv", "y ~ x", "--out", "absent/fit.nc"], "does not exist"),
         (["fit", "data.csv", "y ~ x", "--summary", "data.csv"], "would be overwritten"),
@@ -83,6 +84,7 @@ def test_doubts_follow_a_saved_fit(folder, capsys):
 )
 def test_bad_input_is_one_line_and_status_2(folder, capsys, arguments, message):
     Path("empty.csv").touch()
+    Path("tabs.csv").write_text("y\tx\n1\t2\n")
     Path("twice.csv").write_text("y,x,x\n1,2,3\n")
     assert main(arguments) == 2
     out, err = capsys.readouterr()

@@ -92,6 +92,7 @@ def test_predict_drops_incomplete_rows_and_keeps_any_labels(laplace, data):
         (lambda fit: bqr.summary(fit, level=95), "For 95%, write 0.95"),
         (lambda fit: bqr.summary(fit, interval="raw"), "no interval 'raw'"),
         (lambda fit: bqr.summary(fit.sel(quantile=0.5)), "Select with a list"),
+        (lambda fit: bqr.predict(fit.sel(term=TERMS[::-1])), "selected or reordered"),
         (lambda fit: bqr.summary(NEW), "Expected a fit"),
         (lambda fit: bqr.density(fit, NEW, []), "`grid` must be"),
     ],
@@ -116,6 +117,17 @@ def test_tobit_predictions_respect_each_rows_limits(tobit, interval):
     assert table[1, 0] == pytest.approx(parameters(tobit, new, 0.7)[0][..., 1].mean())
     with pytest.raises(bqr.InputError, match="no column 'limit'"):
         bqr.predict(tobit, new[["x", "group"]])
+
+
+def test_the_predicted_mean_does_not_depend_on_the_interval(tobit):
+    np.testing.assert_allclose(
+        *(bqr.predict(tobit, interval=i)["mean"] for i in ("auto", "posterior"))
+    )
+
+
+def test_one_row_of_scalars(laplace):
+    found = bqr.predict(laplace, {"x": np.float64(4), "group": "b"})
+    np.testing.assert_allclose(found, bqr.predict(laplace, NEW[1:]))
 
 
 def test_density_and_cdf(laplace):

@@ -1,5 +1,6 @@
 """A doubtful fit says so. Every other test treats these warnings as errors."""
 
+import re
 import warnings
 
 import numpy as np
@@ -74,9 +75,24 @@ def test_few_clusters(data):
     assert "only 6 clusters" in doubts("y ~ x", data, cluster=np.arange(240) % 6)
 
 
-def test_survey_weights_with_clusters(data):
-    found = doubts("y ~ x", data, cluster=np.arange(240), weights=np.full(240, 500))
+@pytest.mark.parametrize(("weight", "cluster"), [(500, range(240)), (7.5, None), (0.1, None)])
+def test_survey_weights(data, weight, cluster):
+    found = doubts("y ~ x", data, cluster=cluster, weights=np.full(240, weight))
     assert "divide them by their mean" in found
+
+
+def test_a_tied_response(data):
+    assert "rows tied at 4" in doubts("y ~ 1", data.round())
+
+
+def test_an_outlier_and_the_fix_that_is_suggested(data):
+    clean = bqr.summary(bqr.fit("y ~ x", data, quantiles=0.9, seed=0))
+    data.loc[data.y.idxmax(), "y"] = 99_999
+    found = doubts("y ~ x", data, quantiles=0.9)
+    assert f"above all in row {data.y.idxmax()!r}" in found
+    model = Laplace(scale=float(re.search(r"fix the scale at about (.*)\.", found)[1]))
+    mended = bqr.summary(bqr.fit("y ~ x", data, quantiles=0.9, model=model, seed=0))
+    assert (abs(mended["mean"] - clean["mean"]) < clean["sd"]).all()
 
 
 @pytest.mark.parametrize("scale", [1e-3, 50])

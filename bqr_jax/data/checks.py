@@ -11,6 +11,8 @@ from bqr_jax.errors import InputError, listing
 
 # Relative to a column's length. Rounding leaves about 1e-15, and a cubic in years about 1e-8.
 _COLLINEAR = 1e-11
+# What people type for a missing number.
+_MARKS = ("", ".", "?", "-", "na", "n/a", "nan", "null", "missing")
 
 
 def check_weights(values: pd.Series) -> np.ndarray:
@@ -44,13 +46,23 @@ def check_stray_text(values: pd.Series) -> None:
     """Refuse a numeric column that some word has turned into a factor."""
     levels = pd.Series(values.cat.categories)
     is_word = pd.to_numeric(levels, errors="coerce").isna()
-    if (~is_word).sum() > max(10, 4 * is_word.sum()):
+    are_all_marks = is_word.any() and levels[is_word].str.strip().str.lower().isin(_MARKS).all()
+    if (~is_word).sum() > (1 if are_all_marks else max(10, 4 * is_word.sum())):
         rows = values.isin(levels[is_word]).to_numpy()
         where = f" because of {levels[is_word].iloc[0]!r}" if rows.any() else ""
         where += f" in {first_row(values.index, rows)}" if rows.any() else ""
         raise InputError(
             f"Column {values.name!r} holds numbers but is stored as text{where}. Convert it to "
             f"numbers, or write C({values.name}) if each value is a category."
+        )
+
+
+def check_levels(name: str, levels: Sequence[object]) -> None:
+    """Refuse a factor with one level, which would otherwise vanish from the fit."""
+    if len(levels) == 1:
+        raise InputError(
+            f"{name!r} is {listing(levels)} in every row, so its effect cannot be estimated. "
+            "Remove it from the formula."
         )
 
 
@@ -97,9 +109,10 @@ def check_terms(matrix: np.ndarray, terms: Sequence[str], response: Response, na
         mix = np.linalg.solve(triangle[:index, :index], triangle[:index, index])
         others = [term for term, share in zip(terms, mix, strict=False) if abs(share) > 1e-7]
         cause = f"is collinear with {listing(others)}" if others else "is zero in every row"
+        is_spline = terms[index].startswith(("cr(", "cs(", "cc("))
+        fix = "Give it constraints='center'." if is_spline else "Remove it from the formula."
         raise InputError(
-            f"The term {terms[index]!r} {cause}, so its coefficient cannot be estimated. "
-            "Remove it from the formula."
+            f"The term {terms[index]!r} {cause}, so its coefficient cannot be estimated. {fix}"
         )
     if is_dependent[-1] and response.is_exact.all():
         raise InputError(

@@ -17,6 +17,12 @@ from bqr_jax.data.response import Limits, Response, is_missing, read_limits, rea
 from bqr_jax.data.table import as_frame, column, per_row, plain
 from bqr_jax.errors import DataWarning, InputError, listing, warn
 
+# What to add to formulaic's own messages.
+_FIXES = {
+    "extend beyond": "Stay within the fitted range, or fit with bs(x, extrapolation='extend').",
+    "object is not callable": "Rename the column that has the same name as a function.",
+}
+
 
 class Rows(NamedTuple):
     """Rows to predict at, under the user's labels."""
@@ -45,6 +51,14 @@ class Design:
     @property
     def terms(self) -> list[str]:
         return list(self.spec.column_names)
+
+    @property
+    def levels(self) -> dict[str, list[Any]]:
+        """The categories of each factor."""
+        states = {code: state for code, (_, state) in self.spec.encoder_state.items()}
+        return {
+            code: state["categories"] for code, state in states.items() if "categories" in state
+        }
 
     def new_rows(self, data: Any, *, with_limits: bool) -> Rows:
         """Encode `data` as the fitted rows were, or give those rows if it is None."""
@@ -75,10 +89,10 @@ class Design:
                 )
             columns[name] = values.array
         frame = pd.DataFrame(columns, index=frame.index)
-        for code, (_, state) in self.spec.encoder_state.items():
-            if "categories" in state:
-                values = evaluate(self.formula.factors[code], frame)
-                checks.check_seen(values, state["categories"], code, frame.index)
+        for code, levels in self.levels.items():
+            checks.check_seen(
+                evaluate(self.formula.factors[code], frame), levels, code, frame.index
+            )
         return frame
 
 
@@ -105,6 +119,8 @@ def build_design(formula: str, data: Any, weights: Any = None, cluster: Any = No
     clusters = None if groups is None else _cluster_codes(groups[keep])
     design = assemble(parsed, _plain(parsed, frame[keep]), copies[keep], clusters)
     checks.check_response(design.response, parsed.left_side)
+    for code, levels in design.levels.items():
+        checks.check_levels(code, levels)
     checks.check_terms(design.rows.matrix, design.terms, design.response, parsed.left_side)
     return design
 
@@ -180,7 +196,14 @@ def _materialise(spec: Any, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
             warnings.simplefilter("error", DataMismatchWarning)
             built = spec.get_model_matrix(frame.reset_index(drop=True), context={})
         matrix = np.asarray(built, dtype=np.float64)
-    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-        raise InputError(f"Cannot build the formula's terms. {error}") from error
+    except DataMismatchWarning as error:
+        raise InputError(
+            "A factor has categories that its `levels=` leaves out. List them all."
+        ) from error
+    except (FormulaicError, ValueError, TypeError) as error:
+        fixes = [fix for symptom, fix in _FIXES.items() if symptom in str(error)]
+        raise InputError(
+            " ".join([f"Cannot build the formula's terms. {error}", *fixes])
+        ) from error
     checks.check_finite(matrix, built.model_spec.column_names, frame.index, "The term")
     return matrix, built.model_spec

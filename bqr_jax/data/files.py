@@ -25,6 +25,8 @@ def read_table(path: str | os.PathLike[str], text: Collection[str] = ()) -> pd.D
             f"Cannot read {path}: {str(error).strip()}. Save it as comma-separated UTF-8 text with "
             "the column names in the first line."
         ) from error
+    if len(header) == 1 and any(separator in header[0] for separator in "\t;"):
+        raise InputError(f"{path} is separated by tabs or semicolons. Save it with commas.")
     # pandas renames a repeated name, and a formula would then take the first one in silence.
     frame.columns = [name or made_up for name, made_up in zip(header, frame.columns, strict=True)]
     return frame

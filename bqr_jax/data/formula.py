@@ -3,12 +3,14 @@
 import ast
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import pairwise, takewhile
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
@@ -72,12 +74,22 @@ def _sides(text: str, available: Collection[str]) -> tuple[Any, Any]:
         parsed = formulaic.Formula(text, _context=context)
     except (FormulaicError, SyntaxError, ValueError, IndexError) as error:
         reason = str(error).partition("\n")[0]
-        raise InputError(f"Cannot read the formula {text!r}: {reason}") from error
+        hint = " Put a name with spaces in backticks." if "Missing operator" in reason else ""
+        raise InputError(f"Cannot read the formula {text!r}: {reason}{hint}") from error
     sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
         raise InputError(f'The formula {text!r} must have the form "response ~ terms".')
     factors = [factor for term in parsed.lhs for factor in term.factors]
-    if len(factors) != 1 or factors[0].eval_method.value == "literal":
+    # Formulaic would read `after - before` as `after`, and `x^2` as `x`, without a word.
+    tokens = list(tokenize(text))
+    for base, operator in pairwise(tokens):
+        if operator.token in ("^", "**") and base.token != ")":
+            raise InputError(
+                f"In a formula, {operator.token} crosses terms. For a power, write I({base}**2)."
+            )
+    left = takewhile(lambda token: not token.token.startswith("~"), tokens)
+    is_one_token = sum(token.token not in ("(", ")") for token in left) == 1
+    if not is_one_token or len(factors) != 1 or factors[0].eval_method.value == "literal":
         raise InputError(
             f"The left side of {text!r} must be one response. Put arithmetic inside I(...)."
         )

@@ -32,6 +32,7 @@ _ARITY = {f"np.{name}": 1 for name in _ONE_ARGUMENT.split()} | {
 }
 FUNCTIONS = frozenset(_TRANSFORMS.split()) | frozenset(_ARITY) | CONTRASTS
 _CONSTANTS = CONTRASTS | {"np.pi", "np.e", "np.inf"}
+_FROM_R = {"factor": "C(x)", "as.factor": "C(x)", "Surv": "censored(time, event=status)"}
 _STRUCTURE = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.Dict),
     *(ast.operator, ast.unaryop, ast.cmpop, ast.Load),
@@ -90,6 +91,8 @@ class Expression:
                     use(name, in_category)
                     for keyword in node.keywords:
                         visit(keyword.value, in_category)
+                case ast.BinOp(op=ast.BitXor()):
+                    raise InputError(f"In {self}, write ** for a power: ^ means something else.")
                 case ast.Call():
                     function = self._check_call(node)
                     for argument in [*node.args, *(keyword.value for keyword in node.keywords)]:
@@ -117,6 +120,8 @@ class Expression:
             fix = f"Write np.{code}."
         elif code in ("censored", "interval"):
             fix = f"{code}(...) must be the whole left side, with any transform inside it."
+        elif code in _FROM_R:
+            fix = f"Write {_FROM_R[code]}."
         else:
             fix = "Compute it as a column of the data first. Put a name with dots in backticks."
         return InputError(

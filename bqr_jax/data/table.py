@@ -19,7 +19,9 @@ def as_frame(data: Any) -> pd.DataFrame:
         return data.rename(columns=str)
     if isinstance(data, Mapping):
         try:
-            return pd.DataFrame({str(name): _host(values) for name, values in data.items()})
+            columns = {str(name): _host(values) for name, values in data.items()}
+            is_one_row = all(map(pd.api.types.is_scalar, columns.values()))
+            return pd.DataFrame([columns] if is_one_row else columns)
         except (ValueError, TypeError) as error:
             raise InputError(
                 f"The columns of `data` must be one-dimensional arrays of one length: {error}."
@@ -37,7 +39,7 @@ def _host(values: Any) -> Any:
     is_foreign = hasattr(values, "__array__") and not type(values).__module__.startswith("pandas")
     if isinstance(values, np.ma.MaskedArray) or not is_foreign:
         return values
-    return np.asarray(values)
+    return np.asarray(values)[()]
 
 
 def _from_narwhals(series: Any) -> Any:

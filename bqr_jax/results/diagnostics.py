@@ -14,9 +14,11 @@ _MOST_R_HAT = 1.01
 _LEAST_EFFECTIVE_SIZE = 400
 _LEAST_DEGREES = 1.5
 _FEWEST_CLUSTERS = 20
+_HEAVIEST_CLUSTERED = 50
 
 
 def doubts(fit: Fit) -> Iterator[str]:
+    yield from _weights(fit)
     yield from _mixing(fit)
     if "calibration" in fit.groups:
         yield from _calibration(fit)
@@ -43,6 +45,19 @@ def crossing(
             f"The fitted quantiles cross at {is_crossed.any(axis=0).sum()} of {which} "
             f"{fitted.shape[1]} rows ({'; '.join(pairs)}). Each is fitted alone, so there they "
             "describe no one distribution. Use quantiles further apart, or other terms."
+        )
+
+
+def _weights(fit: Fit) -> Iterator[str]:
+    weights, is_clustered = fit.design.weights, fit.design.clusters is not None
+    mean, are_counts = weights.mean(), (weights == weights.round()).all()
+    # Heavy weights make a posterior too narrow to calibrate, even where clusters allow for them.
+    most = _HEAVIEST_CLUSTERED if is_clustered else np.inf if are_counts else 2
+    if not 0.5 <= mean <= most:
+        yield (
+            f"The weights average {mean:.3g}, so the {len(weights)} rows count as "
+            f"{weights.sum():.3g}, and the intervals may be far off. If they are survey weights, "
+            "divide them by their mean and give `cluster`."
         )
 
 

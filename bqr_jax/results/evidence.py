@@ -82,7 +82,7 @@ def _check_comparable(fits: dict[str, Fit]) -> None:
     (first_name, first), *others = fits.items()
     for name, fit in others:
         if not np.array_equal(_sorted_rows(first), _sorted_rows(fit)):
-            reason = "different responses, rows or weights. Drop incomplete rows before fitting"
+            reason = "different responses, rows or weights. Fit one response on the same rows"
         elif first.model.likelihood_kind != fit.model.likelihood_kind:
             kinds = f"a {first.model.likelihood_kind} and a {fit.model.likelihood_kind}"
             reason = f"likelihoods of different kinds, {kinds}. Compare fits of one kind"

@@ -63,8 +63,9 @@ class _Predictor:
     """One fitted quantile, with its draws calibrated or not."""
 
     def __init__(self, fit: Fit, quantile: float, *, is_calibrated: bool) -> None:
-        self._model, self._draws = fit.model, fit.draws(quantile)
+        self._model, self._posterior = fit.model, fit.draws(quantile)
         self._calibration = Calibration.of(fit, quantile) if is_calibrated else None
+        self._draws = self._posterior
         if self._calibration is not None:
             beta = self._calibration.stretch(self._draws.variables["beta"])
             self._draws = self._draws._replace(variables={**self._draws.variables, "beta": beta})
@@ -73,11 +74,14 @@ class _Predictor:
         return self._model.quantiles(self._draws, rows.take(part))
 
     def band(self, rows: Rows, part: slice, level: float) -> np.ndarray:
+        """The mean is the posterior's, whichever interval goes with it."""
         if self._calibration is None:
             return band(self.draws(rows, part), level)
         some = rows.take(part)
         plane = self._calibration.of_functions(some.matrix)
-        mean = self.draws(rows, part).mean(axis=0) if self._model.uses_limits else plane.mean
+        mean = plane.mean
+        if self._model.uses_limits:
+            mean = self._model.quantiles(self._posterior, some).mean(axis=0)
         return self._model.within_limits(np.stack([mean, *plane.interval(level)]), some)
 
 

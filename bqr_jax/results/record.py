@@ -101,6 +101,11 @@ class Fit:
                 f"The posterior has lost the dimension {listing(lost)}. Select with a list, "
                 "as in .sel(quantile=[0.5]), to keep it."
             )
+        if "term" in posterior.dims and posterior["term"].values.tolist() != self.design.terms:
+            raise InputError(
+                "The posterior's terms were selected or reordered. Pass the whole fit, and select "
+                "from the result."
+            )
         return posterior
 
     def quantiles(self, wanted: Any = None) -> list[float]:

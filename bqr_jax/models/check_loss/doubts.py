@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bqr_jax.data.table import first_row
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.errors import listing
 from bqr_jax.models.check_loss.problem import Problem
@@ -26,9 +27,9 @@ def doubts(problem: Problem, target: Target, sample: Sample, scale: float) -> It
     theta = thetas.mean(axis=0)
     lower, upper = (bound - problem.units.matrix @ theta for bound in problem.bounds)
     for doubt in (
+        _tied(problem, target.quantile, thetas) or _unsuited_scale(problem, target, theta),
         _too_few_beyond(problem, lower, upper),
         _on_plateau(problem, target, sample) or _undetermined(problem, thetas),
-        _unsuited_scale(problem, target, theta),
         _overruled(problem, target, theta),
         _leans_on_shape(problem, target, lower, upper, scale),
     ):
@@ -84,19 +85,39 @@ def _undetermined(problem: Problem, thetas: np.ndarray) -> str | None:
     )
 
 
+def _tied(problem: Problem, quantile: float, thetas: np.ndarray) -> str | None:
+    """Whether the plane rests on one repeated value, where the response has no density."""
+    matrix, response = problem.units.matrix, problem.design.response
+    variances = ((matrix @ np.atleast_2d(np.cov(thetas.T))) * matrix).sum(axis=1)
+    is_near = (problem.value - matrix @ thetas.mean(axis=0)) ** 2 < 9 * variances
+    values, counts = np.unique(response.value[is_near & response.is_exact], return_counts=True)
+    noise = np.sqrt(len(matrix) * quantile * (1 - quantile))
+    if counts.max(initial=0) < max(10, 2 * noise, counts.sum() / 3):
+        return None
+    return (
+        f"the fit rests on {counts.max()} rows tied at {values[counts.argmax()]:g}. The model is "
+        "for a continuous response, and its intervals are wrong here. Add uniform noise as wide as "
+        'the rounding to the response, or use the "tobit" model if that value is a limit.'
+    )
+
+
 def _unsuited_scale(problem: Problem, target: Target, theta: np.ndarray) -> str | None:
-    """The sandwich needs a posterior about as wide as the estimate's own error."""
-    suited, (least, most) = problem.mean_loss(theta, target.quantile), _SCALE_RATIOS
+    """The scale sets the posterior's width, which should be near the estimate's own error."""
+    loss, weights = problem.row_losses(theta, target.quantile), problem.design.weights
+    usual = np.argsort(loss)[: int(0.99 * len(loss))]
+    suited = max(np.average(loss[usual], weights=weights[usual]), 1e-6)
+    advice, (least, most) = f"about {suited * problem.units.unit:.3g}", _SCALE_RATIOS
     if target.fixed_scale is not None and not least < target.fixed_scale / suited < most:
         return (
-            f"the scale is fixed at {problem.scale:g}, but the data suggest about "
-            f"{suited * problem.units.unit:.3g}. Neither raw nor calibrated intervals can be "
-            "trusted. Leave `scale` out, so that it is estimated."
+            f"the scale is fixed at {problem.scale:g}, but the data suggest {advice}. Neither raw "
+            "nor calibrated intervals can be trusted. Use that, or leave `scale` out."
         )
-    if problem.design.clusters is not None and (mean := problem.design.weights.mean()) > 1 / least:
+    if target.fixed_scale is None and np.average(loss, weights=weights) > _MOST_LOSS_RATIO * suited:
+        worst = first_row(problem.design.rows.labels, loss == loss.max())
         return (
-            f"weights that average {mean:.3g} make the posterior too narrow to calibrate. If they "
-            "are survey weights, divide them by their mean."
+            f"a few extreme responses, above all in {worst}, inflate the scale, which blurs and "
+            "biases the fit. Check them, transform the response (quantiles carry over through a "
+            f"logarithm), or fix the scale at {advice}."
         )
     return None
 
