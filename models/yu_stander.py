@@ -5,6 +5,7 @@ python -m models.yu_stander [--datasets 40]
 
 import argparse
 import multiprocessing
+import re
 import warnings
 from concurrent.futures import Executor, ProcessPoolExecutor
 from functools import partial
@@ -19,8 +20,9 @@ from models import reference
 from models.designs import SCENARIOS, buchinsky_hahn
 
 PAPER = Tobit(prior="flat", scale=1)
-# The paper gives no sample size for Tables 1 and 2. This one matches their sds at the median.
-ROWS = 100
+# The paper gives no sample size for Tables 1 and 2. Its sds suggest 100 or so, but with so few
+# rows most chains leave the main mode under its flat prior.
+ROWS = 500
 # The posterior means that Tables 1 and 2 print, at 0.05, 0.5 and 0.95.
 PRINTED = {
     "normal": (
@@ -59,9 +61,10 @@ def fit(formula: str, data: pd.DataFrame, **options: Any) -> Any:
 
 
 def estimate(formula: str, data: pd.DataFrame, tau: float, model: Tobit) -> np.ndarray:
-    """The posterior means, then whether the chains converged."""
-    table = bqr.summary(fit(formula, data, quantiles=tau, model=model, draws=500, warmup=300))
-    return np.append(table["mean"], table["r_hat"].max() < 1.05)
+    """The posterior means, then whether the data held the chains in the main mode."""
+    idata = fit(formula, data, quantiles=tau, model=model, draws=500, warmup=300)
+    is_adrift = re.search("left the main mode|undetermined", idata["posterior"].attrs["warnings"])
+    return np.append(bqr.summary(idata)["mean"], not is_adrift)
 
 
 def simulated(name: str, tau: float, index: int) -> list[np.ndarray]:
@@ -70,7 +73,7 @@ def simulated(name: str, tau: float, index: int) -> list[np.ndarray]:
     # Section 3's normal prior is plugged in from an ordinary fit to the uncensored rows.
     pilot = bqr.summary(fit("y ~ x1 + x2", data[data.y > 0], quantiles=tau))
     plugged_in = Tobit(prior=Normal(pilot["mean"].to_numpy(), pilot["sd"].to_numpy()), scale=1)
-    return [estimate(scenario.formula, data, tau, model) for model in (PAPER, plugged_in)]
+    return [estimate(scenario.formula, data, tau, model) for model in (PAPER, plugged_in, Tobit())]
 
 
 def compared(rows: int, index: int) -> list[np.ndarray]:
@@ -78,12 +81,13 @@ def compared(rows: int, index: int) -> list[np.ndarray]:
     return [estimate("censored(y, left=-0.75) ~ x1 + x2", data, 0.5, m) for m in (PAPER, Tobit())]
 
 
-def show(*cells: Any) -> None:
-    def text(cell: Any) -> str:
-        if not isinstance(cell, np.ndarray):
-            return str(cell)
-        return " ".join(f"{value:.2f}" if abs(value) < 1e4 else f"{value:.0e}" for value in cell)
+def text(cell: Any) -> str:
+    if not isinstance(cell, np.ndarray):
+        return str(cell)
+    return " ".join(f"{value:.2f}" if abs(value) < 1e4 else f"{value:.0e}" for value in cell)
 
+
+def show(*cells: Any) -> None:
     print(f"| {' | '.join(map(text, cells))} |", flush=True)
 
 
@@ -93,26 +97,31 @@ def heading(title: str, columns: str) -> None:
 
 def tables_1_and_2(pool: Executor, datasets: int) -> None:
     heading(
-        "Tables 1 and 2",
-        "Errors | Quantile | True | Paper, flat | Ours | Mixed | Paper, normal | Ours",
+        "Tables 1 and 2", "Errors | Quantile | True | Table 1 | Flat | Table 2 | Normal | Default"
     )
     for name, printed in PRINTED.items():
         for tau, (table_1, table_2) in zip((0.05, 0.5, 0.95), printed, strict=True):
             fits = np.array(list(pool.map(partial(simulated, name, tau), range(datasets))))
-            flat, normal = np.median(fits[..., :3], axis=0)
-            truth, mixed = SCENARIOS[f"tobit-{name}"].truth(tau), f"{fits[:, 0, 3].mean():.0%}"
-            show(name, tau, truth, table_1, flat, mixed, table_2, normal)
+            flat, normal, default = (
+                f"{text(np.median(each[:, :3], axis=0))} ({each[:, 3].mean():.0%})"
+                for each in fits.swapaxes(0, 1)
+            )
+            truth = SCENARIOS[f"tobit-{name}"].truth(tau)
+            show(name, tau, truth, table_1, flat, table_2, normal, default)
 
 
 def table_3(pool: Executor, datasets: int) -> None:
-    heading("Table 3", "Rows | Fit | Bias | RMSE | Median absolute error | Mixed")
+    heading("Table 3", "Rows | Fit | Bias | RMSE | Held | Bias if held | RMSE if held")
     for rows, printed in PRINTED_ERRORS.items():
         fits = np.array(list(pool.map(partial(compared, rows), range(datasets))))
-        show(rows, "paper", *printed, "", "")
+        show(rows, "paper", *printed, "", "", "")
         for label, each in zip(("flat, scale 1", "default"), fits.swapaxes(0, 1), strict=True):
-            errors = each[:, :2] - 1
-            sizes = np.sqrt((errors**2).mean(axis=0)), np.median(np.abs(errors), axis=0)
-            show(rows, label, errors.mean(axis=0), *sizes, f"{each[:, 3].mean():.0%}")
+            errors, held = each[:, :2] - 1, each[:, 3] == 1
+            show(rows, label, *accuracy(errors), f"{held.mean():.0%}", *accuracy(errors[held]))
+
+
+def accuracy(errors: np.ndarray) -> tuple[Any, Any]:
+    return (errors.mean(axis=0), np.sqrt((errors**2).mean(axis=0))) if len(errors) else ("", "")
 
 
 def table_4() -> None:

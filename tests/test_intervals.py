@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import bqr_jax as bqr
-from bqr_jax.models import Laplace, Normal
+from bqr_jax.models import Laplace, Normal, Tobit
 from models.designs import SCENARIOS
 from tests.agreement import Z, sandwich_tolerance
 
@@ -53,6 +53,15 @@ def test_a_tight_prior_keeps_its_own_width(data):
     table = bqr.summary(idata)
     half = (table["upper"] - table["mean"]).loc[0.5, "x"]
     assert half == pytest.approx(1.96e-3, rel=sandwich_tolerance(table))
+
+
+def test_a_fit_that_no_row_informs_claims_no_certainty(data):
+    options = {"model": Tobit(prior="flat"), "quantiles": 0.1, "draws": 100, "warmup": 200}
+    with pytest.warns(bqr.FitWarning):
+        idata = bqr.fit("censored(y, left=5) ~ 1", data, seed=0, **options)
+    assert idata["posterior"]["beta"].max() < 5
+    raw = bqr.summary(idata, interval="posterior")
+    np.testing.assert_allclose(bqr.summary(idata)["sd"], raw["sd"])
 
 
 def test_predictions_at_the_origin_are_the_intercepts(laplace):

@@ -19,6 +19,7 @@ from bqr_jax.models.check_loss.problem import Problem
 from bqr_jax.models.check_loss.target import Target
 
 _SCORE_DRAWS = 64
+_NO_SCORE = 1e-10
 
 
 class Sandwich(NamedTuple):
@@ -43,7 +44,11 @@ def sandwich(
     # The prior counts as data whose model is right: where it rules, its own width is kept.
     variance[:size, :size] += target.prior.information()
 
-    root = _square_root((covariance @ variance @ covariance)[:size, :size])
+    half = _square_root(covariance)
+    stretches, axes = np.linalg.eigh(half @ variance @ half)
+    # Where no row and no prior has a score, as on Tobit's plateau, zero would claim certainty.
+    factor = half @ axes * np.sqrt(np.where(stretches > _NO_SCORE, stretches, 1))
+    root = _square_root((factor @ factor.T)[:size, :size])
     posterior_root = _square_root(covariance[:size, :size])
     fitted = units.matrix @ positions[:, :size].mean(axis=0)
     widths = np.linalg.norm(units.matrix @ posterior_root, axis=1)
