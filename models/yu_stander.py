@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 import bqr_jax as bqr
 from bqr_jax.models import Normal, Tobit
@@ -81,6 +82,18 @@ def compared(rows: int, index: int) -> list[np.ndarray]:
     return [estimate("censored(y, left=-0.75) ~ x1 + x2", data, 0.5, m) for m in (PAPER, Tobit())]
 
 
+def powell(rows: int, index: int) -> np.ndarray:
+    """Powell's estimator, by Nelder-Mead from a dozen starts. It uses nothing from bqr_jax."""
+    data = buchinsky_hahn(np.random.default_rng(index), rows)
+    matrix, y = np.column_stack([np.ones(rows), data.x1, data.x2]), data.y.to_numpy()
+
+    def loss(beta: np.ndarray) -> float:
+        return np.abs(y - np.maximum(-0.75, matrix @ beta)).sum()
+
+    starts = np.random.default_rng(0).normal(scale=3, size=(12, 3))
+    return min((optimize.minimize(loss, at, method="Nelder-Mead").x for at in starts), key=loss)
+
+
 def text(cell: Any) -> str:
     if not isinstance(cell, np.ndarray):
         return str(cell)
@@ -115,6 +128,8 @@ def table_3(pool: Executor, datasets: int) -> None:
     for rows, printed in PRINTED_ERRORS.items():
         fits = np.array(list(pool.map(partial(compared, rows), range(datasets))))
         show(rows, "paper", *printed, "", "", "")
+        classical = np.array(list(pool.map(partial(powell, rows), range(datasets))))
+        show(rows, "Powell", *accuracy(classical[:, :2] - 1), "", "", "")
         for label, each in zip(("flat, scale 1", "default"), fits.swapaxes(0, 1), strict=True):
             errors, held = each[:, :2] - 1, each[:, 3] == 1
             show(rows, label, *accuracy(errors), f"{held.mean():.0%}", *accuracy(errors[held]))
