@@ -16,8 +16,8 @@ import formulaic
 import jax
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 import pandas as pd
+from numpyro import distributions as dist
 
 import bqr_jax as bqr
 from models.reference import DATA, IGG_FORMULA

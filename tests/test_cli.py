@@ -125,6 +125,12 @@ assert jax.numpy.ones(1).dtype == "float32"
     assert result.returncode == 0, result.stderr
 
 
+def test_numpyro_still_works_when_arviz_was_imported_first():
+    code = "import arviz, bqr_jax; bqr_jax.fit; import numpyro; numpyro.factor('a', 0.0)"
+    result = python("-c", code)
+    assert result.returncode == 0, result.stderr
+
+
 @pytest.mark.parametrize("progress", [True, False, "auto"])
 def test_progress_bar(data, capsys, progress):
     bqr.fit("y ~ x + group", data, quantiles=[0.3, 0.6], seed=0, progress=progress)

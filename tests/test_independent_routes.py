@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpyro import distributions as dist
 from scipy import stats
 
 import bqr_jax as bqr

@@ -5,7 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from numpyro.distributions import AsymmetricLaplaceQuantile
+
+# ArviZ 1 loads NumPyro lazily, and importing a submodule by its dotted name would then run that
+# submodule twice and break NumPyro. So this package imports only `from numpyro`.
+from numpyro import distributions
 
 # Stands in for an open end: its tail mass is exactly zero, and unlike infinity it has a gradient.
 _FAR = 1e30
@@ -16,7 +19,7 @@ def check_loss(residual: Any, quantile: Any) -> Any:
     return 0.5 * abs(residual) + (quantile - 0.5) * residual
 
 
-class AsymmetricLaplace(AsymmetricLaplaceQuantile):
+class AsymmetricLaplace(distributions.AsymmetricLaplaceQuantile):
     """The density `tau (1 - tau) / scale * exp(-rho_tau(y - loc) / scale)`, for `tau = quantile`.
 
     Its `tau`-th quantile is `loc` (Kottas and Krnjajić 2009, equation 2). This is NumPyro's

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.diagnostics import effective_sample_size
+from numpyro import diagnostics
 
 from bqr_jax.kernels import composite
 from bqr_jax.kernels.composite import CompositeInfo, CompositeState
@@ -185,6 +185,6 @@ def _autocorrelation_time(whitened: np.ndarray) -> float:
     """Steps per effective draw, for the slowest coordinate or the distance from the centre."""
     radius = np.linalg.norm(whitened, axis=-1, keepdims=True)
     with np.errstate(all="ignore"):
-        sizes = effective_sample_size(np.concatenate([whitened, radius], axis=-1))
+        sizes = diagnostics.effective_sample_size(np.concatenate([whitened, radius], axis=-1))
     count = whitened[..., 0].size
     return float(np.clip(np.nan_to_num(count / sizes, nan=count).max(), 1, count))
