@@ -118,9 +118,9 @@ def measure(contender: str, workload: str) -> dict[str, float]:
             break
         draws = 200 * math.ceil(1.15 * draws * EFFECTIVE_SIZE / size / 200)
     seconds = float(np.median([run(draws)[0] for _ in range(repeats)] or [seconds]))
-    # Kilobytes on Linux. MCMCpack's memory is that of R, our child.
-    who = resource.RUSAGE_CHILDREN if prepare is mcmcpack else resource.RUSAGE_SELF
-    peak = resource.getrusage(who).ru_maxrss / 1024
+    # Kilobytes on Linux. R's is left out, since a child's peak starts from its parent's.
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak = math.nan if prepare is mcmcpack else peak
     first = times[0] if repeats else seconds
     return {"draws": draws, "size": size, "first": first, "seconds": seconds, "megabytes": peak}
 

@@ -47,7 +47,7 @@ def throughput(workloads: list[str], contenders: list[str]) -> None:
             print(
                 f"| {workload} | {contender} | {found['draws']:,} | {found['size']:,.0f} "
                 f"| {found['first']:.3g} | {found['seconds']:.3g} | {rates[-1]:,.1f} | {ratio} "
-                f"| {found['megabytes']:.0f} |",
+                f"| {found['megabytes']:.0f} |".replace("nan", ""),
                 flush=True,
             )
 
