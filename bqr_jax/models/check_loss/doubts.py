@@ -123,9 +123,11 @@ def _unsuited_scale(problem: Problem, target: Target, theta: np.ndarray) -> str 
 
 
 def _overruled(problem: Problem, target: Target, theta: np.ndarray) -> str | None:
+    if not problem.has_own_prior:
+        return None
     tau = target.quantile
     ratio = problem.mean_loss(theta, tau) / problem.mean_loss(problem.pilot(tau), tau)
-    if not problem.has_own_prior or ratio < _MOST_LOSS_RATIO:
+    if ratio < _MOST_LOSS_RATIO:
         return None
     return (
         f"the prior overrules the data: the fit's loss is {ratio:.3g} times that of a fit without "
