@@ -14,7 +14,15 @@ if TYPE_CHECKING:
     from bqr_jax import distributions, models
     from bqr_jax.fitting import fit, sample_prior
     from bqr_jax.results.comparison import compare
-    from bqr_jax.results.distribution import cdf, density, error_density, percentiles, survival
+    from bqr_jax.results.distribution import (
+        cdf,
+        censoring_probability,
+        conditional_mean,
+        density,
+        error_density,
+        percentiles,
+        survival,
+    )
     from bqr_jax.results.evidence import evidence
     from bqr_jax.results.prediction import predict
     from bqr_jax.results.predictive import log_likelihood, sample_predictive
@@ -33,7 +41,9 @@ __all__ = [
     "InputError",
     "__version__",
     "cdf",
+    "censoring_probability",
     "compare",
+    "conditional_mean",
     "contrast",
     "density",
     "distributions",
@@ -57,7 +67,9 @@ __all__ = [
 
 _HOMES = {
     "cdf": "results.distribution",
+    "censoring_probability": "results.distribution",
     "compare": "results.comparison",
+    "conditional_mean": "results.distribution",
     "contrast": "results.questions",
     "density": "results.distribution",
     "error_density": "results.distribution",

@@ -56,7 +56,7 @@ def _parser() -> argparse.ArgumentParser:
         default="laplace",
         metavar="NAME",
         help="laplace (default), tobit, laplace_mixture, uniform_mixture, dependent_mixture, "
-        "polya_tree, joint or joint_planes",
+        "polya_tree, joint, joint_planes or density",
     )
     fit.add_argument("--weights", metavar="COLUMN", help="how many copies each row counts as")
     fit.add_argument("--cluster", metavar="COLUMN", help="groups of dependent rows")
@@ -69,6 +69,14 @@ def _parser() -> argparse.ArgumentParser:
     predict = command("predict", _predict, "predict quantiles from a saved fit")
     predict.add_argument("fit", metavar="FIT.nc", help="a fit saved with --out")
     predict.add_argument("file", metavar="FILE", help="a CSV file of rows to predict at")
+    predict.add_argument(
+        "--given", nargs="+", action="extend", metavar="COVARIATE",
+        help="for density, condition on these alone and integrate the others out",
+    )  # fmt: skip
+    predict.add_argument(
+        "--response", choices=("observed", "latent", "uncensored"),
+        help="for density with censoring limits (default: observed)",
+    )  # fmt: skip
     predict.add_argument("--out", metavar="TABLE.csv", help="save the table")
 
     for each, default in ((fit, "0.5"), (predict, "those of the fit")):
@@ -126,6 +134,8 @@ def _predict(options: argparse.Namespace) -> None:
         quantiles=options.quantiles,
         level=options.level,
         interval=options.interval,
+        given=options.given,
+        response=options.response,
     )
     _write(table, options.out)
     _show(table)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from bqr_jax.data.design import build_design
 from bqr_jax.errors import InputError
 from bqr_jax.models import registry
 from bqr_jax.models.base import Settings
@@ -38,15 +37,15 @@ def fit(
         In `polya_tree`, `"y ~ x | z"` gives the scale its own terms.
     data
         A pandas or Polars frame, an Arrow table or a mapping of arrays. Rows with a missing value
-        are dropped, with a warning.
+        are dropped, with a warning, except that `density` uses those that lack only covariates.
     quantiles
         One or more numbers between 0 and 1. A joint model gives any others later, without a refit.
     model
         "laplace", "tobit", "laplace_mixture", "uniform_mixture", "dependent_mixture",
-        "polya_tree", "joint", "joint_planes", or an options object from `bqr_jax.models`.
+        "polya_tree", "joint", "joint_planes", "density", or options from `bqr_jax.models`.
     weights
         A column's name or one number per row. A weight of 3 counts as three copies of the row.
-        The mixtures take whole numbers only, and so does `polya_tree` for censored rows.
+        The mixtures and `density` take only whole numbers, as does `polya_tree` for censored rows.
     cluster
         A column's name or one label per row. Calibrated intervals then allow for dependence
         within clusters. For `laplace` and `tobit` only.
@@ -61,7 +60,8 @@ def fit(
     Returns
     -------
     ArviZ InferenceData (an `xarray.DataTree` under ArviZ 1), where `posterior["beta"]` has
-    dimensions `(chain, draw, quantile, term)`.
+    dimensions `(chain, draw, quantile, term)`. `density` has no coefficients, and holds
+    quantiles at typical covariates in `posterior["fitted"]`.
 
     Raises
     ------
@@ -71,7 +71,7 @@ def fit(
     levels, options = arguments.quantiles(quantiles), registry.options_of(model)
     if progress not in (True, False, "auto"):
         raise InputError(f'`progress` must be True, False or "auto", not {progress!r}.')
-    bound = registry.bind(options, build_design(formula, data, weights, cluster))
+    bound = registry.prepare(options, formula, data, weights, cluster)
     settings = Settings(
         arguments.count(chains, "chains", 1),
         arguments.count(bound.default_draws if draws is None else draws, "draws", _FEWEST_DRAWS),
@@ -105,7 +105,7 @@ def sample_prior(
     InferenceData with the groups `prior` and `prior_predictive`, of one chain.
     """
     levels, options = arguments.quantiles(quantiles), registry.options_of(model)
-    bound = registry.bind(options, build_design(formula, data, weights))
+    bound = registry.prepare(options, formula, data, weights)
     if not bound.has_proper_prior:
         raise InputError(
             f"An improper prior has no draws ({bound.priors}) Use a proper one, as by default."

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -25,17 +25,21 @@ _FIXES = {
 
 
 class Rows(NamedTuple):
-    """Rows to predict at, under the user's labels, with the numeric columns that the terms read."""
+    """Rows to predict at, under the user's labels, with the numeric columns that the terms read.
+
+    `is_within` says that each response is known to lie between its `limits`.
+    """
 
     labels: pd.Index
     matrix: Float[np.ndarray, "n p"]
     limits: Limits
     columns: dict[str, Float[np.ndarray, " n"]]
+    is_within: bool = False
 
     def take(self, part: slice | np.ndarray) -> "Rows":
         limits = Limits(*(limit[part] for limit in self.limits))
         columns = {name: values[part] for name, values in self.columns.items()}
-        return Rows(self.labels[part], self.matrix[part], limits, columns)
+        return Rows(self.labels[part], self.matrix[part], limits, columns, self.is_within)
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,25 @@ class Design:
     response: Response
     weights: Float[np.ndarray, " n"]
     clusters: Int[np.ndarray, " n"] | None
+
+    # The roles in which a missing value rules its row out.
+    required: ClassVar[tuple[str, ...]] = ("terms", "value", "left", "right", "event")
+
+    @classmethod
+    def assemble(
+        cls, formula: Formula, frame: pd.DataFrame, weights: np.ndarray, clusters: np.ndarray | None
+    ) -> Self:
+        """Build the arrays from plain columns, such as those that a fit stores."""
+        limits = read_limits(formula, frame)
+        response = read_response(formula, frame, limits)
+        blank = [ModelSpec(terms, output="numpy", na_action="ignore") for terms in formula.parts]
+        matrix, specs = _materialise_parts(blank, frame)
+        rows = Rows(frame.index, matrix, limits, _numeric(formula, frame))
+        return cls(formula, frame, specs, rows, response, weights, clusters)
+
+    def check_terms(self) -> None:
+        for part in self.parts:
+            checks.check_terms(part.rows.matrix, part.terms, self.response, self.formula.left_side)
 
     @property
     def terms(self) -> list[str]:
@@ -81,20 +104,23 @@ class Design:
         fitted, (lower, upper) = planes @ self.rows.matrix.T, self.response
         return (upper < fitted) @ self.weights, (lower > fitted) @ self.weights
 
-    def new_rows(self, data: Any, *, with_limits: bool) -> Rows:
+    def new_rows(self, data: Any, *, with_limits: bool, given: Any = None) -> Rows:
         """Encode `data` as the fitted rows were, or give those rows if it is None."""
+        if given is not None:
+            raise InputError(
+                'Only model="density" can integrate covariates out. Leave `given` out, and give '
+                "every column that the formula reads."
+            )
         if data is None:
             return self.rows
         names = self.formula.columns("terms", *(("left", "right") if with_limits else ()))
-        frame = _select(as_frame(data), names)
-        frame = frame[_complete({name: frame[name].isna().to_numpy() for name in names}, frame)]
-        frame = self._like_fitted(frame)
+        frame = select(as_frame(data), names)
+        frame = self.like_fitted(frame[complete(gaps(frame, names), frame)])
         matrix, _ = _materialise_parts(self.specs, frame)
-        unlimited = np.full(len(frame), np.inf)
-        limits = read_limits(self.formula, frame) if with_limits else Limits(-unlimited, unlimited)
+        limits = read_limits(self.formula, frame) if with_limits else Limits.none(len(frame))
         return Rows(frame.index, matrix, limits, _numeric(self.formula, frame))
 
-    def _like_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def like_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Give each column the type that it had in the fit, and refuse unseen categories."""
         columns = {}
         for name, given in frame.items():
@@ -117,13 +143,15 @@ class Design:
         return frame
 
 
-def build_design(formula: str, data: Any, weights: Any = None, cluster: Any = None) -> Design:
+def build_design(
+    formula: str, data: Any, weights: Any = None, cluster: Any = None, kind: type[Design] = Design
+) -> Design:
     """Check the user's input, drop incomplete rows and build the arrays."""
     table = as_frame(data)
     options = [option for option in (weights, cluster) if isinstance(option, str)]
     parsed = Formula.parse(formula, [name for name in table.columns if name not in options])
-    frame = _select(table, parsed.columns())
-    missing = _missing(parsed, frame)
+    frame = select(table, parsed.columns())
+    missing = _missing(parsed, frame, kind.required)
 
     copies, groups = np.ones(len(frame)), None
     if weights is not None:
@@ -133,50 +161,40 @@ def build_design(formula: str, data: Any, weights: Any = None, cluster: Any = No
     if cluster is not None:
         groups = per_row(table, cluster, "cluster")
         missing[groups.name] = groups.isna().to_numpy()
-    keep = _complete(missing, frame) & (copies > 0)
+    keep = complete(missing, frame) & (copies > 0)
     if not keep.any():
         raise InputError("Every weight is zero, so there is nothing to fit. Check the weights.")
 
     clusters = None if groups is None else _cluster_codes(groups[keep])
-    design = assemble(parsed, _plain(parsed, frame[keep]), copies[keep], clusters)
+    design = kind.assemble(parsed, _plain(parsed, frame[keep]), copies[keep], clusters)
     checks.check_response(design.response, parsed.left_side)
     for code, levels in design.levels.items():
         checks.check_levels(code, levels)
-    for part in design.parts:
-        checks.check_terms(part.rows.matrix, part.terms, design.response, parsed.left_side)
+    design.check_terms()
     return design
 
 
-def assemble(
-    formula: Formula, frame: pd.DataFrame, weights: np.ndarray, clusters: np.ndarray | None
-) -> Design:
-    """Build the arrays from complete, plain columns, such as those that a fit stores."""
-    limits = read_limits(formula, frame)
-    response = read_response(formula, frame, limits)
-    blank = [ModelSpec(terms, output="numpy", na_action="ignore") for terms in formula.parts]
-    matrix, specs = _materialise_parts(blank, frame)
-    rows = Rows(frame.index, matrix, limits, _numeric(formula, frame))
-    return Design(formula, frame, specs, rows, response, weights, clusters)
-
-
-def _select(table: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
+def select(table: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
     frame = pd.DataFrame({name: column(table, name).array for name in names}, index=table.index)
     if not len(frame):
         raise InputError("The data have no rows.")
     return frame
 
 
-def _missing(formula: Formula, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+def gaps(frame: pd.DataFrame, names: Collection[str]) -> dict[str, np.ndarray]:
+    return {name: frame[name].isna().to_numpy() for name in names}
+
+
+def _missing(formula: Formula, frame: pd.DataFrame, roles: Sequence[str]) -> dict[str, np.ndarray]:
     """Per column, the rows that it rules out. One missing end of an interval is only open."""
-    needed = formula.columns("terms", "value", "left", "right", "event")
-    missing = {name: frame[name].isna().to_numpy() for name in needed}
+    missing = gaps(frame, formula.columns(*roles))
     if "lower" in formula.response:
         lower, upper = (is_missing(formula.reads[end], frame) for end in ("lower", "upper"))
         missing[formula.left_side] = lower & upper
     return missing
 
 
-def _complete(missing: dict[str, np.ndarray], frame: pd.DataFrame) -> np.ndarray:
+def complete(missing: dict[str, np.ndarray], frame: pd.DataFrame) -> np.ndarray:
     is_dropped = np.logical_or.reduce([np.zeros(len(frame), bool), *missing.values()])
     counts = ", ".join(f"{rows.sum()} in {name!r}" for name, rows in missing.items() if rows.any())
     if is_dropped.all():
@@ -192,7 +210,8 @@ def _plain(formula: Formula, frame: pd.DataFrame) -> pd.DataFrame:
     for name, given in frame.items():
         values = plain(given, as_category=name in terms.categorical)
         if name in terms.columns and not _is_categorical(values):
-            checks.check_finite(values.to_numpy()[:, None], [name], frame.index, "Column")
+            seen = values.dropna()
+            checks.check_finite(seen.to_numpy()[:, None], [name], seen.index, "Column")
         elif name in terms.columns.keys() - terms.categorical and not _is_categorical(given):
             checks.check_stray_text(values)
         columns[name] = values.array
@@ -219,14 +238,14 @@ def _cluster_codes(groups: pd.Series) -> np.ndarray:
 
 
 def _materialise_parts(specs: Sequence[Any], frame: pd.DataFrame) -> tuple[np.ndarray, tuple]:
-    matrices, built = zip(*(_materialise(spec, frame) for spec in specs), strict=True)
+    matrices, built = zip(*(materialise(spec, frame) for spec in specs), strict=True)
     if len(built) == 1:
         return matrices[0], built
     is_new = ~np.isin(built[1].column_names, built[0].column_names)
     return np.hstack([matrices[0], matrices[1][:, is_new]]), built
 
 
-def _materialise(spec: Any, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
+def materialise(spec: Any, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)

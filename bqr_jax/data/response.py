@@ -18,6 +18,10 @@ class Limits(NamedTuple):
     left: Float[np.ndarray, " n"]
     right: Float[np.ndarray, " n"]
 
+    @classmethod
+    def none(cls, count: int) -> "Limits":
+        return cls(np.full(count, -np.inf), np.full(count, np.inf))
+
 
 class Response(NamedTuple):
     """Each response lies in [lower, upper]: a point if observed, open-ended if one is infinite."""

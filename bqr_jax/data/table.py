@@ -76,16 +76,18 @@ def per_row(frame: pd.DataFrame, given: Any, option: str) -> pd.Series:
 
 
 def plain(values: pd.Series, *, as_category: bool = False) -> pd.Series:
-    """A column without missing values as floats, Booleans or categories.
+    """A column as floats, Booleans or categories.
 
     Integers become floats, so that powers cannot overflow, unless the formula treats the column as
-    a category, where they name the levels.
+    a category, where they name the levels. Beside a missing value, they and Booleans are floats.
     """
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.cat.remove_unused_categories()
         is_storable = values.cat.categories.inferred_type in ("integer", "floating", "boolean")
         return values if is_storable else values.cat.rename_categories(str)
     kind = pd.api.types.infer_dtype(values)
+    if kind in _NUMERIC and values.hasnans:
+        return values.astype(object).where(values.notna(), np.nan).astype(np.float64)
     if kind == "boolean":
         return values.astype(bool)
     if kind in _NUMERIC:
@@ -95,7 +97,7 @@ def plain(values: pd.Series, *, as_category: bool = False) -> pd.Series:
             f"Column {values.name!r} holds {kind} values. Convert it to real numbers first, "
             "such as years or days since a start."
         )
-    return values.astype(str).astype("category")
+    return values.astype(str).where(values.notna()).astype("category")
 
 
 def first_row(labels: pd.Index, is_bad: np.ndarray) -> str:

@@ -10,7 +10,7 @@ The labels and the concentration are moved on that, and the sticks are then draw
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -23,6 +23,7 @@ from bqr_jax.kernels import gamma, multiproposal
 _SWAP_ROUNDS = 6
 _NUM_PROPOSALS = 8
 _LEAST_WEIGHT = 1e-290
+_GROUP = 8
 
 
 class StickBreakingState(NamedTuple):
@@ -111,6 +112,22 @@ def allocate(uniforms: Float[Array, " n"], masses: Float[Array, "k n"]) -> Int[A
     # As a matrix product, the running sum is several times faster on a CPU.
     totals = jnp.tri(len(masses)) @ masses
     return (totals[:-1] < uniforms * totals[-1]).sum(axis=0)
+
+
+def allocate_among_many(
+    uniforms: Float[Array, " n"], masses: Float[Array, "k n"]
+) -> Int[Array, " n"]:
+    """The same draw, by choosing a group of components and then one of its members."""
+    padded = jnp.pad(masses, [(0, -len(masses) % _GROUP), (0, 0)])
+    groups = padded.reshape(-1, _GROUP, len(uniforms))
+    sums = reduce(jnp.add, jnp.unstack(groups, axis=1))
+    totals = jnp.tri(len(sums)) @ sums
+    levels = uniforms * totals[-1]
+    group = (totals[:-1] < levels).sum(axis=0)
+    levels -= jnp.take_along_axis(totals - sums, group[None], 0)[0]
+    members = jnp.take_along_axis(groups, group[None, None], 0)[0]
+    member = ((jnp.tri(_GROUP) @ members)[:-1] < levels).sum(axis=0)
+    return jnp.minimum(_GROUP * group + member, len(masses) - 1)
 
 
 def _tails(counts: Array) -> Array:

@@ -1,6 +1,7 @@
 """Options objects for `fit(model=...)`, and the priors and bases that they take."""
 
 from bqr_jax.models.check_loss.options import Laplace, Tobit
+from bqr_jax.models.density.options import Density
 from bqr_jax.models.joint.options import (
     Bounded,
     Gaussian,
@@ -17,6 +18,7 @@ __all__ = [
     "Beta",
     "Bounded",
     "Cauchy",
+    "Density",
     "DependentMixture",
     "Gamma",
     "Gaussian",

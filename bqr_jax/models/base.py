@@ -22,6 +22,8 @@ Arrays: TypeAlias = dict[str, dict[str, tuple[tuple[str, ...], Any]]]
 Variables: TypeAlias = dict[str, tuple[tuple[str, ...], np.ndarray]]
 PerDrawAndRow: TypeAlias = Float[np.ndarray, "sample n"]
 
+_DENSITY_ONLY = 'Only model="density" gives {}. Fit that, or work it out from bqr.{}.'
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -58,6 +60,9 @@ class Model(ABC):
 
     default_draws: ClassVar[int] = 1000
     default_warmup: ClassVar[int] = 500
+    design_kind: ClassVar[type[Design]] = Design
+    # Whether each quantile is a plane, with the coefficients `beta`.
+    is_linear: ClassVar[bool] = True
     # Whether one draw holds every quantile, and so one distribution of the response.
     is_joint: ClassVar[bool] = False
     # Whether a fit holds what calibrated intervals need.
@@ -123,6 +128,14 @@ class Model(ABC):
         """The density of the response less its fitted quantile, at one value per row."""
         raise InputError("This model has no error term. Use bqr.density for the response's.")
 
+    def mean(self, draws: Draws, rows: Rows) -> PerDrawAndRow:
+        """The response's mean."""
+        raise InputError(_DENSITY_ONLY.format("the conditional mean", "sample_predictive"))
+
+    def censored_share(self, draws: Draws, rows: Rows) -> PerDrawAndRow:
+        """The probability that the response is at or past one of its limits."""
+        raise InputError(_DENSITY_ONLY.format("the probability of being censored", "cdf"))
+
     def log_evidence(self, draws: Draws, rng: np.random.Generator) -> tuple[float, float]:
         """The log marginal likelihood, and its Monte Carlo standard error."""
         raise InputError(
@@ -137,6 +150,19 @@ class Model(ABC):
     def diagnosed(self, groups: Groups) -> xr.Dataset:
         """The draws that convergence is judged on."""
         return groups["posterior"]
+
+    def summarised(self, draws: Draws) -> dict[str, Float[np.ndarray, " sample"]]:
+        """The rows of `summary` at one quantile."""
+        return dict(zip(self.design.terms, draws.variables["beta"].T, strict=True))
+
+    def parameters(self, posterior: xr.Dataset) -> dict[str, Float[np.ndarray, " sample"]]:
+        """Rows for `summary` that belong to no quantile."""
+        return {}
+
+    def weight_beyond(self, draws: Draws) -> float:
+        """The weight of the rows known to be under the fitted quantile, or over it if less."""
+        plane = draws.variables["beta"].mean(axis=0, keepdims=True)
+        return np.min(self.design.weight_beyond(plane))
 
     def by_term(self, posterior: xr.Dataset) -> dict[str, np.ndarray]:
         """Columns for `summary` that are the same at every quantile."""

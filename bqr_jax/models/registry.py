@@ -3,11 +3,13 @@
 import dataclasses
 from typing import Any
 
-from bqr_jax.data.design import Design
+from bqr_jax.data.design import Design, build_design
 from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.base import Model
 from bqr_jax.models.check_loss.options import Laplace, Tobit
 from bqr_jax.models.check_loss.regression import LaplaceRegression, TobitRegression
+from bqr_jax.models.density.options import Density
+from bqr_jax.models.density.regression import DensityRegression
 from bqr_jax.models.joint.models import Planes, SingleIndex
 from bqr_jax.models.joint.options import (
     Bounded,
@@ -32,6 +34,7 @@ MODELS: dict[str, tuple[type, type[Model]]] = {
     "polya_tree": (PolyaTree, PolyaTreeRegression),
     "joint": (Joint, SingleIndex),
     "joint_planes": (JointPlanes, Planes),
+    "density": (Density, DensityRegression),
 }
 
 # Saved fits hold these class names and their fields' names.
@@ -66,9 +69,21 @@ def name_of(options: Any) -> str:
     )
 
 
+def model_of(options: Any) -> type[Model]:
+    return MODELS[name_of(options)][1]
+
+
+def prepare(
+    options: Any, formula: str, data: Any, weights: Any = None, cluster: Any = None
+) -> Model:
+    """The model, bound to the user's input."""
+    kind = model_of(options).design_kind
+    return bind(options, build_design(formula, data, weights, cluster, kind))
+
+
 def bind(options: Any, design: Design) -> Model:
-    model = MODELS[name_of(options)][1]
-    if len(design.specs) > 1 and not model.is_location_scale:
+    model = model_of(options)
+    if len(design.formula.parts) > 1 and not model.is_location_scale:
         raise InputError(
             f"What follows the | in a formula is the scale's terms, and {name_of(options)} has "
             'none. Leave that part out, or use model="polya_tree".'

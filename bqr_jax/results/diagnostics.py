@@ -84,8 +84,7 @@ def unseen_tails(fit: Fit, quantiles: Sequence[float]) -> Iterator[str]:
     if design.response.is_exact.all():
         beyond = np.minimum(levels, 1 - levels) * design.weights.sum()
     else:
-        planes = [fit.draws(level).variables["beta"].mean(axis=0) for level in levels.tolist()]
-        beyond = np.minimum(*design.weight_beyond(np.reshape(planes, (-1, len(design.terms)))))
+        beyond = np.array([fit.model.weight_beyond(fit.draws(level)) for level in levels.tolist()])
     if unseen := levels[beyond < 0.5].tolist():
         yield (
             f"The data do not reach the quantile {listing(unseen)}: there the fit rests on the "
@@ -96,6 +95,16 @@ def unseen_tails(fit: Fit, quantiles: Sequence[float]) -> Iterator[str]:
 def later_quantiles(fit: Fit, quantiles: Sequence[float]) -> Iterator[str]:
     """The same of the quantiles that the fit was not asked for, and so has not warned of."""
     return unseen_tails(fit, sorted(set(quantiles) - set(fit.quantiles())))
+
+
+def past_limits(fit: Fit, values: np.ndarray, what: str) -> Iterator[str]:
+    """Of latent responses that censoring hides in every fitted row."""
+    left, right = fit.design.rows.limits
+    if count := ((values < left.min()) | (values > right.max())).sum():
+        yield (
+            f"{count} of these {values.size} {what} lie past a censoring limit. The data say how "
+            "much of the response is there, but not where, so they rest on the prior."
+        )
 
 
 def _weights(fit: Fit) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """The response's whole conditional distribution, with bands, under a posterior or a prior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from bqr_jax.errors import InputError
 from bqr_jax.models.base import Draws
 from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
-from bqr_jax.results.record import Fit, chunks
+from bqr_jax.results.record import Fit, ResponseKind, chunks
 from bqr_jax.results.tables import BAND, Centre, band, table
 
 
@@ -23,6 +23,8 @@ def density(
     *,
     quantile: float | None = None,
     level: float = 0.95,
+    given: str | Sequence[str] | None = None,
+    response: ResponseKind | None = None,
 ) -> pd.DataFrame:
     """The model's density of the response at each value of `grid`, for each row of `data`.
 
@@ -33,14 +35,15 @@ def density(
     Except in a joint model, each fitted quantile is a model of its own. `quantile` chooses one, by
     default the nearest to the median. In a Tobit model this is the density between the limits;
     `cdf` shows the mass on them. A joint model leaves out, with a warning, the draws whose
-    quantiles cross at a row.
+    quantiles cross at a row. `given` and `response` are as for `predict`.
 
     Returns
     -------
     A frame of `mean`, `lower` and `upper`, indexed by `row` and `value`.
     """
     fit = Fit.of(idata)
-    return _on_grid(fit, fit.model.density, data, _responses(fit, grid), quantile, level)
+    values, rows = _responses(fit, grid, response), _rows(fit, data, given, response)
+    return _on_grid(fit, fit.model.density, rows, values, quantile, level)
 
 
 def cdf(
@@ -50,10 +53,13 @@ def cdf(
     *,
     quantile: float | None = None,
     level: float = 0.95,
+    given: str | Sequence[str] | None = None,
+    response: ResponseKind | None = None,
 ) -> pd.DataFrame:
     """The probability that the response is at most each value of `grid`. Otherwise as `density`."""
     fit = Fit.of(idata)
-    return _on_grid(fit, fit.model.cdf, data, _responses(fit, grid), quantile, level)
+    values, rows = _responses(fit, grid, response), _rows(fit, data, given, response)
+    return _on_grid(fit, fit.model.cdf, rows, values, quantile, level)
 
 
 def survival(
@@ -63,11 +69,13 @@ def survival(
     *,
     quantile: float | None = None,
     level: float = 0.95,
+    given: str | Sequence[str] | None = None,
+    response: ResponseKind | None = None,
 ) -> pd.DataFrame:
     """The probability that the response exceeds each value of `grid`. Otherwise as `density`."""
     fit = Fit.of(idata)
-    values = _responses(fit, grid)
-    return _on_grid(fit, lambda *at: 1 - fit.model.cdf(*at), data, values, quantile, level)
+    values, rows = _responses(fit, grid, response), _rows(fit, data, given, response)
+    return _on_grid(fit, lambda *at: 1 - fit.model.cdf(*at), rows, values, quantile, level)
 
 
 def percentiles(
@@ -77,6 +85,8 @@ def percentiles(
     *,
     quantile: float | None = None,
     level: float = 0.95,
+    given: str | Sequence[str] | None = None,
+    response: ResponseKind | None = None,
 ) -> pd.DataFrame:
     """The response's quantiles at any `probabilities`, by the errors of one fitted `quantile`.
 
@@ -88,11 +98,14 @@ def percentiles(
     A frame of `median`, `lower` and `upper`, indexed by `row` and `probability`. It has no mean,
     which a mixture's few draws with a very wide component would decide.
     """
-    fit, given = Fit.of(idata), arguments.numbers(probabilities, "probabilities").tolist()
-    levels = np.array([arguments.probability(each, "A probability") for each in given])
+    fit, asked = Fit.of(idata), arguments.numbers(probabilities, "probabilities").tolist()
+    levels = np.array([arguments.probability(each, "A probability") for each in asked])
     if fit.model.is_joint and "posterior" in fit.groups:
-        diagnostics.warn_of(diagnostics.later_quantiles(fit, given))
-    frame = _on_grid(fit, fit.model.icdf, data, levels, quantile, level, "median")
+        diagnostics.warn_of(diagnostics.later_quantiles(fit, asked))
+    rows = _rows(fit, data, given, response)
+    frame = _on_grid(fit, fit.model.icdf, rows, levels, quantile, level, "median")
+    if response == "latent":
+        diagnostics.warn_of(diagnostics.past_limits(fit, frame["median"].to_numpy(), "quantiles"))
     return frame.rename_axis(["row", "probability"])
 
 
@@ -113,12 +126,68 @@ def error_density(
     """
     fit = Fit.of(idata)
     if data is not None:
-        return _on_grid(fit, fit.model.error_density, data, _values(grid), quantile, level)
+        values, rows = _values(grid), _rows(fit, data)
+        return _on_grid(fit, fit.model.error_density, rows, values, quantile, level)
     if fit.model.errors_vary:
         raise InputError("This model's errors change with a covariate. Give rows as `data=`.")
     any_row = fit.design.rows.take(slice(1))
     frame = _on_grid(fit, fit.model.error_density, any_row, _values(grid), quantile, level)
     return frame.droplevel("row")
+
+
+def conditional_mean(
+    idata: InferenceData,
+    data: Any = None,
+    *,
+    level: float = 0.95,
+    given: str | Sequence[str] | None = None,
+    response: ResponseKind | None = None,
+) -> pd.DataFrame:
+    """The response's mean at each row, in a `density` fit. The arguments are as for `predict`.
+
+    Returns
+    -------
+    A frame of `mean`, `lower` and `upper`, indexed by `row`.
+    """
+    fit = Fit.of(idata)
+    frame = _by_row(fit, fit.model.mean, _rows(fit, data, given, response), level)
+    is_open = not fit.design.response.is_bounded.all()
+    if is_open and (response == "latent" or not fit.model.uses_limits):
+        message = "The mean depends on the tail that censoring hides, so in part on the prior."
+        diagnostics.warn_of([f"{message} Quantiles short of that tail do not."])
+    return frame
+
+
+def censoring_probability(
+    idata: InferenceData,
+    data: Any = None,
+    *,
+    level: float = 0.95,
+    given: str | Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """The probability that the response reaches its `left=` or `right=` limit, in a `density` fit.
+
+    Returns
+    -------
+    A frame of `mean`, `lower` and `upper`, indexed by `row`.
+    """
+    fit = Fit.of(idata)
+    fit.check_limits("censoring_probability")
+    return _by_row(fit, fit.model.censored_share, _rows(fit, data, given), level)
+
+
+def _rows(fit: Fit, data: Any, given: Any = None, response: ResponseKind | None = None) -> Rows:
+    rows = fit.rows(data, given, response)
+    if data is not None:
+        diagnostics.warn_of(diagnostics.extrapolation(_drawn(fit)[0], rows, are_left_out=True))
+    return rows
+
+
+def _drawn(fit: Fit) -> tuple[Fit, str]:
+    """The fit, with its prior standing in for a posterior that it lacks, and which that is."""
+    if "posterior" not in fit.groups and "prior" in fit.groups:
+        return Fit(fit.groups | {"posterior": fit.groups["prior"]}, fit.model), "prior"
+    return fit, "posterior"
 
 
 def _values(grid: ArrayLike) -> np.ndarray:
@@ -128,7 +197,7 @@ def _values(grid: ArrayLike) -> np.ndarray:
     return values
 
 
-def _responses(fit: Fit, grid: ArrayLike) -> np.ndarray:
+def _responses(fit: Fit, grid: ArrayLike, response: ResponseKind | None) -> np.ndarray:
     values, (least, most) = _values(grid), fit.design.response.reach
     if ((values < least) | (values > most)).all():
         seen = fit.design.response.value
@@ -137,27 +206,31 @@ def _responses(fit: Fit, grid: ArrayLike) -> np.ndarray:
             f"runs from {seen.min():g} to {seen.max():g}. Give it on that scale."
         )
         diagnostics.warn_of([message])
+    if response == "latent":
+        diagnostics.warn_of(diagnostics.past_limits(fit, values, "values of `grid`"))
     return values
+
+
+def _by_row(
+    fit: Fit, function: Callable[[Draws, Rows], np.ndarray], rows: Rows, level: float
+) -> pd.DataFrame:
+    frame = _on_grid(fit, lambda *at: function(*at[:2]), rows, np.zeros(1), None, level)
+    return frame.droplevel("value")
 
 
 def _on_grid(
     fit: Fit,
     function: Callable[[Draws, Rows, np.ndarray], np.ndarray],
-    data: Any,
+    rows: Rows,
     values: np.ndarray,
     quantile: float | None,
     level: float,
     centre: Centre = "mean",
 ) -> pd.DataFrame:
-    level, source = arguments.probability(level, "`level`"), "posterior"
-    if source not in fit.groups and "prior" in fit.groups:
-        fit, source = Fit(fit.groups | {source: fit.groups["prior"]}, fit.model), "prior"
+    level, (fit, source) = arguments.probability(level, "`level`"), _drawn(fit)
     wanted = None if quantile is None else arguments.probability(quantile, "`quantile`")
     chosen = min(fit.quantiles(wanted), key=lambda fitted: abs(fitted - 0.5))
-    draws, rows = fit.draws(chosen), data if isinstance(data, Rows) else fit.rows(data)
-    if data is not None:
-        diagnostics.warn_of(diagnostics.extrapolation(fit, rows, are_left_out=True))
-
+    draws = fit.draws(chosen)
     row, value = np.divmod(np.arange(len(rows.labels) * len(values)), len(values))
     bands = [
         band(function(draws, rows.take(row[part]), values[value[part]]), level, centre)

@@ -13,7 +13,7 @@ from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.calibration import Calibration, interval_kind
 from bqr_jax.results.predictive import by_draw_and_row
-from bqr_jax.results.record import Fit, chunks
+from bqr_jax.results.record import Fit, ResponseKind, chunks
 from bqr_jax.results.tables import BAND, band, table
 
 
@@ -25,12 +25,24 @@ def predict(
     level: float = 0.95,
     interval: Literal["auto", "calibrated", "posterior"] = "auto",
     draws: bool = False,
+    given: str | Sequence[str] | None = None,
+    response: ResponseKind | None = None,
 ) -> pd.DataFrame | xr.DataArray:
     """Predict conditional quantiles of the response, at new rows or at the fitted ones.
 
     The interval is the uncertainty of the quantile itself, not a range for new responses.
     `quantiles`, `level` and `interval` are as for `summary`. A joint model warns of rows outside
-    the region where its quantiles cannot cross.
+    the region where its quantiles cannot cross, and `density` of rows far from its data.
+
+    Parameters
+    ----------
+    given
+        For `density`: the covariates to condition on, by name. The others are integrated out, as
+        is any missing value.
+    response
+        For `density` with `left=` or `right=` limits. "observed", the default, is the response as
+        recorded, which piles up on them. "latent" is the response before censoring, and
+        "uncensored" is the response given that it lies between them.
 
     Returns
     -------
@@ -39,14 +51,19 @@ def predict(
     draws are the posterior's, stretched to the calibrated covariance.
     """
     fit, level = Fit.of(idata), arguments.probability(level, "`level`")
-    kind, chosen, rows = interval_kind(fit, interval), fit.quantiles(quantiles), fit.rows(data)
+    kind, chosen = interval_kind(fit, interval), fit.quantiles(quantiles)
+    rows = fit.rows(data, given, response)
     predictors = {q: _Predictor(fit, q, is_calibrated=kind == "calibrated") for q in chosen}
     diagnostics.warn_of(diagnostics.later_quantiles(fit, chosen))
     if data is not None:
         diagnostics.warn_of(diagnostics.extrapolation(fit, rows))
     if draws:
         functions = {q: partial(predictor.draws, rows) for q, predictor in predictors.items()}
-        return by_draw_and_row(functions, fit.posterior, rows).assign_attrs(interval=kind)
+        values = by_draw_and_row(functions, fit.posterior, rows).assign_attrs(interval=kind)
+        if response == "latent":
+            means = values.values.mean(axis=(0, 1))
+            diagnostics.warn_of(diagnostics.past_limits(fit, means, "quantiles"))
+        return values
 
     parts = list(chunks(len(rows.labels), fit.posterior))
     bands = np.stack(
@@ -54,6 +71,8 @@ def predict(
     )
     if data is not None and not fit.model.is_joint:
         diagnostics.warn_of(diagnostics.crossing(bands[0].T, chosen, "these"))
+    if response == "latent":
+        diagnostics.warn_of(diagnostics.past_limits(fit, bands[0], "quantiles"))
     columns = dict(zip(BAND, bands, strict=True))
     return table(columns, {"row": rows.labels, "quantile": chosen}, kind, level)
 

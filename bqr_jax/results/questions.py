@@ -176,8 +176,13 @@ def _resolutions(
 
 def _joint_fit(idata: InferenceData, function: str) -> Fit:
     fit = Fit.of(idata)
+    if not fit.model.is_linear:
+        raise InputError(
+            f"{function} asks about coefficients, and {registry.name_of(fit.model.options)} has "
+            "none. Work from bqr.predict(..., draws=True), whose quantiles are drawn jointly."
+        )
     if not fit.model.is_joint:
-        joint = [name for name, (_, model) in registry.MODELS.items() if model.is_joint]
+        joint = [name for name, (_, m) in registry.MODELS.items() if m.is_joint and m.is_linear]
         raise InputError(
             f"{function} needs the quantiles' joint posterior, but "
             f"{registry.name_of(fit.model.options)} fits each quantile by itself: its draws at two "

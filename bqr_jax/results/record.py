@@ -4,15 +4,16 @@ import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import xarray as xr
 
 from bqr_jax._version import __version__
-from bqr_jax.data.design import Design, Rows, assemble
+from bqr_jax.data.design import Design, Rows
 from bqr_jax.data.formula import Formula
-from bqr_jax.errors import InputError, listing
+from bqr_jax.data.response import Limits
+from bqr_jax.errors import InputError, listing, unknown
 from bqr_jax.models import registry
 from bqr_jax.models.base import Draws, Groups, Model
 from bqr_jax.results import arguments, columns
@@ -22,6 +23,8 @@ FORMAT_VERSION = 1
 _KEY = "bqr_jax"
 # Arrays of draws by rows are built this many elements at a time.
 _CHUNK_ELEMENTS = 2**21
+
+ResponseKind: TypeAlias = Literal["observed", "latent", "uncensored"]
 
 
 def data_groups(model: Model) -> Groups:
@@ -132,8 +135,31 @@ class Fit:
         """From a quantile to the posterior's draws there."""
         return self.model.reader(self.posterior)
 
-    def rows(self, data: Any) -> Rows:
-        return self.design.new_rows(data, with_limits=self.model.uses_limits)
+    def rows(self, data: Any, given: Any = None, response: ResponseKind | None = None) -> Rows:
+        """The rows to predict at, which carry what is asked of their covariates and limits."""
+        if response is not None:
+            self._check_response(response)
+        with_limits = self.model.uses_limits and response != "latent"
+        rows = self.design.new_rows(data, with_limits=with_limits, given=given)
+        if response == "latent":
+            return rows._replace(limits=Limits.none(len(rows.labels)))
+        return rows._replace(is_within=response == "uncensored")
+
+    def _check_response(self, response: ResponseKind) -> None:
+        if response not in get_args(ResponseKind):
+            raise unknown("response", response, get_args(ResponseKind))
+        if self.model.is_linear:
+            raise InputError('Only model="density" has a choice of `response`. Leave it out.')
+        if response == "uncensored":
+            self.check_limits('response="uncensored"')
+
+    def check_limits(self, asked: str) -> None:
+        if not {"left", "right"} & set(self.design.formula.response):
+            raise InputError(
+                f"{asked} needs a limit that every row has, as in censored(y, left=0) or "
+                f"censored(y, right=limit), and {self.design.formula.left_side} has none. For the "
+                "chance of passing a point of your own, use bqr.survival or bqr.cdf."
+            )
 
 
 def chunks(num_rows: int, group: xr.Dataset) -> Iterator[slice]:
@@ -150,7 +176,8 @@ def _rebuild(stored: xr.Dataset, source: str) -> Model:
             f"{FORMAT_VERSION}. Upgrade bqr-jax to open it."
         )
     # Encoding the stored columns again restores every spline's knots and every factor's levels.
-    design = assemble(
+    options = registry.decode(recipe["options"])
+    design = registry.model_of(options).design_kind.assemble(
         Formula.parse(recipe["formula"], recipe["available"]),
         columns.decode(stored, recipe["frame"]),
         stored["weight"].values,
@@ -161,4 +188,4 @@ def _rebuild(stored: xr.Dataset, source: str) -> Model:
             f"{source} was fitted with the terms {listing(recipe['terms'])}, but its data now give "
             f"{listing(design.terms)}. Fit the model again."
         )
-    return registry.bind(registry.decode(recipe["options"]), design)
+    return registry.bind(options, design)

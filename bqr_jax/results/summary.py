@@ -38,21 +38,26 @@ def summary(
     -------
     A frame indexed by `quantile` and `term`. Its heading and `attrs` name the kind of interval.
     A spike-and-slab prior adds `p_location` or `p_scale`, the probability that the term is in it.
+    `density` has no coefficients. Its terms are the response's quantiles at typical covariates, and
+    then, under the quantile NaN, the mixture's parameters.
     """
     fit, level = Fit.of(idata), arguments.probability(level, "`level`")
-    kind, chosen, terms = interval_kind(fit, interval), fit.quantiles(quantiles), fit.design.terms
+    kind, chosen = interval_kind(fit, interval), fit.quantiles(quantiles)
     diagnostics.warn_of(diagnostics.later_quantiles(fit, chosen))
-    parts = []
-    for quantile in chosen:
-        draws = fit.draws(quantile)
-        beta = draws.variables["beta"]
+    blocks = {quantile: fit.model.summarised(fit.draws(quantile)) for quantile in chosen}
+    if parameters := fit.model.parameters(fit.posterior):
+        blocks[np.nan] = parameters
+    frames = []
+    for quantile, by_term in blocks.items():
+        draws = np.column_stack(list(by_term.values()))
         if kind == "calibrated":
-            each = Calibration.of(fit, quantile).of_functions(np.eye(len(terms)))
+            each = Calibration.of(fit, quantile).of_functions(np.eye(len(by_term)))
             estimates = (each.mean, each.error, *each.interval(level), each.p_positive)
         else:
-            mean, lower, upper = band(beta, level)
-            estimates = (mean, beta.std(axis=0, ddof=1), lower, upper, (beta > 0).mean(axis=0))
-        parts.append([*estimates, *convergence(beta.reshape(draws.chains, -1, len(terms)))])
-    columns = dict(zip(_COLUMNS, np.swapaxes(parts, 0, 1), strict=True))
-    columns |= {k: np.tile(v, len(chosen)) for k, v in fit.model.by_term(fit.posterior).items()}
-    return table(columns, {"quantile": chosen, "term": terms}, kind, level)
+            mean, lower, upper = band(draws, level)
+            estimates = (mean, draws.std(axis=0, ddof=1), lower, upper, (draws > 0).mean(axis=0))
+        mixing = convergence(draws.reshape(fit.posterior.sizes["chain"], -1, len(by_term)))
+        columns = dict(zip(_COLUMNS, [*estimates, *mixing], strict=True))
+        columns |= fit.model.by_term(fit.posterior)
+        frames.append(table(columns, {"quantile": [quantile], "term": list(by_term)}, kind, level))
+    return pd.concat(frames)

@@ -9,9 +9,9 @@ from scipy import stats
 from bqr_jax.data.design import Design
 from bqr_jax.models.check_loss import doubts as shared
 from bqr_jax.models.check_loss.problem import Problem
+from bqr_jax.models.dirichlet import truncated
 from bqr_jax.models.trends import strongest_trend
 
-_MOST_LEFT_OUT = 0.01
 # A spike is this narrow beside the typical residual, and holds this much of a chain's weight.
 _SPIKE_WIDTH, _SPIKE_WEIGHT = 1e-3, 0.01
 # In binomial standard errors, which is about the bias in standard errors of the estimate.
@@ -41,7 +41,7 @@ def doubts(
         shared.too_few_beyond(problem, lower, upper),
         shared.undetermined(problem, thetas),
         _collapsed(weights, atoms / (4 * quantile * (1 - quantile))),
-        _truncated(weights[..., -1]),
+        truncated(weights[..., -1]),
     ):
         if doubt is not None:
             yield f"At quantile {quantile:g}, {doubt}"
@@ -112,13 +112,4 @@ def _collapsed(weights: np.ndarray, atoms: np.ndarray) -> str | None:
         "part of the errors' distribution has collapsed to a point, on rows that tie or have large "
         "weights, and more draws will not help. Write the response as interval(y - 0.5, y + 0.5) "
         'or its like, or use model="laplace".'
-    )
-
-
-def _truncated(left_out: np.ndarray) -> str | None:
-    if (mass := left_out.mean(axis=(0, 1)).max()) <= _MOST_LEFT_OUT:
-        return None
-    return (
-        f"the mixture is cut off too soon: its last component holds {mass:.1%} of the weight, in "
-        "place of all that would follow. Raise the model's `components`."
     )

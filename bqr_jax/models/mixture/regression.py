@@ -12,13 +12,13 @@ import xarray as xr
 from jaxtyping import Array
 
 from bqr_jax.data.design import Design, Rows
-from bqr_jax.errors import InputError
 from bqr_jax.kernels.stick_breaking import StickBreakingState
 from bqr_jax.models import base
 from bqr_jax.models.additive import AdditiveModel, plane
 from bqr_jax.models.base import Arrays, Draws, Groups, PerDrawAndRow, Settings
 from bqr_jax.models.check_loss.options import Laplace
 from bqr_jax.models.check_loss.problem import Problem
+from bqr_jax.models.dirichlet import check_rows, draw_weights
 from bqr_jax.models.mixture.doubts import changing_spread, doubts
 from bqr_jax.models.mixture.errors import Errors
 from bqr_jax.models.mixture.options import MixtureOptions, by_side
@@ -29,7 +29,6 @@ from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.runtime import map_draws, pad
 
-_MOST_COPIES = 500_000
 _SIDES = np.array(["left", "right"], dtype=object)
 
 
@@ -41,7 +40,7 @@ class MixtureRegression(AdditiveModel):
     update: ClassVar[gibbs.Update]
 
     def __init__(self, options: MixtureOptions, design: Design) -> None:
-        _check(design)
+        check_rows(design)
         components = options.components or self.default_components(design.weights.sum())
         super().__init__(replace(options, components=components), design)
         # `laplace` or `tobit` on the same rows, for its units, its prior and where to start.
@@ -183,9 +182,7 @@ class MixtureRegression(AdditiveModel):
         for quantile in quantiles:
             rng = base.stream(settings.seed, quantile)
             alpha: Any = rng.gamma(shape, 1 / rate, (count, self.sides))
-            gaps = rng.exponential(size=(self.options.components - 1, count, self.sides)) / alpha
-            left = np.exp(-np.moveaxis(gaps.cumsum(axis=0), 0, -1))
-            sticks = StickBreakingState(-np.diff(left, prepend=1, append=0), alpha)
+            sticks = StickBreakingState(draw_weights(alpha, self.options.components, rng), alpha)
             mixture = Mixture(sticks, *self.draw_atoms(self.base_prior(quantile), rng, count), None)
             beta = self.problem.prior.sample(rng, (count,))
             drawn = jax.tree.map(
@@ -252,22 +249,3 @@ def in_words(priors: Sequence[Any]) -> str:
         for p, a, b in zip(priors, *numbers(priors), strict=True)
     ]
     return words[0] if len(set(words)) == 1 else f"{words[0]} left and {words[1]} right"
-
-
-def _check(design: Design) -> None:
-    weights = design.weights
-    if design.clusters is not None:
-        raise InputError(
-            "A mixture takes its rows to be independent, and cannot allow for `cluster`. "
-            'Leave it out, or use model="laplace".'
-        )
-    if (is_bad := weights != weights.round()).any():
-        raise InputError(
-            "A mixture gives each copy of a row its own component, so weights must be whole "
-            f'numbers, and one is {weights[is_bad][0]:g}. Use model="laplace" or "joint" for these.'
-        )
-    if weights.sum() > max(_MOST_COPIES, len(weights)):
-        raise InputError(
-            f"The weights add up to {weights.sum():,.0f}, and a mixture holds every copy of a row, "
-            f'up to {_MOST_COPIES:,}. Use model="laplace" or "joint".'
-        )

@@ -1,0 +1,1 @@
+"""A Dirichlet-process mixture for the response and covariates together (Taddy and Kottas)."""

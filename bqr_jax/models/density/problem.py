@@ -1,0 +1,171 @@
+"""From the user's rows and priors to the sampler's, and from its draws back to the user's units."""
+
+from dataclasses import astuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from bqr_jax.data import checks
+from bqr_jax.data.covariates import CovariateDesign
+from bqr_jax.data.response import Response
+from bqr_jax.errors import InputError, listing, unknown
+from bqr_jax.kernels.stick_breaking import StickBreakingState
+from bqr_jax.models.base import Variables
+from bqr_jax.models.density import ties
+from bqr_jax.models.density.kernel import Kernel
+from bqr_jax.models.density.options import DEGREES, Density
+from bqr_jax.models.density.sweep import State, Target
+from bqr_jax.models.density.target import Atoms, Base, Block, Mixture, Prior, features
+from bqr_jax.sampling.runtime import pad
+
+# Rows per block on a CPU. A larger one is spread over the threads that other chains are using.
+_BLOCK = 256
+_COUNT_RATE_SHAPE = 3
+_FEWEST_ROWS = 3
+
+
+class Problem:
+    """Normal variables are standardised by section 2.3's h and H, as `centre` and `sd`."""
+
+    def __init__(self, options: Density, design: CovariateDesign, kernel: Kernel) -> None:
+        self.options, self.design, self.kernel = options, design, kernel
+        self.values = np.vstack([kernel.continuous(design.rows), design.response.value])
+        self.discrete = kernel.discrete(design.rows)
+        self._check()
+        weights = design.weights * ~np.isnan(self.values)
+        self._means = np.nansum(weights * self.values, axis=1) / weights.sum(axis=1)
+        self.centre = self._by_variable("centre", self._means)
+        self.ranges = np.nanmax(self.values, axis=1) - np.nanmin(self.values, axis=1)
+        self.sd = self._by_variable("sd", self.ranges / 4)
+        self.prior = self._prior()
+
+    def target(self) -> Target:
+        is_partial = np.isnan(self.values)
+        is_partial[-1] = ~self.design.response.is_exact
+        blocks = [self._blocks(is_partial.any(axis=0) == kind) for kind in (False, True)]
+        complete = None if blocks[0] is None else features(blocks[0].lower, blocks[0])
+        return Target(complete, blocks[1], np.flatnonzero(is_partial.any(axis=1)), self.prior)
+
+    def start(self, target: Target, rng: np.random.Generator) -> State:
+        """Many small components, at rows of the chain's own choice. Spare ones soon empty."""
+        size, count, prior = len(self.sd), self.options.components, self.prior
+        filled = np.where(np.isnan(self.values), self._means[:, None], self.values)
+        filled = (filled.T - self.centre) / self.sd
+        variances = np.average((filled - filled.mean(axis=0)) ** 2, 0, self.design.weights) / 3
+        weights = (1 - 5 / (5 + count)) ** np.arange(count)
+        shares = prior.level_shapes / (prior.level_shapes @ prior.siblings)
+        count_rates = prior.count_rates[0] / prior.count_rates[1]
+        each = np.diag(1 / variances), -np.log(variances).sum(), np.log(shares)
+        each += (np.log(prior.count_shape / count_rates),)
+        mixture = Mixture(
+            StickBreakingState(weights / weights.sum(), np.divide(*prior.concentration)),
+            Atoms(rng.choice(filled, count), *(np.stack([one] * count) for one in each)),
+            Base(np.zeros(size), np.eye(size), np.diag(variances), count_rates),
+            np.int64(count),
+        )
+        if target.partial is None:
+            return State(mixture, None)
+        return State(mixture, np.clip(0, target.partial.lower, target.partial.upper))
+
+    def variables(self, mixture: Mixture) -> Variables:
+        """Draws along one axis, in the user's units."""
+        sticks, atoms, base, occupied = mixture
+        units, pair = np.outer(self.sd, self.sd), ("variable", "other_variable")
+        variables: Variables = {
+            "concentration": ((), sticks.concentration),
+            "components": ((), occupied),
+            "base_mean": (pair[:1], self.centre + self.sd * base.mean),
+            "base_covariance": (pair, units * np.linalg.inv(base.precision)),
+            "base_scale": (pair, units * base.scale),
+            "base_rate": (("count",), base.count_rates),
+            "stick_weights": (("component",), sticks.weights),
+            "means": (("component", "variable"), self.centre + self.sd * atoms.mean),
+            "covariances": (("component", *pair), units * np.linalg.inv(atoms.precision)),
+            "probabilities": (("component", "level"), np.exp(atoms.log_probabilities)),
+            "rates": (("component", "count"), np.exp(atoms.log_rates)),
+        }
+        return {name: each for name, each in variables.items() if np.size(each[1])}
+
+    def _blocks(self, is_chosen: np.ndarray) -> Block | None:
+        """Every copy of the chosen rows. Padding repeats a real row, so that it is in range."""
+        rows = np.repeat(np.arange(len(is_chosen)), self.design.weights.astype(int) * is_chosen)
+        if not len(rows):
+            return None
+        lower, upper = (
+            np.vstack([np.nan_to_num(self.values[:-1], nan=end), bound])
+            for end, bound in zip((-np.inf, np.inf), self.design.response, strict=True)
+        )
+        exact = np.where(lower == upper, lower, np.nan)
+        widths = np.stack([ties.widths(each, self.design.weights) for each in exact])
+        blur = self.options.spread_ties * (widths / self.sd[:, None]) ** 2 / 12
+        lower, upper = (
+            (bound - self.centre[:, None]) / self.sd[:, None] for bound in (lower, upper)
+        )
+
+        length = len(pad(rows))
+        count = -(-length // _BLOCK) if jax.default_backend() == "cpu" else 1
+        order = np.arange(count * -(-length // count))
+        is_real = (order < len(rows)).astype(float)
+        columns = (each[:, rows[order % len(rows)]] for each in (lower, upper, blur, self.discrete))
+        return Block(*(np.stack(np.split(each, count, -1)) for each in (*columns, is_real[None])))
+
+    def _prior(self) -> Prior:
+        options, size, levels = self.options, len(self.sd), self.kernel.levels
+        degrees = [getattr(options, field) or 2.0 * (size + 1) for field in DEGREES]
+        if min(degrees) <= size + 1:
+            raise InputError(
+                f"With {size} normal variables, `{DEGREES[np.argmin(degrees)]}` must exceed "
+                f"{size + 1}, so that the prior has a mean."
+            )
+        owners = np.repeat(np.arange(len(levels)), [len(each) for each in levels.values()])
+        totals = self.discrete @ self.design.weights
+        seen, events, exposures = np.split(
+            totals, np.cumsum([len(owners), len(self.kernel.counts)])
+        )
+        rates = np.full(len(events), float(_COUNT_RATE_SHAPE))
+        rates = np.stack([rates, (rates - 1) * events / exposures / options.count_shape])
+        if options.count_rate is not None:
+            rates[:] = np.array(astuple(options.count_rate))[:, None]
+        return Prior(
+            np.array(astuple(options.concentration)),
+            np.array(degrees),
+            (self._by_variable("component_sd", self.sd) / self.sd) ** 2,
+            self._level_shapes(owners, seen),
+            np.equal.outer(owners, owners).astype(float),
+            np.float64(options.count_shape),
+            rates,
+        )
+
+    def _level_shapes(self, owners: np.ndarray, seen: np.ndarray) -> Float[np.ndarray, " level"]:
+        shapes = (1 + seen) * (np.bincount(owners) / np.bincount(owners, 1 + seen))[owners]
+        names = list(self.kernel.levels)
+        for given, chosen in (self.options.dirichlet or {}).items():
+            if (name := self.design.named(given)) not in names:
+                raise unknown("Bernoulli or multinomial covariate", name, names)
+            if len(chosen) != len(codes := self.kernel.levels[name]):
+                labels = listing(self.kernel.label(name, code) for code in codes)
+                raise InputError(
+                    f"`dirichlet` needs one shape for each of {labels}, in that order."
+                )
+            shapes[owners == names.index(name)] = chosen
+        return shapes
+
+    def _by_variable(self, field: str, default: np.ndarray) -> Float[np.ndarray, " d"]:
+        values = dict(zip(self.kernel.normal, default, strict=True))
+        for name, value in (getattr(self.options, field) or {}).items():
+            if name not in values:
+                raise unknown(f"normal variable for `{field}` called", name, values)
+            values[name] = value
+        return np.array(list(values.values()))
+
+    def _check(self) -> None:
+        """Variables that lie in a plane would leave every covariance singular."""
+        if self.design.weights.sum() < _FEWEST_ROWS:
+            raise InputError(f"A density needs at least {_FEWEST_ROWS} rows. Add more.")
+        is_whole = ~np.isnan(self.values).any(axis=0)
+        if np.unique(self.values[:, is_whole][:, :1000], axis=1).shape[1] > 3 * len(self.values):
+            matrix = np.column_stack([np.ones(is_whole.sum()), self.values[:-1, is_whole].T])
+            response = Response(*(bound[is_whole] for bound in self.design.response))
+            terms = ["Intercept", *self.kernel.normal[:-1]]
+            checks.check_terms(matrix, terms, response, self.kernel.response)

@@ -1,0 +1,150 @@
+"""One sweep of the blocked Gibbs sampler. `kernels/density.md` has the conditionals."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from bqr_jax.kernels import conjugate, gamma, stick_breaking
+from bqr_jax.kernels.conjugate import apply, outer
+from bqr_jax.models.density.target import (
+    Atoms,
+    Base,
+    Block,
+    Mixture,
+    Prior,
+    Statistics,
+    coefficients,
+    features,
+)
+from bqr_jax.sampling.runtime import AnyArray
+
+
+class Target(NamedTuple):
+    """`partial` rows are censored or lack a value, in some of the `hidden` normal variables."""
+
+    complete: Float[AnyArray, "block feature n"] | None
+    partial: Block | None
+    hidden: Int[AnyArray, " h"]
+    prior: Prior
+
+
+class State(NamedTuple):
+    mixture: Mixture
+    imputed: Float[AnyArray, "block d n"] | None
+
+
+def sweep(rng_key: PRNGKeyArray, state: State, target: Target) -> tuple[State, Mixture]:
+    """A step for `Chains.run`, which records the mixture."""
+    row_key, stick_key, base_key, atom_key = jax.random.split(rng_key, 4)
+    sticks, atoms, base, _ = state.mixture
+    totals, imputed = _allocate(row_key, state, target)
+    counts, reweigh = totals[:, 0], stick_breaking.build_kernel()
+    sticks, info = reweigh(stick_key, sticks, counts, *target.prior.concentration)
+    base = _draw_base(base_key, atoms, counts > 0, base, target.prior)
+    statistics = Statistics.of(totals[info.order], atoms)
+    atoms = _draw_atoms(atom_key, statistics, atoms.mean[info.order], base, target.prior)
+    mixture = Mixture(sticks, atoms, base, (counts > 0).sum())
+    return State(mixture, imputed), mixture
+
+
+def _allocate(
+    rng_key: PRNGKeyArray, state: State, target: Target
+) -> tuple[Float[Array, "k feature"], Array | None]:
+    """Draw each row's component and then its hidden values, and add up the features."""
+    atoms, (complete_key, partial_key) = state.mixture.atoms, jax.random.split(rng_key)
+    slopes = coefficients(state.mixture.sticks.weights, atoms)
+
+    def draw_labels(uniforms: Array, rows: Array) -> Array:
+        logs = slopes @ rows
+        return stick_breaking.allocate_among_many(uniforms, jnp.exp(logs - logs.max(axis=0)))
+
+    def total(labels: Array, rows: Array) -> Array:
+        return jax.nn.one_hot(labels, len(slopes), axis=0) @ rows.T
+
+    def add_complete(totals: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        return totals + total(draw_labels(*step), step[1]), None
+
+    def add_partial(totals: Array, step: tuple[Array, Array, Block]) -> tuple[Array, Array]:
+        uniforms, values, block = step
+        labels = draw_labels(uniforms[0], features(values, block))
+        values = _impute(uniforms[1:], values, block, target.hidden, atoms, labels)
+        return totals + total(labels, features(values, block)), values
+
+    totals, imputed = jnp.zeros_like(slopes), state.imputed
+    if target.complete is not None:
+        uniforms = jax.random.uniform(complete_key, target.complete.shape[::2])
+        totals, _ = jax.lax.scan(add_complete, totals, (uniforms, target.complete))
+    if imputed is not None:
+        shape = len(imputed), 1 + len(target.hidden), imputed.shape[-1]
+        uniforms = jax.random.uniform(partial_key, shape, minval=2.0**-53)
+        totals, imputed = jax.lax.scan(add_partial, totals, (uniforms, imputed, target.partial))
+    return totals, imputed
+
+
+def _impute(
+    uniforms: Float[Array, "h n"],
+    values: Float[Array, "d n"],
+    block: Block,
+    hidden: Int[Array, " h"],
+    atoms: Atoms,
+    labels: Int[Array, " n"],
+) -> Float[Array, "d n"]:
+    """Each hidden variable in turn, given the others. A value that was seen is its own bounds."""
+    means = atoms.mean[labels].T
+
+    def draw(values: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        uniforms, index = step
+        pulls = atoms.precision[:, index][labels].T
+        centre = values[index] - (pulls * (values - means)).sum(axis=0) / pulls[index]
+        bounds, sd = (block.lower[index], block.upper[index]), jax.lax.rsqrt(pulls[index])
+        return values.at[index].set(conjugate.truncated_normal(uniforms, centre, sd, *bounds)), None
+
+    return jax.lax.scan(draw, values, (uniforms, hidden))[0]
+
+
+def _draw_base(
+    rng_key: PRNGKeyArray, atoms: Atoms, is_occupied: Bool[Array, " k"], base: Base, prior: Prior
+) -> Base:
+    """Appendix A.1's conditionals, which have the empty components integrated out."""
+    matrix_key, mean_key, rate_key = jax.random.split(rng_key, 3)
+    shares, size = is_occupied.astype(float), len(base.mean)
+    count, identity, (nu, a_v, a_s) = shares.sum(), jnp.eye(size), prior.degrees
+
+    def total(values: Array) -> Array:
+        return (shares * values.T).sum(axis=-1).T
+
+    gaps = atoms.mean - base.mean
+    rates = [
+        identity * (a_v - size - 1) + total(outer(gaps, gaps)),
+        identity * a_s / (nu - size - 1) / prior.variances + total(atoms.precision),
+    ]
+    degrees = jnp.stack([a_v + count, a_s + nu * count])
+    (precision, scale), _ = conjugate.wishart(matrix_key, degrees, jnp.stack(rates))
+    shift = apply(precision, total(atoms.mean))
+    mean = conjugate.normal(mean_key, identity + count * precision, shift)
+    shape, rate = prior.count_rates
+    count_rates = gamma.sample(
+        rate_key, shape + prior.count_shape * count, rate + total(jnp.exp(atoms.log_rates))
+    )
+    return Base(mean, precision, scale, count_rates)
+
+
+def _draw_atoms(
+    rng_key: PRNGKeyArray, found: Statistics, mean: Float[Array, "k d"], base: Base, prior: Prior
+) -> Atoms:
+    """Sigma given mu, and then mu. For an empty component, both are draws from the base."""
+    precision_key, mean_key, level_key, rate_key = jax.random.split(rng_key, 4)
+    counts, cross = found.counts[:, None, None], outer(found.sums, mean)
+    scatter = found.squares - cross - cross.mT + counts * outer(mean, mean)
+    precision, log_determinant = conjugate.wishart(
+        precision_key, prior.degrees[0] + found.counts, base.scale + scatter
+    )
+    shift = apply(base.precision, base.mean) + apply(precision, found.sums)
+    mean = conjugate.normal(mean_key, base.precision + counts * precision, shift)
+    logs = gamma.log_sample(level_key, prior.level_shapes + found.levels)
+    log_probabilities = logs - jnp.log(jnp.exp(logs) @ prior.siblings)
+    log_rates = gamma.log_sample(rate_key, prior.count_shape + found.events)
+    log_rates -= jnp.log(base.count_rates + found.exposures)
+    return Atoms(mean, precision, log_determinant, log_probabilities, log_rates)

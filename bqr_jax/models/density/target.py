@@ -1,0 +1,115 @@
+"""The mixture's parameters, priors and rows, in standardised units.
+
+Every factor of the kernel is an exponential family. So the log densities of all rows under all
+components are one matrix product, of `coefficients` and `features`, and the components' sufficient
+statistics are another.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bqr_jax.kernels.conjugate import apply
+from bqr_jax.kernels.stick_breaking import StickBreakingState
+from bqr_jax.sampling.runtime import AnyArray
+
+
+class Atoms(NamedTuple):
+    """Each component's mu, inverse Sigma with its log determinant, log pi and log lambda."""
+
+    mean: Float[AnyArray, "k d"]
+    precision: Float[AnyArray, "k d d"]
+    log_determinant: Float[AnyArray, " k"]
+    log_probabilities: Float[AnyArray, "k level"]
+    log_rates: Float[AnyArray, "k count"]
+
+
+class Base(NamedTuple):
+    """The base distribution's m, inverse V and S, and the rate of the Poisson means' gamma."""
+
+    mean: Float[AnyArray, " d"]
+    precision: Float[AnyArray, "d d"]
+    scale: Float[AnyArray, "d d"]
+    count_rates: Float[AnyArray, " count"]
+
+
+class Mixture(NamedTuple):
+    """`occupied` counts the components that hold rows."""
+
+    sticks: StickBreakingState
+    atoms: Atoms
+    base: Base
+    occupied: AnyArray
+
+
+class Prior(NamedTuple):
+    """Section 2.3's priors, in units where h is zero and H the identity.
+
+    `degrees` are nu, a_V and a_S, and `variances` the diagonal of Sigma's expectation. `siblings`
+    marks the pairs of levels that belong to one covariate. A gamma prior is its shape and rate.
+    """
+
+    concentration: Float[AnyArray, "2"]
+    degrees: Float[AnyArray, "3"]
+    variances: Float[AnyArray, " d"]
+    level_shapes: Float[AnyArray, " level"]
+    siblings: Float[AnyArray, "level level"]
+    count_shape: AnyArray
+    count_rates: Float[AnyArray, "2 count"]
+
+
+class Block(NamedTuple):
+    """Rows whose normal variables lie in [`lower`, `upper`]. `blur` is their rounding's variance.
+
+    `discrete` holds an indicator per level, then the counts, then whether each count was seen. A
+    missing value is all zeros there, which integrates it out. Padding has zero `weights`.
+    """
+
+    lower: Float[AnyArray, "... d n"]
+    upper: Float[AnyArray, "... d n"]
+    blur: Float[AnyArray, "... d n"]
+    discrete: Float[AnyArray, "... f n"]
+    weights: Float[AnyArray, "... 1 n"]
+
+
+class Statistics(NamedTuple):
+    """Sums over the rows of each component."""
+
+    counts: Float[Array, " k"]
+    sums: Float[Array, "k d"]
+    squares: Float[Array, "k d d"]
+    levels: Float[Array, "k level"]
+    events: Float[Array, "k count"]
+    exposures: Float[Array, "k count"]
+
+    @classmethod
+    def of(cls, totals: Float[Array, "k feature"], atoms: Atoms) -> "Statistics":
+        size, (_, num_counts) = atoms.mean.shape[1], atoms.log_rates.shape
+        first, second = np.triu_indices(size)
+        place = np.zeros((size, size), int)
+        place[first, second] = place[second, first] = np.arange(len(first))
+        widths = [1, size, len(first), atoms.log_probabilities.shape[1], num_counts]
+        counts, sums, squares, *discrete = jnp.split(totals, np.cumsum(widths), axis=1)
+        return cls(counts[:, 0], sums, squares[:, place], *discrete)
+
+
+def features(values: Float[AnyArray, "... d n"], block: Block) -> Float[AnyArray, "... feature n"]:
+    """A square is averaged over its value's rounding, so that ties have some spread."""
+    first, second = np.triu_indices(values.shape[-2])
+    squares = values[..., first, :] * values[..., second, :]
+    squares += (first == second)[:, None] * block.blur[..., first, :]
+    parts = [block.weights, values, squares, block.discrete]
+    return values.__array_namespace__().concat(parts, axis=-2) * block.weights
+
+
+def coefficients(weights: Float[Array, " k"], atoms: Atoms) -> Float[Array, "k feature"]:
+    """Times `features`, the log of each weight and kernel, less what all components share."""
+    first, second = np.triu_indices(atoms.mean.shape[1])
+    shift = apply(atoms.precision, atoms.mean)
+    constant = (atoms.log_determinant - (shift * atoms.mean).sum(axis=1)) / 2
+    constant += jnp.log(jnp.maximum(weights, 1e-300))
+    squares = atoms.precision[:, first, second] * np.where(first == second, -0.5, -1)
+    discrete = atoms.log_probabilities, atoms.log_rates, -jnp.exp(atoms.log_rates)
+    return jnp.hstack([constant[:, None], shift, squares, *discrete])
