@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import bqr_jax as bqr
 from models.reference import mean_error
@@ -97,8 +98,27 @@ def distance(*fits: Any) -> float:
         beta, sigma = (idata["posterior"][name].values for name in ("beta", "sigma"))
         return np.dstack([beta[:, :, 0], np.log(sigma).reshape(*beta.shape[:2], -1)]).T
 
+    return gap(*map(columns, fits))
+
+
+def gap(first: np.ndarray, second: np.ndarray) -> float:
+    """The most standard errors between two fits' means, from draws of (quantity, draw, chain)."""
     distances = [
         abs(a.mean() - b.mean()) / np.hypot(mean_error(a.T, np.inf), mean_error(b.T, np.inf))
-        for a, b in zip(*map(columns, fits), strict=True)
+        for a, b in zip(first, second, strict=True)
     ]
     return np.max(distances)
+
+
+def rank_shift(before: np.ndarray, after: np.ndarray) -> tuple[float, float]:
+    """For Geweke's test, from the summaries of independent chains before and after their sweeps.
+
+    A right sampler leaves parameters and data with the joint distribution that they had. This
+    gives the most standard errors by which any summary's rank or squared rank moved, and the
+    greatest correlation between a summary before and after.
+    """
+    ranks = stats.rankdata(np.vstack([before, after]), axis=0) / (2 * len(before)) - 0.5
+    first, second = np.split(ranks, 2)
+    changes = np.hstack([second - first, second**2 - first**2])
+    correlation = stats.pearsonr(first, second).statistic.max()
+    return np.abs(changes.mean(axis=0) / stats.sem(changes)).max(), correlation

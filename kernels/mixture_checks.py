@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import bqr_jax as bqr
 from bqr_jax.data.design import build_design
@@ -42,6 +41,7 @@ from kernels.cases import (
     fit,
     invariance_distances,
     observe,
+    rank_shift,
     table,
     units_distance,
     weighted_distance,
@@ -127,10 +127,8 @@ def joint_distance(
 ) -> tuple[float, float]:
     """Geweke's test, on independent chains that each start at the parameters behind their data.
 
-    A right sampler leaves parameters and data with the joint distribution that they had. This
-    gives the most standard errors by which any summary's rank or squared rank moved, and the
-    greatest correlation between a summary before and after. `is_broken` gives the sampler the
-    prior of a logarithm in place of that of the atoms or their variance, as a lost Jacobian would.
+    This gives what `rank_shift` does. `is_broken` gives the sampler the prior of a logarithm in
+    place of that of the atoms or their variance, as a lost Jacobian would.
     """
     model = registry.bind(case.options, build_design(case.formula, table(case, rows)))
     rng, x, units = np.random.default_rng(2), covariate(case, rows), model.problem.units
@@ -155,11 +153,7 @@ def joint_distance(
     variables = model.variables(units.to_beta(end.position), end.rest)
     after = {name: variables[name][1][0] for name in before}
 
-    both = [summaries(case, draws, x, lower, upper) for draws in (before, after)]
-    first, second = np.split(stats.rankdata(np.vstack(both), axis=0) / (2 * count) - 0.5, 2)
-    changes = np.hstack([second - first, second**2 - first**2])
-    correlation = stats.pearsonr(first, second).statistic.max()
-    return np.abs(changes.mean(axis=0) / stats.sem(changes)).max(), correlation
+    return rank_shift(*(summaries(case, draws, x, lower, upper) for draws in (before, after)))
 
 
 def _state(model: Any, draws: oracle.Draws) -> Mixture:

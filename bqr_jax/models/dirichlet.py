@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from bqr_jax.data.design import Design
 from bqr_jax.errors import InputError
+from bqr_jax.sampling.runtime import AnyArray
 
 _MOST_COPIES = 500_000
 _MOST_LEFT_OUT = 0.01
@@ -29,9 +30,7 @@ def check_rows(design: Design) -> None:
         )
 
 
-def draw_weights(
-    concentration: np.ndarray, components: int, rng: np.random.Generator
-) -> np.ndarray:
+def draw_weights(concentration: np.ndarray, components: int, rng: np.random.Generator) -> AnyArray:
     """Weights from the truncated prior, along a new last axis."""
     gaps = rng.exponential(size=(components - 1, *concentration.shape)) / concentration
     return -np.diff(np.exp(-np.moveaxis(gaps.cumsum(axis=0), 0, -1)), prepend=1, append=0)

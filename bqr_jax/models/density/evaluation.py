@@ -32,7 +32,8 @@ def evaluate(
             ~np.isnan(continuous[:, some[0]]),
             np.nan_to_num(continuous[:, block]),
             discrete[:, block],
-            *(limit[block] for limit in rows.limits),
+            rows.limits.left[block],
+            rows.limits.right[block],
             np.bool(rows.is_within),
         )
         arguments = [np.broadcast_to(each, found.shape)[:, block] for each in values]

@@ -35,7 +35,7 @@ class Density:
     concentration
         The prior of the process's alpha. Larger values give more components.
     components
-        Where the process is truncated: by default 32, 48 or 64, as the rows grow. A warning says
+        Where the process is truncated: by default 40, 48 or 64, as the rows grow. A warning says
         when that is too soon.
     centre, sd, component_sd
         For each normal variable, section 2.3's h, the root of H's diagonal, and that of a
@@ -54,7 +54,7 @@ class Density:
     """
 
     kinds: Mapping[str, Kind] | None = None
-    concentration: Gamma = Gamma(1, 0.2)
+    concentration: Gamma = Gamma(2, 1)
     components: int | None = None
     centre: Mapping[str, float] | None = None
     sd: Mapping[str, float] | None = None

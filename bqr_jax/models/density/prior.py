@@ -1,5 +1,7 @@
 """Draws from the prior, and the prior in words."""
 
+from typing import Any
+
 import numpy as np
 
 from bqr_jax.kernels.stick_breaking import StickBreakingState
@@ -11,7 +13,7 @@ from bqr_jax.models.dirichlet import draw_weights
 def draw(prior: Prior, components: int, count: int, rng: np.random.Generator) -> Mixture:
     (nu, a_v, a_s), size, each = prior.degrees, len(prior.variances), (count, components)
     identity = np.broadcast_to(np.eye(size), (count, size, size))
-    alpha = rng.gamma(prior.concentration[0], 1 / prior.concentration[1], count)
+    alpha: Any = rng.gamma(prior.concentration[0], 1 / prior.concentration[1], count)
     base = Base(
         rng.normal(size=(count, size)),
         _wishart(rng, a_v, identity / (a_v - size - 1)),

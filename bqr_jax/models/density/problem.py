@@ -47,17 +47,17 @@ class Problem:
         complete = None if blocks[0] is None else features(blocks[0].lower, blocks[0])
         return Target(complete, blocks[1], np.flatnonzero(is_partial.any(axis=1)), self.prior)
 
-    def start(self, target: Target, rng: np.random.Generator) -> State:
+    def start(self, target: Target, count: int, rng: np.random.Generator) -> State:
         """Many small components, at rows of the chain's own choice. Spare ones soon empty."""
-        size, count, prior = len(self.sd), self.options.components, self.prior
+        size, prior = len(self.sd), self.prior
         filled = np.where(np.isnan(self.values), self._means[:, None], self.values)
         filled = (filled.T - self.centre) / self.sd
         variances = np.average((filled - filled.mean(axis=0)) ** 2, 0, self.design.weights) / 3
         weights = (1 - 5 / (5 + count)) ** np.arange(count)
         shares = prior.level_shapes / (prior.level_shapes @ prior.siblings)
         count_rates = prior.count_rates[0] / prior.count_rates[1]
-        each = np.diag(1 / variances), -np.log(variances).sum(), np.log(shares)
-        each += (np.log(prior.count_shape / count_rates),)
+        logs = -np.log(variances).sum(), np.log(shares), np.log(prior.count_shape / count_rates)
+        each = np.diag(1 / variances), *logs
         mixture = Mixture(
             StickBreakingState(weights / weights.sum(), np.divide(*prior.concentration)),
             Atoms(rng.choice(filled, count), *(np.stack([one] * count) for one in each)),
@@ -73,13 +73,13 @@ class Problem:
         sticks, atoms, base, occupied = mixture
         units, pair = np.outer(self.sd, self.sd), ("variable", "other_variable")
         variables: Variables = {
-            "concentration": ((), sticks.concentration),
+            "concentration": ((), np.asarray(sticks.concentration)),
             "components": ((), occupied),
             "base_mean": (pair[:1], self.centre + self.sd * base.mean),
             "base_covariance": (pair, units * np.linalg.inv(base.precision)),
             "base_scale": (pair, units * base.scale),
             "base_rate": (("count",), base.count_rates),
-            "stick_weights": (("component",), sticks.weights),
+            "stick_weights": (("component",), np.asarray(sticks.weights)),
             "means": (("component", "variable"), self.centre + self.sd * atoms.mean),
             "covariances": (("component", *pair), units * np.linalg.inv(atoms.precision)),
             "probabilities": (("component", "level"), np.exp(atoms.log_probabilities)),

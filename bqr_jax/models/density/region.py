@@ -34,8 +34,8 @@ def typical_points(design: Design, kernel: Kernel) -> Rows:
     for index, each in enumerate(choices):
         for label, value in list(each.items())[1:]:
             points[label] = np.where(np.arange(len(typical)) == index, value, typical)
-    limits = (weighted_quantile(limit, 0.5, design.weights) for limit in design.rows.limits)
-    limits = Limits(*(np.full(len(points), limit) for limit in limits))
+    middles = (weighted_quantile(limit, 0.5, design.weights) for limit in design.rows.limits)
+    limits = Limits(*(np.full(len(points), limit) for limit in middles))
     return Rows(pd.Index(list(points)), np.stack(list(points.values())), limits, {})
 
 

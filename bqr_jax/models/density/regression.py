@@ -47,7 +47,7 @@ class DensityRegression(Model):
     def __init__(self, options: Density, design: CovariateDesign) -> None:
         dirichlet.check_rows(design)
         self.kernel, rows = Kernel(design, options.kinds or {}), design.weights.sum()
-        components = options.components or (32 if rows <= 500 else 48 if rows <= 5000 else 64)
+        components = options.components or (40 if rows <= 500 else 48 if rows <= 5000 else 64)
         super().__init__(replace(options, kinds=self.kernel.kinds, components=components), design)
         self.problem = Problem(self.options, design, self.kernel)
         self.uses_limits = bool({"left", "right"} & set(design.formula.response))
@@ -66,7 +66,7 @@ class DensityRegression(Model):
         self._check_size(settings)
         mixtures, thinning = self._run(settings)
         posterior = self._dataset(_end_to_end(mixtures), sorted({*quantiles, *_PROBES}), settings)
-        left_out = mixtures.sticks.weights[..., -1]
+        left_out = posterior["stick_weights"].values[..., -1]
         stats = posterior[["fitted"]].sel(quantile=list(_PROBES)).rename(quantile="probe")
         stats["truncated_mass"] = ("chain", "draw"), left_out
         stats["thinning"] = ("chain", "draw"), np.full(left_out.shape, thinning)
@@ -180,12 +180,13 @@ class DensityRegression(Model):
             fitted, *others = (values.reshape(shape) for _, values in found.values())
             return np.dstack([fitted[..., self._is_free(fitted)], *others])
 
-        work = _WORK_PER_DRAW / self.design.weights.sum() / self.options.components
+        size = self.options.components
+        work = _WORK_PER_DRAW / self.design.weights.sum() / size
         count, lengths = settings.chains, (settings.warmup, settings.draws)
         with Progress(count * sum(lengths), settings.progress) as progress:
             chains = Chains(count, base.stream(settings.seed, 0.5), progress)
             target, most = self.problem.target(), int(np.clip(work, *_THINNING))
-            starts = [self.problem.start(target, chains.rng) for _ in range(count)]
+            starts = [self.problem.start(target, size, chains.rng) for _ in range(count)]
             states = jax.tree.map(lambda *each: np.stack(each), *starts)
             return thinned.sample(sweep, target, states, watch, chains, *lengths, most)
 

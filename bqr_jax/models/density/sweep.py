@@ -76,7 +76,7 @@ def _allocate(
     if target.complete is not None:
         uniforms = jax.random.uniform(complete_key, target.complete.shape[::2])
         totals, _ = jax.lax.scan(add_complete, totals, (uniforms, target.complete))
-    if imputed is not None:
+    if target.partial is not None and imputed is not None:
         shape = len(imputed), 1 + len(target.hidden), imputed.shape[-1]
         uniforms = jax.random.uniform(partial_key, shape, minval=2.0**-53)
         totals, imputed = jax.lax.scan(add_partial, totals, (uniforms, imputed, target.partial))
