@@ -26,18 +26,21 @@ validate: $(VENV)/.base
 	$(BIN)/python -m kernels.mixture_checks
 	$(BIN)/python -m kernels.mixture_coverage
 	$(BIN)/python -m kernels.polya_tree_checks
+	$(BIN)/python -m kernels.density_checks
 
-replicate: $(VENV)/.base
+replicate: $(VENV)/.replicate
 	$(BIN)/python -m models.yu_stander
 	$(BIN)/python -m models.tokdar_kadane
 	$(BIN)/python -m models.kottas_krnjajic
 	$(BIN)/python -m models.liu_daniels
+	$(BIN)/python -m models.taddy_kottas
 
 benchmark: $(VENV)/.base
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.joint
 	$(BIN)/python -m benchmarks.mixture
 	$(BIN)/python -m benchmarks.polya_tree
+	$(BIN)/python -m benchmarks.density
 
 $(VENV)/.base: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bqr-jax needs Python 3.11 or later: try make PYTHON=python3.12")'
@@ -45,6 +48,6 @@ $(VENV)/.base: pyproject.toml
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.lint $(VENV)/.replicate: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
