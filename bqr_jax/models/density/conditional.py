@@ -21,6 +21,8 @@ from bqr_jax.sampling.runtime import AnyArray
 _TOLERANCE = 1e-6
 _MOST_STEPS = 200
 _TINY = 1e-300
+# Past this, a normal's tail is zero in double precision.
+_LAST_SCORE = 40
 
 
 class Given(NamedTuple):
@@ -87,6 +89,7 @@ class Conditional(NamedTuple):
         return self._mix(parts + ~self.given.is_within * piles) / self._between(*self._support)
 
     def sample(self, uniforms: Array, normals: Array) -> Array:
+        """The observed response, whatever `is_within` says."""
         labels = stick_breaking.allocate(uniforms, jnp.exp(self.log_weights))
         centres = jnp.take_along_axis(self.means, labels[None], 0)[0]
         return jnp.clip(centres + self.sds[labels, 0] * normals, self.given.left, self.given.right)
@@ -97,38 +100,48 @@ class Conditional(NamedTuple):
         A step that would leave the bracket, or that is not closing in, gives way to bisection.
         """
         (start, end), goal, weights = self._support, ndtri(levels), jnp.exp(self.log_weights)
-        whole, centre = self._between(start, end), self._mix(self.means)
-        sd = jnp.sqrt(self._mix(self.sds**2 + (self.means - centre) ** 2))
-        # Chebyshev's inequality brackets the quantile.
-        lower = jnp.maximum(centre - sd / jnp.sqrt(levels * whole), start)
-        upper = jnp.minimum(centre + sd / jnp.sqrt((1 - levels) * whole), end)
-        signs = jnp.where(self._scores(start) > 0, -1, 1)
-        before = normal_cdf(signs * self._scores(start))
+        whole, (first, lower, upper) = self._between(start, end), self._bracket(levels)
+        # Probability is counted from the nearer end, in whichever tail keeps its digits.
+        side = jnp.where(levels > 0.5, -1, 1)
+        origin = self._scores(jnp.where(levels > 0.5, end, start))
+        signs = jnp.where(side * origin > 0, -side, side)
+        before, narrowest = normal_cdf(signs * origin), self.sds.min()
 
         def step(search: _Search) -> _Search:
             scores = self._scores(search.value)
-            below = (weights * signs * (normal_cdf(signs * scores) - before)).sum(axis=0)
+            passed = (weights * abs(normal_cdf(signs * scores) - before)).sum(axis=0)
             slope = (weights / self.sds * jnp.exp(-(scores**2) / 2)).sum(axis=0)
-            probit = ndtri(jnp.clip(below / whole, 0, 1))
+            probit = side * ndtri(jnp.minimum(passed / whole, 1))
             lower = jnp.where(probit < goal, search.value, search.lower)
             upper = jnp.where(probit < goal, search.upper, search.value)
-            miss = abs(goal - probit)
-            newton = search.value + (goal - probit) * whole * jnp.exp(-(probit**2) / 2) / slope
+            miss, change = abs(goal - probit), (goal - probit) * whole / slope
+            newton = search.value + change * jnp.exp(-(probit**2) / 2)
             is_safe = (newton >= lower) & (newton <= upper) & (miss < 0.7 * search.miss)
-            is_close = miss < _TOLERANCE
+            # Between two far modes a small miss can still be a long way off.
+            is_close = (miss < _TOLERANCE) & (abs(newton - search.value) < 0.1 * narrowest)
             value = jnp.select([is_safe, is_close], [newton, search.value], (lower + upper) / 2)
-            is_found = is_close | ~((lower < value) & (value < upper) | is_safe)
-            value = jnp.where(search.is_done, search.value, value)
+            is_found = is_close | (miss == 0) | ~((lower < value) & (value < upper) | is_safe)
+            value = jnp.where(search.is_done | (miss == 0), search.value, value)
             miss = jnp.where(is_safe, miss, jnp.inf)
             return _Search(value, lower, upper, miss, search.is_done | is_found, search.steps + 1)
 
-        first = jnp.clip(centre + sd * goal, lower, upper)
         found = jax.lax.while_loop(
             lambda search: ~search.is_done.all() & (search.steps < _MOST_STEPS),
             step,
             _Search(first, lower, upper, jnp.full_like(first, jnp.inf), jnp.isnan(first), 0),
         )
-        return jnp.clip(found.value, self.given.left, self.given.right)
+        value = jnp.clip(found.value, self.given.left, self.given.right)
+        return jnp.where(found.is_done & (whole > 0), value, jnp.nan)
+
+    def _bracket(self, levels: Array) -> tuple[Array, Array, Array]:
+        """A normal's guess at the quantile, and bounds on it by Chebyshev's inequality."""
+        (start, end), centre = self._support, self._mix(self.means)
+        sd = jnp.sqrt(self._mix(self.sds**2 + (self.means - centre) ** 2))
+        below, above = (sd / jnp.sqrt(p * self._between(start, end)) for p in (levels, 1 - levels))
+        lower = jnp.maximum(centre - below, (self.means - _LAST_SCORE * self.sds).min(axis=0))
+        upper = jnp.minimum(centre + above, (self.means + _LAST_SCORE * self.sds).max(axis=0))
+        lower, upper = jnp.maximum(lower, start), jnp.minimum(upper, end)
+        return jnp.clip(centre + sd * ndtri(levels), lower, upper), lower, upper
 
     @property
     def _support(self) -> tuple[Array, Array]:

@@ -3,46 +3,66 @@
 from collections.abc import Iterator
 
 import numpy as np
+import xarray as xr
 
 from bqr_jax.data.table import first_row
-from bqr_jax.errors import InputError
-from bqr_jax.models.density.problem import Problem
+from bqr_jax.errors import InputError, listing
+from bqr_jax.models.density.problem import LEAST_BLUR, Problem
+from bqr_jax.models.dirichlet import truncated
 
 # A variable's range over that of its middle nine tenths: where the prior's scale is far too wide,
 # and where sums of squares lose their digits.
 _STRETCHED, _TOO_STRETCHED = 50, 1e5
 _MOST_HEAPED, _MOST_COPIED = 0.15, 5
+# A scale this many times the least blur has collapsed, and it may do so in this share of the draws.
+_FLAT, _MOST_FLAT = 10, 0.05
 
 
-def doubts(problem: Problem) -> Iterator[str]:
-    for cause in _outliers(problem, _STRETCHED):
-        yield (
-            f"{cause} The prior takes its scale from that range, and is far too wide. Correct the "
-            "value, take logarithms, or set Density(sd=...)."
-        )
+def of_data(problem: Problem) -> Iterator[str]:
+    for name, cause in _outliers(problem, _STRETCHED):
+        if name not in (problem.options.sd or {}):
+            yield (
+                f"{cause} The prior takes its scale from that range, and is far too wide. Correct "
+                "the value, take logarithms, or set Density(sd=...)."
+            )
     yield from _heap(problem)
     yield from _copies(problem)
 
 
+def of_draws(problem: Problem, posterior: xr.Dataset) -> Iterator[str]:
+    if cut := truncated(posterior["stick_weights"].values[..., -1]):
+        yield f"For these data, {cut}"
+    # A component that collapses pulls the scale that all of them share down with it.
+    scales = posterior["base_scale"].values / np.outer(problem.spreads, problem.spreads)
+    sizes, directions = np.linalg.eigh(scales.reshape(-1, *scales.shape[2:]))
+    if (is_flat := sizes[:, 0] < (_FLAT * LEAST_BLUR) ** 2).mean() > _MOST_FLAT:
+        parts = np.abs(directions[is_flat, :, 0]).mean(axis=0)
+        names = np.array(problem.kernel.normal)[parts > 0.1].tolist()
+        yield (
+            f"A component has collapsed on rows that lie on one plane in {listing(names)}, as when "
+            "one column often equals another, and that distorts the rest. Fit those rows apart, "
+            "or use the columns' difference in place of one."
+        )
+
+
 def check_outliers(problem: Problem) -> None:
-    for cause in _outliers(problem, _TOO_STRETCHED):
+    for _, cause in _outliers(problem, _TOO_STRETCHED):
         raise InputError(f"{cause} If it marks a missing value, make it NaN; or take logarithms.")
 
 
-def _outliers(problem: Problem, most: float) -> Iterator[str]:
-    is_set = [name in (problem.options.sd or {}) for name in problem.kernel.normal]
-    for name, values, whole, has_sd in zip(
-        problem.kernel.normal, problem.values, problem.ranges, is_set, strict=True
-    ):
-        distinct = np.unique(values[~np.isnan(values)])
-        low, middle, high = np.quantile(distinct, [0.05, 0.5, 0.95], method="nearest")
-        if whole > most * (high - low) and not (has_sd and most == _STRETCHED):
-            farthest = distinct[np.abs(distinct - middle).argmax()]
+def _outliers(problem: Problem, most: float) -> Iterator[tuple[str, str]]:
+    """The middle is that of the rows, or of the distinct values where a heap holds most rows."""
+    for name, values in zip(problem.kernel.normal, problem.values, strict=True):
+        seen = values[~np.isnan(values)]
+        distinct = np.unique(seen)
+        inner = distinct[1:-1] if len(distinct) > 2 else distinct
+        ends = [np.quantile(each, [0.05, 0.95], method="nearest") for each in (seen, inner)]
+        low, high = np.min(ends), np.max(ends)
+        if np.ptp(seen) > most * (high - low):
+            farthest = seen[np.abs(seen - low).argmax()]
             where = first_row(problem.design.rows.labels, values == farthest)
-            yield (
-                f"{name!r} is {farthest:g} in {where}, though nine tenths of its values lie from "
-                f"{low:g} to {high:g}."
-            )
+            most_of = f"nine tenths of its values lie from {low:g} to {high:g}"
+            yield name, f"{name!r} is {farthest:g} in {where}, though {most_of}."
 
 
 def _heap(problem: Problem) -> Iterator[str]:
@@ -53,18 +73,16 @@ def _heap(problem: Problem) -> Iterator[str]:
     counts = np.bincount(place, design.weights[is_exact])
     if (share := counts.max() / design.weights.sum()) > _MOST_HEAPED and counts.max() > 5:
         yield (
-            f"{share:.0%} of the responses are {values[counts.argmax()]:g}. The model spreads them "
-            "out, so quantiles near that value are blurred. If it is a limit, say so, as in "
-            "censored(y, left=0)."
+            f"{share:.0%} of the responses are {values[counts.argmax()]:g}. The model is "
+            "continuous, so its quantiles near that value are blurred. If it is a limit, say so, "
+            "as in censored(y, left=0)."
         )
 
 
 def _copies(problem: Problem) -> Iterator[str]:
     """Copies of a few rows, unlike ties among many, show no grid that could be smoothed over."""
-    weights = problem.design.weights
-    if (mean := weights.mean()) > _MOST_COPIED and len(np.unique(problem.values[-1])) > 0.9 * len(
-        weights
-    ):
+    mean, num_values = problem.design.weights.mean(), len(np.unique(problem.values[-1]))
+    if mean > _MOST_COPIED and num_values > 0.9 * len(problem.design.weights):
         yield (
             f"Each row counts as {mean:.3g} copies of a value that no other row has, so the "
             "mixture will put a spike on it. If these are survey weights, use another model."

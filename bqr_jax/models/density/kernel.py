@@ -26,6 +26,7 @@ class Kernel:
         asked = {design.named(name): kind for name, kind in kinds.items()}
         self.kinds: dict[str, Kind] = {}
         self.levels: dict[str, np.ndarray] = {}
+        self._digits = dict.fromkeys(self.terms, 15)
         for name, column in zip(self.terms, design.rows.matrix.T, strict=True):
             values, weights = column[~np.isnan(column)], design.weights[~np.isnan(column)]
             kind = asked.get(name) or _infer(values, weights, name in self._categories)
@@ -33,6 +34,8 @@ class Kernel:
             self.kinds[name] = kind
             if kind in ("bernoulli", "multinomial"):
                 self.levels[name] = np.unique(values)
+            elif kind == "normal" and (values != values.round()).any():
+                self._digits[name] = 4 + round(np.log10(2 * np.abs(values).max() / np.ptp(values)))
         self.response = str(design.formula.response.get("value", design.formula.left_side))
         self.normal = [
             *(name for name in self.terms if self.kinds[name] == "normal"),
@@ -48,7 +51,7 @@ class Kernel:
     def label(self, name: str, value: Any) -> str:
         if name in self._categories:
             return f"{name}={self._categories[name][int(value)]}"
-        return f"{name}={value:.6g}"
+        return f"{name}={value:.{self._digits[name]}g}"
 
     def columns(self, rows: Rows, names: list[str]) -> Float[np.ndarray, "name n"]:
         return rows.matrix[:, [self.terms.index(name) for name in names]].T

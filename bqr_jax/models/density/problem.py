@@ -23,6 +23,8 @@ from bqr_jax.sampling.runtime import pad
 _BLOCK = 256
 _COUNT_RATE_SHAPE = 3
 _FEWEST_ROWS = 3
+# Every value is blurred by this many spreads, so that rows on a plane leave no singular covariance.
+LEAST_BLUR = 1e-4
 
 
 class Problem:
@@ -38,6 +40,7 @@ class Problem:
         self.centre = self._by_variable("centre", self._means)
         self.ranges = np.nanmax(self.values, axis=1) - np.nanmin(self.values, axis=1)
         self.sd = self._by_variable("sd", self.ranges / 4)
+        self.spreads = np.array([ties.spread(each, design.weights) for each in self.values])
         self.prior = self._prior()
 
     def target(self) -> Target:
@@ -96,9 +99,7 @@ class Problem:
             np.vstack([np.nan_to_num(self.values[:-1], nan=end), bound])
             for end, bound in zip((-np.inf, np.inf), self.design.response, strict=True)
         )
-        exact = np.where(lower == upper, lower, np.nan)
-        widths = np.stack([ties.widths(each, self.design.weights) for each in exact])
-        blur = self.options.spread_ties * (widths / self.sd[:, None]) ** 2 / 12
+        blur = self._blur(np.where(lower == upper, lower, np.nan))
         lower, upper = (
             (bound - self.centre[:, None]) / self.sd[:, None] for bound in (lower, upper)
         )
@@ -109,6 +110,12 @@ class Problem:
         is_real = (order < len(rows)).astype(float)
         columns = (each[:, rows[order % len(rows)]] for each in (lower, upper, blur, self.discrete))
         return Block(*(np.stack(np.split(each, count, -1)) for each in (*columns, is_real[None])))
+
+    def _blur(self, exact: Float[np.ndarray, "d n"]) -> Float[np.ndarray, "d n"]:
+        weights, pairs = self.design.weights, zip(exact, self.spreads, strict=True)
+        widths = np.stack([ties.widths(values, weights, spread) for values, spread in pairs])
+        least = (LEAST_BLUR * self.spreads[:, None]) ** 2
+        return (least + self.options.spread_ties * widths**2 / 12) / self.sd[:, None] ** 2
 
     def _prior(self) -> Prior:
         options, size, levels = self.options, len(self.sd), self.kernel.levels

@@ -9,6 +9,7 @@ from bqr_jax.data.design import Design, Rows
 from bqr_jax.data.response import Limits
 from bqr_jax.models.density.evaluation import alike
 from bqr_jax.models.density.kernel import Kernel
+from bqr_jax.models.density.ties import spread
 from bqr_jax.models.standardise import weighted_quantile
 
 _SIDES, _MOST_LEVELS = (0.1, 0.9), 8
@@ -28,11 +29,11 @@ def typical_points(design: Design, kernel: Kernel) -> Rows:
             found = kernel.levels[name][np.argsort(-counts, kind="stable")][:_MOST_LEVELS]
         else:
             found = np.array([weighted_quantile(values, at, weights) for at in (0.5, *_SIDES)])
-        choices.append({kernel.label(name, value): value for value in found})
-    typical = np.array([next(iter(each.values())) for each in choices])
+        choices.append([(kernel.label(name, value), value) for value in dict.fromkeys(found)])
+    typical = np.array([each[0][1] for each in choices])
     points = {"typical": typical}
     for index, each in enumerate(choices):
-        for label, value in list(each.items())[1:]:
+        for label, value in each[1:]:
             points[label] = np.where(np.arange(len(typical)) == index, value, typical)
     middles = (weighted_quantile(limit, 0.5, design.weights) for limit in design.rows.limits)
     limits = Limits(*(np.full(len(points), limit) for limit in middles))
@@ -44,7 +45,7 @@ class Neighbours:
 
     def __init__(self, design: Design, kernel: Kernel) -> None:
         self._kernel, self._fitted = kernel, design.rows.matrix
-        self._sds = np.nanstd(self._fitted, axis=0)
+        self._sds = [spread(each, design.weights) for each in self._fitted.T]
         self._trees: dict[bytes, tuple[KDTree, float]] = {}
 
     def are_far(self, rows: Rows) -> Bool[np.ndarray, " n"]:
@@ -61,8 +62,8 @@ class Neighbours:
     def _tree(self, is_seen: np.ndarray) -> tuple[KDTree, float]:
         if is_seen.tobytes() not in self._trees:
             fitted = self._fitted[~np.isnan(self._fitted[:, is_seen]).any(axis=1)]
-            places = self._places(fitted, is_seen)
-            tree, reach = KDTree(np.unique(places, axis=0)), _NEAR
+            places = np.unique(self._places(fitted, is_seen), axis=0)
+            tree, reach = KDTree(places), _NEAR
             if tree.n > 1:
                 # Between rounded numbers there are no data, but there is no doubt either.
                 gaps = tree.query(places[:: 1 + len(places) // _SAMPLED], k=2)[0][:, 1]

@@ -70,9 +70,7 @@ class DensityRegression(Model):
         stats = posterior[["fitted"]].sel(quantile=list(_PROBES)).rename(quantile="probe")
         stats["truncated_mass"] = ("chain", "draw"), left_out
         stats["thinning"] = ("chain", "draw"), np.full(left_out.shape, thinning)
-        found = list(doubts.doubts(self.problem))
-        if cut := dirichlet.truncated(left_out):
-            found.append(f"For these data, {cut}")
+        found = [*doubts.of_data(self.problem), *doubts.of_draws(self.problem, posterior)]
         return {"posterior": posterior.sel(quantile=list(quantiles)), "sample_stats": stats}, found
 
     def sample_prior(self, quantiles: Sequence[float], settings: Settings) -> xr.Dataset:

@@ -3,24 +3,33 @@
 import numpy as np
 from jaxtyping import Float
 
-# In standard deviations, so that a repeated outlier does not get the whole gap beside it.
-_WIDEST = 2
+# In spreads: the widest cell, so that a repeated outlier does not get the whole gap beside it, and
+# how far apart arithmetic may leave values that were meant to be equal.
+_WIDEST, _SAME = 2, 1e-9
 
 
-def widths(values: Float[np.ndarray, " n"], weights: np.ndarray) -> Float[np.ndarray, " n"]:
+def spread(values: Float[np.ndarray, " n"], weights: np.ndarray) -> float:
+    """The standard deviation with the outer twentieths drawn in, unless that leaves none."""
+    values, weights = values[~np.isnan(values)], weights[~np.isnan(values)]
+    low, high = np.quantile(values, [0.05, 0.95], weights=weights, method="inverted_cdf")
+    values = np.clip(values, low, high) if low < high else values
+    return np.average((values - np.average(values, weights=weights)) ** 2, weights=weights) ** 0.5
+
+
+def widths(values: Float[np.ndarray, " n"], weights: np.ndarray, spread: float) -> np.ndarray:
     """The width of the cell that each value stands for, which is zero unless it is tied.
 
     A rounded value's cell reaches as far as its nearest neighbour. A heap's is wider: the share of
-    the rows that it holds, times the standard deviation, so that it is no denser than the rest.
+    the rows that it holds, times the spread, so that it is about as dense as the rest.
     """
-    found, is_seen = np.zeros(len(values)), ~np.isnan(values)
-    distinct, place = np.unique(values[is_seen], return_inverse=True)
-    if len(distinct) < 2:
+    found, seen = np.zeros(len(values)), np.argsort(values)[: (~np.isnan(values)).sum()]
+    if not len(seen):
         return found
-    counts = np.bincount(place, weights[is_seen])
-    shares = counts / counts.sum()
-    sd = np.sqrt(shares @ (distinct - shares @ distinct) ** 2)
-    gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
-    nearest = np.minimum(np.minimum(gaps[:-1], gaps[1:]), _WIDEST * sd)
-    found[is_seen] = np.where(counts > 1, np.maximum(nearest, shares * sd), 0)[place]
+    is_new = np.diff(values[seen], prepend=-np.inf) > _SAME * spread
+    place = np.cumsum(is_new) - 1
+    counts = np.bincount(place, weights[seen])
+    gaps = np.diff(values[seen][is_new], prepend=-np.inf, append=np.inf)
+    nearest = np.minimum(np.minimum(gaps[:-1], gaps[1:]), _WIDEST * spread)
+    cells = np.maximum(nearest, spread * counts / counts.sum())
+    found[seen] = np.where(counts > 1, cells, 0)[place]
     return found
