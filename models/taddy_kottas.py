@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+from scipy import optimize, signal, stats
 
 import bqr_jax as bqr
 from bqr_jax.models import Density, Gamma
@@ -112,19 +112,23 @@ def labour() -> pd.DataFrame:
 
 def labour_supply() -> None:
     """Section 5.2, with 90% intervals."""
-    new, grid = {"children": range(6)}, np.arange(10, 30, 0.1)
+    new, grid = {"children": range(6)}, np.arange(15, 25, 0.1)
 
     def cells(frame: pd.DataFrame, unit: float, digits: int) -> list[str]:
         form = "{0:.{n}f} ({1:.{n}f}, {2:.{n}f})"
         return [form.format(*row, n=digits) for row in unit * frame.to_numpy()]
 
-    for name, options in (("The paper's", LABOUR_PRIOR), ("Ours", Density())):
+    def mode(density: np.ndarray) -> str:
+        peaks, _ = signal.find_peaks(density)
+        return f"{100 * grid[peaks[density[peaks].argmax()]]:.0f}" if len(peaks) else "None"
+
+    for name, options in (("The paper's", LABOUR_PRIOR), ("Our", Density())):
         idata = _fit(LABOUR_FORMULA, labour(), model=options)
         density = bqr.density(idata, new, grid)["mean"].unstack()
         hours = bqr.predict(idata, new, quantiles=[0.5, 0.9], level=0.9, response="uncensored")
         columns = {
             "Children": new["children"],
-            "Mode, hours": [f"{100 * each:.0f}" for each in density.idxmax(axis=1)],
+            "Mode, hours": [mode(each) for each in density.to_numpy()],
             "Density at 2,000, per 1,000 hours": cells(
                 bqr.density(idata, new, 20, level=0.9), 10, 2
             ),
