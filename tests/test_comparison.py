@@ -154,3 +154,11 @@ def test_a_mixture_has_a_finite_spread_like_the_datas(mixture, laplace):
     table = bqr.compare({"mixture": mixture, "laplace": laplace}).droplevel("quantile")
     assert table["G"]["mixture"] == pytest.approx(table["G"]["laplace"], rel=0.05)
     assert table["P"]["mixture"] / table["G"]["mixture"] == pytest.approx(1.4, abs=0.6)
+
+
+def test_two_spellings_of_one_censoring_score_alike(data):
+    data = data.assign(y=data.y.clip(upper=5.5), seen=data.y < 5.5)
+    sides = {"events": "censored(y, event=seen)", "limit": "censored(y, right=5.5)"}
+    fits = {name: bqr.fit(f"{side} ~ x + group", data, seed=0) for name, side in sides.items()}
+    table = bqr.compare(fits)[["elpd_loo", "gelfand_ghosh", "check_loss"]]
+    np.testing.assert_allclose(table.loc["events"], table.loc["limit"])

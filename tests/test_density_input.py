@@ -7,6 +7,8 @@ import pytest
 import bqr_jax as bqr
 from bqr_jax.models import Density, Gamma, registry
 from bqr_jax.models.density import doubts
+from bqr_jax.results.diagnostics import past_limits
+from bqr_jax.results.record import Fit
 
 
 def prepared(formula, data, weights=None, **options):
@@ -148,3 +150,19 @@ def test_typical_points_are_told_apart_however_large(data):
 def test_options_survive_storage():
     options = Density(kinds={"g": "multinomial"}, dirichlet={"g": (1, 2)}, count_rate=Gamma(3, 3))
     assert registry.decode(registry.encode(options)) == options
+
+
+def test_a_limit_that_differs_by_row_is_named_and_asked_for(data):
+    fit = Fit({}, prepared("censored(y, right=limit) ~ x", data.assign(limit=4 + (data.x > 1))))
+    assert fit.model.points.labels[0] == "typical, right=5"
+    with pytest.raises(bqr.InputError, match=r"no column 'limit'.*censoring limit"):
+        fit.rows({"x": 1})
+    assert np.isinf(fit.rows({"x": 1}, response="latent").limits).all()
+
+
+def test_with_events_alone_results_are_latent_and_warn_past_the_data(data):
+    fit = Fit({}, prepared("censored(y, event=seen) ~ x", data.assign(seen=data.x < 3)))
+    with pytest.raises(bqr.InputError, match="needs a limit that every row has"):
+        fit.rows({"x": 1}, response="observed")
+    (doubt,) = past_limits(fit, np.array([-50, 3, 50]), "values", None)
+    assert doubt.startswith("1 of these 3 values")

@@ -154,7 +154,7 @@ def test_ties_do_not_collapse_a_component_and_a_plane_warns():
 def test_rows_far_from_the_data_warn(few):
     with pytest.warns(bqr.FitWarning, match=r"1 of these 2 rows \(labelled 1\).*has seen data"):
         assert bqr.predict(few, {"x": [1, 40], "b": [0, 0]}).notna().all(axis=None)
-    with pytest.raises(bqr.InputError, match="allows 'b=0', 'b=1', but row 0 has b=2"):
+    with pytest.raises(bqr.InputError, match="allows 'b=0', 'b=1', not b=2 in row 0"):
         bqr.predict(few, {"x": 1, "b": 2})
 
 
@@ -163,6 +163,7 @@ def test_questions_for_other_models_are_refused(few, laplace, data):
         (lambda: bqr.contrast(few, 0.9, 0.1), "asks about coefficients"),
         (lambda: bqr.error_density(few, [0]), "no error term"),
         (lambda: bqr.predict(few, NEW, response="seen"), "no response 'seen'"),
+        (lambda: bqr.predict(few, NEW, given={"b": 1}), "Put values in `data`"),
         (lambda: bqr.predict(laplace, data, given="x"), "integrate covariates out"),
         (lambda: bqr.predict(laplace, data, response="latent"), "choice of `response`"),
         (lambda: bqr.conditional_mean(laplace, data), "conditional mean"),

@@ -1,5 +1,6 @@
 """A design for a model of the covariates themselves, which can do without some of their values."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -15,6 +16,7 @@ from bqr_jax.data.table import as_frame
 from bqr_jax.errors import InputError, listing, unknown
 
 _BY_ITSELF = "This model finds curves and interactions by itself, so name each covariate once"
+_NO_LIMIT = ' It is a censoring limit: add it to the rows, or ask for response="latent".'
 
 
 @dataclass(frozen=True)
@@ -61,12 +63,11 @@ class CovariateDesign(Design):
             is_given = np.isin(self.terms, list(reads))
             return self.rows._replace(matrix=np.where(is_given, self.rows.matrix, np.nan))
         table, needed = as_frame(data), [column for some in reads.values() for column in some]
-        if absent := [column for column in needed if column not in table.columns]:
-            raise InputError(
-                f"{unknown('column', absent[0], table.columns)} To integrate a covariate out, "
-                "name the others in `given`."
-            )
         bounds = self.formula.columns("left", "right") if with_limits else []
+        fix = " To integrate a covariate out, name the others in `given`." * (given is None)
+        fixes = dict.fromkeys(needed, fix) | dict.fromkeys(bounds, _NO_LIMIT)
+        if absent := [column for column in fixes if column not in table.columns]:
+            raise InputError(f"{unknown('column', absent[0], table.columns)}{fixes[absent[0]]}")
         frame = select(table, [*needed, *bounds])
         frame = frame[complete(gaps(frame, bounds), frame)]
         matrix = np.full((len(frame), len(self.specs)), np.nan)
@@ -81,7 +82,7 @@ class CovariateDesign(Design):
 
     def named(self, name: str) -> str:
         """The covariate of that name, or the only one that reads a column of that name."""
-        reads = _covariates(self.formula)
+        reads, name = _covariates(self.formula), str(name).strip("`")
         readers = [each for each, columns in reads.items() if name in columns]
         if name not in self.terms and len(readers) != 1:
             raise unknown("covariate", name, reads)
@@ -91,6 +92,8 @@ class CovariateDesign(Design):
         reads = _covariates(self.formula)
         if given is None:
             return reads
+        if isinstance(given, Mapping):
+            raise InputError(f"`given` takes names, such as {list(given)}. Put values in `data`.")
         names = [given] if isinstance(given, str) or not np.iterable(given) else given
         return {name: reads[name] for name in map(self.named, names)}
 

@@ -51,12 +51,15 @@ def compare(
     opened = _open(fits)
     orders, chosen = _row_orders(opened), _shared_quantiles(opened, quantiles)
     first = next(iter(opened.values())).design
+    limits = _shared_limits(opened, orders)
     scores = {
         (name, quantile): each.iloc[orders[name]].set_axis(first.rows.labels.to_flat_index())
         for name, fit in opened.items()
-        for quantile, each in zip(chosen, _scores(fit, chosen), strict=True)
+        for quantile, each in zip(
+            chosen, _scores(fit, chosen, limits[:, np.argsort(orders[name])]), strict=True
+        )
     }
-    diagnostics.warn_of([*_unreliable(scores), *_hidden_losses(first)])
+    diagnostics.warn_of([*_unreliable(scores), *_hidden_losses(first, limits)])
     if pointwise:
         return pd.concat(scores, names=["model", "quantile", "row"])
 
@@ -124,18 +127,26 @@ def _shared_quantiles(fits: dict[str, Fit], wanted: float | Sequence[float] | No
     return sorted(shared)
 
 
-def _scores(fit: Fit, quantiles: list[float]) -> Iterator[pd.DataFrame]:
+def _shared_limits(fits: dict[str, Fit], orders: dict[str, np.ndarray]) -> np.ndarray:
+    """The left and right limits that any of the formulas states, so that all are scored alike."""
+    each = np.array([np.array(fit.design.rows.limits)[:, orders[k]] for k, fit in fits.items()])
+    return np.stack([each[:, 0].max(axis=0), each[:, 1].min(axis=0)])
+
+
+def _scores(fit: Fit, quantiles: list[float], limits: np.ndarray) -> Iterator[pd.DataFrame]:
     """For each quantile, the scores of one copy of each row. A joint model has one density."""
     for group in [quantiles] if fit.model.is_joint else [[each] for each in quantiles]:
         group = fit.quantiles(group)
         rng = stream(0, group[0], purpose=1)
         parts = chunks(len(fit.design.weights), fit.posterior)
-        for frames in zip(*(_score(fit, group, part, rng) for part in parts), strict=True):
+        for frames in zip(
+            *(_score(fit, group, part, limits[:, part], rng) for part in parts), strict=True
+        ):
             yield pd.concat(frames)
 
 
 def _score(
-    fit: Fit, quantiles: list[float], part: slice, rng: np.random.Generator
+    fit: Fit, quantiles: list[float], part: slice, limits: np.ndarray, rng: np.random.Generator
 ) -> list[pd.DataFrame]:
     draws, rows = fit.draws(quantiles[0]), fit.design.rows.take(part)
     logs = np.nan_to_num(fit.model.log_likelihood(draws, part), neginf=np.log(np.finfo(float).tiny))
@@ -147,12 +158,12 @@ def _score(
 
     def miss(predicted: np.ndarray) -> np.ndarray:
         """From a prediction to the response, or to the nearest value that it may have had."""
-        return np.clip(predicted, lower, upper).clip(*rows.limits) - predicted
+        return np.clip(predicted, lower, upper).clip(*limits) - predicted
 
     # Every model is scored on the response as it is recorded, which is within its limits.
     # A mixture's predictive variance is infinite, so without a reach one draw could decide P.
     replicates = fit.model.responses(draws, rows, rng).clip(*fit.design.response.reach)
-    replicates = replicates.clip(*rows.limits)
+    replicates = replicates.clip(*limits)
     shared = {
         "elpd_loo": elpd,
         "p_loo": logsumexp(logs, axis=0) - log_count - elpd,
@@ -163,7 +174,7 @@ def _score(
     }
     frames = []
     for quantile in quantiles:
-        fitted = fit.model.quantiles(fit.draws(quantile), rows).clip(*rows.limits)
+        fitted = fit.model.quantiles(fit.draws(quantile), rows).clip(*limits)
         loss = check_loss(miss((np.exp(log_weights) * fitted).sum(axis=0)), quantile)
         frames.append(pd.DataFrame(shared | {"check_loss": loss}))
     return frames
@@ -211,10 +222,10 @@ def _unreliable(scores: dict[tuple[str, float], pd.DataFrame]) -> Iterator[str]:
         )
 
 
-def _hidden_losses(design: Design) -> Iterator[str]:
+def _hidden_losses(design: Design, limits: np.ndarray) -> Iterator[str]:
     """At a limit that every row has, the loss is Powell's, which the true quantile minimises."""
-    share = np.average(~design.response.is_bounded, weights=design.weights)
-    if share > _MOST_OPEN and {"event", "lower"} & set(design.formula.response):
+    is_own = ~design.response.is_bounded & (design.response.value != limits).all(axis=0)
+    if (share := np.average(is_own, weights=design.weights)) > _MOST_OPEN:
         yield (
             f"{share:.0%} of the rows are censored at points of their own, so `check_loss` and `G` "
             "favour fits that predict short of those points. Go by `elpd_loo` or `mean_log_cpo`."

@@ -9,7 +9,7 @@ from bqr_jax.data.design import Rows
 from bqr_jax.errors import FitWarning, listing, warn
 from bqr_jax.results.arviz_compat import convergence
 from bqr_jax.results.calibration import Calibration
-from bqr_jax.results.record import Fit, chunks
+from bqr_jax.results.record import Fit, ResponseKind, chunks
 
 _MOST_R_HAT = 1.01
 _LEAST_EFFECTIVE_SIZE = 400
@@ -97,10 +97,15 @@ def later_quantiles(fit: Fit, quantiles: Sequence[float]) -> Iterator[str]:
     return unseen_tails(fit, sorted(set(quantiles) - set(fit.quantiles())))
 
 
-def past_limits(fit: Fit, values: np.ndarray, what: str) -> Iterator[str]:
-    """Of latent responses that censoring hides in every fitted row."""
-    left, right = fit.design.rows.limits
-    if count := ((values < left.min()) | (values > right.max())).sum():
+def past_limits(
+    fit: Fit, values: np.ndarray, what: str, response: ResponseKind | None
+) -> Iterator[str]:
+    """Of latent responses that censoring hides in every row, where no plane leads out to them."""
+    if fit.model.is_linear or (fit.model.uses_limits and response != "latent"):
+        return
+    (lower, upper), seen = fit.design.response, fit.design.response.value
+    is_below = (values < seen.min()) & np.isinf(lower).any()
+    if count := (is_below | (values > seen.max()) & np.isinf(upper).any()).sum():
         yield (
             f"{count} of these {values.size} {what} lie past a censoring limit. The data say how "
             "much of the response is there, but not where, so they rest on the prior."

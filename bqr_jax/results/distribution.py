@@ -104,8 +104,7 @@ def percentiles(
         diagnostics.warn_of(diagnostics.later_quantiles(fit, asked))
     rows = _rows(fit, data, given, response)
     frame = _on_grid(fit, fit.model.icdf, rows, levels, quantile, level, "median")
-    if response == "latent":
-        diagnostics.warn_of(diagnostics.past_limits(fit, frame["median"].to_numpy(), "quantiles"))
+    diagnostics.warn_of(diagnostics.past_limits(fit, frame["median"].values, "quantiles", response))
     return frame.rename_axis(["row", "probability"])
 
 
@@ -206,8 +205,7 @@ def _responses(fit: Fit, grid: ArrayLike, response: ResponseKind | None) -> np.n
             f"runs from {seen.min():g} to {seen.max():g}. Give it on that scale."
         )
         diagnostics.warn_of([message])
-    if response == "latent":
-        diagnostics.warn_of(diagnostics.past_limits(fit, values, "values of `grid`"))
+    diagnostics.warn_of(diagnostics.past_limits(fit, values, "values of `grid`", response))
     return values
 
 

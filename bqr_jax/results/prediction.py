@@ -60,9 +60,8 @@ def predict(
     if draws:
         functions = {q: partial(predictor.draws, rows) for q, predictor in predictors.items()}
         values = by_draw_and_row(functions, fit.posterior, rows).assign_attrs(interval=kind)
-        if response == "latent":
-            means = values.values.mean(axis=(0, 1))
-            diagnostics.warn_of(diagnostics.past_limits(fit, means, "quantiles"))
+        means = values.values.mean(axis=(0, 1))
+        diagnostics.warn_of(diagnostics.past_limits(fit, means, "quantiles", response))
         return values
 
     parts = list(chunks(len(rows.labels), fit.posterior))
@@ -71,8 +70,7 @@ def predict(
     )
     if data is not None and not fit.model.is_joint:
         diagnostics.warn_of(diagnostics.crossing(bands[0].T, chosen, "these"))
-    if response == "latent":
-        diagnostics.warn_of(diagnostics.past_limits(fit, bands[0], "quantiles"))
+    diagnostics.warn_of(diagnostics.past_limits(fit, bands[0], "quantiles", response))
     columns = dict(zip(BAND, bands, strict=True))
     return table(columns, {"row": rows.labels, "quantile": chosen}, kind, level)
 

@@ -150,8 +150,9 @@ class Fit:
             raise unknown("response", response, get_args(ResponseKind))
         if self.model.is_linear:
             raise InputError('Only model="density" has a choice of `response`. Leave it out.')
-        if response == "uncensored":
-            self.check_limits('response="uncensored"')
+        is_censored = not self.design.response.is_exact.all()
+        if response == "uncensored" or (response == "observed" and is_censored):
+            self.check_limits(f'response="{response}"')
 
     def check_limits(self, asked: str) -> None:
         if not {"left", "right"} & set(self.design.formula.response):

@@ -80,8 +80,8 @@ class Kernel:
                 allowed = "whole numbers from 0"
             if (is_bad := ~is_allowed & ~np.isnan(values)).any():
                 raise InputError(
-                    f"{name!r} has a {self.kinds[name]} factor, which allows {allowed}, but "
-                    f"{first_row(rows.labels, is_bad)} has {self.label(name, values[is_bad][0])}. "
+                    f"{name!r} has a {self.kinds[name]} factor, which allows {allowed}, not "
+                    f"{self.label(name, values[is_bad][0])} in {first_row(rows.labels, is_bad)}. "
                     f"Correct it, or fit a number with Density(kinds={{{name!r}: 'normal'}})."
                 )
 

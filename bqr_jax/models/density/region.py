@@ -31,13 +31,15 @@ def typical_points(design: Design, kernel: Kernel) -> Rows:
             found = np.array([weighted_quantile(values, at, weights) for at in (0.5, *_SIDES)])
         choices.append([(kernel.label(name, value), value) for value in dict.fromkeys(found)])
     typical = np.array([each[0][1] for each in choices])
-    points = {"typical": typical}
+    limits = design.rows.limits._asdict()
+    middles = {end: weighted_quantile(limits[end], 0.5, design.weights) for end in limits}
+    varying = [f", {end}={middles[end]:g}" for end in limits if len(np.unique(limits[end])) > 1]
+    points = {"".join(["typical", *varying]): typical}
     for index, each in enumerate(choices):
         for label, value in each[1:]:
             points[label] = np.where(np.arange(len(typical)) == index, value, typical)
-    middles = (weighted_quantile(limit, 0.5, design.weights) for limit in design.rows.limits)
-    limits = Limits(*(np.full(len(points), limit) for limit in middles))
-    return Rows(pd.Index(list(points)), np.stack(list(points.values())), limits, {})
+    shared = Limits(*(np.full(len(points), limit) for limit in middles.values()))
+    return Rows(pd.Index(list(points)), np.stack(list(points.values())), shared, {})
 
 
 class Neighbours:
