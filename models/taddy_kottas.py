@@ -21,6 +21,8 @@ from models.report import heading, mixing, run_parts, show
 FORMULA, LABOUR_FORMULA = "y ~ x + d", "censored(work, left=0) ~ children"
 QUANTILES = (0.1, 0.5, 0.9)
 _GRID = np.linspace(-2, 2, 21)
+# Default priors were tried on this many data sets, which the study passes over.
+_TRIED = 100
 _SHORT = {"chains": 2, "warmup": 150, "draws": 250}
 
 
@@ -28,6 +30,7 @@ def _papers(sd: float, concentration: Gamma, components: int) -> Density:
     return Density(
         centre={"x": 0, "y": 1.5},
         sd={"x": sd, "y": sd},
+        scale_degrees=6,
         dirichlet={"d": [1, 1]},
         concentration=concentration,
         components=components,
@@ -48,6 +51,7 @@ LABOUR_PRIOR = Density(
     centre={"work": 10},
     sd={"work": 40**0.5},
     component_sd={"work": 10**0.5},
+    scale_degrees=4,
     count_rate=Gamma(3, 3),
     spread_ties=False,
 )
@@ -86,7 +90,7 @@ def simulation() -> None:
     heading("Prior", "Rows", "Data sets", "Curve", "Covered, %", "Worst point, %", "Width", "Error")
     for name, options, rows, count in _STUDIES:
         bands = []
-        for seed in range(count):
+        for seed in range(_TRIED, _TRIED + count):
             data = simulate(np.random.default_rng([rows, seed]), rows)
             with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
                 idata = _fit(FORMULA, data, model=options, seed=seed, **_SHORT)

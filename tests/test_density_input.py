@@ -51,7 +51,7 @@ def test_section_2_3_scales_the_prior(data):
     problem = prepared("y ~ x", data, centre={"y": 7}).problem
     np.testing.assert_allclose(problem.centre, [data.x.mean(), 7])
     np.testing.assert_allclose(problem.sd, np.ptp(data[["x", "y"]].values, axis=0) / 4)
-    assert problem.prior.degrees.tolist() == [6, 6, 6]
+    assert problem.prior.degrees.tolist() == [6, 6, 2]
 
 
 @pytest.mark.parametrize(

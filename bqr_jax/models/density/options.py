@@ -41,8 +41,8 @@ class Density:
         For each normal variable, section 2.3's h, the root of H's diagonal, and that of a
         component's expected covariance. By default: the mean, a quarter of the range, and `sd`.
     component_degrees, base_degrees, scale_degrees
-        The degrees of freedom nu, a_V and a_S. With d normal variables, each is 2 (d + 1) by
-        default, and must exceed d + 1. Smaller ones are vaguer.
+        The degrees of freedom nu, a_V and a_S. With d normal variables they are 2 (d + 1),
+        2 (d + 1) and d by default, and must exceed d + 1, d + 1 and d - 1. Smaller is vaguer.
     dirichlet
         For a Bernoulli or multinomial covariate, a shape per level for its probabilities' base. By
         default they are in proportion to the levels' shares, and average 1.

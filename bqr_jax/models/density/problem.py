@@ -119,12 +119,17 @@ class Problem:
 
     def _prior(self) -> Prior:
         options, size, levels = self.options, len(self.sd), self.kernel.levels
-        degrees = [getattr(options, field) or 2.0 * (size + 1) for field in DEGREES]
-        if min(degrees) <= size + 1:
-            raise InputError(
-                f"With {size} normal variables, `{DEGREES[np.argmin(degrees)]}` must exceed "
-                f"{size + 1}, so that the prior has a mean."
-            )
+        # The paper's a_S is 2 (d + 1) too, which holds the components wide and oversmooths.
+        defaults = zip(DEGREES, (2.0 * size + 2, 2.0 * size + 2, float(size)), strict=True)
+        degrees = [getattr(options, field) or default for field, default in defaults]
+        for field, value, least in zip(
+            DEGREES, degrees, (size + 1, size + 1, size - 1), strict=True
+        ):
+            if value <= least:
+                raise InputError(
+                    f"With {size} normal variables, `{field}` must exceed {least}, so that the "
+                    "prior has a mean."
+                )
         owners = np.repeat(np.arange(len(levels)), [len(each) for each in levels.values()])
         totals = self.discrete @ self.design.weights
         seen, events, exposures = np.split(
