@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special, stats
 
 from bqr_jax.sampling import pacing
 from bqr_jax.sampling.chains import Chains, Step
@@ -29,7 +30,11 @@ def sample(
         return chains.run_apart(sweep, states, data, length, thinning)
 
     def slowness(records: Any) -> float:
-        return pacing.slowness(watch(records))
+        # As in R-hat, a quantity's spread must mix as well as its place, and outliers hide neither.
+        values = watch(records)
+        both = np.dstack([values, np.abs(values - np.median(values, axis=(0, 1)))])
+        ranks = stats.rankdata(both.reshape(-1, both.shape[-1]), axis=0)
+        return pacing.slowness(special.ndtri(ranks / (1 + len(ranks))).reshape(both.shape))
 
     thinning = min(_FIRST_THINNING, most_thinning)
     for stage, length in enumerate(pacing.stages(warmup, _STAGES)):

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 
-import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
@@ -14,21 +13,14 @@ from bqr_jax.data.design import Rows
 from bqr_jax.errors import InputError
 from bqr_jax.models import base, dirichlet
 from bqr_jax.models.base import Draws, Groups, Model, PerDrawAndRow, Reach, Settings
-from bqr_jax.models.density import doubts, prior
+from bqr_jax.models.density import doubts, prior, sampler
 from bqr_jax.models.density.evaluation import ATOMS, evaluate
 from bqr_jax.models.density.kernel import Kernel
 from bqr_jax.models.density.options import Density
 from bqr_jax.models.density.problem import Problem
 from bqr_jax.models.density.region import Neighbours, typical_points
-from bqr_jax.models.density.sweep import sweep
 from bqr_jax.models.density.target import Mixture
-from bqr_jax.sampling import thinned
-from bqr_jax.sampling.chains import Chains
-from bqr_jax.sampling.progress import Progress
 
-_PROBES = (0.1, 0.5, 0.9)
-# Sweeps per draw are capped at this over the rows and components, so that a large fit ends.
-_WORK_PER_DRAW, _THINNING = 2**25, (4, 256)
 _MOST_BYTES = 2e9
 _ROUGH_DRAWS = 20
 
@@ -64,10 +56,11 @@ class DensityRegression(Model):
     def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
         doubts.check_outliers(self.problem)
         self._check_size(settings)
-        mixtures, thinning = self._run(settings)
-        posterior = self._dataset(_end_to_end(mixtures), sorted({*quantiles, *_PROBES}), settings)
+        size = self.options.components
+        mixtures, thinning = sampler.sample(self.problem, self.points, size, settings)
+        posterior = self._dataset(mixtures, sorted({*quantiles, *sampler.PROBES}), settings)
         left_out = posterior["stick_weights"].values[..., -1]
-        stats = posterior[["fitted"]].sel(quantile=list(_PROBES)).rename(quantile="probe")
+        stats = posterior[["fitted"]].sel(quantile=list(sampler.PROBES)).rename(quantile="probe")
         stats["truncated_mass"] = ("chain", "draw"), left_out
         stats["thinning"] = ("chain", "draw"), np.full(left_out.shape, thinning)
         found = [*doubts.of_data(self.problem), *doubts.of_draws(self.problem, posterior)]
@@ -80,16 +73,15 @@ class DensityRegression(Model):
         return self._dataset(mixtures, quantiles, settings)
 
     def diagnosed(self, groups: Groups) -> xr.Dataset:
-        """Predictions, which ignore the labels. A quantile that sits on a limit says nothing."""
         posterior, probed = groups["posterior"], groups["sample_stats"]["fitted"]
         fitted = xr.concat([posterior["fitted"], probed.rename(probe="quantile")], "quantile")
         fitted = fitted.drop_duplicates("quantile").stack(at=["quantile", "point"])
-        is_free = self._is_free(fitted.values)
+        is_free = sampler.is_free(fitted.values, self.points.limits)
         labels = [f"{quantile:g}, {point}" for quantile, point in fitted["at"].values[is_free]]
         judged = xr.Dataset(
             {"fitted": (("chain", "draw", "at"), fitted.values[..., is_free])}, {"at": labels}
         )
-        return judged.assign(censored=posterior["censored"]) if self.uses_limits else judged
+        return judged.assign(censored=posterior["censored"]) if "censored" in posterior else judged
 
     def summarised(self, draws: Draws) -> dict[str, Float[np.ndarray, " sample"]]:
         fitted = draws.variables.get("fitted")
@@ -171,41 +163,6 @@ class DensityRegression(Model):
     def _neighbours(self) -> Neighbours:
         return Neighbours(self.design, self.kernel)
 
-    def _run(self, settings: Settings) -> tuple[Mixture, int]:
-        def watch(mixtures: Mixture) -> np.ndarray:
-            found = self._predictions(self.problem.variables(_end_to_end(mixtures)), _PROBES)
-            shape = *mixtures.occupied.shape, -1
-            fitted, *others = (values.reshape(shape) for _, values in found.values())
-            return np.dstack([fitted[..., self._is_free(fitted)], *others])
-
-        size = self.options.components
-        work = _WORK_PER_DRAW / self.design.weights.sum() / size
-        count, lengths = settings.chains, (settings.warmup, settings.draws)
-        with Progress(count * sum(lengths), settings.progress) as progress:
-            chains = Chains(count, base.stream(settings.seed, 0.5), progress)
-            target, most = self.problem.target(), int(np.clip(work, *_THINNING))
-            starts = [self.problem.start(target, size, chains.rng) for _ in range(count)]
-            states = jax.tree.map(lambda *each: np.stack(each), *starts)
-            return thinned.sample(sweep, target, states, watch, chains, *lengths, most)
-
-    def _predictions(self, variables: base.Variables, levels: Sequence[float]) -> base.Variables:
-        atoms, count = (
-            {name: each for name, (_, each) in variables.items()},
-            len(self.points.labels),
-        )
-        crossed = self.points.take(np.tile(np.arange(count), len(levels)))
-        fitted = evaluate("icdf", self.kernel, atoms, crossed, np.repeat(levels, count))
-        found: base.Variables = {
-            "fitted": (("quantile", "point"), fitted.reshape(-1, len(levels), count))
-        }
-        if self.uses_limits:
-            shares = evaluate("censored_share", self.kernel, atoms, self.points)
-            found["censored"] = ("point",), shares
-        return found
-
-    def _is_free(self, fitted: Float[np.ndarray, "chain draw at"]) -> np.ndarray:
-        return np.isin(fitted, self.points.limits).mean(axis=(0, 1)) < 0.5
-
     def _dataset(
         self, mixtures: Mixture, levels: Sequence[float], settings: Settings
     ) -> xr.Dataset:
@@ -219,7 +176,8 @@ class DensityRegression(Model):
         }
         coords = {dim: np.array(labels, dtype=object) for dim, labels in names.items()}
         coords |= {"quantile": np.array(levels), "component": np.arange(self.options.components)}
-        return base.by_chain(self._predictions(variables, levels) | variables, coords, settings)
+        fitted = sampler.predictions(kernel, variables, self.points, levels)
+        return base.by_chain(fitted | variables, coords, settings)
 
     def _check_size(self, settings: Settings) -> None:
         size, kernel = len(self.kernel.normal), self.kernel
@@ -230,7 +188,3 @@ class DensityRegression(Model):
                 f"The draws would take {needed / 1e9:.1f} GB, above the limit of "
                 f"{_MOST_BYTES / 1e9:.1f}. Use fewer `draws`, covariates, levels or `components`."
             )
-
-
-def _end_to_end(mixtures: Mixture) -> Mixture:
-    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), mixtures)
