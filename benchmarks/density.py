@@ -116,13 +116,12 @@ def nuts() -> None:
     model = registry.prepare(Density(), "y ~ x", _data(0))
     target, rng = model.problem.target(), np.random.default_rng(0)
     layout = jax.tree.structure(model.problem.start(target, 2, rng).mixture)
-    _timed("y ~ x", _data(0), draws=50)
+    median = _timed("y ~ x", _data(0), seed=0)[3]["posterior"]["fitted"][:, :, 1, 0].mean()
     _, seconds, size, _ = ours(0)
     own = size / seconds
     heading(
         "Sampler", "Seconds", "Effective", "R-hat", "Mean median", "Per s", "bqr-jax is faster by"
     )
-    median = _timed("y ~ x", _data(0), seed=0)[3]["posterior"]["fitted"][:, :, 1, 0].mean()
     show("bqr-jax", f"{seconds:.3g}", f"{size:,.0f}", "", f"{median:.3f}", f"{own:.0f}", "")
 
     def chain(key: Any, is_centred: bool) -> list[Any]:

@@ -47,19 +47,20 @@ class Chains:
     ) -> tuple[Any, Any]:
         """Give the final states, and every `thinning`-th record with axes (chain, draw, ...)."""
         states, parameters = jax.device_put((states, parameters))
-        total, waiting, chunks = num_draws * thinning, [], []
+        total, waiting, kept = num_draws * thinning, [], None
         for done in range(0, total, CHUNK):
             keys = key_data(self.rng, self.count, CHUNK)
             states, records = run_chunk(step, keys, states, parameters)
-            waiting.append(
-                (records, range(-(done + 1) % thinning, min(CHUNK, total - done), thinning))
-            )
+            # One array from the start, since thousands of small ones would fragment the heap.
+            if kept is None:
+                kept = jax.tree.map(partial(_room, num_draws), records)
+            chosen = range(-(done + 1) % thinning, min(CHUNK, total - done), thinning)
+            waiting.append((records, chosen, done // thinning))
             # One chunk stays queued, so the device works while the host collects the one before.
             if len(waiting) > 1:
-                chunks.append(self._collect(*waiting.pop(0)))
-        chunks.append(self._collect(*waiting.pop()))
-        records = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *chunks)
-        return jax.tree.map(np.asarray, states), records
+                self._collect(kept, *waiting.pop(0))
+        self._collect(kept, *waiting.pop())
+        return jax.tree.map(np.asarray, states), kept
 
     def run_apart(
         self,
@@ -87,10 +88,14 @@ class Chains:
         parts = in_parallel(run_some, range(count), self.progress)
         return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
-    def _collect(self, records: Any, kept: range) -> Any:
-        records = jax.tree.map(lambda values: np.asarray(values).take(kept, axis=1), records)
-        self.progress.advance(len(kept) * self.progress_per_draw)
-        return records
+    def _collect(self, kept: Any, records: Any, chosen: range, start: int) -> None:
+        for whole, values in zip(jax.tree.leaves(kept), jax.tree.leaves(records), strict=True):
+            whole[:, start : start + len(chosen)] = np.asarray(values).take(chosen, axis=1)
+        self.progress.advance(len(chosen) * self.progress_per_draw)
+
+
+def _room(num_draws: int, chunk: Array) -> np.ndarray:
+    return np.empty((len(chunk), num_draws, *chunk.shape[2:]), chunk.dtype)
 
 
 def autocorrelation_time(draws: Float[np.ndarray, "chain draw d"]) -> float:

@@ -49,6 +49,11 @@ def until_brisk(
     while draws >= CHUNK and 2 * thinning <= most and slowness_of(kept) > _SLOW:
         chains.progress.extend(chains.count * draws)
         state, more = run(state, draws, thinning)
-        kept = jax.tree.map(lambda *halves: np.concatenate(halves, axis=1)[:, 1::2], kept, more)
+        kept = jax.tree.map(_every_other, kept, more)
+        del more
         thinning *= 2
     return kept, thinning
+
+
+def _every_other(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.concatenate([first[:, 1::2], second[:, 1 - first.shape[1] % 2 :: 2]], axis=1)

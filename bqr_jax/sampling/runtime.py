@@ -63,6 +63,8 @@ def map_draws(function: Callable, draws: Any, *shared: Any) -> Any:
         for start in range(0, count, _DRAWS_AT_ONCE):
             batch = np.minimum(np.arange(start, start + _DRAWS_AT_ONCE), count - 1)
             parts.append(_map(function, jax.tree.map(lambda x, i=batch: x[i], draws), *shared))
+            # Without waiting, a copy of every batch would be queued at once.
+            jax.block_until_ready(parts[-2:-1])
     return jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
 
 

@@ -75,6 +75,8 @@ class Problem:
         """Draws along one axis, in the user's units."""
         sticks, atoms, base, occupied = mixture
         units, pair = np.outer(self.sd, self.sd), ("variable", "other_variable")
+        covariances = np.linalg.inv(atoms.precision)
+        covariances *= units
         variables: Variables = {
             "concentration": ((), np.asarray(sticks.concentration)),
             "components": ((), occupied),
@@ -84,7 +86,7 @@ class Problem:
             "base_rate": (("count",), base.count_rates),
             "stick_weights": (("component",), np.asarray(sticks.weights)),
             "means": (("component", "variable"), self.centre + self.sd * atoms.mean),
-            "covariances": (("component", *pair), units * np.linalg.inv(atoms.precision)),
+            "covariances": (("component", *pair), covariances),
             "probabilities": (("component", "level"), np.exp(atoms.log_probabilities)),
             "rates": (("component", "count"), np.exp(atoms.log_rates)),
         }
