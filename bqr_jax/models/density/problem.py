@@ -121,7 +121,7 @@ class Problem:
 
     def _prior(self) -> Prior:
         options, size, levels = self.options, len(self.sd), self.kernel.levels
-        # The paper's a_S is 2 (d + 1) too, which holds the components wide and oversmooths.
+        # The paper's a_S is 2 (d + 1) too, which holds the components wider and smooths more.
         defaults = zip(DEGREES, (2.0 * size + 2, 2.0 * size + 2, float(size)), strict=True)
         degrees = [getattr(options, field) or default for field, default in defaults]
         for field, value, least in zip(
