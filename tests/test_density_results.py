@@ -12,6 +12,7 @@ import bqr_jax as bqr
 from bqr_jax.cli import main
 from bqr_jax.models import Density
 from bqr_jax.models.base import flat
+from bqr_jax.results.arviz_compat import to_groups
 from kernels import density_oracle as oracle
 from tests.agreement import Z
 from tests.test_storage import FORMATS
@@ -75,7 +76,7 @@ def test_the_three_responses_are_one_distribution(idata):
 
 def test_covariates_are_integrated_out_only_when_asked(few):
     draws, options = (
-        flat(few["posterior"]),
+        flat(to_groups(few)["posterior"]),
         Density(kinds={}, centre={"x": 0, "y": 0}, dirichlet={"b": [1, 1]}),
     )
     for given in (["x"], ["b"], []):
