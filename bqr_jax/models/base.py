@@ -7,10 +7,11 @@ from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.errors import InputError
+from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.progress import Progress
 from bqr_jax.sampling.runtime import in_parallel
@@ -55,6 +56,18 @@ class Reach(NamedTuple):
     crossing: np.ndarray
 
 
+class Unconstrained(NamedTuple):
+    """A posterior as the density of one real vector, for a sampler that is not ours.
+
+    `guess` is roughly where it lies. `parameters` takes positions to the posterior's variables at
+    the one quantile, in the user's units.
+    """
+
+    logdensity: Callable[[Float[Array, " d"]], Float[Array, ""]]
+    guess: Gaussian
+    parameters: Callable[[Float[np.ndarray, "sample d"]], dict[str, np.ndarray]]
+
+
 class Model(ABC):
     """A model's options, bound to the rows that it is fitted to."""
 
@@ -67,6 +80,8 @@ class Model(ABC):
     is_joint: ClassVar[bool] = False
     # Whether a fit holds what calibrated intervals need.
     is_calibrated: ClassVar[bool] = False
+    # Whether the posterior can be given as `unconstrained`.
+    has_log_density: ClassVar[bool] = False
     # Whether predictions need the censoring limits of new rows.
     uses_limits: bool = False
     # Likelihoods can be compared only between models of the same kind.
@@ -142,6 +157,10 @@ class Model(ABC):
             "There is no estimate of this model's evidence. Compare fits by cross-validation, "
             "with bqr.compare."
         )
+
+    def unconstrained(self, quantile: float) -> Unconstrained:
+        """For a model that `has_log_density`."""
+        raise NotImplementedError
 
     def reader(self, group: xr.Dataset) -> Callable[[float], Draws]:
         """From a quantile to a posterior's or a prior's draws there."""

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import jax
 import numpy as np
+from scipy.linalg import block_diag
 
 from bqr_jax.data.design import Design
 from bqr_jax.distributions.asymmetric_laplace import check_loss
@@ -105,6 +106,13 @@ class Problem:
             # A low fixed scale or heavy weights deepen the loss's ripples into separate modes.
             return heaviest_mode(logdensity, guess, 3 * noise, data, rng)
         return match_gradients(logdensity, guess, data, rng)
+
+    def with_scale(self, target: Target, guess: Gaussian) -> Gaussian:
+        """Extend a Gaussian of the coefficients by the log of a scale that was integrated out."""
+        shape = target.scale_shape + target.num_observed
+        rate = target.scale_rate + target.num_observed * self.mean_loss(guess.mean, target.quantile)
+        mean = np.append(guess.mean, np.log(rate / shape))
+        return Gaussian(mean, block_diag(guess.factor, shape**-0.5))
 
     def mean_loss(self, theta: np.ndarray, quantile: float) -> float:
         """The scale that suits these coefficients."""

@@ -12,12 +12,12 @@ from bqr_jax.data.design import Design, Rows
 from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace
 from bqr_jax.models import base
 from bqr_jax.models.additive import AdditiveModel, Method, check_limits
-from bqr_jax.models.base import Arrays, Draws, Groups, Settings
+from bqr_jax.models.base import Arrays, Draws, Groups, Settings, Unconstrained
 from bqr_jax.models.check_loss.doubts import doubts
 from bqr_jax.models.check_loss.options import CheckLossOptions
 from bqr_jax.models.check_loss.problem import Problem
 from bqr_jax.models.check_loss.sandwich import sandwich
-from bqr_jax.models.check_loss.target import logdensity, scales
+from bqr_jax.models.check_loss.target import logdensity, logdensity_with_scale, scales
 from bqr_jax.models.priors import InverseGamma
 from bqr_jax.sampling import adaptive
 from bqr_jax.sampling.chains import Chains
@@ -31,6 +31,7 @@ class LaplaceRegression(AdditiveModel):
     """Asymmetric Laplace errors."""
 
     is_calibrated = True
+    has_log_density = True
 
     @cached_property
     def problem(self) -> Problem:
@@ -88,6 +89,24 @@ class LaplaceRegression(AdditiveModel):
                 sigma = prior.rate / rng.gamma(prior.shape, size=shape)
             parts.append({"prior": self._variables(beta, sigma)})
         return base.stack(parts, quantiles, self.design.terms)["prior"]
+
+    def unconstrained(self, quantile: float) -> Unconstrained:
+        problem, size = self.problem, len(self.design.terms)
+        target, units = problem.target(quantile), problem.units
+        with float64():
+            guess = problem.approximate(target, base.stream(0, quantile))
+
+        def parameters(positions: np.ndarray) -> dict[str, np.ndarray]:
+            variables = {"beta": units.to_beta(positions[:, :size])}
+            if target.fixed_scale is None:
+                variables["sigma"] = units.unit * np.exp(positions[:, size])
+            return variables
+
+        if target.fixed_scale is not None or target.samples_scale:
+            return Unconstrained(partial(logdensity, target=target), guess, parameters)
+        # Were the scale integrated out as in a fit, a position would not determine it.
+        guess = problem.with_scale(target, guess)
+        return Unconstrained(partial(logdensity_with_scale, target=target), guess, parameters)
 
     def _variables(self, beta: np.ndarray, sigma: np.ndarray | None) -> dict:
         """A fixed scale is left out: a constant would only confuse ArviZ's diagnostics."""

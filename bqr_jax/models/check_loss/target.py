@@ -10,7 +10,7 @@ a = b = 0). Censored rows of `laplace` spoil that, and then log(sigma) is one mo
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -78,6 +78,14 @@ def logdensity(position: Float[Array, " d"], target: Target) -> Float[Array, ""]
         )
         total += errors.log_interval_prob(censored.lower, censored.upper) @ censored.weights
     return total
+
+
+def logdensity_with_scale(position: Float[Array, " d"], target: Target) -> Float[Array, ""]:
+    """As `logdensity`, with log(sigma) last in the position even where it would integrate out."""
+    log_scale, scale = position[-1], jnp.exp(position[-1])
+    given_scale = logdensity(position[:-1], target._replace(fixed_scale=cast(float, scale)))
+    shape = target.scale_shape + target.num_observed
+    return given_scale - shape * log_scale - target.scale_rate / scale
 
 
 def _loss(theta: Float[Array, " p"], quantile: float, block: Observed) -> Float[Array, ""]:

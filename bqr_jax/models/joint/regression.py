@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -45,6 +45,7 @@ class JointRegression(Model):
     """A model whose parameters give every quantile's plane, and so the response's density."""
 
     is_joint = True
+    has_log_density = True
     default_warmup = 300
     region = "quantiles are sure not to cross"
     region_advice = "To widen it, fit in Python with the model's `domain`."
@@ -137,6 +138,18 @@ class JointRegression(Model):
         parameters = self.draw_parameters(base.stream(settings.seed, 0.5), count)
         variables = self.to_variables(parameters)
         return self._dataset(variables, self._ensemble(parameters), quantiles, settings)
+
+    def unconstrained(self, quantile: float) -> base.Unconstrained:
+        with float64():
+            target = self.target()
+            guess = self.guess(target)
+
+        def parameters(positions: np.ndarray) -> dict[str, np.ndarray]:
+            drawn, curves, _ = map_draws(self.family.unpack, positions, target)
+            beta = Ensemble(self.problem, curves).coefficients([quantile])[:, 0]
+            return {"beta": beta} | {name: v for name, (_, v) in self.to_variables(drawn).items()}
+
+        return base.Unconstrained(partial(self.family.logdensity, target=target), guess, parameters)
 
     def diagnosed(self, groups: Groups) -> xr.Dataset:
         """The coefficients alone. The rest trade off against each other without changing them."""
