@@ -1,8 +1,10 @@
 """The command line. Tables go to standard output, and all else to standard error."""
 
 import argparse
+import io
 import os
 import sys
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,12 +14,17 @@ import bqr_jax as bqr
 from bqr_jax.errors import InputError
 
 _DEMO_FORMULA = "foodexp ~ income"
+_FILE = "a CSV, TSV, Excel, Parquet or Stata file, or - for standard input"
+_MARKS = {"point": ".", "comma": ","}
 _FORMATS = {"ess_bulk": "{:.0f}", "r_hat": "{:.3f}", "p_positive": "{:.3f}"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success and 2 on bad input."""
     options = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A terminal that lacks a category's letters should not cost the user the table.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
@@ -48,8 +55,8 @@ def _parser() -> argparse.ArgumentParser:
         added.set_defaults(run=run)
         return added
 
-    fit = command("fit", _fit, "fit a model to a CSV file and print its coefficients")
-    fit.add_argument("file", metavar="FILE", help="a CSV file with column names in its first line")
+    fit = command("fit", _fit, "fit a model to a table and print its coefficients")
+    fit.add_argument("file", metavar="FILE", help=_FILE)
     fit.add_argument("formula", metavar="FORMULA", help='such as "y ~ x + I(x**2)"')
     fit.add_argument(
         "--model",
@@ -68,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
 
     predict = command("predict", _predict, "predict quantiles from a saved fit")
     predict.add_argument("fit", metavar="FIT.nc", help="a fit saved with --out")
-    predict.add_argument("file", metavar="FILE", help="a CSV file of rows to predict at")
+    predict.add_argument("file", metavar="FILE", help=f"the rows to predict at: {_FILE}")
     predict.add_argument(
         "--given", nargs="+", action="extend", metavar="COVARIATE",
         help="for density, condition on these alone and integrate the others out",
@@ -89,13 +96,49 @@ def _parser() -> argparse.ArgumentParser:
             "--interval", choices=("auto", "calibrated", "posterior"), default="auto",
             help="for laplace and tobit, posterior gives the raw intervals, which need not cover",
         )  # fmt: skip
+        _add_file_flags(each)
 
     command("demo", _demo, "fit Engel's food spending data, which ship with the package")
     return parser
 
 
+def _add_file_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading FILE", "Needed only when a message asks.").add_argument
+    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or by number from 1")
+    add("--encoding", metavar="NAME", help="such as cp1251 or shift-jis")
+    add("--separator", metavar="CHAR", help="between fields: one character, tab or space")
+    add("--decimal", choices=(*_MARKS, *_MARKS.values()), metavar="MARK", help="point or comma")
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="of day, month and year in 01/02/03")
+    add("--header-row", type=int, metavar="ROW", help="the row of column names, counted from 1")
+    add(
+        "--skip-rows", nargs="+", type=int, action="extend", default=[], metavar="ROW",
+        help="rows to leave out, such as totals; 0 says that no row is a total",
+    )  # fmt: skip
+    add(
+        "--missing", nargs="+", action="extend", default=[], metavar="VALUE",
+        help="words or numbers that stand for no value, such as NA or -999",
+    )  # fmt: skip
+
+
+def _read(options: argparse.Namespace, wanted: Any) -> Any:
+    from bqr_jax.data.reading.options import Options
+    from bqr_jax.data.reading.table import read_table
+
+    reading = Options(
+        sheet=options.sheet,
+        encoding=options.encoding,
+        separator=options.separator,
+        decimal=_MARKS.get(options.decimal, options.decimal),
+        date_order=options.date_order,
+        header_row=options.header_row,
+        skip_rows=tuple(options.skip_rows),
+        missing=tuple(options.missing),
+    )
+    return read_table(options.file, reading, wanted)
+
+
 def _fit(options: argparse.Namespace) -> None:
-    from bqr_jax.data.files import read_table
+    from bqr_jax.data.reading import wanted
     from bqr_jax.models.registry import MODELS
     from bqr_jax.results.arguments import probability
 
@@ -106,7 +149,10 @@ def _fit(options: argparse.Namespace) -> None:
         raise InputError(f"{options.model}'s intervals have no calibration. Leave out --interval.")
     names = ("quantiles", "model", "weights", "cluster", "draws", "warmup", "seed")
     settings = {name: vars(options)[name] for name in names if vars(options)[name] is not None}
-    idata = bqr.fit(options.formula, read_table(options.file), **settings)
+    # The file's text is read with its accents composed, and the formula may quote a category.
+    formula = unicodedata.normalize("NFC", options.formula)
+    data = _read(options, wanted.to_fit(formula, options.weights, options.cluster))
+    idata = bqr.fit(formula, data, **settings)
     table = bqr.summary(idata, level=options.level, interval=options.interval)
     _describe(idata)
     try:
@@ -118,7 +164,7 @@ def _fit(options: argparse.Namespace) -> None:
 
 
 def _predict(options: argparse.Namespace) -> None:
-    from bqr_jax.data.files import read_table
+    from bqr_jax.data.reading import wanted
     from bqr_jax.results.record import Fit
 
     _check_outputs([options.fit, options.file], [options.out])
@@ -126,11 +172,10 @@ def _predict(options: argparse.Namespace) -> None:
     fit = Fit.of(idata)
     for doubt in fit.posterior.attrs.get("warnings", "").splitlines():
         _say(f"warning: when this was fitted: {doubt}")
-    categories = fit.design.frame.select_dtypes("category")
-    text = [name for name, v in categories.items() if v.cat.categories.inferred_type == "string"]
+    with_limits = fit.model.uses_limits and options.response != "latent"
     table = bqr.predict(
         idata,
-        read_table(options.file, text),
+        _read(options, wanted.to_predict(fit.design, with_limits=with_limits, given=options.given)),
         quantiles=options.quantiles,
         level=options.level,
         interval=options.interval,
@@ -157,7 +202,7 @@ def _check_outputs(inputs: Sequence[str], outputs: Sequence[str | None]) -> None
     """Refuse now what could not be written after the fit, or would destroy another file."""
     from bqr_jax.data.files import check_writable
 
-    taken = {Path(path).expanduser().resolve() for path in inputs}
+    taken = {Path(path).expanduser().resolve() for path in inputs if path != "-"}
     for path in filter(None, outputs):
         if (target := check_writable(path)) in taken:
             raise InputError(f"{path} is named twice, and would be overwritten. Use another name.")
@@ -171,11 +216,10 @@ def _describe(idata: Any) -> None:
 
 
 def _write(table: Any, path: str | None) -> None:
-    from bqr_jax.data.files import replacing
+    from bqr_jax.data.files import write_csv
 
     if path:
-        with replacing(path) as scratch:
-            table.to_csv(scratch)
+        write_csv(table, path)
 
 
 def _show(table: Any) -> None:

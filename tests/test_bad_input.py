@@ -51,7 +51,7 @@ def with_value(name, value):
         ("log(censored(y, left=1)) ~ x", None, "must be the whole left side"),
         ("y ~ x", lambda d: d.assign(x=np.nan), "Every row has a missing value.*240 in 'x'"),
         ("y ~ x", lambda d: pd.concat([d, d.x], axis=1), "several columns named 'x'"),
-        ("y ~ x", lambda d: d.assign(x=pd.Timestamp(0)), "'x' holds datetime64 values"),
+        ("y ~ x", lambda d: d.assign(x=1j), "'x' holds complex values"),
         (
             "y ~ x",
             lambda d: with_value("x", "?")(d.astype(str).assign(y=d.y)),
@@ -93,6 +93,8 @@ def test_data_and_formula(data, formula, change, message):
         "np.abs(x, out=limit)",
         "np.abs(x, limit)",
         "scale(x, _state={})",
+        "scale(open('made', 'w'))",
+        "I(open('made', 'w').close())",
     ],
 )
 def test_formulas_run_nothing_outside_the_allow_list(data, code, tmp_path, monkeypatch):

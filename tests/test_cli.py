@@ -1,5 +1,6 @@
 """The command line, and what importing the package does."""
 
+import io
 import re
 import subprocess
 import sys
@@ -56,8 +57,25 @@ def test_fit_then_predict(folder, capsys, laplace):
     )
     out, err = capsys.readouterr()
     assert float(out.split()[-3]) == pytest.approx(expected["mean"][0.5, "Intercept"], rel=1e-4)
-    assert len(pd.read_csv("new-table.csv")) == 1
+    assert pd.read_csv("new-table.csv").row.tolist() == [2]
     assert "warning: Dropped 1 of 2 rows" in err
+
+
+def test_an_untidy_file_with_dates_through_fit_and_predict(folder, data, monkeypatch):
+    days = (100 * data.x).round()
+    untidy = data.assign(x=pd.Timestamp("2024-01-01") + pd.to_timedelta(days, "D"), limit="?")
+    text = untidy.to_csv(sep=";", decimal=",", date_format="%d/%m/%Y", index=False)
+    Path("data.csv").write_text(f"Survey\n\n{text}Total;;;\n", "utf-16")
+    quantiles = ["--quantiles", "0.25", "0.5", "0.75"]
+    flags = ["--seed", "0", "--skip-rows", "244", "--out", "fit.nc"]
+    assert main(["fit", "data.csv", "y ~ x + group", *quantiles, *flags]) == 0
+    beta = bqr.summary(bqr.load("fit.nc"))["mean"][0.5]
+    assert beta["x"] == pytest.approx(0.01, rel=0.2)
+
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"x,group\n01/02/2024,a\n")))
+    flags = ["--quantiles", "0.5", "--date-order", "dmy", "--out", "new.csv"]
+    assert main(["predict", "fit.nc", "-", *flags]) == 0
+    assert pd.read_csv("new.csv")["mean"][0] == pytest.approx(beta["Intercept"] + 19754 * beta["x"])
 
 
 def test_doubts_follow_a_saved_fit(folder, capsys):
@@ -75,7 +93,11 @@ def test_doubts_follow_a_saved_fit(folder, capsys):
         (["fit", "data.csv", "y ~ x", "--level", "95"], "--level"),
         (["fit", "absent.csv", "y ~ x"], "Cannot read absent.csv"),
         (["fit", "empty.csv", "y ~ x"], "Cannot read empty.csv"),
-        (["fit", "tabs.csv", "y ~ x"], "separated by tabs"),
+        (["fit", "tabs.csv", "y ~ x"], "'1.234' in row 2.*--decimal"),
+        (["fit", "tabs.csv", "y ~ x", "--decimal", "comma"], "'x' is inf in row 3"),
+        (["fit", "data.csv", "y ~ x", "--encoding", "klingon"], "no encoding 'klingon'"),
+        (["fit", "data.csv", "y ~ x", "--header-row", "999"], "row 999 is empty"),
+        (["fit", "data.csv", "y ~ x", "--separator", "::"], "one character"),
         (["fit", "twice.csv", "y ~ x"], "several columns named 'x'"),
         (["fit", "data.csv", "y ~ x", "--out", "absent/fit.nc"], "does not exist"),
         (["fit", "data.csv", "y ~ x", "--summary", "data.csv"], "would be overwritten"),
@@ -84,7 +106,7 @@ def test_doubts_follow_a_saved_fit(folder, capsys):
 )
 def test_bad_input_is_one_line_and_status_2(folder, capsys, arguments, message):
     Path("empty.csv").touch()
-    Path("tabs.csv").write_text("y\tx\n1\t2\n")
+    Path("tabs.csv").write_text("y\tx\n1.234\t2\n2\tinf\n")
     Path("twice.csv").write_text("y,x,x\n1,2,3\n")
     assert main(arguments) == 2
     out, err = capsys.readouterr()

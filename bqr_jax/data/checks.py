@@ -7,20 +7,24 @@ import pandas as pd
 
 from bqr_jax.data.response import Response
 from bqr_jax.data.table import first_row
+from bqr_jax.data.text import first_word
 from bqr_jax.errors import InputError, listing
 
 # Relative to a column's length. Rounding leaves about 1e-15, and a cubic in years about 1e-8.
 _COLLINEAR = 1e-11
-# What people type for a missing number.
-_MARKS = ("", ".", "?", "-", "na", "n/a", "nan", "null", "missing")
 
 
 def check_weights(values: pd.Series) -> np.ndarray:
     """Weights as floats, with NaN where one is missing."""
     try:
+        if values.dtype.kind in "mM":
+            raise TypeError("NumPy would count the ticks of a clock")
         weights = values.to_numpy(np.float64, na_value=np.nan)
     except (ValueError, TypeError) as error:
-        raise InputError(f"The weights {values.name!r} must be numbers: {error}.") from error
+        raise InputError(
+            f"The weights {values.name!r} must be numbers, but hold {first_word(values)}. "
+            "Correct or drop such rows."
+        ) from error
     if (is_bad := (weights < 0) | np.isinf(weights)).any():
         raise InputError(
             f"Weights cannot be negative or infinite, but {values.name!r} is "
@@ -39,21 +43,6 @@ def check_finite(values: np.ndarray, names: Sequence[str], labels: pd.Index, kin
         raise InputError(
             f"{kind} {names[index]!r} is {values[rows, index][0]} in {first_row(labels, rows)}, "
             "and must be finite. Correct or drop such rows, and check the range of any transform."
-        )
-
-
-def check_stray_text(values: pd.Series) -> None:
-    """Refuse a numeric column that some word has turned into a factor."""
-    levels = pd.Series(values.cat.categories)
-    is_word = pd.to_numeric(levels, errors="coerce").isna()
-    are_all_marks = is_word.any() and levels[is_word].str.strip().str.lower().isin(_MARKS).all()
-    if (~is_word).sum() > (1 if are_all_marks else max(10, 4 * is_word.sum())):
-        rows = values.isin(levels[is_word]).to_numpy()
-        where = f" because of {levels[is_word].iloc[0]!r}" if rows.any() else ""
-        where += f" in {first_row(values.index, rows)}" if rows.any() else ""
-        raise InputError(
-            f"Column {values.name!r} holds numbers but is stored as text{where}. Convert it to "
-            f"numbers, or write C({values.name}) if each value is a category."
         )
 
 

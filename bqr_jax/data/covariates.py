@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
 
-from bqr_jax.data.design import Design, Rows, complete, gaps, materialise, select
+from bqr_jax.data.design import Design, Rows, complete, gaps, select
 from bqr_jax.data.formula import Formula, evaluate
+from bqr_jax.data.matrix import materialise
+from bqr_jax.data.names import match
 from bqr_jax.data.response import Limits, read_limits, read_response
 from bqr_jax.data.syntax import Usage
 from bqr_jax.data.table import as_frame
@@ -62,11 +64,13 @@ class CovariateDesign(Design):
         if data is None:
             is_given = np.isin(self.terms, list(reads))
             return self.rows._replace(matrix=np.where(is_given, self.rows.matrix, np.nan))
-        table, needed = as_frame(data), [column for some in reads.values() for column in some]
+        table, needed = as_frame(data), self.needs(given)
         bounds = self.formula.columns("left", "right") if with_limits else []
         fix = " To integrate a covariate out, name the others in `given`." * (given is None)
         fixes = dict.fromkeys(needed, fix) | dict.fromkeys(bounds, _NO_LIMIT)
-        if absent := [column for column in fixes if column not in table.columns]:
+        if absent := [
+            column for column in fixes if match(column, table.columns) not in table.columns
+        ]:
             raise InputError(f"{unknown('column', absent[0], table.columns)}{fixes[absent[0]]}")
         frame = select(table, [*needed, *bounds])
         frame = frame[complete(gaps(frame, bounds), frame)]
@@ -79,6 +83,9 @@ class CovariateDesign(Design):
                 matrix[is_seen, index], _ = _encode(self.formula, name, spec, seen)
         limits = read_limits(self.formula, frame) if with_limits else Limits.none(len(frame))
         return Rows(frame.index, matrix, limits, {})
+
+    def needs(self, given: Any = None) -> list[str]:
+        return [column for columns in self._given(given).values() for column in columns]
 
     def named(self, name: str) -> str:
         """The covariate of that name, or the only one that reads a column of that name."""
@@ -114,7 +121,7 @@ def _covariates(formula: Formula) -> dict[str, list[str]]:
 
 
 def _encode(formula: Formula, name: str, spec: Any, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
-    matrix, spec = materialise(spec, frame)
+    matrix, spec = materialise(formula, spec, frame)
     _, state = spec.encoder_state.get(name, (None, {}))
     if "categories" in state:
         values = evaluate(formula.factors[name], frame).astype(object)

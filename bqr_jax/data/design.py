@@ -1,6 +1,5 @@
 """A formula and a table as arrays, and the same encoding applied to new rows."""
 
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
@@ -8,20 +7,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
-from formulaic.errors import DataMismatchWarning, FormulaicError
 from jaxtyping import Float, Int
 
-from bqr_jax.data import checks
+from bqr_jax.data import checks, text, times
+from bqr_jax.data.conform import conform
 from bqr_jax.data.formula import Formula, evaluate
+from bqr_jax.data.matrix import materialise
 from bqr_jax.data.response import Limits, Response, is_missing, read_limits, read_response
-from bqr_jax.data.table import as_frame, column, per_row, plain
-from bqr_jax.errors import DataWarning, InputError, listing, warn
-
-# What to add to formulaic's own messages.
-_FIXES = {
-    "extend beyond": "Stay within the fitted range, or fit with bs(x, extrapolation='extend').",
-    "object is not callable": "Rename the column that has the same name as a function.",
-}
+from bqr_jax.data.table import as_frame, column, is_categorical, per_row, plain
+from bqr_jax.errors import DataWarning, InputError, warn
 
 
 class Rows(NamedTuple):
@@ -68,7 +62,7 @@ class Design:
         limits = read_limits(formula, frame)
         response = read_response(formula, frame, limits)
         blank = [ModelSpec(terms, output="numpy", na_action="ignore") for terms in formula.parts]
-        matrix, specs = _materialise_parts(blank, frame)
+        matrix, specs = _materialise_parts(formula, blank, frame)
         rows = Rows(frame.index, matrix, limits, _numeric(formula, frame))
         return cls(formula, frame, specs, rows, response, weights, clusters)
 
@@ -104,6 +98,10 @@ class Design:
         fitted, (lower, upper) = planes @ self.rows.matrix.T, self.response
         return (upper < fitted) @ self.weights, (lower > fitted) @ self.weights
 
+    def needs(self, given: Any = None) -> list[str]:
+        """The columns from which the terms of new rows are built."""
+        return self.formula.columns("terms")
+
     def new_rows(self, data: Any, *, with_limits: bool, given: Any = None) -> Rows:
         """Encode `data` as the fitted rows were, or give those rows if it is None."""
         if given is not None:
@@ -116,7 +114,7 @@ class Design:
         names = self.formula.columns("terms", *(("left", "right") if with_limits else ()))
         frame = select(as_frame(data), names)
         frame = self.like_fitted(frame[complete(gaps(frame, names), frame)])
-        matrix, _ = _materialise_parts(self.specs, frame)
+        matrix, _ = _materialise_parts(self.formula, self.specs, frame)
         limits = read_limits(self.formula, frame) if with_limits else Limits.none(len(frame))
         return Rows(frame.index, matrix, limits, _numeric(self.formula, frame))
 
@@ -124,17 +122,8 @@ class Design:
         """Give each column the type that it had in the fit, and refuse unseen categories."""
         columns = {}
         for name, given in frame.items():
-            fitted = self.frame[name]
             values = plain(given, as_category=name in self.formula.reads["terms"].categorical)
-            if _is_categorical(fitted):
-                checks.check_seen(values, fitted.cat.categories, name, frame.index)
-                values = values.astype(object).astype(fitted.dtype)
-            elif _is_categorical(values):
-                raise InputError(
-                    f"Column {name!r} was numeric in the fit, but here holds categories or text "
-                    f"({listing(values.cat.categories, most=4)}). Convert it to numbers."
-                )
-            columns[name] = values.array
+            columns[name] = conform(values, self.frame[name]).array
         frame = pd.DataFrame(columns, index=frame.index)
         for code, levels in self.levels.items():
             checks.check_seen(
@@ -209,22 +198,18 @@ def _plain(formula: Formula, frame: pd.DataFrame) -> pd.DataFrame:
     terms, columns = formula.reads["terms"], {}
     for name, given in frame.items():
         values = plain(given, as_category=name in terms.categorical)
-        if name in terms.columns and not _is_categorical(values):
-            seen = values.dropna()
+        if name in terms.columns and not is_categorical(values):
+            seen = times.as_numbers(values.dropna())
             checks.check_finite(seen.to_numpy()[:, None], [name], seen.index, "Column")
-        elif name in terms.columns.keys() - terms.categorical and not _is_categorical(given):
-            checks.check_stray_text(values)
+        elif is_categorical(values) and not (is_categorical(given) or name in formula.as_factors):
+            text.check_categories(values)
         columns[name] = values.array
     return pd.DataFrame(columns, index=frame.index)
 
 
 def _numeric(formula: Formula, frame: pd.DataFrame) -> dict[str, np.ndarray]:
-    names = [name for name in formula.columns("terms") if frame[name].dtype.kind in "biuf"]
-    return {name: frame[name].to_numpy(np.float64) for name in names}
-
-
-def _is_categorical(values: pd.Series) -> bool:
-    return isinstance(values.dtype, pd.CategoricalDtype)
+    columns = {name: times.as_numbers(frame[name]) for name in formula.columns("terms")}
+    return {name: v.to_numpy(np.float64) for name, v in columns.items() if v.dtype.kind in "biuf"}
 
 
 def _cluster_codes(groups: pd.Series) -> np.ndarray:
@@ -237,28 +222,11 @@ def _cluster_codes(groups: pd.Series) -> np.ndarray:
     return codes
 
 
-def _materialise_parts(specs: Sequence[Any], frame: pd.DataFrame) -> tuple[np.ndarray, tuple]:
-    matrices, built = zip(*(materialise(spec, frame) for spec in specs), strict=True)
+def _materialise_parts(
+    formula: Formula, specs: Sequence[Any], frame: pd.DataFrame
+) -> tuple[np.ndarray, tuple]:
+    matrices, built = zip(*(materialise(formula, spec, frame) for spec in specs), strict=True)
     if len(built) == 1:
         return matrices[0], built
     is_new = ~np.isin(built[1].column_names, built[0].column_names)
     return np.hstack([matrices[0], matrices[1][:, is_new]]), built
-
-
-def materialise(spec: Any, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
-    try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            built = spec.get_model_matrix(frame.reset_index(drop=True), context={})
-        matrix = np.asarray(built, dtype=np.float64)
-    except DataMismatchWarning as error:
-        raise InputError(
-            "A factor has categories that its `levels=` leaves out. List them all."
-        ) from error
-    except (FormulaicError, ValueError, TypeError) as error:
-        fixes = [fix for symptom, fix in _FIXES.items() if symptom in str(error)]
-        raise InputError(
-            " ".join([f"Cannot build the formula's terms. {error}", *fixes])
-        ) from error
-    checks.check_finite(matrix, built.model_spec.column_names, frame.index, "The term")
-    return matrix, built.model_spec

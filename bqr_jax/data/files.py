@@ -1,9 +1,10 @@
-"""Read tables from files, and write files so that a failure loses nothing."""
+"""Write files so that a failure loses nothing, and read the table that ships with the package."""
 
+import csv
 import os
 import secrets
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
@@ -12,24 +13,8 @@ import pandas as pd
 
 from bqr_jax.errors import InputError
 
-
-def read_table(path: str | os.PathLike[str], text: Collection[str] = ()) -> pd.DataFrame:
-    """Read a CSV file with a header. Columns named in `text` are not parsed as numbers."""
-    try:
-        header = pd.read_csv(path, header=None, nrows=2, dtype=str, keep_default_na=False).iloc[0]
-        frame = pd.read_csv(path, dtype=dict.fromkeys(text, str), low_memory=False)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
-    except ValueError as error:
-        raise InputError(
-            f"Cannot read {path}: {str(error).strip()}. Save it as comma-separated UTF-8 text with "
-            "the column names in the first line."
-        ) from error
-    if len(header) == 1 and any(separator in header[0] for separator in "\t;"):
-        raise InputError(f"{path} is separated by tabs or semicolons. Save it with commas.")
-    # pandas renames a repeated name, and a formula would then take the first one in silence.
-    frame.columns = [name or made_up for name, made_up in zip(header, frame.columns, strict=True)]
-    return frame
+# A spreadsheet runs a cell that starts with one of these as a formula, even if it is in quotes.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def read_engel() -> pd.DataFrame:
@@ -38,7 +23,23 @@ def read_engel() -> pd.DataFrame:
     Public domain. As used by Koenker and Bassett (1982), through statsmodels.
     """
     with resources.as_file(resources.files(__package__) / "engel.csv") as path:
-        return read_table(path)
+        return pd.read_csv(path)
+
+
+def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a table and its index, so that a spreadsheet takes its text as text."""
+    flat = table.reset_index().rename(columns=_inert)
+    for name in flat.columns.difference(flat.select_dtypes("number").columns):
+        flat[name] = flat[name].map(_inert)
+    # Quotes keep a name whole where the spreadsheet also splits at semicolons.
+    text = flat.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
+    with replacing(path) as scratch:
+        # Excel takes a file for UTF-8 only if it has the mark, which some other readers trip on.
+        scratch.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+
+
+def _inert(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:

@@ -6,14 +6,11 @@ from dataclasses import dataclass
 from itertools import pairwise, takewhile
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.parser.algos.tokenize import tokenize
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
 
+from bqr_jax.data import expansion, limits
+from bqr_jax.data.evaluation import compute
 from bqr_jax.data.syntax import Expression, Usage
 from bqr_jax.errors import InputError
 
@@ -48,19 +45,29 @@ class Formula:
     @classmethod
     def parse(cls, text: str, available: Collection[str]) -> "Formula":
         """Parse `text`; `available` names the columns that a `.` stands for."""
-        left, parts = _sides(text, available)
-        response = _roles(_expression(left))
-        factors = {
-            factor.expr: _expression(factor)
-            for terms in parts
-            for term in terms
-            for factor in term.factors
-            if factor.eval_method.value != "literal"
-        }
+        if not isinstance(text, str):
+            raise InputError(
+                f'The formula must be text such as "y ~ x", not {type(text).__name__}.'
+            )
+        fix = "Write . for all the other columns."
+        limits.check(len(text), limits.LENGTH, "The formula has {} characters", fix)
+        known = dict.fromkeys(available)
+        tokens = expansion.tokenise(text, known)
+        left = _left_side(text, tokens)
+        response = _roles(left)
         reads = {role: Usage() for role in (*response, "terms")}
-        for role, expression in [*response.items(), *(("terms", f) for f in factors.values())]:
-            expression.check(available, reads[role])
-        return cls(text, list(available), left.expr, response, parts, factors, reads)
+        for role, expression in response.items():
+            expression.check(known, reads[role])
+        taken = {name for usage in reads.values() for name in usage.columns}
+        parts, factors = expansion.expand(text, tokens, [n for n in known if n not in taken])
+        for expression in factors.values():
+            expression.check(known, reads["terms"])
+        return cls(text, list(available), str(left), response, parts, factors, reads)
+
+    @property
+    def as_factors(self) -> set[str]:
+        """The columns that are declared to be categories: by `C()`, or by comparison with text."""
+        return {name for usage in self.reads.values() for name in usage.labels}
 
     def columns(self, *roles: str) -> list[str]:
         """The columns that these roles read, or that the whole formula does."""
@@ -68,45 +75,23 @@ class Formula:
         return list({name: None for usage in usages for name in usage.columns})
 
 
-def _sides(text: str, available: Collection[str]) -> tuple[Any, tuple[Any, ...]]:
-    if not isinstance(text, str):
-        raise InputError(f'The formula must be text such as "y ~ x", not {type(text).__name__}.')
-    try:
-        context = {"__formulaic_variables_available__": list(available)}
-        parsed = formulaic.Formula(text, _context=context)
-    except (FormulaicError, SyntaxError, ValueError, IndexError) as error:
-        reason = str(error).partition("\n")[0]
-        hint = " Put a name with spaces in backticks." if "Missing operator" in reason else ""
-        raise InputError(f"Cannot read the formula {text!r}: {reason}{hint}") from error
-    lhs, rhs = (getattr(parsed, side, None) for side in ("lhs", "rhs"))
-    parts = rhs if isinstance(rhs, tuple) else (rhs,)
-    if len(parts) > 2 or not all(isinstance(x, formulaic.SimpleFormula) for x in (lhs, *parts)):
-        raise InputError(
-            f'The formula {text!r} must have the form "response ~ terms", or for polya_tree '
-            '"response ~ terms | terms of the scale".'
-        )
-    factors = [factor for term in parsed.lhs for factor in term.factors]
+def _left_side(text: str, tokens: list[str | Expression]) -> Expression:
+    left = list(takewhile(lambda token: not (isinstance(token, str) and "~" in token), tokens))
+    if len(left) in (0, len(tokens)):
+        raise expansion.wrong_form(text)
     # Formulaic would read `after - before` as `after`, and `x^2` as `x`, without a word.
-    tokens = list(tokenize(text))
     for base, operator in pairwise(tokens):
-        if operator.token in ("^", "**") and base.token != ")":
+        if operator in ("^", "**") and base != ")":
             raise InputError(
-                f"In a formula, {operator.token} crosses terms. For a power, write I({base}**2)."
+                f"In a formula, {operator} crosses terms. For a power, write I({base}**2)."
             )
-    left = takewhile(lambda token: not token.token.startswith("~"), tokens)
-    is_one_token = sum(token.token not in ("(", ")") for token in left) == 1
-    if not is_one_token or len(factors) != 1 or factors[0].eval_method.value == "literal":
-        raise InputError(
-            f"The left side of {text!r} must be one response. Put arithmetic inside I(...)."
-        )
-    if not all(map(len, parts)):
-        raise InputError(f'The formula {text!r} has no terms. For none but the intercept: "y ~ 1".')
-    return factors[0], parts
-
-
-def _expression(factor: Any) -> Expression:
-    is_column = factor.eval_method.value == "lookup"
-    return Expression.of_column(factor.expr) if is_column else Expression.parse(factor.expr)
+    match [token for token in left if token not in ("(", ")")]:
+        case [Expression() as response]:
+            return response
+    raise InputError(
+        f"The left side of {text!r} must be one response. Put arithmetic inside I(...), and a "
+        "name with spaces in backticks."
+    )
 
 
 def _roles(left: Expression) -> dict[str, Expression]:
@@ -127,16 +112,8 @@ def _roles(left: Expression) -> dict[str, Expression]:
 
 def evaluate(expression: Expression, frame: pd.DataFrame) -> pd.Series:
     """The value of a checked expression in every row."""
-    if isinstance(expression.tree, ast.Name):
-        return frame[str(expression)].reset_index(drop=True)
-    columns = {name: values.reset_index(drop=True) for name, values in frame.items()}
-    aliased = {alias: columns.get(name) for alias, name in expression.aliases.items()}
-    scope = TRANSFORMS | {"Q": columns.__getitem__} | columns | aliased
-    try:
-        with np.errstate(all="ignore"):
-            values = stateful_eval(ast.unparse(expression.tree), scope, None, None, None)
-        return pd.Series(getattr(values, "__wrapped__", values), index=pd.RangeIndex(len(frame)))
-    except Exception as error:
-        raise InputError(
-            f"Cannot evaluate {expression}: {error}. Check that its columns hold numbers."
-        ) from error
+    values = compute(expression, frame.reset_index(drop=True), {})
+    values = getattr(values, "__wrapped__", values)
+    if isinstance(values, dict) or np.shape(values) not in ((), (len(frame),)):
+        raise InputError(f"{expression} must give one value in each row. Use a simpler expression.")
+    return pd.Series(values, index=pd.RangeIndex(len(frame)))

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from bqr_jax.data.formula import Formula, evaluate
 from bqr_jax.data.syntax import Usage
 from bqr_jax.data.table import first_row
+from bqr_jax.data.text import first_word
 from bqr_jax.errors import InputError
 
 
@@ -119,11 +120,9 @@ def _numbers(
     values = evaluate(expression, frame)
     name = f"The response '{expression}'" if role == "value" else f"`{role}` ('{expression}')"
     if not pd.api.types.is_numeric_dtype(values):
-        is_text = pd.to_numeric(values.astype(object), errors="coerce").isna().to_numpy()
-        is_text = is_text if is_text.any() else ~is_text
         raise InputError(
-            f"{name} must be numeric, but holds the text {values[is_text].iloc[0]!r} in "
-            f"{first_row(frame.index, is_text)}. Convert it to numbers, or choose another column."
+            f"{name} must be numeric, but holds the text {first_word(values.set_axis(frame.index))}"
+            ". Convert it to numbers, or choose another column."
         )
     numbers = values.to_numpy(np.float64, copy=True)
     is_bad = ~np.isfinite(numbers)

@@ -1,22 +1,21 @@
 """The Python that a formula may hold.
 
-Formulaic passes expressions to `eval`, and a saved fit carries its formula. So every expression is
-checked against an allow-list first, in new fits too: whatever can be fitted can then be reopened.
+A saved fit carries its formula. So every expression is checked against an allow-list before it is
+evaluated, in new fits too: whatever can be fitted can then be reopened.
 """
 
 import ast
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from formulaic.utils.code import sanitize_variable_names
-
+from bqr_jax.data import limits, names
 from bqr_jax.errors import InputError
 
 CONTRASTS = frozenset(
     {"Treatment", "Sum", "Poly", "Helmert", "Diff"}
     | {f"contr.{name}" for name in ("treatment", "sum", "poly", "helmert", "diff", "SAS", "custom")}
 )
-_TRANSFORMS = "I C Q log log2 log10 exp exp2 center scale standardize poly bs cr cs cc"
+_TRANSFORMS = "I C log log2 log10 exp exp2 center scale standardize poly bs cr cs cc"
 _ONE_ARGUMENT = (
     "abs sign sqrt cbrt square exp exp2 expm1 log log2 log10 log1p floor ceil "
     "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh"
@@ -33,64 +32,95 @@ _ARITY = {f"np.{name}": 1 for name in _ONE_ARGUMENT.split()} | {
 FUNCTIONS = frozenset(_TRANSFORMS.split()) | frozenset(_ARITY) | CONTRASTS
 _CONSTANTS = CONTRASTS | {"np.pi", "np.e", "np.inf"}
 _FROM_R = {"factor": "C(x)", "as.factor": "C(x)", "Surv": "censored(time, event=status)"}
+_OPERATORS = (ast.operator, ast.unaryop, ast.cmpop)
 _STRUCTURE = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.Dict),
-    *(ast.operator, ast.unaryop, ast.cmpop, ast.Load),
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
+    *(ast.UAdd, ast.USub, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
+    ast.Load,
 )
 
 
 @dataclass
 class Usage:
-    """The columns that expressions read, in order, and those of them that stand inside `C()`."""
+    """The columns that expressions read, in order.
+
+    `categorical` are those anywhere inside `C()`. `labels` are those whose values are plainly
+    meant as names, as in `C(site)` or `site == "3a"`.
+    """
 
     columns: dict[str, None] = field(default_factory=dict)
     categorical: set[str] = field(default_factory=set)
+    labels: set[str] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
 class Expression:
-    """A parsed expression, where `aliases` maps stand-ins back to names written in backticks."""
+    """A parsed expression. `aliases` maps the names in it, with any backticks, to columns."""
 
     tree: ast.expr
     aliases: dict[str, str]
 
     @classmethod
-    def parse(cls, code: str) -> "Expression":
+    def parse(cls, code: str, available: Collection[str] = ()) -> "Expression":
         aliases: dict[str, str] = {}
+        printed: dict[str, str] = {}
+
+        def stand_in(name: str, spelling: str) -> str:
+            aliases[spelling] = name
+            printed[key := f"_column_{len(printed)}"] = spelling
+            return key
+
         try:
-            tree = ast.parse(sanitize_variable_names(code, {}, aliases), mode="eval")
-        except SyntaxError as error:
-            raise InputError(f"Cannot read {code!r} in the formula: {error.msg}.") from error
-        return cls(tree.body, aliases)
+            tree = ast.parse(names.substitute(code, available, stand_in).strip(), mode="eval").body
+        except (SyntaxError, ValueError) as error:
+            if "too many nested" in (reason := getattr(error, "msg", str(error))):
+                raise _too_deep() from error
+            raise InputError(
+                f"Cannot read {code!r} in the formula: {reason}. "
+                "Put a name with spaces in backticks."
+            ) from error
+        except (RecursionError, MemoryError) as error:
+            raise _too_deep() from error
+        level: list[ast.AST] = [tree]
+        for _ in range(limits.NESTING + 1):
+            for node in level:
+                if isinstance(node, ast.Name):
+                    node.id = printed.get(node.id, node.id)
+            if not (level := [child for node in level for child in ast.iter_child_nodes(node)]):
+                return cls(tree, aliases)
+        raise _too_deep()
 
     @classmethod
     def of_column(cls, name: str) -> "Expression":
-        return cls(ast.Name("column", ast.Load()), {"column": name})
+        return cls(ast.Name(name, ast.Load()), {name: name})
 
     def __str__(self) -> str:
         if isinstance(self.tree, ast.Name):
             return self.aliases.get(self.tree.id, self.tree.id)
         return ast.unparse(self.tree)
 
+    def column(self, node: ast.AST) -> str | None:
+        """The column that `node` names, if it is a name or `Q("name")`."""
+        match node:
+            case ast.Name(id=name):
+                return self.aliases.get(name, name)
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))], keywords=[]):
+                return name
+        return None
+
     def check(self, available: Collection[str], usage: Usage) -> None:
         """Refuse anything outside the allow-list, and add the columns read to `usage`."""
 
-        def use(name: str, in_category: bool) -> None:
-            usage.columns[name] = None
-            if in_category:
-                usage.categorical.add(name)
-
         def visit(node: ast.AST, in_category: bool) -> None:
+            name = self.column(node)
             match node:
-                case ast.Name(id=name) if name in available or name not in _CONSTANTS:
-                    use(self.aliases.get(name, name), in_category)
+                case _ if name is not None and (name in available or name not in _CONSTANTS):
+                    usage.columns[name] = None
+                    if in_category:
+                        usage.categorical.add(name)
                 case ast.Name() | ast.Attribute() if ast.unparse(node) in _CONSTANTS:
                     pass
-                case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
-                    self._check_call(node)
-                    use(name, in_category)
-                    for keyword in node.keywords:
-                        visit(keyword.value, in_category)
                 case ast.BinOp(op=ast.BitXor()):
                     raise InputError(f"In {self}, write ** for a power: ^ means something else.")
                 case ast.Call():
@@ -99,11 +129,22 @@ class Expression:
                         visit(argument, in_category or function == "C")
                 case _ if isinstance(node, _STRUCTURE):
                     for child in ast.iter_child_nodes(node):
+                        if isinstance(child, _OPERATORS) and not isinstance(child, _STRUCTURE):
+                            raise self._refusal(node)
                         visit(child, in_category)
                 case _:
                     raise self._refusal(node)
 
         visit(self.tree, False)
+        usage.labels.update(filter(None, map(self._label, ast.walk(self.tree))))
+
+    def _label(self, node: ast.AST) -> str | None:
+        match node:
+            case ast.Call(func=ast.Name(id="C"), args=[subject, *_]) | ast.Compare(
+                subject, [ast.Eq() | ast.NotEq()], [ast.Constant(value=str())]
+            ):
+                return self.column(subject)
+        return None
 
     def _check_call(self, call: ast.Call) -> str:
         function = ast.unparse(call.func)
@@ -123,7 +164,14 @@ class Expression:
         elif code in _FROM_R:
             fix = f"Write {_FROM_R[code]}."
         else:
-            fix = "Compute it as a column of the data first. Put a name with dots in backticks."
+            fix = "Compute it as a column of the data first."
         return InputError(
             f"{code!r} is not on the list of functions and syntax allowed in a formula. {fix}"
         )
+
+
+def _too_deep() -> InputError:
+    return InputError(
+        f"An expression in the formula is nested too deeply: the limit is {limits.NESTING} levels "
+        "of calls and arithmetic. Compute it as a column of the data first."
+    )

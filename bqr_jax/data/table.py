@@ -7,10 +7,10 @@ import narwhals
 import numpy as np
 import pandas as pd
 
+from bqr_jax.data import names, times
 from bqr_jax.errors import InputError, unknown
 
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
-_TEMPORAL = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "period"}
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -50,7 +50,7 @@ def _from_narwhals(series: Any) -> Any:
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
     """The one column of that name."""
-    if name not in frame.columns:
+    if (name := names.match(name, frame.columns)) not in frame.columns:
         raise unknown("column", name, frame.columns)
     values = frame[name]
     if isinstance(values, pd.DataFrame):
@@ -76,12 +76,12 @@ def per_row(frame: pd.DataFrame, given: Any, option: str) -> pd.Series:
 
 
 def plain(values: pd.Series, *, as_category: bool = False) -> pd.Series:
-    """A column as floats, Booleans or categories.
+    """A column as floats, Booleans, dates, durations or categories.
 
     Integers become floats, so that powers cannot overflow, unless the formula treats the column as
     a category, where they name the levels. Beside a missing value, they and Booleans are floats.
     """
-    if isinstance(values.dtype, pd.CategoricalDtype):
+    if is_categorical(values):
         values = values.cat.remove_unused_categories()
         is_storable = values.cat.categories.inferred_type in ("integer", "floating", "boolean")
         return values if is_storable else values.cat.rename_categories(str)
@@ -92,12 +92,15 @@ def plain(values: pd.Series, *, as_category: bool = False) -> pd.Series:
         return values.astype(bool)
     if kind in _NUMERIC:
         return values.astype(np.int64 if as_category and kind == "integer" else np.float64)
-    if kind in _TEMPORAL or kind == "complex":
-        raise InputError(
-            f"Column {values.name!r} holds {kind} values. Convert it to real numbers first, "
-            "such as years or days since a start."
-        )
+    if kind in times.DATES | times.DURATIONS:
+        return times.plain(values, kind)
+    if kind == "complex":
+        raise InputError(f"Column {values.name!r} holds complex values. Convert it to real ones.")
     return values.astype(str).where(values.notna()).astype("category")
+
+
+def is_categorical(values: pd.Series) -> bool:
+    return isinstance(values.dtype, pd.CategoricalDtype)
 
 
 def first_row(labels: pd.Index, is_bad: np.ndarray) -> str:

@@ -44,6 +44,8 @@ def coordinate(labels: pd.Index) -> np.ndarray:
 def _encode(values: Any) -> tuple[np.ndarray, dict[str, Any]]:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return values.to_numpy(), {}
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "mM":
+        return values.to_numpy().view(np.int64), {"time": str(values.dtype)}
     if isinstance(values.dtype, pd.CategoricalDtype):
         codes, levels = values.array.codes, values.array.categories
         about = {"ordered": bool(values.array.ordered)}
@@ -56,7 +58,7 @@ def _encode(values: Any) -> tuple[np.ndarray, dict[str, Any]]:
 
 def _decode(numbers: np.ndarray, about: dict[str, Any]) -> Any:
     if "levels" not in about:
-        return numbers
+        return numbers.astype(about["time"]) if "time" in about else numbers
     levels = pd.Index(about["levels"])
     if "ordered" in about:
         return pd.Categorical.from_codes(numbers, levels, ordered=about["ordered"])

@@ -1,0 +1,173 @@
+"""Expand a formula's operators into terms, within the limits.
+
+Formulaic does the algebra, on numbered stand-ins. It never sees a Python expression, since its
+parser evaluates parts of those, which have not yet passed the allow-list.
+"""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Factor, Operator, Term
+
+from bqr_jax.data import limits, names
+from bqr_jax.data.syntax import Expression
+from bqr_jax.errors import InputError
+
+_FEWER = "Use fewer covariates or interactions."
+
+
+def tokenise(text: str, available: Collection[str]) -> list[str | Expression]:
+    """Columns and Python as expressions, and the operators and numbers between them as text."""
+
+    def read(token: Any) -> str | Expression:
+        match token.kind.value:
+            case "name":
+                return Expression.of_column(names.match(token.token, available))
+            case "python":
+                return Expression.parse(token.token, available)
+        return f"%{token.token}%" if token.token.isalpha() else token.token
+
+    try:
+        return [read(token) for token in tokenize(text, word_chars=re.compile(names.CHARACTER))]
+    except FormulaicError as error:
+        raise _unreadable(text, str(error)) from error
+
+
+def expand(
+    text: str, tokens: Sequence[str | Expression], others: Sequence[str]
+) -> tuple[tuple[Any, ...], dict[str, Expression]]:
+    """The terms of each part of the right side, and their factors. A `.` stands for `others`."""
+    _check_structure(text, [token for token in tokens if isinstance(token, str)])
+    expressions: list[Expression] = []
+    keys: dict[str, str] = {}
+
+    def key(expression: Expression) -> str:
+        if (code := str(expression)) not in keys:
+            keys[code] = f"_{len(expressions)}"
+            expressions.append(expression)
+        return keys[code]
+
+    skeleton = " ".join(token if isinstance(token, str) else key(token) for token in tokens)
+    dots = tokens.count(".")
+    resolver = _BoundedResolver()
+    resolver.spend(dots * len(others))
+    dotted = [key(Expression.of_column(name)) for name in others] if dots else []
+    try:
+        parsed = formulaic.Formula(
+            skeleton,
+            _parser=DefaultFormulaParser(operator_resolver=resolver),
+            _context={"__formulaic_variables_available__": dotted},
+        )
+    except InputError:
+        raise
+    except (FormulaicError, SyntaxError, ValueError, LookupError, TypeError) as error:
+        codes = {stand_in: code for code, stand_in in keys.items()}
+        reason = re.sub(r"\b_\d+", lambda found: codes.get(found[0], found[0]), str(error))
+        raise _unreadable(text, reason) from error
+
+    factors: dict[str, Expression] = {}
+
+    def restore(factor: Any) -> Any:
+        if factor.eval_method.value == "literal":
+            return factor
+        expression = expressions[int(factor.expr[1:])]
+        factors[code := str(expression)] = expression
+        return Factor(code, eval_method="lookup")
+
+    parts = tuple(
+        formulaic.SimpleFormula([Term(map(restore, term.factors)) for term in part])
+        for part in _parts(text, parsed)
+    )
+    return parts, factors
+
+
+def wrong_form(text: str) -> InputError:
+    return InputError(
+        f'The formula {text!r} must have the form "response ~ terms", or for polya_tree '
+        '"response ~ terms | terms of the scale".'
+    )
+
+
+def _check_structure(text: str, symbols: Sequence[str]) -> None:
+    """Refuse now what formulaic would take quadratic time over."""
+    if sum(symbol.count("|") for symbol in symbols if symbol[0] not in "\"'") > 1:
+        raise wrong_form(text)
+    steps = ((symbol in ("(", "[")) - (symbol in (")", "]")) for symbol in symbols)
+    what = "The formula has {} levels of brackets"
+    limits.check(max(accumulate(steps), default=0), limits.NESTING, what, "Remove some.")
+
+
+def _parts(text: str, parsed: Any) -> tuple[Any, ...]:
+    rhs = getattr(parsed, "rhs", None)
+    parts = rhs if isinstance(rhs, tuple) else (rhs,)
+    if not all(isinstance(part, formulaic.SimpleFormula) for part in parts):
+        raise wrong_form(text)
+    if not all(map(len, parts)):
+        raise InputError(f'The formula {text!r} has no terms. For none but the intercept: "y ~ 1".')
+    return parts
+
+
+def _unreadable(text: str, reason: str) -> InputError:
+    reason = reason.partition("\n")[0]
+    hint = " Put a name with spaces in backticks." if "Missing operator" in reason else ""
+    return InputError(f"Cannot read the formula {text!r}: {reason}{hint}")
+
+
+@dataclass
+class _BoundedResolver(DefaultOperatorResolver):
+    """Formulaic's operators, which count their work before they do it."""
+
+    spent: int = 0
+
+    @property
+    def operators(self) -> list[Any]:
+        usual = super().operators
+        cross = next(operator for operator in usual if operator.symbol == ":")
+
+        def bounded(operator: Any) -> Any:
+            is_power = operator.symbol in ("**", "^")
+            apply = partial(self._power, cross) if is_power else partial(self._apply, operator)
+            return Operator(
+                operator.symbol,
+                arity=2,
+                precedence=operator.precedence,
+                associativity=operator.associativity,
+                to_terms=apply,
+            )
+
+        return [
+            bounded(each) if each.arity == 2 and not each.structural else each for each in usual
+        ]
+
+    def spend(self, count: int) -> None:
+        self.spent += count
+        what = "Expanding the formula takes at least {} products of terms"
+        limits.check(self.spent, limits.PRODUCTS, what, _FEWER)
+
+    def _apply(self, operator: Any, left: Any, right: Any) -> Any:
+        is_product = operator.symbol not in ("+", "-")
+        self.spend(len(left) * len(right) * is_product)
+        terms = operator.to_terms(left, right)
+        limits.check(len(terms), limits.TERMS, "The formula makes at least {} terms", _FEWER)
+        if is_product:
+            order = max((term.degree for term in terms), default=0)
+            limits.check(order, limits.INTERACTION, "An interaction joins {} covariates", _FEWER)
+        return terms
+
+    def _power(self, cross: Any, base: Any, exponent: Any) -> Any:
+        """Drop repeats after each product, where formulaic would first list all n**k of them."""
+        power = " + ".join(map(str, exponent))
+        if not re.fullmatch("[1-9][0-9]*", power):
+            raise ValueError("The right-hand argument of `**` must be a positive integer.")
+        terms = base
+        for _ in range(min(int(power), len(base)) - 1):
+            terms = self._apply(cross, terms, base)
+        return terms

@@ -1,0 +1,93 @@
+"""Build a model matrix, after counting its columns."""
+
+import ast
+import math
+import warnings
+from collections.abc import Iterable
+from itertools import chain, combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+
+from bqr_jax.data import checks, limits
+from bqr_jax.data.evaluation import compute
+from bqr_jax.data.formula import Formula
+from bqr_jax.data.syntax import Expression
+from bqr_jax.errors import InputError
+
+_FEWER = "Use fewer interactions, categories or knots."
+_LISTS = (ast.List, ast.Tuple, ast.Dict)
+
+
+class _Size(NamedTuple):
+    """A factor's columns or, if it has categories, how many of those."""
+
+    width: int
+    has_levels: bool
+
+
+def materialise(formula: Formula, spec: Any, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
+    """The matrix of `spec`'s terms, and the spec that encodes new rows in the same way."""
+    rows = frame.reset_index(drop=True)
+    terms = [[f.expr for f in t.factors if f.eval_method.value != "literal"] for t in spec.formula]
+    values, sizes, least = {}, {}, 0
+    for code in dict.fromkeys(chain(*terms)):
+        values[code] = compute(formula.factors[code], rows, spec.transform_state)
+        sizes[code] = size = _size(formula.factors[code], values[code], len(rows))
+        least += 1 if size.has_levels else size.width
+        _check_columns(least, len(rows))
+    _check_terms(terms, sizes, len(rows))
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            built = spec.get_model_matrix(rows[[]], context=values)
+        matrix = np.asarray(built, dtype=np.float64)
+    except DataMismatchWarning as error:
+        raise InputError(
+            "A factor has categories that its `levels=` leaves out. List them all."
+        ) from error
+    except (FormulaicError, ValueError, TypeError, AttributeError, LookupError) as error:
+        raise InputError(f"Cannot build the formula's terms. {error}") from error
+    checks.check_finite(matrix, built.model_spec.column_names, frame.index, "The term")
+    return matrix, built.model_spec
+
+
+def _size(expression: Expression, values: Any, num_rows: int) -> _Size:
+    if isinstance(values, dict):
+        return _Size(len(values), False)
+    if np.shape(values)[:1] != (num_rows,):
+        raise InputError(f"{expression} must give a value in each row. Let it read a column.")
+    if np.ndim(values) > 1:
+        return _Size(math.prod(np.shape(values)[1:]), False)
+    about = getattr(values, "__formulaic_metadata__", None)
+    column = pd.Series(getattr(values, "__wrapped__", values))
+    if column.dtype.kind in "biuf" and not (about and about.kind.value == "categorical"):
+        return _Size(1, False)
+    # `levels=` and a custom contrast can list more than the rows hold.
+    lists = (node for node in ast.walk(expression.tree) if isinstance(node, _LISTS))
+    listed = [len(node.keys if isinstance(node, ast.Dict) else node.elts) for node in lists]
+    count = max([len(column.astype("category").cat.categories), *listed])
+    fix = "Merge rare ones, or leave it out if it only labels the rows."
+    limits.check(count, limits.LEVELS, f"{str(expression)!r} has {{}} categories", fix)
+    return _Size(count, True)
+
+
+def _check_terms(terms: Iterable[list[str]], sizes: dict[str, _Size], num_rows: int) -> None:
+    """A term spans the contrasts of each subset of its factors, and terms share those."""
+    spanned, total = set(), 0
+    for term in terms:
+        factors = [code for code in term if sizes[code].has_levels]
+        for count in range(len(factors) + 1):
+            for absent in combinations(factors, count):
+                if (present := frozenset(term).difference(absent)) not in spanned:
+                    spanned.add(present)
+                    total += math.prod(sizes[c].width - sizes[c].has_levels for c in present)
+        _check_columns(total, num_rows)
+
+
+def _check_columns(count: int, num_rows: int) -> None:
+    limits.check(count, limits.TERMS, "The formula makes at least {} terms", _FEWER)
+    what = f"{num_rows:,} rows of {count:,} terms make {{}} numbers"
+    limits.check(count * num_rows, limits.CELLS, what, "Use fewer rows or terms.")

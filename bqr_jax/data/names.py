@@ -1,0 +1,54 @@
+"""Column names in a formula: with dots, spaces or accents, or spelt like a Python keyword."""
+
+import keyword
+import re
+import unicodedata
+from collections.abc import Callable, Collection
+
+# Python's \w leaves out the accents that are stored apart from their letter.
+CHARACTER = r"[\w.]|[^\x00-\x7f\s]"
+_PIECES = re.compile(
+    rf"""
+    "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*'
+    | `(?P<quoted>[^`]+)`
+    | (?P<function_or_keyword>(?:{CHARACTER})++) (?=\s*(?:\(|=(?!=)))
+    | (?P<bare>(?:{CHARACTER})++)
+    """,
+    re.VERBOSE,
+)
+
+
+def composed(text: str) -> str:
+    """One spelling for the two ways in which Unicode can store an accented letter."""
+    return unicodedata.normalize("NFC", text)
+
+
+def match(name: str, available: Collection[str]) -> str:
+    """The name as the table spells it, or as it is if the table lacks it."""
+    if name in available or name.isascii():
+        return name
+    return next((each for each in available if composed(each) == composed(name)), name)
+
+
+def substitute(code: str, available: Collection[str], stand_in: Callable[[str, str], str]) -> str:
+    """Replace each column in Python `code` by `stand_in(its name, how to print it)`."""
+
+    def replace(piece: re.Match[str]) -> str:
+        if piece["quoted"]:
+            name = match(piece["quoted"], available)
+            return f" {stand_in(name, f'`{name}`')} "
+        if piece["bare"] and _is_column(piece["bare"], available):
+            name = match(piece["bare"], available)
+            return stand_in(name, name)
+        return piece[0]
+
+    return _PIECES.sub(replace, code)
+
+
+def _is_column(word: str, available: Collection[str]) -> bool:
+    """Words that are not columns are left for the allow-list to judge."""
+    if word[0] in ".0123456789" or word in ("True", "False", "None"):
+        return False
+    if keyword.iskeyword(word) or word.startswith(("np.", "contr.")) or "._" in word:
+        return word in available
+    return True

@@ -1,0 +1,93 @@
+"""The cells of a text file or a sheet, and where among them the header is."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from bqr_jax.data.names import composed
+from bqr_jax.data.reading.options import Options
+from bqr_jax.data.text import MISSING
+from bqr_jax.errors import InputError
+
+TEXT = pd.StringDtype("pyarrow")
+# The header is sought among this many rows.
+HEAD = 200
+SPACE = " \t\r\n\x00\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+_DATUM = re.compile(r"[-+(\u2212]?[.,]?\d[-+\d.,:/'\s)eETZ]*")
+
+
+class Grid(NamedTuple):
+    """The rows below a header, as trimmed text under their row numbers. Columns are positions.
+
+    `is_stored` marks the cells that a workbook holds as numbers, whose spelling is beyond doubt.
+    `decimal` is the mark to suppose where the numbers do not show it.
+    """
+
+    names: list[str]
+    header_row: int
+    cells: pd.DataFrame
+    is_stored: pd.DataFrame | None = None
+    decimal: str | None = None
+    is_encoding_supposed: bool = False
+
+
+def tidy_name(name: object) -> str:
+    return " ".join(composed(str(name)).strip(SPACE).split())
+
+
+def find_header(rows: Sequence[Sequence[str]], options: Options) -> int:
+    """The header's row number: that of the fullest row of words above the data.
+
+    To take a wrong row costs only an error, as the formula's names are then not found. To pass
+    over a row of data would lose it in silence, so that is refused.
+    """
+    filled = {
+        number: cells
+        for number, row in enumerate(rows, 1)
+        if (cells := [text for cell in row if (text := cell.strip(SPACE))])
+        and number not in options.skip_rows
+    }
+    if options.header_row is not None:
+        if options.header_row not in filled:
+            raise InputError(f"row {options.header_row} is empty. Give another --header-row.")
+        return options.header_row
+    if not filled:
+        raise InputError("it is empty.")
+    counts = Counter(map(len, filled.values()))
+    usual = max(counts, key=lambda count: (counts[count], count))
+    wide = [number for number, cells in filled.items() if len(cells) >= usual / 2]
+    data = {number for number in wide if any(map(_is_datum, filled[number]))}
+    start = min((n for n in data if {n + 1, n + 2} <= data), default=max(data, default=wide[-1]))
+    words = [number for number in wide if number <= start and number not in data]
+    header = max(words or wide[:2], key=lambda number: len(filled[number]))
+    if not words and len(filled[wide[0]]) >= usual:
+        header = wide[0]
+    if all(map(_is_datum, filled[header])):
+        raise InputError(
+            f"row {header} holds numbers where the column names should be. Add a row of names, or "
+            "give --header-row."
+        )
+    if above := [n for n in sorted(data) if n < header and len(filled[n]) >= len(filled[header])]:
+        raise InputError(
+            f"row {header} looks like the header, but row {above[0]} above it looks like data. "
+            f"Say which row has the column names, as in --header-row {header}."
+        )
+    return header
+
+
+def _is_datum(cell: str) -> bool:
+    return cell.lower() in MISSING or _DATUM.fullmatch(cell) is not None
+
+
+def trimmed(cells: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """Without spaces round the values, empty rows, and the rows to skip."""
+    cells = pd.DataFrame({key: values.str.strip(SPACE) for key, values in cells.items()})
+    is_filled = pd.Series(False, cells.index)
+    for _, values in cells.items():
+        if (is_filled := is_filled | (values != "")).all():
+            break
+    keep = is_filled.to_numpy(bool) & ~cells.index.isin(options.skip_rows)
+    return cells if keep.all() else cells[keep]
