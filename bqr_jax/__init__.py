@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     )
     from bqr_jax.results.storage import load, save
     from bqr_jax.results.summary import summary
+    from bqr_jax.targets import log_density
 
 __all__ = [
     "DataWarning",
@@ -52,6 +53,7 @@ __all__ = [
     "fit",
     "heteroscedasticity",
     "load",
+    "log_density",
     "log_likelihood",
     "models",
     "percentiles",
@@ -77,6 +79,7 @@ _HOMES = {
     "fit": "fitting",
     "heteroscedasticity": "results.questions",
     "load": "results.storage",
+    "log_density": "targets",
     "log_likelihood": "results.predictive",
     "percentiles": "results.distribution",
     "predict": "results.prediction",
