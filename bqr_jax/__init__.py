@@ -1,6 +1,6 @@
 """Bayesian quantile regression on JAX.
 
-The names in `__all__`, here and in `bqr_jax.models` and `bqr_jax.distributions`, are the public
+The names in `__all__`, here and in `models`, `distributions`, `plot` and `sklearn`, are the public
 interface. Each is imported when first used, so importing the package itself is instant.
 """
 
@@ -11,8 +11,9 @@ from bqr_jax._version import __version__
 from bqr_jax.errors import DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
-    from bqr_jax import distributions, models
+    from bqr_jax import distributions, models, plot
     from bqr_jax.fitting import fit, sample_prior
+    from bqr_jax.plot.report import report
     from bqr_jax.results.comparison import compare
     from bqr_jax.results.distribution import (
         cdf,
@@ -57,7 +58,9 @@ __all__ = [
     "log_likelihood",
     "models",
     "percentiles",
+    "plot",
     "predict",
+    "report",
     "sample_predictive",
     "sample_prior",
     "save",
@@ -83,6 +86,7 @@ _HOMES = {
     "log_likelihood": "results.predictive",
     "percentiles": "results.distribution",
     "predict": "results.prediction",
+    "report": "plot.report",
     "sample_predictive": "results.predictive",
     "sample_prior": "fitting",
     "save": "results.storage",

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
+from bqr_jax.data import limits
 from bqr_jax.errors import InputError
 from bqr_jax.models import registry
-from bqr_jax.models.base import Settings
-from bqr_jax.results import arguments, diagnostics, record
+from bqr_jax.models.base import Model, Settings
+from bqr_jax.results import arguments, diagnostics, record, sizes
 from bqr_jax.results.arviz_compat import InferenceData, from_groups
 from bqr_jax.results.predictive import responses
 
@@ -79,6 +80,7 @@ def fit(
         arguments.seed(seed),
         progress,
     )
+    _check_size(bound, levels, settings)
     groups, doubts = bound.sample(levels, settings)
     groups |= record.data_groups(bound)
     doubts += diagnostics.doubts(record.Fit(groups, bound))
@@ -111,7 +113,16 @@ def sample_prior(
             f"An improper prior has no draws ({bound.priors}) Use a proper one, as by default."
         )
     settings = Settings(1, arguments.count(draws, "draws", 1), 0, arguments.seed(seed), False)
+    _check_size(bound, levels, settings, rows=len(bound.design.frame))
     prior = bound.sample_prior(levels, settings)
     prior.attrs = record.description(bound, settings.seed)
     predictive = responses(bound, prior, bound.design.rows, settings.seed)
     return from_groups({"prior": prior, "prior_predictive": predictive} | record.data_groups(bound))
+
+
+def _check_size(model: Model, levels: Sequence[float], settings: Settings, rows: int = 0) -> None:
+    """`rows` counts the responses that are drawn too."""
+    limits.check(settings.chains, sizes.CHAINS, "There are {} chains", "Four are usually enough.")
+    distributions = 1 if model.is_joint else len(levels)
+    each = len(levels) * len(model.design.terms) + distributions * (model.shape_size + rows)
+    sizes.check_draws(settings.chains * settings.draws * each, "Use fewer `draws` or `quantiles`.")

@@ -19,6 +19,8 @@ class AdditiveModel(Model):
     predict.
     """
 
+    has_errors = True
+
     @abstractmethod
     def errors(self, method: Method, draws: Draws, rows: Rows, *values: np.ndarray) -> np.ndarray:
         """Call a method of each draw's errors, on values by row or by draw and row."""

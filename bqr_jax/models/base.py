@@ -71,6 +71,8 @@ class Unconstrained(NamedTuple):
 class Model(ABC):
     """A model's options, bound to the rows that it is fitted to."""
 
+    # What it assumes, in a sentence or two for the reader of a report.
+    description: ClassVar[str]
     default_draws: ClassVar[int] = 1000
     default_warmup: ClassVar[int] = 500
     design_kind: ClassVar[type[Design]] = Design
@@ -86,8 +88,11 @@ class Model(ABC):
     uses_limits: bool = False
     # Likelihoods can be compared only between models of the same kind.
     likelihood_kind: str = "density"
-    # Whether the errors' distribution differs from row to row.
+    # Whether the response is a plane plus an error, and whether its distribution differs by row.
+    has_errors: ClassVar[bool] = False
     errors_vary: bool = False
+    # The one covariate that the errors' shape changes with, if the model has such a thing.
+    shape_covariate: str | None = None
     # Whether covariates move only the response's place and its scale, which has terms of its own.
     is_location_scale: ClassVar[bool] = False
     # For a joint model's warnings: what holds within its `reach`, and what to do about rows beyond
@@ -107,6 +112,11 @@ class Model(ABC):
     @property
     @abstractmethod
     def has_proper_prior(self) -> bool: ...
+
+    @property
+    def shape_size(self) -> int:
+        """Roughly how many numbers a draw holds for the shape of the response's distribution."""
+        return 1
 
     @abstractmethod
     def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:

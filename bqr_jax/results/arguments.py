@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from bqr_jax.data import limits
 from bqr_jax.errors import InputError
+from bqr_jax.results import sizes
 
 
 def numbers(given: Any, name: str) -> np.ndarray:
@@ -24,8 +26,9 @@ def numbers(given: Any, name: str) -> np.ndarray:
 
 def quantiles(given: Any) -> list[float]:
     """Distinct quantiles in rising order, rounded so that 0.1 + 0.2 is found again as 0.3."""
-    values = numbers(given, "quantiles").tolist()
-    return sorted({probability(round(value, 12), "A quantile") for value in values})
+    values = numbers(given, "quantiles")
+    limits.check(len(values), sizes.QUANTILES, "There are {} quantiles", "Ask for fewer.")
+    return sorted({probability(round(value, 12), "A quantile") for value in values.tolist()})
 
 
 def probability(given: Any, name: str) -> float:

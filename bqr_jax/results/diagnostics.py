@@ -1,22 +1,33 @@
 """Reasons to doubt a fit that any model can have."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from bqr_jax.data.design import Rows
 from bqr_jax.errors import FitWarning, listing, warn
+from bqr_jax.models.base import Reach
 from bqr_jax.results.arviz_compat import convergence
 from bqr_jax.results.calibration import Calibration
 from bqr_jax.results.record import Fit, ResponseKind, chunks
 
-_MOST_R_HAT = 1.01
-_LEAST_EFFECTIVE_SIZE = 400
+MOST_R_HAT = 1.01
+LEAST_EFFECTIVE_SIZE = 400
 _MOST_DIVERGENT = 0.01
 _LEAST_DEGREES = 1.5
 _FEWEST_CLUSTERS = 20
 _HEAVIEST_CLUSTERED = 50
+
+
+class Mixing(NamedTuple):
+    """The worst R-hat, rounded up, and the least effective size, each with the name that has it."""
+
+    r_hat: float
+    r_hat_of: str
+    size: float
+    size_of: str
 
 
 def doubts(fit: Fit) -> Iterator[str]:
@@ -50,17 +61,22 @@ def crossing(
         yield (
             f"The fitted quantiles cross at {is_crossed.any(axis=0).sum()} of {which} "
             f"{fitted.shape[1]} rows ({'; '.join(pairs)}). Each is fitted alone, so there they "
-            'describe no one distribution. Use quantiles further apart, or model="joint".'
+            'describe no one distribution. Use quantiles further apart or model="joint", or '
+            "predict with rearrange=True."
         )
+
+
+def reach(fit: Fit, rows: Rows) -> Reach:
+    draws = fit.draws(fit.quantile())
+    parts = [fit.model.reach(draws, rows.take(p)) for p in chunks(len(rows.labels), fit.posterior)]
+    return Reach(*(np.concatenate(each) for each in zip(*parts, strict=True)))
 
 
 def extrapolation(fit: Fit, rows: Rows, *, are_left_out: bool = False) -> Iterator[str]:
     """Of rows beyond the region where a joint model keeps its quantiles in order."""
     if not fit.model.is_joint:
         return
-    draws = fit.draws(0.5)
-    parts = [fit.model.reach(draws, rows.take(p)) for p in chunks(len(rows.labels), fit.posterior)]
-    is_outside, shares = (np.concatenate(each) for each in zip(*parts, strict=True))
+    is_outside, shares = reach(fit, rows)
     if not is_outside.any():
         return
     outcome = "No draw's quantiles cross there, but no data support them either."
@@ -78,16 +94,20 @@ def extrapolation(fit: Fit, rows: Rows, *, are_left_out: bool = False) -> Iterat
     )
 
 
-def unseen_tails(fit: Fit, quantiles: Sequence[float]) -> Iterator[str]:
-    """Of a joint model's quantiles that lie beyond every row, or where censoring hides them all."""
+def unseen(fit: Fit, quantiles: Sequence[float]) -> list[float]:
+    """A joint model's quantiles that lie beyond every row, or where censoring hides them all."""
     design, levels = fit.design, np.unique(quantiles)
     if design.response.is_exact.all():
         beyond = np.minimum(levels, 1 - levels) * design.weights.sum()
     else:
         beyond = np.array([fit.model.weight_beyond(fit.draws(level)) for level in levels.tolist()])
-    if unseen := levels[beyond < 0.5].tolist():
+    return levels[beyond < 0.5].tolist()
+
+
+def unseen_tails(fit: Fit, quantiles: Sequence[float]) -> Iterator[str]:
+    if levels := unseen(fit, quantiles):
         yield (
-            f"The data do not reach the quantile {listing(unseen)}: there the fit rests on the "
+            f"The data do not reach the quantile {listing(levels)}: there the fit rests on the "
             f"tail that the model assumes. {fit.model.tail_advice}"
         )
 
@@ -125,7 +145,7 @@ def _weights(fit: Fit) -> Iterator[str]:
         )
 
 
-def _mixing(fit: Fit) -> Iterator[str]:
+def mixing(fit: Fit) -> Mixing:
     names, sizes, r_hats = [], [], []
     for name, variable in fit.model.diagnosed(fit.groups).items():
         size, r_hat = convergence(variable.values)
@@ -136,14 +156,22 @@ def _mixing(fit: Fit) -> Iterator[str]:
         # A chain that never moved has no diagnostics, which is as bad as they get.
         sizes += np.nan_to_num(size, nan=0).ravel().tolist()
         r_hats += np.nan_to_num(r_hat, nan=np.inf).ravel().tolist()
+    high, low = np.argmax(r_hats), np.argmin(sizes)
+    return Mixing(np.ceil(1000 * r_hats[high]) / 1000, names[high], sizes[low], names[low])
+
+
+def _mixing(fit: Fit) -> Iterator[str]:
+    worst = mixing(fit)
     advice = "Do not rely on this fit: raise `draws` and `warmup`, or simplify the model."
-    if (worst := max(r_hats)) > _MOST_R_HAT:
-        name, worst = names[r_hats.index(worst)], np.ceil(1000 * worst) / 1000
-        yield f"The chains disagree: R-hat is {worst:.4g} for {name}, above {_MOST_R_HAT}. {advice}"
-    if (worst := min(sizes)) < _LEAST_EFFECTIVE_SIZE:
+    if worst.r_hat > MOST_R_HAT:
         yield (
-            f"The effective sample size is {worst:.0f} for {names[sizes.index(worst)]}, under "
-            f"{_LEAST_EFFECTIVE_SIZE}. {advice}"
+            f"The chains disagree: R-hat is {worst.r_hat:.4g} for {worst.r_hat_of}, above "
+            f"{MOST_R_HAT}. {advice}"
+        )
+    if worst.size < LEAST_EFFECTIVE_SIZE:
+        yield (
+            f"The effective sample size is {worst.size:.0f} for {worst.size_of}, under "
+            f"{LEAST_EFFECTIVE_SIZE}. {advice}"
         )
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from bqr_jax.data.design import Rows
 from bqr_jax.errors import InputError
 from bqr_jax.models.base import Draws
-from bqr_jax.results import arguments, diagnostics
+from bqr_jax.results import arguments, diagnostics, sizes
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.record import Fit, ResponseKind, chunks
 from bqr_jax.results.tables import BAND, Centre, band, table
@@ -178,15 +178,8 @@ def censoring_probability(
 def _rows(fit: Fit, data: Any, given: Any = None, response: ResponseKind | None = None) -> Rows:
     rows = fit.rows(data, given, response)
     if data is not None:
-        diagnostics.warn_of(diagnostics.extrapolation(_drawn(fit)[0], rows, are_left_out=True))
+        diagnostics.warn_of(diagnostics.extrapolation(fit.drawn, rows, are_left_out=True))
     return rows
-
-
-def _drawn(fit: Fit) -> tuple[Fit, str]:
-    """The fit, with its prior standing in for a posterior that it lacks, and which that is."""
-    if "posterior" not in fit.groups and "prior" in fit.groups:
-        return Fit(fit.groups | {"posterior": fit.groups["prior"]}, fit.model), "prior"
-    return fit, "posterior"
 
 
 def _values(grid: ArrayLike) -> np.ndarray:
@@ -225,9 +218,9 @@ def _on_grid(
     level: float,
     centre: Centre = "mean",
 ) -> pd.DataFrame:
-    level, (fit, source) = arguments.probability(level, "`level`"), _drawn(fit)
-    wanted = None if quantile is None else arguments.probability(quantile, "`quantile`")
-    chosen = min(fit.quantiles(wanted), key=lambda fitted: abs(fitted - 0.5))
+    source, fit = "posterior" if "posterior" in fit.groups else "prior", fit.drawn
+    level, chosen = arguments.probability(level, "`level`"), fit.quantile(quantile)
+    sizes.check_table(len(rows.labels) * len(values), "Use fewer rows, or a coarser grid.")
     draws = fit.draws(chosen)
     row, value = np.divmod(np.arange(len(rows.labels) * len(values)), len(values))
     bands = [

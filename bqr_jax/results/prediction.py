@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bqr_jax.data.design import Rows
-from bqr_jax.results import arguments, diagnostics
+from bqr_jax.results import arguments, diagnostics, sizes
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.calibration import Calibration, interval_kind
 from bqr_jax.results.predictive import by_draw_and_row
@@ -25,6 +25,7 @@ def predict(
     level: float = 0.95,
     interval: Literal["auto", "calibrated", "posterior"] = "auto",
     draws: bool = False,
+    rearrange: bool = False,
     given: str | Sequence[str] | None = None,
     response: ResponseKind | None = None,
 ) -> pd.DataFrame | xr.DataArray:
@@ -36,6 +37,10 @@ def predict(
 
     Parameters
     ----------
+    rearrange
+        Sort each row's quantiles so that none cross, which can only bring them closer to the true
+        ones (Chernozhukov, Fernández-Val and Galichon 2010). The means and each end of the
+        intervals are sorted apart. With `draws=True`, each draw is sorted.
     given
         For `density`: the covariates to condition on, by name. The others are integrated out, as
         is any missing value.
@@ -53,6 +58,7 @@ def predict(
     fit, level = Fit.of(idata), arguments.probability(level, "`level`")
     kind, chosen = interval_kind(fit, interval), fit.quantiles(quantiles)
     rows = fit.rows(data, given, response)
+    sizes.check_table(len(rows.labels) * len(chosen), "Predict fewer rows or quantiles at once.")
     predictors = {q: _Predictor(fit, q, is_calibrated=kind == "calibrated") for q in chosen}
     diagnostics.warn_of(diagnostics.later_quantiles(fit, chosen))
     if data is not None:
@@ -60,6 +66,8 @@ def predict(
     if draws:
         functions = {q: partial(predictor.draws, rows) for q, predictor in predictors.items()}
         values = by_draw_and_row(functions, fit.posterior, rows).assign_attrs(interval=kind)
+        if rearrange:
+            values.values.sort(axis=2)
         means = values.values.mean(axis=(0, 1))
         diagnostics.warn_of(diagnostics.past_limits(fit, means, "quantiles", response))
         return values
@@ -68,7 +76,9 @@ def predict(
     bands = np.stack(
         [np.hstack([p.band(rows, part, level) for part in parts]) for p in predictors.values()], -1
     )
-    if data is not None and not fit.model.is_joint:
+    if rearrange:
+        bands.sort(axis=-1)
+    elif data is not None and not fit.model.is_joint:
         diagnostics.warn_of(diagnostics.crossing(bands[0].T, chosen, "these"))
     diagnostics.warn_of(diagnostics.past_limits(fit, bands[0], "quantiles", response))
     columns = dict(zip(BAND, bands, strict=True))

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bqr_jax.data.design import Rows
 from bqr_jax.models.base import Draws, Model, stream
-from bqr_jax.results import arguments, columns, diagnostics
+from bqr_jax.results import arguments, columns, diagnostics, sizes
 from bqr_jax.results.arviz_compat import InferenceData, from_groups
 from bqr_jax.results.record import Fit, chunks
 
@@ -81,6 +81,8 @@ def by_draw_and_row(
 ) -> xr.DataArray:
     """Fill a `(chain, draw, quantile, row)` array, from one function of some rows per quantile."""
     shape = (group.sizes["chain"], group.sizes["draw"])
+    count = shape[0] * shape[1] * len(functions) * len(rows.labels)
+    sizes.check_draws(count, "Use fewer rows or draws, as by idata.isel(draw=slice(100)).")
     values = np.empty((*shape, len(functions), len(rows.labels)))
     for position, function in enumerate(functions.values()):
         for part in chunks(len(rows.labels), group):

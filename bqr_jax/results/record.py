@@ -1,7 +1,7 @@
 """A fit as InferenceData, and the model rebuilt from it. `docs/file-format.md` has the layout."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, TypeAlias, get_args
@@ -73,6 +73,9 @@ class Fit:
 
     @classmethod
     def of(cls, idata: InferenceData) -> "Fit":
+        """Open a fit. One that is open already keeps what it has computed."""
+        if isinstance(idata, Fit):
+            return idata
         groups = to_groups(idata)
         if not groups:
             raise InputError(
@@ -130,10 +133,28 @@ class Fit:
             chosen.append(nearest)
         return chosen
 
+    def quantile(self, wanted: Any = None) -> float:
+        """One of those, by default the nearest to the median."""
+        given = None if wanted is None else arguments.probability(wanted, "`quantile`")
+        return most_central(self.quantiles(given))
+
+    @cached_property
+    def drawn(self) -> "Fit":
+        """The fit, with its prior standing in for a posterior that it lacks."""
+        if "posterior" not in self.groups and "prior" in self.groups:
+            return Fit(self.groups | {"posterior": self.groups["prior"]}, self.model)
+        return self
+
     @cached_property
     def draws(self) -> Callable[[float], Draws]:
         """From a quantile to the posterior's draws there."""
         return self.model.reader(self.posterior)
+
+    def thinned(self, most: int) -> "Fit":
+        """The fit with about `most` evenly spaced draws, where a posterior mean is all we need."""
+        step = -(-self.posterior.sizes["chain"] * self.posterior.sizes["draw"] // most)
+        posterior = self.posterior.isel(draw=slice(None, None, step))
+        return Fit(self.groups | {"posterior": posterior}, self.model)
 
     def rows(self, data: Any, given: Any = None, response: ResponseKind | None = None) -> Rows:
         """The rows to predict at, which carry what is asked of their covariates and limits."""
@@ -161,6 +182,10 @@ class Fit:
                 f"censored(y, right=limit), and {self.design.formula.left_side} has none. For the "
                 "chance of passing a point of your own, use bqr.survival or bqr.cdf."
             )
+
+
+def most_central(quantiles: Iterable[float]) -> float:
+    return min(quantiles, key=lambda quantile: abs(quantile - 0.5))
 
 
 def chunks(num_rows: int, group: xr.Dataset) -> Iterator[slice]:

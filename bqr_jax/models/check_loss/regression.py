@@ -30,6 +30,10 @@ _PER_DRAW = ("chain", "draw")
 class LaplaceRegression(AdditiveModel):
     """Asymmetric Laplace errors."""
 
+    description = (
+        "Each quantile is a linear function of the terms, fitted by itself. The asymmetric Laplace "
+        "likelihood is only a working one, so the raw posterior's intervals need calibration."
+    )
     is_calibrated = True
     has_log_density = True
 
@@ -144,6 +148,11 @@ class TobitRegression(LaplaceRegression):
     gives weight to responses beyond the limits.
     """
 
+    description = (
+        "Each quantile is a linear function of the terms, cut off at the censoring limits and "
+        "fitted by itself (Yu and Stander). The likelihood is only a working one, so the raw "
+        "posterior's intervals need calibration."
+    )
     uses_limits = True
     likelihood_kind = "Tobit working likelihood"
 

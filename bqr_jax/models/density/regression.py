@@ -28,6 +28,10 @@ _ROUGH_DRAWS = 20
 class DensityRegression(Model):
     """Every quantile is read from the conditional distribution under each draw of the mixture."""
 
+    description = (
+        "The response and the covariates together are a mixture of simple distributions. Quantiles "
+        "are read from it, so they can curve and never cross (Taddy and Kottas)."
+    )
     design_kind = CovariateDesign
     is_linear = False
     is_joint = True
@@ -98,7 +102,8 @@ class DensityRegression(Model):
             "component_sd": (self.kernel.normal, np.diagonal(within, 0, 1, 2) ** 0.5),
             "base_rate": (self.kernel.counts, flat.get("base_rate")),
         }
-        return {name: flat[name] for name in ("concentration", "components")} | {
+        # A prior's draws have no rows to occupy components.
+        return {name: flat[name] for name in ("concentration", "components") if name in flat} | {
             f"{name}[{label}]": values[:, index]
             for name, (labels, values) in arrays.items()
             if values is not None

@@ -18,6 +18,10 @@ _SLACK = 1e-9
 class SingleIndex(JointRegression):
     """Tokdar and Kadane's model. With one covariate, the index is that covariate."""
 
+    description = (
+        "Every quantile is a linear function of the terms, and all are fitted together so that "
+        "they do not cross. The slopes change along one direction (Tokdar and Kadane)."
+    )
     family = Family(index.unpack, index.build)
     is_scale_central = False
 
@@ -122,6 +126,10 @@ class SingleIndex(JointRegression):
 class Planes(JointRegression):
     """Yang and Tokdar's model."""
 
+    description = (
+        "Every quantile is a linear function of the terms, and all are fitted together so that "
+        "they do not cross. Each slope changes freely with the quantile (Yang and Tokdar)."
+    )
     family = Family(planes.unpack, planes.build)
     is_scale_central = True
     # Where planes all but touch at a row on the region's edge, the posterior has narrow spikes.

@@ -74,6 +74,10 @@ class LaplaceScales(ScaleMixture):
     and a component of vanishing scale would make the likelihood infinite.
     """
 
+    description = (
+        "Each quantile is a linear function of the terms, fitted by itself. The errors mix "
+        "asymmetric Laplace densities, so the data choose their tails (Kottas and Krnjajić)."
+    )
     sides = 1
     update = laplace.update
 
@@ -109,6 +113,10 @@ class LaplaceScales(ScaleMixture):
 class Uniforms(ScaleMixture):
     """M2."""
 
+    description = (
+        "Each quantile is a linear function of the terms, fitted by itself. The errors have any "
+        "shape with one peak, which is taken to lie at that quantile (Kottas and Krnjajić)."
+    )
     update = uniform.update
 
     def first_atoms(self, quantile: float, residuals: np.ndarray, rng: np.random.Generator) -> Any:
@@ -123,17 +131,25 @@ class Uniforms(ScaleMixture):
 class DependentUniforms(MixtureRegression):
     """The dependent mixture. Every row has a component of its own, so replicates need not pair."""
 
+    description = (
+        "Each quantile is a linear function of the terms, fitted by itself. The errors have one "
+        "peak, at that quantile, and a shape that changes with a covariate (Kottas and Krnjajić)."
+    )
     errors_vary = True
     update = dependent.update
 
     def __init__(self, options: DependentMixture, design: Design) -> None:
-        name = _covariate(options.covariate, design)
+        name = self.shape_covariate = _covariate(options.covariate, design)
         self.values = _values(name, design, design.rows)
         self.knots = _knots(options.knots, self.values, design.weights)
         # A saved fit then does not depend on how these were chosen.
         super().__init__(replace(options, covariate=name, knots=self.knots.tolist()), design)
         self.means = by_side(options.base_mean or Normal(np.log(1.5 * self.unit), _LOG_WIDTH_SD))
         self.most_decay = options.decay or _DECAYS_PER_RANGE / np.ptp(self.knots)
+
+    @property
+    def shape_size(self) -> int:
+        return super().shape_size * len(self.knots)
 
     @property
     def base_words(self) -> str:

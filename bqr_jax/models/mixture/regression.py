@@ -103,6 +103,10 @@ class MixtureRegression(AdditiveModel):
         )
 
     @property
+    def shape_size(self) -> int:
+        return 2 * self.sides * self.options.components
+
+    @property
     def has_proper_prior(self) -> bool:
         return self.problem.prior.is_proper
 

@@ -47,6 +47,11 @@ class Whole(NamedTuple):
 class PolyaTreeRegression(Model):
     """Every quantile's coefficients are `location + gamma * Q(quantile)`, by equation 3."""
 
+    description = (
+        "The terms move the response's location and its scale. The errors have any shape, learnt "
+        "by a Pólya tree, and every quantile follows from them (Liu and Daniels)."
+    )
+    has_errors = True
     is_joint = True
     is_location_scale = True
     default_warmup = 300
@@ -80,6 +85,10 @@ class PolyaTreeRegression(Model):
             f"Gamma({options.precision.shape:.4g}, {options.precision.rate:.4g}), at depth "
             f"{options.depth}."
         )
+
+    @property
+    def shape_size(self) -> int:
+        return len(self.edges)
 
     @property
     def has_proper_prior(self) -> bool:

@@ -1,0 +1,27 @@
+"""Pictures of a fit. Each draws on the axes given as `ax`, or on a new figure, and returns them.
+
+Those with a panel per term take and return one axes per panel. Lines differ in dashes and in
+lightness, so the pictures read in greyscale.
+"""
+
+from bqr_jax.plot.checks import calibration, comparison
+from bqr_jax.plot.curves import fan, surface
+from bqr_jax.plot.distributions import density, error_density, survival
+from bqr_jax.plot.parameters import coefficients, prior_posterior, trace
+
+__all__ = [
+    "calibration",
+    "coefficients",
+    "comparison",
+    "density",
+    "error_density",
+    "fan",
+    "prior_posterior",
+    "surface",
+    "survival",
+    "trace",
+]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

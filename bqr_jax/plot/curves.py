@@ -1,0 +1,218 @@
+"""Quantiles against one covariate or two, over the data."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.lines import Line2D
+from matplotlib.path import Path
+from scipy.spatial import ConvexHull, QhullError
+
+from bqr_jax.data import limits, times
+from bqr_jax.data.response import Response
+from bqr_jax.errors import InputError
+from bqr_jax.plot import canvas, fitted, style
+from bqr_jax.plot.covariates import Covariate, covariates, held, section
+from bqr_jax.results import diagnostics
+from bqr_jax.results.arviz_compat import InferenceData
+from bqr_jax.results.prediction import predict
+from bqr_jax.results.record import Fit, ResponseKind, most_central
+
+MOST_CATEGORIES = 40
+_MOST_POINTS = 5000
+_ALONG, _ACROSS = 80, 50
+
+
+def fan(
+    idata: InferenceData,
+    x: str | None = None,
+    *,
+    quantiles: float | Sequence[float] | None = None,
+    at: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    interval: Literal["auto", "calibrated", "posterior"] = "auto",
+    rearrange: bool = False,
+    response: ResponseKind | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Quantile curves with bands, over the data, with censored rows marked.
+
+    Parameters
+    ----------
+    x
+        A column that the formula reads, by default the first that is a number.
+    quantiles
+        By default the fitted ones. A joint model that was fitted at only one shows five.
+    at
+        Values for other columns. The rest are held at their median or commonest value, or in
+        `density` integrated out. A category named here also selects the points that are shown.
+    level, interval, rearrange, response
+        As for `predict`.
+    """
+    fit = Fit.of(idata)
+    along, still, chosen = Covariate.named(fit, x), held(fit, at), fitted.several(fit, quantiles)
+    if along.is_factor:
+        what, fix = f"{along.name!r} has {{}} categories to draw", "Choose another `x`."
+        limits.check(len(along.distinct), MOST_CATEGORIES, what, fix)
+    data, given, words = section(fit, {along.name: along.grid(_ALONG)}, still)
+    shown = data[fitted.supported(fit, fit.rows(data, given, response))]
+    options = {"interval": interval, "rearrange": rearrange, "given": given, "response": response}
+    bands = predict(fit, shown, quantiles=chosen, level=level, **options)  # type: ignore[arg-type]
+
+    ax, places, curves = canvas.one(ax), along.places(data[along.name]), []
+    marks = _points(ax, along, still)
+    looks = style.lines(len(chosen), solid=chosen.index(most_central(chosen)))
+    for index, (quantile, look) in enumerate(zip(chosen, looks, strict=True)):
+        curve = bands.xs(quantile, level="quantile").reindex(data.index)
+        if along.is_factor:
+            shift = 0.6 * ((index + 0.5) / len(chosen) - 0.5)
+            marker = style.MARKERS[index % len(style.MARKERS)]
+            line = style.barred(ax, places + shift, curve, look["color"], marker)
+        else:
+            line = style.banded(ax, places, curve, look)
+        curves.append((line, f"Quantile {quantile:g}"))
+    _ticks(ax, along)
+    style.label(ax, x=along.label, y=style.response(fit.design), title=words)
+    style.legend(ax, [*curves[::-1], *marks], style.interval(bands), ncols=1 + len(curves) // 10)
+    return ax
+
+
+def surface(
+    idata: InferenceData,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    quantile: float | None = None,
+    at: Mapping[str, Any] | None = None,
+    response: ResponseKind | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Contours of one quantile's posterior mean over two covariates, where there are data.
+
+    `x` and `y` are by default the first two numeric columns, and `quantile` the fitted one nearest
+    the median. `at` and `response` are as for `fan`.
+    """
+    fit = Fit.of(idata).thinned(fitted.FEW_DRAWS)
+    pair, still, chosen = _pair(fit, x, y, at), held(fit, at), fit.quantile(quantile)
+    grids = [each.grid(_ACROSS) for each in pair]
+    nodes = pd.MultiIndex.from_product(grids, names=[each.name for each in pair])
+    data, given, words = section(fit, dict(nodes.to_frame(index=False).items()), still)
+    rows = fit.rows(data, given, response)
+    is_shown = fitted.supported(fit, rows) & _is_among(data, fit.design.frame, nodes.names)
+    if not is_shown.any():
+        raise InputError(
+            f"The data cover no area in {pair[0].name!r} and {pair[1].name!r}, which move "
+            "together. Choose another pair, or use bqr.plot.fan."
+        )
+    heights = np.full(len(data), np.nan)
+    heights[is_shown] = fitted.centres(fit, rows.take(is_shown), chosen, np.mean)
+    diagnostics.warn_of(diagnostics.later_quantiles(fit, [chosen]))
+    diagnostics.warn_of(diagnostics.extrapolation(fit, rows.take(is_shown)))
+    diagnostics.warn_of(diagnostics.past_limits(fit, heights[is_shown], "quantiles", response))
+
+    ax, some = canvas.one(ax), fitted.some_rows(_selected(fit, still), _MOST_POINTS)
+    places = [each.places(grid) for each, grid in zip(pair, grids, strict=True)]
+    field = (*places, heights.reshape(len(grids[0]), -1).T)
+    filled = ax.contourf(*field, levels=9, cmap=style.SHADES)
+    ax.plot(*(each.places(each.values.iloc[some]) for each in pair), **_dots(len(some), "."))
+    contours = ax.contour(*field, filled.levels, colors="black", linewidths=0.8, linestyles="-")
+    ax.clabel(contours, fmt=style.value, fontsize="small")
+    _ticks(ax, pair[0])
+    title = f"Quantile {chosen:g} of {style.response(fit.design)}" + f": {words}" * bool(words)
+    style.label(ax, x=pair[0].label, y=pair[1].label, title=title)
+    return ax
+
+
+def _points(ax: Axes, along: Covariate, at: Mapping[str, Any]) -> list[tuple[Artist, str]]:
+    """Draw the rows, and give the legend's entries for those that need one."""
+    is_wanted = _selected(along.fit, at) & along.values.notna().to_numpy()
+    some = fitted.some_rows(is_wanted, _MOST_POINTS)
+    places = along.places(along.values.iloc[some])
+    if along.is_factor:
+        places = places + np.random.default_rng(0).uniform(-0.38, 0.38, len(some))
+    seen = Response(*(bound[some] for bound in along.fit.design.response))
+    kinds = {
+        "Observed": (seen.is_exact, "."),
+        "Censored: at most this": (np.isinf(seen.lower), "v"),
+        "Censored: at least this": (np.isinf(seen.upper), "^"),
+    }
+    entries: list[tuple[Artist, str]] = []
+    for name, (is_kind, marker) in kinds.items():
+        if is_kind.any():
+            look = _dots(len(some), marker)
+            ax.plot(places[is_kind], seen.value[is_kind], **look)
+            entries.append((Line2D([], [], **look | {"alpha": 1}), name))
+    if (is_span := seen.is_bounded & ~seen.is_exact).any():
+        look = _dots(len(some), "|")
+        ends = (bound[is_span] for bound in seen)
+        ax.vlines(places[is_span], *ends, style.GREY, alpha=look["alpha"], lw=0.8, rasterized=True)
+        entries.append((Line2D([], [], **look | {"alpha": 1, "ms": 9}), "Censored: in this range"))
+    if len(some) < is_wanted.sum():
+        sample = f"{len(some):,} of {is_wanted.sum():,} rows shown"
+        return [*entries, (Line2D([], [], linestyle=""), sample)]
+    return [] if seen.is_exact.all() else entries
+
+
+def _dots(count: int, marker: str) -> dict[str, Any]:
+    return {
+        "marker": marker,
+        "linestyle": "",
+        "color": style.GREY,
+        "markerfacecolor": style.GREY if marker == "." else "none",
+        "markeredgewidth": 0 if marker == "." else 0.8,
+        "ms": 6 if count < 1000 else 4,
+        "alpha": float(np.clip(20 / max(count, 1) ** 0.5, 0.3, 0.9)),
+        # A vector file would otherwise hold a shape for every row.
+        "rasterized": count > 1000,
+    }
+
+
+def _selected(fit: Fit, at: Mapping[str, Any]) -> np.ndarray:
+    """The rows that have the categories in `at`."""
+    is_kept = np.ones(len(fit.design.frame), bool)
+    for name, value in at.items():
+        if (column := Covariate(fit, name)).is_factor and value in column.distinct:
+            is_kept &= (column.values == value).to_numpy()
+    return is_kept
+
+
+def _ticks(ax: Axes, along: Covariate) -> None:
+    if along.is_factor:
+        style.categories(ax, along.distinct)
+    elif times.is_date(along.values):
+        ax.xaxis.set_major_locator(locator := AutoDateLocator())
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
+def _pair(fit: Fit, x: str | None, y: str | None, at: Any) -> list[Covariate]:
+    named = {name: Covariate.named(fit, name) for name in (x, y) if name is not None}
+    taken = {each.name for each in named.values()} | set(held(fit, at))
+    spare = (each for each in covariates(fit) if not each.is_factor and each.name not in taken)
+    found = (next(spare, None) if name is None else named[name] for name in (x, y))
+    pair = [each for each in found if each is not None and not each.is_factor]
+    if len({each.name for each in pair}) < 2:
+        raise InputError(
+            "A surface needs two numeric covariates, each with over two values. For a category, "
+            "draw bqr.plot.fan at each of its values, with `at`."
+        )
+    return pair
+
+
+def _is_among(nodes: pd.DataFrame, frame: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
+    """Whether each node is in the convex hull of the fitted rows."""
+    asked, seen = (
+        np.column_stack([times.as_numbers(table[name]) for name in names])
+        for table in (nodes, frame[list(names)].dropna())
+    )
+    try:
+        least, span = asked.min(axis=0), np.ptp(asked, axis=0)
+        hull = ConvexHull((seen - least) / span)
+    except (QhullError, ValueError):
+        return np.zeros(len(asked), bool)
+    outline = Path(hull.points[[*hull.vertices, hull.vertices[0]]], closed=True)
+    # The margin keeps the nodes that lie on an edge.
+    return outline.contains_points((asked - least) / span, radius=2 / _ACROSS)

@@ -1,0 +1,202 @@
+"""Densities and survival curves at a few rows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from bqr_jax.data import limits
+from bqr_jax.data.design import Rows
+from bqr_jax.data.table import as_frame, column
+from bqr_jax.errors import InputError
+from bqr_jax.plot import canvas, style
+from bqr_jax.plot.covariates import Covariate, Section, covariates, section
+from bqr_jax.results import distribution
+from bqr_jax.results.arviz_compat import InferenceData
+from bqr_jax.results.record import Fit, ResponseKind
+
+MOST_CURVES = 12
+_POINTS, _TAIL, _MARGIN = 150, 0.004, 0.1
+
+
+def density(
+    idata: InferenceData,
+    data: Any = None,
+    grid: ArrayLike | None = None,
+    *,
+    quantile: float | None = None,
+    level: float = 0.95,
+    given: str | Sequence[str] | None = None,
+    response: ResponseKind | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The response's density, with a band, at each row of `data`.
+
+    The default rows have one covariate low, typical and high. The legend gives any share that
+    piles up on a limit. The other arguments are as for `bqr.density`.
+    """
+    fit = Fit.of(idata)
+    rows, names = _rows(fit, data, given)
+    chosen, encoded = fit.drawn.quantile(quantile), fit.rows(rows.data, rows.given, response)
+    values = _grid(fit, encoded, chosen, response) if grid is None else grid
+    frame = distribution.density(
+        fit, rows.data, values, quantile=chosen, level=level, given=rows.given, response=response
+    )
+    if fit.model.uses_limits and not encoded.is_within:
+        for row, piles in zip(encoded.labels, _piles(fit.drawn, encoded, chosen), strict=True):
+            names[row] += piles
+    ax = canvas.one(ax)
+    style.legend(ax, _curves(ax, frame, names), style.interval(frame))
+    style.label(ax, x=style.response(fit.design), y="Density", title=rows.words)
+    ax.set_ylim(bottom=0)
+    return ax
+
+
+def survival(
+    idata: InferenceData,
+    data: Any = None,
+    grid: ArrayLike | None = None,
+    *,
+    quantile: float | None = None,
+    level: float = 0.95,
+    given: str | Sequence[str] | None = None,
+    response: ResponseKind | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The probability that the response exceeds each value. Otherwise as `density`."""
+    fit = Fit.of(idata)
+    rows, names = _rows(fit, data, given)
+    chosen, encoded = fit.drawn.quantile(quantile), fit.rows(rows.data, rows.given, response)
+    values = _grid(fit, encoded, chosen, response) if grid is None else grid
+    frame = distribution.survival(
+        fit, rows.data, values, quantile=chosen, level=level, given=rows.given, response=response
+    )
+    ax = canvas.one(ax)
+    style.legend(ax, _curves(ax, frame, names), style.interval(frame))
+    style.label(ax, x=style.response(fit.design), y="Probability of exceeding", title=rows.words)
+    ax.set_ylim(0, 1.01)
+    return ax
+
+
+def error_density(
+    idata: InferenceData,
+    grid: ArrayLike | None = None,
+    *,
+    data: Any = None,
+    quantile: float | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """The density of the response less its fitted quantile, as from `bqr.error_density`.
+
+    Behind it is a histogram of the residuals, unless some are censored. Where the errors change
+    with a covariate, it is drawn at the rows of `data` instead, which are as for `density`.
+    """
+    fit = Fit.of(idata)
+    if not fit.model.has_errors:
+        raise InputError("This model has no error term. Draw the response's with bqr.plot.density.")
+    design, chosen = fit.design, fit.drawn.quantile(quantile)
+    beta = np.median(fit.drawn.draws(chosen).variables["beta"], axis=0)
+    residuals = design.response.value - design.rows.matrix @ beta
+    values = _spanning(*np.quantile(residuals, [_TAIL, 1 - _TAIL])) if grid is None else grid
+    rows, names = _rows(fit, data, None)
+    if is_shared := data is None and not fit.model.errors_vary:
+        rows, names = Section(rows.data[:1], None, ""), ["Errors"]
+    frame = distribution.error_density(fit, values, data=rows.data, quantile=chosen, level=level)
+
+    ax, entries = canvas.one(ax), []
+    if is_shared and design.response.is_exact.all():
+        span = frame.index.get_level_values("value")
+        bins = int(np.clip(2 * len(residuals) ** 0.5, 10, 60))
+        totals, edges = np.histogram(
+            residuals, bins, (span.min(), span.max()), weights=design.weights
+        )
+        heights = totals / design.weights.sum() / np.diff(edges)
+        entries.append((ax.stairs(heights, edges, fill=True, color="0.85"), "Residuals"))
+    style.legend(ax, [*_curves(ax, frame, names), *entries], style.interval(frame))
+    error = f"{style.response(design)} less its quantile {chosen:g}"
+    style.label(ax, x=error, y="Density", title=rows.words)
+    ax.set_ylim(bottom=0)
+    return ax
+
+
+def _rows(fit: Fit, data: Any, given: Any) -> tuple[Section, list[str]]:
+    """The rows to draw, numbered from 0, and a name for each."""
+    if data is not None:
+        return _users_rows(fit, as_frame(data), given)
+    if not (columns := fit.design.needs(given) if covariates(fit) else []):
+        return section(fit, {}, {}), ["All rows"]
+    along = Covariate.named(fit, None if given is None else columns[0])
+    thirds = pd.Index([along.at_share(share) for share in (0.1, 0.5, 0.9)]).unique()
+    values = along.commonest(6) if along.is_factor else thirds
+    others = {} if given is None else {name: Covariate(fit, name).typical for name in columns[1:]}
+    rows = section(fit, {along.name: values}, others)
+    names = [f"{along.name} = {style.value(value)}" for value in values]
+    return rows if given is None else rows._replace(given=given), names
+
+
+def _users_rows(fit: Fit, table: pd.DataFrame, given: Any) -> tuple[Section, list[str]]:
+    """Rows go by their labels if those are text, and otherwise by the values that differ."""
+    limits.check(len(table), MOST_CURVES, "`data` has {} rows to draw a curve for", "Choose a few.")
+    fit.rows(table, given, "latent" if not fit.model.is_linear else None)
+    columns = {name: column(table, name) for name in fit.design.needs(given)}
+    differ = [name for name, values in columns.items() if values.nunique(dropna=False) > 1]
+
+    def words(names: Any, row: int) -> str:
+        return ", ".join(f"{name} = {style.value(columns[name].iloc[row])}" for name in names)
+
+    names = [
+        label if isinstance(label, str) else words(differ, row) or f"Row {label}"
+        for row, label in enumerate(table.index)
+    ]
+    shared = words([name for name in columns if name not in differ], 0)
+    return Section(table.reset_index(drop=True), given, shared), names
+
+
+def _grid(fit: Fit, rows: Rows, quantile: float, response: ResponseKind | None) -> np.ndarray:
+    """Where the rows' distributions lie, but not far past the data, or into what is censored."""
+    (lower, upper), seen = fit.design.response, fit.design.response.value
+    bounds = np.concatenate([lower[np.isfinite(lower)], upper[np.isfinite(upper)]])
+    least, most = _spanning(bounds.min(), bounds.max())[[0, -1]]
+    if response != "latent":
+        least = seen.min() if np.isinf(lower).any() and seen.min() <= bounds.min() else least
+        most = seen.max() if np.isinf(upper).any() and seen.max() >= bounds.max() else most
+    if "posterior" in fit.groups:
+        low, high = (
+            np.median(fit.model.icdf(fit.draws(quantile), rows, np.full(len(rows.labels), p)), 0)
+            for p in (_TAIL, 1 - _TAIL)
+        )
+        if (start := max(least, low.min())) < (end := min(most, high.max())):
+            least, most = start, end
+    return np.linspace(least, most, _POINTS)
+
+
+def _spanning(least: float, most: float) -> np.ndarray:
+    margin = _MARGIN * (most - least)
+    return np.linspace(least - margin, most + margin, _POINTS)
+
+
+def _piles(fit: Fit, rows: Rows, quantile: float) -> list[str]:
+    """For each row, words for the probability that sits on its limits."""
+    left, right = rows.limits
+    words = [""] * len(rows.labels)
+    for limit, is_top in ((left, False), (np.nextafter(right, -np.inf), True)):
+        if (is_set := np.isfinite(right if is_top else left)).any():
+            under = fit.model.cdf(fit.draws(quantile), rows, np.where(is_set, limit, 0)).mean(0)
+            shares = is_set * (1 - under if is_top else under)
+            for row in np.flatnonzero(shares >= 0.005):
+                at = (right if is_top else left)[row]
+                words[row] += f"; {shares[row]:.0%} at {style.value(at)}"
+    return words
+
+
+def _curves(ax: Axes, frame: pd.DataFrame, names: Sequence[str]) -> list[tuple[Artist, str]]:
+    looks, entries = style.lines(len(names)), []
+    for row, curve in frame.sort_index().groupby("row"):
+        line = style.banded(ax, curve.index.get_level_values("value"), curve, looks[row])
+        entries.append((line, names[row]))
+    return entries

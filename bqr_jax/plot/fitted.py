@@ -1,0 +1,46 @@
+"""What several pictures ask of a fit: which quantiles to show, and where they lie."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from bqr_jax.data.design import Rows
+from bqr_jax.results import diagnostics
+from bqr_jax.results.record import Fit, chunks
+
+FIVE = (0.05, 0.25, 0.5, 0.75, 0.95)
+# For pictures with no band. Their error is then about a twentieth of the posterior's sd.
+FEW_DRAWS = 400
+
+
+def several(fit: Fit, wanted: Any) -> list[float]:
+    """By default the fitted quantiles, but a joint model that was given only one shows five."""
+    if wanted is None and len(fit.quantiles()) == 1:
+        return filled_in(fit, FIVE)
+    return fit.quantiles(wanted)
+
+
+def filled_in(fit: Fit, more: Sequence[float]) -> list[float]:
+    """The fitted quantiles, and in a joint model those of `more` that the data reach."""
+    if not fit.model.is_joint:
+        return fit.quantiles()
+    return sorted({*fit.quantiles(), *more} - {*diagnostics.unseen(fit, more)})
+
+
+def centres(fit: Fit, rows: Rows, quantile: float, centre: Callable[..., Any]) -> np.ndarray:
+    """The mean or the median, over the draws, of a quantile at each row."""
+    draws, parts = fit.draws(quantile), chunks(len(rows.labels), fit.posterior)
+    return np.concatenate([centre(fit.model.quantiles(draws, rows.take(p)), axis=0) for p in parts])
+
+
+def supported(fit: Fit, rows: Rows) -> np.ndarray:
+    """The rows that lie in the model's region. If hardly any do, all, and a warning follows."""
+    is_inside = ~diagnostics.reach(fit, rows).is_outside
+    return is_inside if is_inside.sum() > 1 else np.ones_like(is_inside)
+
+
+def some_rows(is_wanted: np.ndarray, most: int) -> np.ndarray:
+    """The positions of the wanted rows, or of the same random sample of them each time."""
+    found = np.flatnonzero(is_wanted)
+    return found if len(found) <= most else np.random.default_rng(0).choice(found, most, False)

@@ -1,0 +1,85 @@
+"""The pictures that suit a fit, with words on how to read them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from bqr_jax.plot import checks, curves, distributions, parameters
+from bqr_jax.plot.covariates import covariates
+from bqr_jax.results.record import Fit
+
+_MOST_FANS, _MOST_PANELS = 6, 24
+
+
+class Topic(NamedTuple):
+    """Each of `drawings` takes `ax`."""
+
+    heading: str
+    words: str
+    drawings: Sequence[Callable[..., Any]]
+
+
+def topics(fit: Fit, quantiles: Any, level: float, interval: Any) -> Iterator[Topic]:
+    model, columns = fit.model, covariates(fit)
+    bands = {"quantiles": quantiles, "level": level, "interval": interval}
+    if columns:
+        yield Topic(
+            "Quantiles over the data",
+            "Nine in ten outcomes should lie below quantile 0.9, and half below quantile 0.5. An "
+            "interval is the doubt about a quantile's place, and not a range for new outcomes. The "
+            "points are all the rows, whatever their other covariates."
+            + _first(_MOST_FANS, columns, "covariates"),
+            [partial(curves.fan, fit, each.name, **bands) for each in columns[:_MOST_FANS]],
+        )
+    if not model.is_linear and sum(not each.is_factor for each in columns) > 1:
+        yield Topic(
+            "Two covariates at once",
+            "Each line joins the places where the quantile has one value. Darker is higher.",
+            [partial(curves.surface, fit)],
+        )
+    if model.is_linear:
+        yield Topic(
+            "Coefficients",
+            "How far one unit of each term moves each quantile. A slope that changes from left to "
+            "right means that the term changes the outcome's spread or shape, and not only its "
+            "level." + _first(_MOST_PANELS, fit.design.terms, "terms"),
+            [partial(parameters.coefficients, fit, fit.design.terms[:_MOST_PANELS], **bands)],
+        )
+    # A working likelihood only assumes a shape, which would be taken here for a finding.
+    if not model.is_calibrated:
+        shapes = [distributions.density]
+        shapes += [distributions.survival] * (not fit.design.response.is_exact.all())
+        yield Topic(
+            "The outcome's distribution",
+            "The shape that the model has learnt. Where a density is high, outcomes are common.",
+            [
+                *(partial(shape, fit, level=level) for shape in shapes),
+                *[partial(distributions.error_density, fit, level=level)] * model.has_errors,
+            ],
+        )
+    yield Topic(
+        "Does the model follow the data?",
+        "In each group of rows, the share below a fitted quantile should be near that quantile. A "
+        "few points outside their grey bands are chance, and many mean that the model misses. A "
+        "bar spans the shares that censoring leaves possible.",
+        [partial(checks.calibration, fit, quantiles=quantiles, level=level)],
+    )
+    names = list(parameters.parameters(fit, fit.quantile()))
+    yield Topic(
+        "Traces",
+        "Each chain's draws, in order. They should overlap in one level band, with no drift."
+        + _first(_MOST_PANELS, names, "parameters"),
+        [partial(parameters.trace, fit, names[:_MOST_PANELS])],
+    )
+    if model.has_proper_prior:
+        terms = list(model.summarised(fit.draws(fit.quantile())))
+        yield Topic(
+            "Prior against posterior",
+            "Where the prior is low and flat beside the posterior, the data decided the answer."
+            + _first(_MOST_PANELS, terms, "terms"),
+            [partial(parameters.prior_posterior, fit, terms[:_MOST_PANELS])],
+        )
+
+
+def _first(most: int, items: Sequence[Any], noun: str) -> str:
+    return f" These are the first {most} of {len(items)} {noun}." * (len(items) > most)

@@ -1,0 +1,177 @@
+"""Pictures with a panel for each coefficient or other parameter."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from bqr_jax.errors import InputError, unknown
+from bqr_jax.models.base import Settings
+from bqr_jax.plot import canvas, fitted, style
+from bqr_jax.results.arviz_compat import InferenceData, convergence
+from bqr_jax.results.record import Fit
+from bqr_jax.results.summary import summary
+
+_TWENTIETHS = tuple(step / 20 for step in range(1, 20))
+_PRIOR_DRAWS = 2000
+
+
+class Parameter(NamedTuple):
+    meaning: str
+    draws: np.ndarray
+
+
+def coefficients(
+    idata: InferenceData,
+    terms: str | Sequence[str] | None = None,
+    *,
+    quantiles: float | Sequence[float] | None = None,
+    level: float = 0.95,
+    interval: Literal["auto", "calibrated", "posterior"] = "auto",
+    ax: Any = None,
+) -> np.ndarray:
+    """Each coefficient against the quantile, with a band.
+
+    A joint model shows by default every twentieth quantile that the data reach. `terms` chooses
+    among the terms, and the other arguments are as for `summary`.
+    """
+    fit = Fit.of(idata)
+    if not fit.model.is_linear:
+        raise InputError("This model has no coefficients. Draw its quantiles with bqr.plot.fan.")
+    names = _chosen(terms, fit.design.terms)
+    chosen = fitted.filled_in(fit, _TWENTIETHS) if quantiles is None else fit.quantiles(quantiles)
+    table = summary(fit, quantiles=chosen, level=level, interval=interval)
+    axes, is_curve = canvas.panels(ax, len(names)), fit.model.is_joint and len(chosen) > 5
+    for panel, name in zip(axes, names, strict=True):
+        curve = table.xs(name, level="term")
+        if len(chosen) == 1:
+            style.barred(panel, chosen, curve, style.INK)
+        else:
+            look = {"color": style.INK, "marker": "" if is_curve else "o", "markersize": 4}
+            style.banded(panel, chosen, curve, look)
+        least, most = panel.get_ylim()
+        # Zero is worth showing, unless reaching it would flatten the curve.
+        if least - (most - least) < 0 < most + (most - least):
+            panel.axhline(0, color=style.GREY, linewidth=0.8, linestyle="--")
+        along = f"Quantile ({style.interval(table)})"
+        style.label(panel, x=along, y="Coefficient", title=style.term(name))
+        panel.set_xlim(0, 1)
+    return axes
+
+
+def trace(
+    idata: InferenceData,
+    terms: str | Sequence[str] | None = None,
+    *,
+    quantile: float | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """Each chain's draws in order. Chains that agree overlap in one level band.
+
+    `quantile` is by default the fitted one nearest the median. `terms` chooses among the rows of
+    `summary` and parameters such as `sigma`.
+    """
+    fit = Fit.of(idata)
+    found, chains = parameters(fit, fit.quantile(quantile)), fit.posterior["chain"].values
+    names = _chosen(terms, found)
+    axes, looks = canvas.panels(ax, len(names)), style.lines(len(chains))
+    for panel, name in zip(axes, names, strict=True):
+        draws = found[name].draws.reshape(len(chains), -1)
+        lines = [
+            panel.plot(each, color=look["color"], linewidth=0.5, alpha=0.8, rasterized=True)[0]
+            for each, look in zip(draws, looks, strict=True)
+        ]
+        size, r_hat = convergence(draws.astype(float))
+        mixing = f" (R-hat {r_hat:.3f}, effective size {size:.0f})" if np.ptp(draws) else ""
+        style.label(panel, x=f"Draw{mixing}", y=found[name].meaning, title=style.term(name))
+        panel.margins(x=0, y=0.2)
+        if 1 < len(chains) <= 6:
+            entries = [(line, str(chain)) for line, chain in zip(lines, chains, strict=True)]
+            entries[0] = (lines[0], f"Chain {chains[0]}")
+            tight = {"handlelength": 1, "columnspacing": 1, "borderaxespad": 0, "frameon": False}
+            style.legend(panel, entries, loc="upper center", ncols=len(chains), **tight)
+            for handle in panel.get_legend().get_lines():
+                handle.set_linewidth(3)
+    return axes
+
+
+def prior_posterior(
+    idata: InferenceData,
+    terms: str | Sequence[str] | None = None,
+    *,
+    quantile: float | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """The densities of draws from the prior and from the raw posterior. Otherwise as `trace`.
+
+    A wide prior is only a low line across the posterior's range, so the legend gives its extent.
+    """
+    fit = Fit.of(idata)
+    if not fit.model.has_proper_prior:
+        raise InputError(
+            f"An improper prior cannot be drawn ({fit.model.priors}) Fit with a proper one."
+        )
+    chosen = fit.quantile(quantile)
+    drawn = fit.model.sample_prior([chosen], Settings(1, _PRIOR_DRAWS, 0, 0, False))
+    before = parameters(Fit(fit.groups | {"posterior": drawn}, fit.model), chosen)
+    after = {name: each for name, each in parameters(fit, chosen).items() if name in before}
+    names = _chosen(terms, after)
+    axes = canvas.panels(ax, len(names))
+    for panel, name in zip(axes, names, strict=True):
+        prior, posterior = (each[name].draws.astype(float) for each in (before, after))
+        prior = prior[np.isfinite(prior)]
+        grid, (low, high) = _window(prior, posterior), np.quantile(prior, [0.025, 0.975])
+        ours = panel.fill_between(grid, _smoothed(posterior, grid), color=style.INK, alpha=0.45)
+        theirs = panel.plot(grid, _smoothed(prior, grid), "k--", clip_on=False, zorder=3)[0]
+        kind = "Posterior, not calibrated" if fit.model.is_calibrated else "Posterior"
+        extent = f"Prior, 95% in [{low:.3g}, {high:.3g}]"
+        panel.margins(x=0, y=0.35)
+        panel.set_ylim(bottom=0)
+        style.legend(panel, [(ours, kind), (theirs, extent)], loc="upper left", handlelength=2)
+        style.label(panel, x=after[name].meaning, y="Density", title=style.term(name))
+        panel.locator_params("x", nbins=5)
+    return axes
+
+
+def parameters(fit: Fit, quantile: float) -> dict[str, Parameter]:
+    """The rows of `summary` at one quantile, and the model's scalar parameters."""
+    draws, model = fit.draws(quantile), fit.model
+    meaning = f"Coefficient at quantile {quantile:g}"
+    if not model.is_linear:
+        meaning = f"Quantile {quantile:g} of {style.response(fit.design)}"
+    found = {name: Parameter(meaning, each) for name, each in model.summarised(draws).items()}
+    scalars = {name: each for name, each in draws.variables.items() if each.ndim == 1}
+    for name, each in (scalars | model.parameters(fit.posterior)).items():
+        found[f"{name} (parameter)" if name in found else name] = Parameter("Value", each)
+    return found
+
+
+def _chosen(terms: str | Sequence[str] | None, known: Iterable[str]) -> list[str]:
+    if terms is None:
+        return list(known)
+    spellings = {style.term(name): name for name in known} | {name: name for name in known}
+    if not (wanted := list(terms) if np.ndim(terms) else [str(terms)]):
+        raise InputError("`terms` is empty. Name some, or leave it out to draw them all.")
+    if strange := [name for name in wanted if name not in spellings]:
+        raise unknown("term", strange[0], known)
+    return [spellings[name] for name in wanted]
+
+
+def _window(prior: np.ndarray, posterior: np.ndarray) -> np.ndarray:
+    """Both, unless that would squeeze the posterior into a spike."""
+    least, most = np.quantile(posterior, [0.002, 0.998])
+    low, high = np.quantile(prior, [0.025, 0.975])
+    width = most - least or high - low or 1
+    if max(most, high) - min(least, low) < 8 * width:
+        least, most = min(least, low), max(most, high)
+    start = least - width / 2
+    return np.linspace(max(start, 0) if prior.min() >= 0 else start, most + width / 2, 200)
+
+
+def _smoothed(draws: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Silverman's rule, from the quartiles: a prior's tails can be too heavy for an sd."""
+    width = max(0.9 * stats.iqr(draws, scale="normal") * len(draws) ** -0.2, grid[1] - grid[0])
+    return np.array([np.exp(-(((draws - at) / width) ** 2) / 2).mean() for at in grid]) / (
+        width * np.sqrt(2 * np.pi)
+    )

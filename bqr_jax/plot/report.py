@@ -1,0 +1,161 @@
+"""A fit as one HTML file that needs nothing else and runs nothing."""
+
+import base64
+import io
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from importlib import resources
+from typing import Any, Literal, NamedTuple
+
+import jinja2
+import matplotlib.style
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bqr_jax.data.files import check_writable, replacing
+from bqr_jax.errors import FitWarning, InputError
+from bqr_jax.models import registry
+from bqr_jax.plot import fitted, gallery, style
+from bqr_jax.plot.canvas import Sheets
+from bqr_jax.results import diagnostics
+from bqr_jax.results.arviz_compat import InferenceData
+from bqr_jax.results.record import Fit
+from bqr_jax.results.summary import summary
+
+# The browser sets the text, since it has letters that Matplotlib's font lacks.
+_SVG = {"svg.fonttype": "none", "svg.hashsalt": "bqr-jax"}
+_FORMATS = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
+
+
+class Picture(NamedTuple):
+    source: str
+    words: str
+    width: int
+    height: int
+
+
+def report(
+    idata: InferenceData,
+    path: str | os.PathLike[str],
+    *,
+    quantiles: float | Sequence[float] | None = None,
+    level: float = 0.95,
+    interval: Literal["auto", "calibrated", "posterior"] = "auto",
+) -> None:
+    """Write one HTML file with the model, its convergence, table, pictures and priors.
+
+    The pictures show the fitted rows, so share the file only with those who may see the data. Any
+    warning is written into it. The other arguments are as for `summary`, except that a joint model
+    that was fitted at only one quantile shows five.
+    """
+    fit = Fit.of(idata)
+    check_writable(path)
+    doubts = fit.posterior.attrs.get("warnings", "").splitlines()
+    with _noting(doubts):
+        table = summary(
+            fit, quantiles=fitted.several(fit, quantiles), level=level, interval=interval
+        )
+    with matplotlib.style.context(["default", _SVG]):
+        topics = gallery.topics(fit, quantiles, level, interval)
+        drawn = [(topic, *_draw(topic.drawings, doubts)) for topic in topics]
+    page = _template().render(
+        fit=fit,
+        model=registry.name_of(fit.model.options),
+        about=fit.posterior.attrs,
+        rows=_rows(fit),
+        mixing=diagnostics.mixing(fit),
+        most_r_hat=diagnostics.MOST_R_HAT,
+        least_size=diagnostics.LEAST_EFFECTIVE_SIZE,
+        doubts=doubts,
+        intervals=style.interval(table),
+        table=table,
+        cells=_cells(table),
+        topics=drawn,
+        priors=re.split(r"(?<=\.) (?=[\w ]+: )", fit.model.priors),
+    )
+    with replacing(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _template() -> jinja2.Template:
+    options = {"autoescape": True, "trim_blocks": True, "lstrip_blocks": True}
+    environment = jinja2.Environment(undefined=jinja2.StrictUndefined, **options)
+    return environment.from_string(
+        (resources.files(__package__) / "report.html").read_text(encoding="utf-8")
+    )
+
+
+@contextmanager
+def _noting(notes: list[str]) -> Iterator[None]:
+    """Add the doubts that are raised to `notes`, and pass other warnings on."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        warnings.filterwarnings("ignore", r"Glyph \d+ .*missing|Matplotlib currently does not")
+        yield
+    for each in caught:
+        if each.category is not FitWarning:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+        elif str(each.message) not in notes:
+            notes.append(str(each.message))
+
+
+def _draw(
+    drawings: Sequence[Callable[..., Any]], known: list[str]
+) -> tuple[list[Picture], list[str]]:
+    """The pictures, and what there is to say of them. One that is refused costs only itself."""
+    sheets, notes = Sheets(), list[str]()
+    with _noting(notes):
+        for drawing in drawings:
+            try:
+                drawing(ax=sheets)
+            except InputError as refusal:
+                notes.append(f"A picture was left out. {refusal}")
+        pictures = [_picture(figure) for figure in sheets.figures]
+    return pictures, [note for note in notes if note not in known]
+
+
+def _picture(figure: Figure) -> Picture:
+    """As an image, whose text a browser never takes for markup of the page."""
+    figure.savefig(svg := io.BytesIO(), format="svg", dpi=150, metadata={"Date": None})
+    ax = figure.axes[0]
+    words = f"{ax.get_ylabel()} against {ax.get_xlabel()}. {ax.get_title()}"
+    return Picture(
+        f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}",
+        " ".join(words.replace(r"\$", "$").split()),
+        *(round(96 * inches) for inches in figure.get_size_inches()),
+    )
+
+
+def _rows(fit: Fit) -> str:
+    design = fit.design
+    lower, upper = design.response
+    counts = {
+        "censored from below": np.isinf(lower).sum(),
+        "censored from above": np.isinf(upper).sum(),
+        "known only to lie in a range": (design.response.is_bounded & (lower < upper)).sum(),
+    }
+    words = [f"{len(lower):,}", *(f"{count:,} {how}" for how, count in counts.items() if count)]
+    if (design.weights != 1).any():
+        words.append(f"weights add up to {style.value(design.weights.sum())}")
+    if design.clusters is not None:
+        words.append(f"{design.clusters.max() + 1:,} clusters")
+    return "; ".join(words)
+
+
+def _cells(table: pd.DataFrame) -> list[tuple[str, str, list[str]]]:
+    def shown(name: str, number: float) -> str:
+        write = "{:.3f}".format if name.startswith("p_") else _FORMATS.get(name, style.value)
+        return "" if np.isnan(number) else write(number)
+
+    return [
+        (
+            "all" if np.isnan(q) else f"{q:g}",
+            style.term(term),
+            [shown(*each) for each in row.items()],
+        )
+        for (q, term), row in table.iterrows()
+    ]

@@ -1,0 +1,106 @@
+"""How lines and words look: legible in greyscale, with the user's names as plain text."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.lines import Line2D
+
+from bqr_jax.data.design import Design
+
+INK, GREY = "#14284b", "#8c8c8c"
+# Light enough at both ends for black lines to show on it.
+SHADES = LinearSegmentedColormap.from_list("shades", colormaps["Blues"](np.linspace(0.03, 0.6, 8)))
+MARKERS = "osD^vP"
+
+# Lightness rises all the way along it.
+_COLOURS = LinearSegmentedColormap.from_list("lines", [INK, "#1f7a8c", "#e08e0b"])
+_DASHES = ((), (5, 2), (1.2, 1.4), (6, 1.6, 1.2, 1.6), (10, 2), (4, 1.4, 1, 1.4, 1, 1.4))
+_MOST_LINES = 3
+
+
+def text(words: object, width: int = 60) -> str:
+    """Words that Matplotlib will show as they are. It reads what lies between two $ as TeX."""
+    printable = "".join(each if each.isprintable() else " " for each in str(words))
+    wrapped = textwrap.fill(printable, width, max_lines=_MOST_LINES, placeholder=" …")
+    return wrapped.replace("$", r"\$")
+
+
+def value(given: Any) -> str:
+    if isinstance(given, pd.Timestamp | np.datetime64):
+        return pd.Timestamp(given).isoformat(" ", "minutes").removesuffix(" 00:00")
+    if isinstance(given, float | np.floating):
+        return f"{given:.0f}" if 1e3 <= abs(given) < 1e9 else f"{given:.4g}"
+    return str(given)
+
+
+def term(name: str) -> str:
+    """A term without the backticks that only a formula needs."""
+    return name.replace("`", "")
+
+
+def response(design: Design) -> str:
+    return term(str(design.formula.response.get("value", design.formula.left_side)))
+
+
+def interval(frame: pd.DataFrame) -> str:
+    """Say which intervals a result holds."""
+    words = f"{100 * frame.attrs['level']:g}% {frame.attrs['interval']} intervals"
+    return f"{words}, fit at {frame.attrs['quantile']:g}" if "quantile" in frame.attrs else words
+
+
+def lines(count: int, solid: int = 0) -> list[dict[str, Any]]:
+    """Styles that run from dark to light, with no dashes on the one at `solid`."""
+    shades = np.linspace(0, 1, count) if count > 1 else [0.0]
+    return [
+        {"color": _COLOURS(shade), "dashes": _DASHES[(index - solid) % len(_DASHES)]}
+        for index, shade in enumerate(shades)
+    ]
+
+
+def banded(ax: Axes, along: Any, frame: pd.DataFrame, look: dict[str, Any]) -> Line2D:
+    """A result's mean as a line, and its interval as a band."""
+    ax.fill_between(along, frame["lower"], frame["upper"], color=look["color"], alpha=0.17, lw=0)
+    return ax.plot(along, frame["mean"].to_numpy(), linewidth=1.7, **look)[0]
+
+
+def barred(ax: Axes, along: Any, frame: pd.DataFrame, colour: Any, marker: str = "o") -> Line2D:
+    """A result's means as points, and its intervals as bars."""
+    ax.vlines(along, frame["lower"], frame["upper"], color=colour, linewidth=1.7)
+    return ax.plot(along, frame["mean"].to_numpy(), marker, color=colour)[0]
+
+
+def label(ax: Axes, *, x: str = "", y: str = "", title: str = "") -> None:
+    width, height = ax.bbox.size / ax.figure.dpi
+    ax.set_xlabel(text(x, max(20, int(12 * width))))
+    ax.set_ylabel(text(y, max(20, int(12 * height))))
+    ax.set_title(text(title, max(20, int(12 * width))), fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def categories(ax: Axes, names: Sequence[Any]) -> None:
+    """Name the places 0, 1, ... along the x axis, aslant if they would not fit."""
+    words = [value(name) for name in names]
+    is_crowded = len(words) * max(map(len, words)) > 9 * ax.bbox.width / ax.figure.dpi
+    aslant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    ax.set_xticks(range(len(words)), [text(word, 24) for word in words], **aslant)
+    ax.set_xlim(-0.6, len(words) - 0.4)
+
+
+def legend(
+    ax: Axes, entries: Sequence[tuple[Artist, str]], title: str = "", **options: Any
+) -> None:
+    handles, names = zip(*entries, strict=True)
+    defaults = {"loc": "best", "fontsize": "small", "title_fontsize": "small", "handlelength": 3}
+    key = ax.legend(
+        handles, [" "] * len(handles), title=text(title, 32), edgecolor="none", **defaults | options
+    )
+    # Set afterwards, since some versions of Matplotlib leave out a name that starts with _.
+    for entry, name in zip(key.get_texts(), names, strict=True):
+        entry.set_text(text(name, 36))
