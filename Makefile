@@ -3,10 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint validate replicate benchmark
+.PHONY: demo test lint notebooks validate replicate benchmark
 
 demo: $(VENV)/.base
-	$(BIN)/bqr-jax demo
+	$(BIN)/bqr-jax demo --report demo.html
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto $(PYTEST_ARGS)
@@ -16,6 +16,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+notebooks: $(VENV)/.notebooks
+	$(BIN)/python -m notebooks.run $(NOTEBOOKS)
 
 validate: $(VENV)/.base
 	$(BIN)/python -m kernels.calibration
@@ -48,6 +51,6 @@ $(VENV)/.base: pyproject.toml
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.replicate: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.lint $(VENV)/.notebooks $(VENV)/.replicate: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

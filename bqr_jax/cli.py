@@ -15,6 +15,7 @@ from bqr_jax.errors import InputError
 
 _DEMO_FORMULA = "foodexp ~ income"
 _FILE = "a CSV, TSV, Excel, Parquet or Stata file, or - for standard input"
+_PICTURES = (".pdf", ".png", ".svg")
 _MARKS = {"point": ".", "comma": ","}
 _FORMATS = {"ess_bulk": "{:.0f}", "r_hat": "{:.3f}", "p_positive": "{:.3f}"}
 
@@ -72,6 +73,10 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--seed", type=int, metavar="N", help="makes the result repeatable")
     fit.add_argument("--out", metavar="FIT.nc", help="save the fit")
     fit.add_argument("--summary", metavar="TABLE.csv", help="save the table")
+    fit.add_argument("--report", metavar="FIT.html", help="write a report with pictures")
+    fit.add_argument(
+        "--plot", metavar="PICTURE.pdf", help="draw the quantiles over the data: pdf, png or svg"
+    )
 
     predict = command("predict", _predict, "predict quantiles from a saved fit")
     predict.add_argument("fit", metavar="FIT.nc", help="a fit saved with --out")
@@ -84,6 +89,7 @@ def _parser() -> argparse.ArgumentParser:
         "--response", choices=("observed", "latent", "uncensored"),
         help="for density with censoring limits (default: observed)",
     )  # fmt: skip
+    predict.add_argument("--rearrange", action="store_true", help="sort quantiles that cross")
     predict.add_argument("--out", metavar="TABLE.csv", help="save the table")
 
     for each, default in ((fit, "0.5"), (predict, "those of the fit")):
@@ -98,7 +104,8 @@ def _parser() -> argparse.ArgumentParser:
         )  # fmt: skip
         _add_file_flags(each)
 
-    command("demo", _demo, "fit Engel's food spending data, which ship with the package")
+    demo = command("demo", _demo, "fit Engel's food spending data, which ship with the package")
+    demo.add_argument("--report", metavar="FIT.html", help="write a report with pictures")
     return parser
 
 
@@ -142,7 +149,11 @@ def _fit(options: argparse.Namespace) -> None:
     from bqr_jax.models.registry import MODELS
     from bqr_jax.results.arguments import probability
 
-    _check_outputs([options.file], [options.out, options.summary])
+    _check_outputs([options.file], [options.out, options.summary, options.report, options.plot])
+    if options.plot and Path(options.plot).suffix.lower() not in _PICTURES:
+        raise InputError(
+            f"Cannot tell what to write as {options.plot}. End it in .pdf, .png or .svg."
+        )
     probability(options.level, "--level")
     is_raw = options.model in MODELS and not MODELS[options.model][1].is_calibrated
     if is_raw and options.interval == "calibrated":
@@ -161,6 +172,12 @@ def _fit(options: argparse.Namespace) -> None:
         _write(table, options.summary)
     finally:
         _show(table)
+    bands = {"level": options.level, "interval": options.interval}
+    _report(idata, options.report, **bands)
+    if options.plot:
+        from bqr_jax.plot.picture import save_fan
+
+        save_fan(idata, options.plot, **bands)
 
 
 def _predict(options: argparse.Namespace) -> None:
@@ -179,6 +196,7 @@ def _predict(options: argparse.Namespace) -> None:
         quantiles=options.quantiles,
         level=options.level,
         interval=options.interval,
+        rearrange=options.rearrange,
         given=options.given,
         response=options.response,
     )
@@ -186,9 +204,10 @@ def _predict(options: argparse.Namespace) -> None:
     _show(table)
 
 
-def _demo(_: argparse.Namespace) -> None:
+def _demo(options: argparse.Namespace) -> None:
     from bqr_jax.data.files import read_engel
 
+    _check_outputs([], [options.report])
     _say("How does food spending rise with income? 235 Belgian households (Engel 1857), in francs.")
     idata = bqr.fit(_DEMO_FORMULA, read_engel(), quantiles=[0.1, 0.5, 0.9], seed=0)
     table = bqr.summary(idata)
@@ -196,6 +215,7 @@ def _demo(_: argparse.Namespace) -> None:
     _show(table)
     low, _median, high = table["mean"].xs("income", level="term")
     _say(f"A franc more income adds {low:.2f} to the 0.1 quantile and {high:.2f} to the 0.9.")
+    _report(idata, options.report)
 
 
 def _check_outputs(inputs: Sequence[str], outputs: Sequence[str | None]) -> None:
@@ -220,6 +240,12 @@ def _write(table: Any, path: str | None) -> None:
 
     if path:
         write_csv(table, path)
+
+
+def _report(idata: Any, path: str | None, **bands: Any) -> None:
+    if path:
+        bqr.report(idata, path, **bands)
+        _say(f"Report: {path}")
 
 
 def _show(table: Any) -> None:

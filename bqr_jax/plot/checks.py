@@ -72,17 +72,16 @@ def calibration(
         ax.axhline(quantile, color=style.GREY, linewidth=0.7, zorder=1)
         least = weights @ (upper < heights[quantile]) / totals
         most = weights @ (lower <= heights[quantile]) / totals
-        shares = pd.DataFrame(
-            {"mean": np.clip(quantile, least, most), "lower": least, "upper": most}
-        )
+        ax.vlines(places, least, most, color=look["color"])
         marker = style.MARKERS[index % len(style.MARKERS)]
-        entries.append((style.barred(ax, places, shares, look["color"], marker), f"{quantile:g}"))
+        ends = ax.plot([*places, *places], [*least, *most], marker, color=look["color"])[0]
+        entries.append((ends, f"{quantile:g}"))
     style.categories(ax, list(groups))
     by = (
         f"Fitted quantile {central:g} of {style.response(design)}" if along is None else along.label
     )
     style.label(ax, x=by, y="Share of rows below the fitted quantile")
-    entries = [*entries[::-1], (chance[0], f"{100 * level:g}% by\nchance")]
+    entries = [*entries[::-1], (chance[0], f"{100 * level:g}% by chance")]
     style.legend(
         ax, entries, "Quantile", loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1
     )
@@ -125,7 +124,7 @@ def _bins(values: pd.Series) -> dict[str, np.ndarray]:
     """Rows in groups of about equal size, each under the name of its range."""
     count = int(np.clip(values.count() // _ROWS_PER_BIN, 1, _MOST_BINS))
     ranks = values.rank(method="dense" if values.nunique() <= count else "average", pct=True)
-    codes, groups = np.ceil(ranks.to_numpy() * count - 1e-9), {}
+    codes, groups = np.ceil(ranks.to_numpy() * count - 1e-9), dict[str, np.ndarray]()
     for code in np.unique(codes[~np.isnan(codes)]):
         members = values[codes == code]
         name = " to ".join(dict.fromkeys(map(style.value, (members.min(), members.max()))))

@@ -1,6 +1,6 @@
 """The columns to plot against, and rows along them with the other columns held still."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -25,12 +25,13 @@ class Covariate:
     name: str
 
     @classmethod
-    def named(cls, fit: Fit, name: str | None) -> "Covariate":
-        """By default the model's own choice, or else the first that is a number."""
+    def named(cls, fit: Fit, name: str | None, still: Collection[str] = ()) -> "Covariate":
+        """By default the model's own choice, or else the first number that is not held `still`."""
         if not (found := covariates(fit)):
             raise InputError("This fit has no covariate to plot against. Add one to its formula.")
         if name is None:
-            return min(found, key=lambda c: (c.name != fit.model.shape_covariate, c.is_factor))
+            chosen = fit.model.shape_covariate
+            return min(found, key=lambda c: (c.name in still, c.name != chosen, c.is_factor))
         return cls(fit, _column(name, [each.name for each in found]))
 
     @property

@@ -54,7 +54,8 @@ def fan(
         As for `predict`.
     """
     fit = Fit.of(idata)
-    along, still, chosen = Covariate.named(fit, x), held(fit, at), fitted.several(fit, quantiles)
+    still, chosen = held(fit, at), fitted.several(fit, quantiles)
+    along = Covariate.named(fit, x, still)
     if along.is_factor:
         what, fix = f"{along.name!r} has {{}} categories to draw", "Choose another `x`."
         limits.check(len(along.distinct), MOST_CATEGORIES, what, fix)
@@ -76,6 +77,7 @@ def fan(
             line = style.banded(ax, places, curve, look)
         curves.append((line, f"Quantile {quantile:g}"))
     _ticks(ax, along)
+    _frame(ax, np.append(fit.design.response.value, bands["mean"]))
     style.label(ax, x=along.label, y=style.response(fit.design), title=words)
     style.legend(ax, [*curves[::-1], *marks], style.interval(bands), ncols=1 + len(curves) // 10)
     return ax
@@ -186,6 +188,12 @@ def _ticks(ax: Axes, along: Covariate) -> None:
     elif times.is_date(along.values):
         ax.xaxis.set_major_locator(locator := AutoDateLocator())
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
+def _frame(ax: Axes, values: np.ndarray) -> None:
+    """Cut off a band so wide that it would flatten the data."""
+    (bottom, top), spare = ax.get_ylim(), np.ptp(values) / 2
+    ax.set_ylim(max(bottom, values.min() - spare), min(top, values.max() + spare))
 
 
 def _pair(fit: Fit, x: str | None, y: str | None, at: Any) -> list[Covariate]:

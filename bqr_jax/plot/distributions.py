@@ -116,7 +116,7 @@ def error_density(
             residuals, bins, (span.min(), span.max()), weights=design.weights
         )
         heights = totals / design.weights.sum() / np.diff(edges)
-        entries.append((ax.stairs(heights, edges, fill=True, color="0.85"), "Residuals"))
+        entries.append((ax.stairs(heights, edges, fill=True, color="0.85", zorder=0), "Residuals"))
     style.legend(ax, [*_curves(ax, frame, names), *entries], style.interval(frame))
     error = f"{style.response(design)} less its quantile {chosen:g}"
     style.label(ax, x=error, y="Density", title=rows.words)

@@ -15,6 +15,7 @@ from bqr_jax.results.summary import summary
 
 _TWENTIETHS = tuple(step / 20 for step in range(1, 20))
 _PRIOR_DRAWS = 2000
+_TIGHT: dict[str, Any] = {"handlelength": 1, "columnspacing": 1, "borderaxespad": 0}
 
 
 class Parameter(NamedTuple):
@@ -54,8 +55,8 @@ def coefficients(
         # Zero is worth showing, unless reaching it would flatten the curve.
         if least - (most - least) < 0 < most + (most - least):
             panel.axhline(0, color=style.GREY, linewidth=0.8, linestyle="--")
-        along = f"Quantile ({style.interval(table)})"
-        style.label(panel, x=along, y="Coefficient", title=style.term(name))
+        meaning = f"Coefficient, with {style.interval(table)}"
+        style.label(panel, x="Quantile", y=meaning, title=style.term(name))
         panel.set_xlim(0, 1)
     return axes
 
@@ -83,14 +84,13 @@ def trace(
             for each, look in zip(draws, looks, strict=True)
         ]
         size, r_hat = convergence(draws.astype(float))
-        mixing = f" (R-hat {r_hat:.3f}, effective size {size:.0f})" if np.ptp(draws) else ""
+        mixing = f" (R-hat {r_hat:.3f}, ESS {size:.0f})" if np.ptp(draws) else ""
         style.label(panel, x=f"Draw{mixing}", y=found[name].meaning, title=style.term(name))
         panel.margins(x=0, y=0.2)
         if 1 < len(chains) <= 6:
             entries = [(line, str(chain)) for line, chain in zip(lines, chains, strict=True)]
             entries[0] = (lines[0], f"Chain {chains[0]}")
-            tight = {"handlelength": 1, "columnspacing": 1, "borderaxespad": 0, "frameon": False}
-            style.legend(panel, entries, loc="upper center", ncols=len(chains), **tight)
+            style.legend(panel, entries, loc="upper center", ncols=len(chains), **_TIGHT)
             for handle in panel.get_legend().get_lines():
                 handle.set_linewidth(3)
     return axes
@@ -125,7 +125,7 @@ def prior_posterior(
         ours = panel.fill_between(grid, _smoothed(posterior, grid), color=style.INK, alpha=0.45)
         theirs = panel.plot(grid, _smoothed(prior, grid), "k--", clip_on=False, zorder=3)[0]
         kind = "Posterior, not calibrated" if fit.model.is_calibrated else "Posterior"
-        extent = f"Prior, 95% in [{low:.3g}, {high:.3g}]"
+        extent = f"Prior, 95% in [{style.value(low)}, {style.value(high)}]"
         panel.margins(x=0, y=0.35)
         panel.set_ylim(bottom=0)
         style.legend(panel, [(ours, kind), (theirs, extent)], loc="upper left", handlelength=2)
@@ -172,6 +172,4 @@ def _window(prior: np.ndarray, posterior: np.ndarray) -> np.ndarray:
 def _smoothed(draws: np.ndarray, grid: np.ndarray) -> np.ndarray:
     """Silverman's rule, from the quartiles: a prior's tails can be too heavy for an sd."""
     width = max(0.9 * stats.iqr(draws, scale="normal") * len(draws) ** -0.2, grid[1] - grid[0])
-    return np.array([np.exp(-(((draws - at) / width) ** 2) / 2).mean() for at in grid]) / (
-        width * np.sqrt(2 * np.pi)
-    )
+    return np.array([stats.norm.pdf(at, draws, width).mean() for at in grid])

@@ -28,7 +28,7 @@ from bqr_jax.results.summary import summary
 
 # The browser sets the text, since it has letters that Matplotlib's font lacks.
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "bqr-jax"}
-_FORMATS = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
+_ESTIMATES = ("mean", "sd", "lower", "upper")
 
 
 class Picture(NamedTuple):
@@ -82,8 +82,9 @@ def report(
 
 
 def _template() -> jinja2.Template:
-    options = {"autoescape": True, "trim_blocks": True, "lstrip_blocks": True}
-    environment = jinja2.Environment(undefined=jinja2.StrictUndefined, **options)
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
     return environment.from_string(
         (resources.files(__package__) / "report.html").read_text(encoding="utf-8")
     )
@@ -120,7 +121,7 @@ def _draw(
 
 def _picture(figure: Figure) -> Picture:
     """As an image, whose text a browser never takes for markup of the page."""
-    figure.savefig(svg := io.BytesIO(), format="svg", dpi=150, metadata={"Date": None})
+    figure.savefig(svg := io.BytesIO(), format="svg", dpi=120, metadata={"Date": None})
     ax = figure.axes[0]
     words = f"{ax.get_ylabel()} against {ax.get_xlabel()}. {ax.get_title()}"
     return Picture(
@@ -146,16 +147,17 @@ def _rows(fit: Fit) -> str:
     return "; ".join(words)
 
 
-def _cells(table: pd.DataFrame) -> list[tuple[str, str, list[str]]]:
-    def shown(name: str, number: float) -> str:
-        write = "{:.3f}".format if name.startswith("p_") else _FORMATS.get(name, style.value)
-        return "" if np.isnan(number) else write(number)
+def _cells(table: pd.DataFrame) -> Iterator[tuple[str, str, list[str]]]:
+    for (quantile, term), row in table.iterrows():
+        numbers = [_number(name, number, row["sd"]) for name, number in row.items()]
+        yield "all" if np.isnan(quantile) else f"{quantile:g}", style.term(term), numbers
 
-    return [
-        (
-            "all" if np.isnan(q) else f"{q:g}",
-            style.term(term),
-            [shown(*each) for each in row.items()],
-        )
-        for (q, term), row in table.iterrows()
-    ]
+
+def _number(column: str, number: float, sd: float) -> str:
+    """Estimates get the places that show three digits of their sd."""
+    if np.isnan(number):
+        return ""
+    if column not in _ESTIMATES:
+        return f"{number:.0f}" if column == "ess_bulk" else f"{number:.3f}"
+    places = 2 - int(np.floor(np.log10(sd))) if 0 < sd < np.inf else np.inf
+    return f"{number:.{max(places, 0)}f}" if abs(places) <= 8 else f"{number:.5g}"

@@ -35,8 +35,10 @@ def text(words: object, width: int = 60) -> str:
 def value(given: Any) -> str:
     if isinstance(given, pd.Timestamp | np.datetime64):
         return pd.Timestamp(given).isoformat(" ", "minutes").removesuffix(" 00:00")
+    if isinstance(given, pd.Timedelta):
+        return f"{value(given / pd.Timedelta(days=1))} days"
     if isinstance(given, float | np.floating):
-        return f"{given:.0f}" if 1e3 <= abs(given) < 1e9 else f"{given:.4g}"
+        return f"{given:.0f}" if 1e3 <= abs(float(given)) < 1e9 else f"{given:.4g}"
     return str(given)
 
 
@@ -87,9 +89,14 @@ def label(ax: Axes, *, x: str = "", y: str = "", title: str = "") -> None:
 def categories(ax: Axes, names: Sequence[Any]) -> None:
     """Name the places 0, 1, ... along the x axis, aslant if they would not fit."""
     words = [value(name) for name in names]
-    is_crowded = len(words) * max(map(len, words)) > 9 * ax.bbox.width / ax.figure.dpi
+    room = max(1, int(9 * ax.bbox.width / ax.figure.dpi / len(words)))
+    is_crowded = any(len(textwrap.wrap(word, room)) > 2 for word in words) or any(
+        len(part) > room for word in words for part in word.split()
+    )
     aslant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
-    ax.set_xticks(range(len(words)), [text(word, 24) for word in words], **aslant)
+    ax.set_xticks(
+        range(len(words)), [text(word, 24 if is_crowded else room) for word in words], **aslant
+    )
     ax.set_xlim(-0.6, len(words) - 0.4)
 
 
@@ -99,7 +106,7 @@ def legend(
     handles, names = zip(*entries, strict=True)
     defaults = {"loc": "best", "fontsize": "small", "title_fontsize": "small", "handlelength": 3}
     key = ax.legend(
-        handles, [" "] * len(handles), title=text(title, 32), edgecolor="none", **defaults | options
+        handles, [" "] * len(handles), title=text(title, 40), edgecolor="0.88", **defaults | options
     )
     # Set afterwards, since some versions of Matplotlib leave out a name that starts with _.
     for entry, name in zip(key.get_texts(), names, strict=True):
