@@ -129,6 +129,7 @@ FORMS = {
         CLEAN.replace("-31", "-31T05:30+05:30").replace("2-01", "2-01 00:00Z")
     ).replace("12-05", "12-04T20:00:00-0400"),
     "separator line": lambda: "sep=|\n" + CLEAN.replace(",", "|"),
+    "no-break space": lambda: CLEAN.replace("o P", "o\xa0P"),
     "spaces": lambda: CLEAN.replace(",", " ,\xa0"),
     "title": lambda: 'Survey, wave 2\n"Two\nlines"\nExported,2024-05-01\n\n' + CLEAN,
     "group names": lambda: "Money,,Place,\n" + CLEAN,
@@ -172,6 +173,19 @@ def test_a_supposed_code_page_is_announced(read):
         ("y\tx\n7\t1\n2.500\t2", "'2.500' in row 3.*--decimal", {"decimal": "."}, [7, 2.5]),
         ('y,x\n"1,234",1\n5,2', "'1,234' in row 2.*--decimal", {"decimal": "."}, [1234, 5]),
         ("y\n1,5\n2,25\n3,5\n4,5", "--decimal comma", {"decimal": ","}, [1.5, 2.25, 3.5, 4.5]),
+        ("y\n12.000\n13.500", "'12.000' in row 2.*--decimal", {"decimal": ","}, [12000, 13500]),
+        (
+            'y,q\n1.234,"1,2"\n2.500,3',
+            "'1.234' in row 2.*--decimal",
+            {"decimal": "."},
+            [1.234, 2.5],
+        ),
+        (
+            "y;x\n" + "1.234;1\n" * 6 + "2,5;1",
+            "'1.234' in row 2 and '2,5' in row 8.*--decimal comma",
+            {"decimal": ","},
+            [1234] * 6 + [2.5],
+        ),
         ("y x\n1  2\n 3 4", "no column 'y'.*--separator", {"separator": "space"}, [1, 3]),
         (
             "y\n01/02/2024\n03/02/2024 1:30 PM",
@@ -207,8 +221,9 @@ def test_a_flag_settles_what_is_in_doubt(read, content, message, options, expect
     ("content", "expected"),
     [
         ("y,x\n1.234,1\n2.500,2", [1.234, 2.5]),
-        ("y;x\n1.234;0,5\n2.500;2", [1234, 2500]),
-        ("y;x\n1.234;0.5\n2.500;2", [1.234, 2.5]),
+        ("Survey, wave two\n\ny,x\n1,2\n3,4", [1, 3]),
+        ("Survey\n\ny\n1", [1]),
+        ("# Survey, wave two\n# Draft\ny,x\n1,2\n3,4", [1, 3]),
         ("y;x\n" + "1.234;1\n" * 1500 + "1.000.000;1", [1234] * 1500 + [10**6]),
         ("y;x\n" + "1;1\n" * 1500 + "2.500;0\n0,5;0", [1] * 1500 + [2500, 0.5]),
         ("y,x\nTRUE,1\nfalse,2", [True, False]),
@@ -261,11 +276,26 @@ def test_what_cannot_be_read_is_named(read, content, message):
     [
         ('y,x\n1,"\n2,b\n3,"\n4,c', "Row 2 .* looks like more rows"),
         ("x,y\n" + "a,1\n" * 3 + "a total,3\n" + "b,1\n" * 6, "Row 5 has 'a total'"),
+        ("y\n20240131\n20240201", "20240131 in row 2.*2024-01-31"),
+        ("y\n2024-03-01\n13/01/2024\n2024-05-02", "swapped.*'2024-03-01' in row 2.*'13/01/2024'"),
     ],
 )
 def test_doubtful_rows_are_announced(read, content, message):
     with pytest.warns(bqr.DataWarning, match=message):
         read(content, "y ~ 1")
+
+
+@pytest.mark.parametrize(("x", "expected"), [("0,5", [1234, 2500]), ("0.5", [1.234, 2.5])])
+def test_another_column_shows_the_decimal_mark(read, x, expected):
+    content = f"y;x\n1.234;{x}\n2.500;2"
+    assert read(content, "y ~ x").y.tolist() == expected
+    with pytest.warns(bqr.DataWarning, match=f"since column 'x' has '{x}' in row 2.*--decimal"):
+        assert read(content, "y ~ 1").y.tolist() == expected
+
+
+def test_a_header_row_past_the_end(read):
+    with pytest.raises(bqr.InputError, match="another --header-row"):
+        read(CLEAN, header_row=10**20)
 
 
 def test_flaws_in_unused_columns_do_not_matter(read):
@@ -287,6 +317,18 @@ def test_na_is_a_category_among_words_and_missing_among_numbers(read):
 def test_declared_categories_may_mix_numbers_and_words(read):
     frame = read("y,k\n1,1\n2,2\n4,2a\n3,1\n7,2", "y ~ C(k)")
     assert build_design("y ~ C(k)", frame).terms == ["Intercept", "C(k)[T.2]", "C(k)[T.2a]"]
+
+
+def test_codes_that_are_equal_as_numbers_stay_apart(read):
+    assert read("y,k\n1,1.1\n2,1.10", "y ~ C(k)").k.tolist() == ["1.1", "1.10"]
+    assert read("y,k\n1,2\n2,2.0\n3,0.5", "y ~ C(k)").k.tolist() == [2, 2, 0.5]
+
+
+def test_new_rows_with_none_of_the_names_get_the_flags(tmp_path):
+    design = build_design("y ~ a", {"y": [1, 2, 4], "a": [1, 3, 2]})
+    (path := tmp_path / "new.txt").write_text("a b\n1 2")
+    with pytest.raises(bqr.InputError, match=r"no column 'a'.*--header-row.*--separator"):
+        read_table(path, wanted=wanted.to_predict(design, with_limits=False))
 
 
 def test_new_rows_keep_the_types_of_the_fit(tmp_path):
@@ -322,6 +364,33 @@ def test_stata_labels_and_missing_codes(read, version):
     assert table.y.dropna().to_dict() == {1: 5, 3: 6}
     for mark in ("99", "refused"):
         assert read(content, missing=(mark,)).age.dropna().tolist() == [30, 41]
+
+
+def test_stata_codes_serve_where_numbers_are_needed(read, tmp_path):
+    frame = pd.DataFrame({"y": [1, 2, 4, 3], "died": [0, 1, 1, 1], "grade": [1, 2, 9, 2]})
+    labels = {"died": {0: "no", 1: "yes"}, "grade": {1: "low", 2: "high", 9: "refused"}}
+    content = saved("to_stata", frame, write_index=False, value_labels=labels)
+    for event in ("died", "died == 'yes'"):
+        design = build_design(formula := f"censored(y, event={event}) ~ 1", read(content, formula))
+        assert design.response.is_exact.tolist() == [False, True, True, True]
+    with pytest.warns(bqr.DataWarning, match="9 = refused.*--missing=9"):
+        assert read(content, "y ~ I(grade)").grade.tolist() == [1, 2, 9, 2]
+    (path := tmp_path / "new.dta").write_bytes(content)
+    columns = wanted.to_predict(build_design("y ~ died", frame), with_limits=False)
+    assert read_table(path, wanted=columns).died.tolist() == [0, 1, 1, 1]
+
+
+def test_a_stata_year_is_a_number(read):
+    frame = pd.DataFrame({"year": pd.to_datetime(["2001-01-01", None, "2003-01-01"])})
+    content = saved("to_stata", frame, write_index=False, convert_dates={"year": "ty"})
+    assert read(content).year.dropna().tolist() == [2001, 2003]
+
+
+@pytest.mark.parametrize("method", ["to_stata", "to_parquet"])
+def test_single_precision_reaches_a_limit(read, method):
+    content = saved(method, pd.DataFrame({"y": np.float32([0.1, 0.7, 2.3, -9.9, np.nan])}))
+    design = build_design("censored(y, left=0.1) ~ 1", read(content, missing=("-9.9",)).dropna())
+    assert design.response.lower.tolist() == [-np.inf, 0.7, 2.3]
 
 
 def test_a_spreadsheet_takes_written_text_as_text(tmp_path):

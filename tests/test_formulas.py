@@ -84,9 +84,21 @@ def test_a_column_does_not_let_a_method_through(data):
         build_design("y ~ I(x.cumsum())", data.assign(**{"x.cumsum": 1.0}))
 
 
-def test_new_categories_match_however_their_accents_are_stored(data):
-    design = build_design("y ~ group", data.replace({"b": nfd("é")}))
-    assert design.new_rows({"group": ["é", "a"]}, with_limits=False).matrix[:, 1].tolist() == [1, 0]
+@pytest.mark.parametrize(("name", "terms"), [("Intercept", "."), ("x:y", "x:y + `x:y`")])
+def test_a_column_cannot_take_the_name_of_another_term(data, name, terms):
+    with pytest.raises(bqr.InputError, match=f"Two terms are named '{name}'"):
+        build_design(f"limit ~ {terms}", data.assign(**{name: data.x**2}))
+
+
+def test_bytes_that_are_not_text_are_refused(data):
+    with pytest.raises(bqr.InputError, match="'k' holds bytes"):
+        build_design("y ~ k", data.assign(k=[b"a", b"\xff"] * 120))
+
+
+def test_new_categories_match_however_their_accents_and_spaces_are_stored(data):
+    design = build_design("y ~ group", data.replace({"b": nfd("é\xa0b")}))
+    new = design.new_rows({"group": ["é b", "a"]}, with_limits=False)
+    assert new.matrix[:, 1].tolist() == [1, 0]
 
 
 @pytest.mark.parametrize(

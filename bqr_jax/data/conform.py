@@ -3,7 +3,7 @@
 import pandas as pd
 
 from bqr_jax.data import checks, text, times
-from bqr_jax.data.names import composed
+from bqr_jax.data.names import as_it_looks
 from bqr_jax.data.table import first_row, is_categorical
 from bqr_jax.errors import InputError
 
@@ -37,8 +37,8 @@ def _noun(kind: str) -> str:
 def _categories(values: pd.Series, fitted: pd.Series) -> pd.Series:
     seen = fitted.cat.categories
     if is_categorical(values) and seen.inferred_type == "string":
-        spellings = {composed(level): level for level in seen} | {level: level for level in seen}
-        values = values.map(lambda v: spellings.get(v) or spellings.get(composed(str(v)), v))
+        spellings = {as_it_looks(level): level for level in seen} | {level: level for level in seen}
+        values = values.map(lambda v: spellings.get(v) or spellings.get(as_it_looks(str(v)), v))
     checks.check_seen(values, seen, str(values.name), values.index)
     return values.astype(object).astype(fitted.dtype)
 

@@ -3,6 +3,7 @@
 import ast
 import math
 import warnings
+from collections import Counter
 from collections.abc import Iterable
 from itertools import chain, combinations
 from typing import Any, NamedTuple
@@ -50,7 +51,10 @@ def materialise(formula: Formula, spec: Any, frame: pd.DataFrame) -> tuple[np.nd
         ) from error
     except (FormulaicError, ValueError, TypeError, AttributeError, LookupError) as error:
         raise InputError(f"Cannot build the formula's terms. {error}") from error
-    checks.check_finite(matrix, built.model_spec.column_names, frame.index, "The term")
+    names = built.model_spec.column_names
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"Two terms are named {repeated[0]!r}. Rename the column of that name.")
+    checks.check_finite(matrix, names, frame.index, "The term")
     return matrix, built.model_spec
 
 

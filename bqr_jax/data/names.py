@@ -23,6 +23,11 @@ def composed(text: str) -> str:
     return unicodedata.normalize("NFC", text)
 
 
+def as_it_looks(text: str) -> str:
+    """One spelling for categories that differ only in how accents and spaces are stored."""
+    return text if text.isascii() else re.sub("[\xa0\u2007\u2009\u202f]", " ", composed(text))
+
+
 def match(name: str, available: Collection[str]) -> str:
     """The name as the table spells it, or as it is if the table lacks it."""
     if name in available or name.isascii():

@@ -96,7 +96,12 @@ def plain(values: pd.Series, *, as_category: bool = False) -> pd.Series:
         return times.plain(values, kind)
     if kind == "complex":
         raise InputError(f"Column {values.name!r} holds complex values. Convert it to real ones.")
-    return values.astype(str).where(values.notna()).astype("category")
+    try:
+        return values.astype(str).where(values.notna()).astype("category")
+    except UnicodeError as error:
+        raise InputError(
+            f"Column {values.name!r} holds bytes that are not UTF-8. Convert it to text."
+        ) from error
 
 
 def is_categorical(values: pd.Series) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bqr_jax.data import text
-from bqr_jax.data.names import composed
+from bqr_jax.data.names import as_it_looks
 from bqr_jax.data.reading import dates, numbers
 from bqr_jax.data.reading.options import Options
 from bqr_jax.data.reading.wanted import Kind
@@ -26,9 +26,9 @@ def convert(
     *,
     is_stored: np.ndarray | None = None,
     usual: str | None = None,
-    shown: Callable[[], frozenset[str]] = frozenset,
+    clue: Callable[[], numbers.Clue | None] = lambda: None,
 ) -> pd.Series:
-    """`is_stored` marks a workbook's numbers. `usual` and `shown` are for `numbers.parse`."""
+    """`is_stored` marks a workbook's numbers. `usual` and `clue` are for `numbers.parse`."""
     is_absent = cells.isin(["", *options.missing]).to_numpy(bool)
     if kind != "text":
         is_seen = ~is_absent & ~cells.isin(_SPELLINGS).to_numpy(bool)
@@ -36,10 +36,10 @@ def convert(
         stored = np.zeros(len(seen), bool) if is_stored is None else is_stored[is_seen]
         # Labels need only differ, so they can stay text where their meaning is in doubt.
         with suppress(*[InputError] * (kind == "labels")):
-            values = _numbers(seen, stored, options, usual, shown)
+            values = _numbers(seen, stored, options, usual, clue)
             values = _truths(seen) if values is None else values
             values = dates.parse(seen, options.date_order) if values is None else values
-            if values is not None:
+            if values is not None and not (kind == "labels" and _merges(seen, values)):
                 return without(values, options.missing).reindex(cells.index)
     return _text(cells.mask(is_absent), kind)
 
@@ -49,8 +49,7 @@ def without(values: pd.Series, missing: tuple[str, ...]) -> pd.Series:
     if not missing or values.dtype.kind not in "iuf":
         return values
     codes = pd.to_numeric(pd.Series(missing).str.replace(",", "."), errors="coerce").dropna()
-    is_code = values.isin(codes.astype(values.dtype) if values.dtype == np.float32 else codes)
-    return values.mask(is_code.to_numpy(bool))
+    return values.mask(values.isin(codes).to_numpy(bool))
 
 
 def whole(values: pd.Series) -> pd.Series:
@@ -67,10 +66,10 @@ def _numbers(
     is_stored: np.ndarray,
     options: Options,
     usual: str | None,
-    shown: Callable[[], frozenset[str]],
+    clue: Callable[[], numbers.Clue | None],
 ) -> pd.Series | None:
     typed = cells[~is_stored] if is_stored.any() else cells
-    if (parsed := numbers.parse(typed, options.decimal, usual, shown)) is None:
+    if (parsed := numbers.parse(typed, options.decimal, usual, clue)) is None:
         return None
     values = np.empty(len(cells))
     values[~is_stored], values[is_stored] = parsed, cells[is_stored].astype(float)
@@ -80,6 +79,14 @@ def _numbers(
     return whole(pd.Series(values, cells.index))
 
 
+def _merges(cells: pd.Series, values: pd.Series) -> bool:
+    """Whether codes such as 1.1 and 1.10 became one number. 2 and 2.0 are meant to."""
+    if values.dtype.kind != "f":
+        return False
+    is_fraction = (values != values.round()).to_numpy(bool)
+    return cells[is_fraction].nunique() > values[is_fraction].nunique()
+
+
 def _truths(cells: pd.Series) -> pd.Series | None:
     is_boolean = cells.iloc[0] in _TRUTHS and cells.isin(list(_TRUTHS)).all()
     return cells.map(_TRUTHS).astype("boolean") if is_boolean else None
@@ -87,9 +94,9 @@ def _truths(cells: pd.Series) -> pd.Series | None:
 
 def _text(cells: pd.Series, kind: Kind) -> pd.Series:
     levels = cells.dropna().unique()
-    if respelt := {v: composed(v) for v in levels if not v.isascii() and composed(v) != v}:
+    if respelt := {level: as_it_looks(level) for level in levels if as_it_looks(level) != level}:
         cells = cells.replace(respelt)
-    if kind == "any":
+    if kind in ("any", "numbers"):
         text.check_categories(cells, _STRAY)
     marks = [level for level in levels if level.lower() in (*text.MISSING, "none")]
     if marks and kind != "text":

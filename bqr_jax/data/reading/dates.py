@@ -5,10 +5,11 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from bqr_jax.data.reading.wanted import Kind
 from bqr_jax.data.table import first_row
 from bqr_jax.data.text import MONTH
 from bqr_jax.data.times import ISO
-from bqr_jax.errors import InputError
+from bqr_jax.errors import DataWarning, InputError, warn
 
 _TIME = r"(?:,? \d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[aApP][mM])?)?"
 _NUMERIC = rf"(\d{{4}}|\d\d?)([-/.]) ?(\d\d?)[-/.] ?(\d{{4}}|\d\d?)({_TIME})"
@@ -51,7 +52,31 @@ def parse(cells: pd.Series, order: str | None) -> pd.Series | None:
             f"{where(is_bad)}, which is not a date like the others. Correct it, or give "
             f"--missing={texts[is_bad].iloc[0]!r} if it stands for no date."
         )
+    # A spreadsheet that expects the other order converts the dates that it can, wrongly, and
+    # leaves those after the 12th as text.
+    is_early, could_swap = (dates.dt.day <= 12).to_numpy(), dates.dt.day != dates.dt.month
+    if is_numeric.any() and (is_iso == is_early).all() and could_swap[is_iso].any():
+        warn(
+            f"A spreadsheet may have swapped days and months: {where(is_iso)}, all up to the 12th "
+            f"of a month, and later days as text, such as {texts[is_numeric].iloc[0]!r}. Check "
+            "them against their source.",
+            DataWarning,
+        )
     return pd.Series(dates.to_numpy()[codes], cells.index)
+
+
+def check_packed(values: pd.Series, kind: Kind) -> None:
+    """Warn of dates such as 20240131. As numbers, they jump at the end of each month."""
+    if kind == "labels" or values.dtype.kind not in "iu":
+        return
+    seen = values.dropna()
+    is_in_range = len(seen) and seen.between(19000101, 20991231).all()
+    if is_in_range and _convert(seen.drop_duplicates().astype(str), "%Y%m%d").notna().all():
+        warn(
+            f"Column {values.name!r} has {seen.iloc[0]} in row {seen.index[0]}, and was read as "
+            "numbers. If they are dates, write each as 2024-01-31.",
+            DataWarning,
+        )
 
 
 def _fits(texts: pd.Series, form: str) -> np.ndarray:

@@ -31,7 +31,8 @@ def read_delimited(content: bytes, options: Options) -> Grid:
     text = text[hint.end() :] if hint else text
     separator = _separator(text, options, hint[1] if hint else None)
 
-    head = list(islice(_reader(_lines(text), separator), max(HEAD, options.header_row or 0)))
+    reach = max(HEAD, min(options.header_row or 0, len(text)))
+    head = list(islice(_reader(_lines(text), separator), reach))
     header_row = find_header(head, options)
     names = [tidy_name(name) for name in head[header_row - 1]]
     body = text[_end_of_row(text, separator, header_row) :].rstrip("\n")
@@ -39,8 +40,9 @@ def read_delimited(content: bytes, options: Options) -> Grid:
     cells = _split_regular(body, separator, len(names), header_row)
     if cells is None:
         cells = _split(body, separator, names, header_row, options)
-    # Whoever separates with commas all but always writes decimal points.
-    decimal = "." if separator in ", " else None
+    # Whoever separates with commas all but always writes decimal points. One column shows no
+    # separator, so it may as well come from a spreadsheet that writes semicolons.
+    decimal = "." if separator in ", " and len(names) > 1 else None
     return Grid(names, header_row, trimmed(cells, options), None, decimal, is_supposed)
 
 

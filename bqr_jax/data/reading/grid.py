@@ -65,6 +65,10 @@ def find_header(rows: Sequence[Sequence[str]], options: Options) -> int:
     header = max(words or wide[:2], key=lambda number: len(filled[number]))
     if not words and len(filled[wide[0]]) >= usual:
         header = wide[0]
+    # A title can be as wide as a narrow table. A gap tells it from names above a row of units.
+    if words and (last := words[-1]) + 1 in data:
+        has_gap = len(filled.get(last - 1, ())) < len(filled[last])
+        header = last if has_gap and len(filled[last]) == len(filled[header]) else header
     if all(map(_is_datum, filled[header])):
         raise InputError(
             f"row {header} holds numbers where the column names should be. Add a row of names, or "

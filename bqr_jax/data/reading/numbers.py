@@ -1,12 +1,13 @@
 """Cells as numbers, with a decimal point or a decimal comma, and any thousands separators."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bqr_jax.errors import InputError
+from bqr_jax.errors import DataWarning, InputError, warn
 
 _GAPS = " '\u2019\xa0\u2009\u202f"
 _OTHER = {".": ",", ",": "."}
@@ -14,6 +15,18 @@ _NAMES = {".": "point", ",": "comma"}
 # A value that reads under either mark, as two different numbers.
 _EITHER = "[-+\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 _SAMPLE = 1000
+
+
+class Clue(NamedTuple):
+    """A decimal mark that another column shows.
+
+    It is sure if the formula reads that column as numbers. In any other, 1,2 may be two answers to
+    a question, and 1.2 a heading's number.
+    """
+
+    mark: str
+    example: str
+    is_sure: bool
 
 
 def _pattern(mark: str) -> str:
@@ -26,37 +39,41 @@ def _fits(cells: pd.Series, mark: str) -> np.ndarray:
     return cells.str.fullmatch(f"(?:{_pattern(mark)})").to_numpy(bool)
 
 
-def mark_shown(columns: Iterable[pd.Series]) -> frozenset[str]:
-    """The decimal marks that the first rows of these columns leave no doubt of."""
-    shown = set()
-    for cells in columns:
-        cells = cells.iloc[:_SAMPLE]
-        point, comma = (_fits(cells[cells != ""], mark) for mark in _OTHER)
-        if len(point) and (point | comma).mean() > 0.5:
-            shown |= {m for m, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
-    return frozenset(shown)
+def find_clue(cells: pd.DataFrame, is_used: np.ndarray) -> Clue | None:
+    """The one mark that the first rows show: those of the used columns, or else of the others."""
+    for is_sure in (True, False):
+        examples: dict[str, str] = {}
+        for name, column in cells.iloc[:_SAMPLE, is_used == is_sure].items():
+            filled = column[column != ""]
+            point, comma = (_fits(filled, mark) for mark in _OTHER)
+            for mark, only in ((".", point & ~comma), (",", comma & ~point)):
+                if only.any() and (point | comma).mean() > 0.5:
+                    examples.setdefault(mark, f"column {name!r} has {_first(filled, only)}")
+        if examples:
+            return Clue(*examples.popitem(), is_sure) if len(examples) == 1 else None
+    return None
 
 
 def parse(
-    cells: pd.Series, given: str | None, usual: str | None, shown: Callable[[], frozenset[str]]
+    cells: pd.Series, given: str | None, usual: str | None, clue: Callable[[], Clue | None]
 ) -> np.ndarray | None:
     """The numbers, or None if some cell is not one.
 
-    The mark is the `given` one, or the one that the column shows, or that other columns have
-    `shown`. Failing those, a value that holds the `usual` mark is a decimal.
+    The mark is the `given` one, or the one that the column shows, or that of a `clue` from other
+    columns. Failing those, a value that holds the `usual` mark is a decimal.
     """
     start = cells.iloc[:_SAMPLE]
     point, comma = (_fits(start, mark) for mark in _OTHER)
     if not (point | comma).all():
         return None
     # Most columns need no pattern matched past their first rows.
-    is_plain = given == "." or (given is None and not (comma.all() and _has(cells, ".")))
+    is_plain = given == "." or (given is None and not (comma.all() and _holds(cells, ".").any()))
     if is_plain and (numbers := _cast(cells)) is not None:
         return numbers
     fits = {mark: _fits(cells, mark) for mark in _OTHER}
     if not (fits["."] | fits[","]).all():
         return None
-    mark = given or _choose(cells, fits, usual, shown)
+    mark = given or _choose(cells, fits, usual, clue)
     if not fits[mark].all():
         raise InputError(
             f"column {cells.name!r} has {_first(cells, ~fits[mark])}, which is not a number with "
@@ -70,7 +87,7 @@ def _choose(
     cells: pd.Series,
     fits: dict[str, np.ndarray],
     usual: str | None,
-    shown: Callable[[], frozenset[str]],
+    clue: Callable[[], Clue | None],
 ) -> str:
     possible = [mark for mark, rows in fits.items() if rows.all()]
     if not possible:
@@ -79,12 +96,33 @@ def _choose(
             f"{_first(cells, ~fits['.'])}. Use one decimal mark throughout."
         )
     is_doubtful = cells.str.fullmatch(_EITHER).to_numpy(bool)
-    if len(possible) == 1 or not is_doubtful.any():
+    if not is_doubtful.any():
         return possible[0]
-    if len(elsewhere := shown()) == 1:
-        return min(elsewhere)
-    if usual and not _has(cells, _OTHER[usual]):
-        return usual
+    if len(possible) == 1:
+        mark, other = possible[0], _OTHER[possible[0]]
+        is_grouped, is_proof = _holds(cells, other), ~fits[other]
+        # One mistyped 2,5 must not make thousands of a column of 1.234 and the like.
+        is_slip = is_grouped.sum() > 5 * is_proof.sum() and not (is_grouped & is_proof).any()
+        if mark == usual or not is_slip:
+            return mark
+        raise InputError(
+            f"column {cells.name!r} has both {_first(cells, is_grouped)} and "
+            f"{_first(cells, is_proof)}. Use one decimal mark throughout, or give --decimal "
+            f"{_NAMES[mark]} if the {_NAMES[other]}s separate thousands."
+        )
+    if (found := clue()) is None:
+        if usual and not _holds(cells, _OTHER[usual]).any():
+            return usual
+    elif found.is_sure or found.mark == usual:
+        return found.mark
+    elif usual is None:
+        warn(
+            f"Column {cells.name!r} has {_first(cells, is_doubtful)}, and was read with a decimal "
+            f"{_NAMES[found.mark]}, since {found.example}. If that is wrong, give --decimal "
+            f"{_NAMES[_OTHER[found.mark]]}.",
+            DataWarning,
+        )
+        return found.mark
     value = cells[is_doubtful].iloc[0]
     raise InputError(
         f"column {cells.name!r} has {_first(cells, is_doubtful)}, which may be a decimal or "
@@ -99,8 +137,8 @@ def _cast(cells: pd.Series) -> np.ndarray | None:
         return None
 
 
-def _has(cells: pd.Series, mark: str) -> bool:
-    return bool(cells.str.contains(mark, regex=False).any())
+def _holds(cells: pd.Series, mark: str) -> np.ndarray:
+    return cells.str.contains(mark, regex=False).to_numpy(bool)
 
 
 def _first(cells: pd.Series, rows: np.ndarray) -> str:

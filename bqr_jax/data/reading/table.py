@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
+import numpy as np
 import pandas as pd
 
 from bqr_jax.data.names import match
-from bqr_jax.data.reading import columns, encoding, numbers, source, totals, typed
+from bqr_jax.data.reading import columns, dates, encoding, numbers, source, totals, typed
 from bqr_jax.data.reading.delimited import read_delimited
 from bqr_jax.data.reading.grid import SPACE, TEXT, Grid, tidy_name
 from bqr_jax.data.reading.options import Options
@@ -77,9 +78,10 @@ def _from_grid(path: str, grid: Grid, options: Options, wanted: Wanted) -> pd.Da
     kinds = _kinds(wanted, names, hint)
 
     @cache
-    def shown() -> frozenset[str]:
+    def clue() -> numbers.Clue | None:
         typed_in = cells if stored is None else cells.mask(stored.to_numpy(), "")
-        return numbers.mark_shown(values for _, values in typed_in.items())
+        is_used = np.array([kinds.get(name) in ("any", "numbers") for name in names])
+        return numbers.find_clue(typed_in, is_used)
 
     frame = cells.copy(deep=False)
     with _reading(path):
@@ -91,8 +93,9 @@ def _from_grid(path: str, grid: Grid, options: Options, wanted: Wanted) -> pd.Da
         for name, kind in kinds.items():
             is_stored = None if stored is None else stored[name].to_numpy()
             frame[name] = columns.convert(
-                cells[name], kind, options, is_stored=is_stored, usual=grid.decimal, shown=shown
+                cells[name], kind, options, is_stored=is_stored, usual=grid.decimal, clue=clue
             )
+            dates.check_packed(frame[name], kind)
         if not options.keeps_totals:
             totals.check_sums(frame[list(kinds)])
     return frame
@@ -108,9 +111,9 @@ def _from_typed(
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1)).rename(columns=tidy_name)
     frame = frame.drop(index=list(options.skip_rows), errors="ignore")
     for name, kind in _kinds(wanted, list(frame.columns), "").items():
-        values = columns.without(frame[name], options.missing)
+        values = columns.without(typed.widened(frame[name]), options.missing)
         if name in labels:
-            values, caution = typed.with_labels(values, labels[name], options.missing)
+            values, caution = typed.with_labels(values, labels[name], kind, options.missing)
             if caution:
                 warn(caution, DataWarning)
         if isinstance(values.dtype, pd.CategoricalDtype):
@@ -120,6 +123,7 @@ def _from_typed(
             with _reading(path):
                 values = columns.convert(cells, kind, options, usual=".")
         frame[name] = columns.whole(values)
+        dates.check_packed(frame[name], kind)
     return frame
 
 

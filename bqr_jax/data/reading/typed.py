@@ -3,10 +3,13 @@
 import io
 import warnings
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet
 from pandas.io.stata import StataReader
 
+from bqr_jax.data.reading.wanted import Kind
 from bqr_jax.errors import InputError, listing
 
 
@@ -25,29 +28,44 @@ def read_stata(content: bytes) -> tuple[pd.DataFrame, dict[str, dict[int, str]]]
     try:
         with warnings.catch_warnings(action="ignore"), StataReader(io.BytesIO(content)) as reader:
             frame = reader.read(convert_categoricals=False)
-            # pandas has no public way to tell which column uses which set of labels.
-            sets, names = reader.value_labels(), reader._lbllist
+            # pandas has no public way to tell which column uses which labels or format.
+            sets, names, formats = reader.value_labels(), reader._lbllist, reader._fmtlist
     except Exception as error:
         raise _damaged("Stata", error) from error
+    for column, form in zip(list(frame), formats, strict=True):
+        # Stata holds a year as its number. As a date, its coefficient would be per day.
+        if form.startswith("%ty") and frame[column].dtype.kind == "M":
+            frame[column] = frame[column].dt.year
     return frame, {c: sets[name] for c, name in zip(frame, names, strict=True) if name in sets}
 
 
+def widened(values: pd.Series) -> pd.Series:
+    """Single precision as the decimals that it shows, so that its 0.1 is at a limit of 0.1."""
+    if values.dtype not in (np.float32, pd.Float32Dtype()):
+        return values
+    wide = pa.array(values).cast(pa.string()).cast(pa.float64())
+    return pd.Series(wide.to_numpy(zero_copy_only=False), values.index, name=values.name)
+
+
 def with_labels(
-    codes: pd.Series, labels: dict[int, str], missing: tuple[str, ...]
+    codes: pd.Series, labels: dict[int, str], kind: Kind, missing: tuple[str, ...]
 ) -> tuple[pd.Series, str | None]:
-    """Categories in the order of their codes if all have labels. Else numbers, and a caution."""
+    """Categories in the order of their codes, if all have labels and numbers are not needed.
+
+    Otherwise the codes, with a caution, since a label often marks a code for no answer.
+    """
     codes = codes.mask(codes.isin([code for code in labels if labels[code] in missing]))
     present = sorted(codes.dropna().unique())
     found = {code: labels[code] for code in present if code in labels}
-    if found and len(found) == len(present):
+    if found and len(found) == len(present) and kind != "numbers":
         levels = pd.CategoricalDtype(list(dict.fromkeys(found.values())))
         return codes.map(found).astype(levels), None
-    if not found:
+    if not found or set(present) <= {0, 1}:
         return codes, None
     some = listing(f"{code:g} = {label}" for code, label in found.items())
     return codes, (
-        f"Column {codes.name!r} has labels for only some values ({some}), and was read as numbers. "
-        f"If one stands for no answer, say so, as in --missing={next(iter(found)):g}."
+        f"Column {codes.name!r} has labelled values ({some}), and was read as numbers. If one "
+        f"stands for no answer, say so, as in --missing={max(found, key=abs):g}."
     )
 
 

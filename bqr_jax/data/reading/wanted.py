@@ -6,21 +6,28 @@ from typing import Any, Literal, TypeAlias
 from bqr_jax.data.design import Design
 from bqr_jax.data.formula import Formula
 from bqr_jax.data.names import match
+from bqr_jax.data.syntax import Usage
 from bqr_jax.data.table import is_categorical
 
-# "any" is whatever the cells hold. "labels" may mix numbers with words. "text" is never parsed.
-Kind: TypeAlias = Literal["any", "labels", "text"]
+# "any" is whatever the cells hold. So is "numbers", but with Stata's codes for its labels.
+# "labels" may mix numbers with words. "text" is never parsed.
+Kind: TypeAlias = Literal["any", "numbers", "labels", "text"]
 # From a file's column names to the kinds of those that will be used.
 Wanted: TypeAlias = Callable[[list[str]], Mapping[str, Kind]]
 
 
 def to_fit(formula: str, weights: str | None = None, cluster: str | None = None) -> Wanted:
     def wanted(names: list[str]) -> dict[str, Kind]:
-        options: dict[str | None, Kind] = {cluster: "labels", weights: "any"}
+        options: dict[str | None, Kind] = {cluster: "labels", weights: "numbers"}
         kinds = {match(name, names): kind for name, kind in options.items() if name}
         parsed = Formula.parse(formula, [name for name in names if name not in kinds])
-        labels = parsed.as_factors
-        return kinds | {name: "labels" if name in labels else "any" for name in parsed.columns()}
+        computed = Usage(dict.fromkeys(parsed.columns(*parsed.response)))
+        for expression in parsed.factors.values():
+            if expression.column(expression.tree) is None:
+                expression.check(parsed.available, computed)
+        for name in parsed.columns():
+            kinds[name] = "numbers" if name in computed.columns else "any"
+        return kinds | dict.fromkeys(parsed.as_factors, "labels")
 
     return wanted
 
@@ -30,10 +37,17 @@ def to_predict(design: Design, *, with_limits: bool, given: Any = None) -> Wante
 
     def kind(name: str) -> Kind:
         fitted = design.frame[name]
-        is_text = is_categorical(fitted) and fitted.cat.categories.inferred_type == "string"
-        return "text" if is_text else "any"
+        if not is_categorical(fitted):
+            return "numbers"
+        return "text" if fitted.cat.categories.inferred_type == "string" else "any"
 
     limits = design.formula.columns("left", "right") if with_limits else []
     needed = [*design.needs(given), *limits]
-    # The design says best what to do about a column that is absent.
-    return lambda names: {name: kind(name) for name in needed if match(name, names) in names}
+
+    def wanted(names: list[str]) -> dict[str, Kind]:
+        # The design says best what to do about an absent column. If the file has none of the
+        # fit's, it was more likely split wrongly, and the reader knows the flags for that.
+        is_foreign = not any(match(name, names) in names for name in design.frame)
+        return {name: kind(name) for name in needed if is_foreign or match(name, names) in names}
+
+    return wanted
