@@ -120,8 +120,9 @@ def test_the_status_reaches_the_shell(folder):
     assert "Traceback" not in result.stderr
 
 
-def test_demo(capsys):
-    assert main(["demo"]) == 0
+def test_demo(capsys, tmp_path):
+    assert main(["demo", "--report", str(tmp_path / "demo.html")]) == 0
+    assert "raised no warning" in (tmp_path / "demo.html").read_text(encoding="utf-8")
     out, err = capsys.readouterr()
     assert "warning" not in err
     slopes = [line.split() for line in out.splitlines() if "income" in line]

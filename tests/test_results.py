@@ -224,3 +224,17 @@ def test_priors_without_an_intercept_still_reach_the_response(data):
     data["y"] += 1000
     table = bqr.summary(bqr.fit("y ~ 0 + group", data, model=Laplace(prior="normal"), seed=0))
     assert (abs(table["mean"] - data.groupby("group").y.median().values) < table["sd"]).all()
+
+
+def test_rearranged_quantiles_do_not_cross(laplace):
+    new = {"x": [2.0, -30.0], "group": ["a", "a"]}
+    with pytest.warns(bqr.FitWarning, match="cross at 1 of these 2 rows.*rearrange=True"):
+        plain = bqr.predict(laplace, new)
+    found = bqr.predict(laplace, new, rearrange=True)
+    pd.testing.assert_frame_equal(found.loc[[0]], plain.loc[[0]])
+    np.testing.assert_array_equal(found.loc[1], np.sort(plain.loc[1], axis=0))
+    assert not plain.loc[1, "mean"].is_monotonic_increasing
+    draws = bqr.predict(laplace, new, draws=True)
+    np.testing.assert_array_equal(
+        bqr.predict(laplace, new, draws=True, rearrange=True), np.sort(draws, axis=2)
+    )

@@ -1,0 +1,248 @@
+"""The pictures show the tables' numbers, under the user's names."""
+
+import io
+import re
+from html import unescape
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot as plt
+from matplotlib.colors import to_rgb
+
+import bqr_jax as bqr
+from bqr_jax.plot import style
+from bqr_jax.results.arviz_compat import to_groups
+from tests.conftest import simulate
+
+pytestmark = pytest.mark.xdist_group("laplace")
+matplotlib.use("agg")
+
+
+@pytest.fixture(autouse=True)
+def closing():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def planar():
+    return bqr.fit("y ~ x + limit", simulate(), quantiles=[0.25, 0.75], seed=0)
+
+
+def keys(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def curves(ax):
+    return [line for line in ax.lines if line.get_linestyle() != "None"]
+
+
+def marked(ax, marker):
+    return np.vstack([line.get_xydata() for line in ax.lines if line.get_marker() == marker])
+
+
+def extent(band):
+    heights = band.get_paths()[0].vertices[:, 1]
+    return heights.min(), heights.max()
+
+
+@pytest.mark.parametrize("interval", ["calibrated", "posterior"])
+def test_coefficients_are_the_summarys(laplace, interval):
+    chosen = {"interval": "posterior"} if interval == "posterior" else {}
+    axes = bqr.plot.coefficients(laplace, level=0.8, **chosen)
+    table = bqr.summary(laplace, level=0.8, interval=interval)
+    assert [ax.get_title() for ax in axes] == ["Intercept", "x", "group[T.b]"]
+    for ax in axes:
+        rows = table.xs(ax.get_title(), level="term")
+        np.testing.assert_allclose(ax.lines[0].get_xydata().T, [rows.index, rows["mean"]])
+        assert extent(ax.collections[0]) == (rows["lower"].min(), rows["upper"].max())
+        assert f"80% {interval}" in " ".join(ax.get_ylabel().split())
+
+
+def test_a_fan_is_the_predictions_over_the_selected_rows(laplace, data):
+    _, given = plt.subplots()
+    ax = bqr.plot.fan(laplace, at={"group": "b"}, ax=given)
+    assert ax is given
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()) == ("x", "y", "group = b")
+    np.testing.assert_array_equal(marked(ax, "."), data.loc[data.group == "b", ["x", "y"]])
+    for quantile, line, band in zip((0.25, 0.5, 0.75), curves(ax), ax.collections, strict=True):
+        new = pd.DataFrame({"x": line.get_xdata(), "group": "b"})
+        expected = bqr.predict(laplace, new, quantiles=quantile)
+        np.testing.assert_allclose(line.get_ydata(), expected["mean"])
+        assert extent(band) == pytest.approx((expected["lower"].min(), expected["upper"].max()))
+        assert (new.x.min(), new.x.max()) == (data.x.min(), data.x.max())
+    assert keys(ax) == ["Quantile 0.75", "Quantile 0.5", "Quantile 0.25"]
+
+
+def test_censored_rows_are_marked_at_their_limits(tobit, data):
+    ax = bqr.plot.fan(tobit, "x")
+    below, above = data[data.y <= data.limit], data[data.y >= 5.5]
+    np.testing.assert_array_equal(marked(ax, "v"), below[["x", "limit"]])
+    np.testing.assert_array_equal(marked(ax, "^"), above[["x"]].assign(y=5.5))
+    assert len(marked(ax, ".")) == len(data) - len(below) - len(above)
+    assert {"Censored: at most this", "Censored: at least this"} <= set(keys(ax))
+
+
+def test_intervals_are_drawn_as_ranges(data):
+    data = data.assign(lower=np.floor(data.y), upper=np.floor(data.y) + 1)
+    with pytest.warns(bqr.FitWarning):
+        idata = bqr.fit("interval(lower, upper) ~ x + group", data, draws=20, seed=0)
+    segments = np.array(bqr.plot.fan(idata).collections[0].get_segments())
+    np.testing.assert_array_equal(segments[..., 1], data[["lower", "upper"]])
+
+
+@pytest.mark.parametrize("name", ["density", "survival"])
+def test_distributions_are_the_tables(laplace, name):
+    new = pd.DataFrame({"x": [1.0, 3.0], "group": "a"})
+    ax = getattr(bqr.plot, name)(laplace, new, quantile=0.25)
+    grid = ax.lines[0].get_xdata()
+    expected = getattr(bqr, name)(laplace, new, grid, quantile=0.25)["mean"].unstack()
+    np.testing.assert_allclose([line.get_ydata() for line in ax.lines], expected)
+    assert (keys(ax), ax.get_title()) == (["x = 1", "x = 3"], "group = a")
+    assert keys(getattr(bqr.plot, name)(laplace, new.set_axis(["u", "v"]))) == ["u", "v"]
+
+
+def test_a_density_names_the_share_on_each_limit(tobit):
+    new = {"x": [0.5, 3.9], "group": ["a", "b"], "limit": [2.0, 2.0]}
+    low, high = bqr.cdf(tobit, new, [2, 5.5 - 1e-9])["mean"].to_numpy()[[0, 3]]
+    first, second = (" ".join(key.split()) for key in keys(bqr.plot.density(tobit, new)))
+    assert f"{low:.0%} at 2" in first
+    assert f"{1 - high:.0%} at 5.5" in second
+
+
+def test_an_error_density_lies_over_the_residuals(laplace):
+    ax = bqr.plot.error_density(laplace, np.linspace(-9, 9, 50))
+    np.testing.assert_allclose(
+        ax.lines[0].get_ydata(), bqr.error_density(laplace, np.linspace(-9, 9, 50))["mean"]
+    )
+    heights, edges, _ = ax.patches[0].get_data()
+    assert heights @ np.diff(edges) == pytest.approx(1)
+
+
+def test_a_surfaces_contours_have_their_heights(planar):
+    ax = bqr.plot.surface(planar, "limit", "x", quantile=0.75)
+    contours, sd = ax.collections[-1], bqr.summary(planar, interval="posterior")["sd"].max()
+    found = [(h, p.vertices) for h, p in zip(contours.levels, contours.get_paths(), strict=True)]
+    assert sum(len(points) > 0 for _, points in found) > 4
+    for height, points in found:
+        if len(points):
+            new = pd.DataFrame(points, columns=["limit", "x"])
+            # The picture's mean is of 400 draws, with a standard error of a twentieth of an sd.
+            means = bqr.predict(planar, new, quantiles=0.75)["mean"]
+            np.testing.assert_allclose(means, height, atol=4.5 * sd / 20)
+
+
+def test_calibration_counts_the_rows_below_and_finds_a_missed_curve(data):
+    data = data.assign(y=data.y + 2 * (data.x - 2) ** 2)
+    idata = bqr.fit("y ~ x + group", data, seed=0)
+    ax = bqr.plot.calibration(idata, "x")
+    # The picture's plane is the median of 400 draws, which lies in this central part of them all.
+    planes = bqr.predict(idata, level=2 * 4.5 * 0.5 / 400**0.5, interval="posterior")
+    is_below = planes[["lower", "upper"]].gt(data.y.to_numpy(), axis=0)
+    expected = is_below.groupby(pd.qcut(data.x.to_numpy(), 5), observed=True).mean()
+    shares = marked(ax, "o")[:5, 1]
+    assert ((expected["lower"] <= shares) & (shares <= expected["upper"])).all()
+    ends = np.array([(bar.get_y(), bar.get_y() + bar.get_height()) for bar in ax.patches])
+    np.testing.assert_allclose(ends, [[17 / 48, 31 / 48]] * 5)
+    assert shares[0] < ends[0, 0] < ends[2, 1] < shares[2]
+
+
+def test_calibration_spans_what_censoring_hides(tobit):
+    ax = bqr.plot.calibration(tobit, "x", quantiles=0.4)
+    least, most = marked(ax, "o")[:, 1].reshape(2, -1)
+    assert least[0] + 0.1 < most[0]
+    assert least[2] == most[2]
+
+
+def test_traces_are_the_chains(laplace):
+    axes = bqr.plot.trace(laplace, ["x", "sigma"], quantile=0.75)
+    posterior = to_groups(laplace)["posterior"].sel(quantile=0.75, term="x")
+    for ax, name in zip(axes, ("beta", "sigma"), strict=True):
+        np.testing.assert_array_equal([line.get_ydata() for line in ax.lines], posterior[name])
+
+
+def test_prior_against_posterior_shows_the_prior_that_was_set(data):
+    model = bqr.models.Laplace(prior=bqr.models.Normal({"x": 1}, {"x": 0.1}))
+    (ax,) = bqr.plot.prior_posterior(bqr.fit("y ~ x + group", data, model=model, seed=0), "x")
+    grid, heights = ax.lines[0].get_xydata().T
+    mean = np.trapezoid(grid * heights, grid)
+    # There are 2,000 draws, and smoothing adds 4% to their variance.
+    assert mean == pytest.approx(1, abs=4.5 * 0.1 / 2000**0.5)
+    variance = np.trapezoid((grid - mean) ** 2 * heights, grid)
+    assert variance == pytest.approx(0.0104, rel=4.5 * (2 / 2000) ** 0.5)
+
+
+def test_a_comparison_puts_the_best_first(laplace, planar):
+    table = bqr.compare({"without": planar, "with group": laplace}, quantiles=0.75)
+    ax = bqr.plot.comparison(table)
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["with group", "without"]
+    worse = table.loc["without", 0.75]
+    assert marked(ax, "o")[:, 0].tolist() == [0, worse.elpd_diff]
+    bar = ax.collections[0].get_segments()[1][:, 0]
+    np.testing.assert_allclose(bar, worse.elpd_diff + worse.diff_se * np.array([-2, 2]))
+    losses = marked(bqr.plot.comparison(table, score="check_loss"), "o")[:, 0]
+    assert losses.tolist() == sorted(table.check_loss)
+
+
+def test_dates_lie_along_a_time_axis(data):
+    data = data.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(400 * data.x, "D"))
+    ax = bqr.plot.fan(bqr.fit("y ~ day + group", data, seed=0))
+    ax.figure.draw_without_rendering()
+    assert {"2021", "2022"} <= {tick.get_text() for tick in ax.get_xticklabels()}
+
+
+@pytest.mark.parametrize("count", range(2, 7))
+def test_lines_differ_without_colour(count):
+    looks = style.lines(count)
+    lightness = [np.dot(to_rgb(look["color"]), (0.299, 0.587, 0.114)) for look in looks]
+    assert (np.diff(lightness) > 0.05).all()
+    assert lightness[-1] < 0.7
+    assert len({look["dashes"] for look in looks}) == count
+
+
+def test_names_stay_text(data):
+    names = {"y": r"$y^$ \$", "x": r"$\frac{x$", "group": "_g"}
+    data = data.replace({"a": "$5 to $9", "b": "_b\0"}).rename(columns=names)
+    idata = bqr.fit(r"`$y^$ \$` ~ `$\frac{x$` + _g", data, seed=0)
+
+    def words(axes):
+        with matplotlib.rc_context({"svg.fonttype": "none"}):
+            np.ravel(axes)[0].figure.savefig(svg := io.StringIO(), format="svg")
+        return {unescape(each) for each in re.findall(r">([^<]+)</text>", svg.getvalue())}
+
+    assert {r"$y^$ \$", r"$\frac{x$"} <= words(bqr.plot.fan(idata))
+    assert {"$5 to $9", "_b", "_g"} <= words(bqr.plot.fan(idata, "_g"))
+    assert r"$\frac{x$" in words(bqr.plot.coefficients(idata))
+    new = data[:2].assign(**{names["x"]: 1.0, "_g": ["$5 to $9", "_b\0"]}).reset_index(drop=True)
+    assert {"_g = $5 to $9", "_g = _b"} <= words(bqr.plot.density(idata, new))
+    assert "$a^$" in words(bqr.plot.comparison({"$a^$": idata}))
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("fan", {"x": "X"}, "Did you mean 'x'"),
+        ("fan", {"at": {"group": ["a", "b"]}}, "one value per column"),
+        ("fan", {"at": {"group": "c"}}, "'c'"),
+        ("fan", {"x": "x", "at": {"x": 1}}, "is on an axis"),
+        ("fan", {"quantiles": 0.9}, "was not fitted"),
+        ("fan", {"ax": "left"}, "must be Matplotlib axes"),
+        ("surface", {}, "two numeric covariates"),
+        ("coefficients", {"terms": "group"}, r"Did you mean 'group\[T.b\]'"),
+        ("density", {"data": simulate()}, "240 rows to draw"),
+        ("comparison", {}, "fits by name"),
+    ],
+)
+def test_misuse_is_refused_and_leaves_no_figure(laplace, name, options, message):
+    with pytest.raises(bqr.InputError, match=message):
+        getattr(bqr.plot, name)(laplace, **options)
+    assert not plt.get_fignums()
+
+
+def test_panels_go_on_the_axes_given(laplace):
+    _, given = plt.subplots(2, 2)
+    assert bqr.plot.coefficients(laplace, ax=given).tolist() == given.ravel()[:3].tolist()
+    with pytest.raises(bqr.InputError, match="3 panels, and `ax` holds 2"):
+        bqr.plot.coefficients(laplace, ax=given[0])
