@@ -1,6 +1,7 @@
 """A model's log posterior density, for a sampler of the user's choice."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxtyping import Float
 from bqr_jax.errors import InputError, listing
 from bqr_jax.models import registry
 from bqr_jax.results import arguments
+from bqr_jax.sampling.runtime import float64
 
 
 class LogDensity(NamedTuple):
@@ -23,7 +25,8 @@ class LogDensity(NamedTuple):
         A pure JAX function from a position, which is any real vector as long as
         `initial_position`, to its log density up to a constant.
     initial_position
-        Zeros. Positions are centred and scaled, so that the posterior is roughly standard normal.
+        Zeros. Positions are centred and scaled by a normal guess at the posterior. For a joint
+        model the guess is rough, so let the sampler adapt.
     to_parameters
         Takes a position, or an array of them along its last axis, to NumPy arrays in the user's
         units, under the names that a fit's `posterior` has. Call it on the finished draws.
@@ -59,6 +62,9 @@ def log_density(
         )
     posterior = registry.prepare(options, formula, data, weights).unconstrained(level)
     guess, size = posterior.guess, len(posterior.guess.mean)
+    logdensity = _on_device(posterior.logdensity)
+    # The guess's own centre may be singular: there, the slopes of joint_planes are 0 / 0.
+    guess = guess._replace(mean=guess.colour(np.random.default_rng(0).uniform(-0.1, 0.1, size)))
 
     def logdensity_fn(position: ArrayLike) -> jax.Array:
         _check_precision()
@@ -68,7 +74,7 @@ def log_density(
                 f"A position is a vector of {size} numbers, but this has shape {position.shape}. "
                 "For several at once, use jax.vmap."
             )
-        return posterior.logdensity(guess.colour(position))
+        return logdensity(guess.colour(position))
 
     def to_parameters(positions: ArrayLike) -> dict[str, np.ndarray]:
         if isinstance(positions, jax.core.Tracer):
@@ -87,6 +93,12 @@ def log_density(
         return {name: v.reshape(leading + v.shape[1:]) for name, v in variables.items()}
 
     return LogDensity(logdensity_fn, np.zeros(size), to_parameters)
+
+
+def _on_device(function: Any) -> Callable[[jax.Array], jax.Array]:
+    """A model binds its data as NumPy's arrays, which a traced index cannot subscript."""
+    with float64():
+        return partial(function.func, **jax.device_put(function.keywords))
 
 
 def _check_precision() -> None:
