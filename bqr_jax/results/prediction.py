@@ -38,8 +38,8 @@ def predict(
     Parameters
     ----------
     rearrange
-        Sort each row's quantiles so that none cross, which can only bring them closer to the true
-        ones (Chernozhukov, Fernández-Val and Galichon 2010). The means and each end of the
+        Sort each row's quantiles so that none cross, which cannot increase their total error
+        (Chernozhukov, Fernández-Val and Galichon 2010). The means and each end of the
         intervals are sorted apart. With `draws=True`, each draw is sorted.
     given
         For `density`: the covariates to condition on, by name. The others are integrated out, as
