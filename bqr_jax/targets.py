@@ -1,7 +1,6 @@
 """A model's log posterior density, for a sampler of the user's choice."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,6 @@ from jaxtyping import Float
 from bqr_jax.errors import InputError, listing
 from bqr_jax.models import registry
 from bqr_jax.results import arguments
-from bqr_jax.sampling.runtime import float64
 
 
 class LogDensity(NamedTuple):
@@ -62,7 +60,6 @@ def log_density(
         )
     posterior = registry.prepare(options, formula, data, weights).unconstrained(level)
     guess, size = posterior.guess, len(posterior.guess.mean)
-    logdensity = _on_device(posterior.logdensity)
     # The guess's own centre may be singular: there, the slopes of joint_planes are 0 / 0.
     guess = guess._replace(mean=guess.colour(np.random.default_rng(0).uniform(-0.1, 0.1, size)))
 
@@ -74,7 +71,7 @@ def log_density(
                 f"A position is a vector of {size} numbers, but this has shape {position.shape}. "
                 "For several at once, use jax.vmap."
             )
-        return logdensity(guess.colour(position))
+        return posterior.logdensity(guess.colour(position))
 
     def to_parameters(positions: ArrayLike) -> dict[str, np.ndarray]:
         if isinstance(positions, jax.core.Tracer):
@@ -93,12 +90,6 @@ def log_density(
         return {name: v.reshape(leading + v.shape[1:]) for name, v in variables.items()}
 
     return LogDensity(logdensity_fn, np.zeros(size), to_parameters)
-
-
-def _on_device(function: Any) -> Callable[[jax.Array], jax.Array]:
-    """A model binds its data as NumPy's arrays, which a traced index cannot subscript."""
-    with float64():
-        return partial(function.func, **jax.device_put(function.keywords))
 
 
 def _check_precision() -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import Array
@@ -143,6 +144,8 @@ class JointRegression(Model):
         with float64():
             target = self.target()
             guess = self.guess(target)
+            # A traced index cannot subscript NumPy's arrays.
+            target = jax.device_put(target)
 
         def parameters(positions: np.ndarray) -> dict[str, np.ndarray]:
             drawn, curves, _ = map_draws(self.family.unpack, positions, target)
