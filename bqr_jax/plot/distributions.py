@@ -149,8 +149,9 @@ def _users_rows(fit: Fit, table: pd.DataFrame, given: Any) -> tuple[Section, lis
     def words(names: Any, row: int) -> str:
         return ", ".join(f"{name} = {style.value(columns[name].iloc[row])}" for name in names)
 
+    plain = "Estimate" if len(table) == 1 else "Row {}"
     names = [
-        label if isinstance(label, str) else words(differ, row) or f"Row {label}"
+        label if isinstance(label, str) else words(differ, row) or plain.format(label)
         for row, label in enumerate(table.index)
     ]
     shared = words([name for name in columns if name not in differ], 0)

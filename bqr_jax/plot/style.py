@@ -28,8 +28,10 @@ _MOST_LINES = 3
 def text(words: object, width: int = 60) -> str:
     """Words that Matplotlib will show as they are. It reads what lies between two $ as TeX."""
     printable = "".join(each if each.isprintable() else " " for each in str(words))
-    wrapped = textwrap.fill(printable, width, max_lines=_MOST_LINES, placeholder=" …")
-    return wrapped.replace("$", r"\$")
+    # A line does not break between a name and its value.
+    joined = printable.replace(" = ", "\0=\0")
+    wrapped = textwrap.fill(joined, width, max_lines=_MOST_LINES, placeholder=" …")
+    return wrapped.replace("\0", " ").replace("$", r"\$")
 
 
 def value(given: Any) -> str:
