@@ -27,7 +27,7 @@ from bqr_jax.models import Density, registry
 from bqr_jax.models.base import Draws
 from bqr_jax.models.density.sweep import Target
 from bqr_jax.models.density.target import Atoms, Base, Mixture, coefficients
-from bqr_jax.results.arviz_compat import convergence
+from bqr_jax.sampling.convergence import convergence
 from bqr_jax.sampling.runtime import float64
 from models.report import heading, run_parts, show
 from models.taddy_kottas import QUANTILES, curve, simulate

@@ -12,6 +12,7 @@ from bqr_jax.errors import DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
     from bqr_jax import distributions, models, plot
+    from bqr_jax.batch.many import fit_many
     from bqr_jax.fitting import fit, sample_prior
     from bqr_jax.plot.report import report
     from bqr_jax.results.comparison import compare
@@ -52,6 +53,7 @@ __all__ = [
     "error_density",
     "evidence",
     "fit",
+    "fit_many",
     "heteroscedasticity",
     "load",
     "log_density",
@@ -80,6 +82,7 @@ _HOMES = {
     "error_density": "results.distribution",
     "evidence": "results.evidence",
     "fit": "fitting",
+    "fit_many": "batch.many",
     "heteroscedasticity": "results.questions",
     "load": "results.storage",
     "log_density": "targets",

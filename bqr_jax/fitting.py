@@ -6,10 +6,11 @@ from typing import Any, Literal
 from bqr_jax.data import limits
 from bqr_jax.errors import InputError
 from bqr_jax.models import registry
-from bqr_jax.models.base import Model, Settings
+from bqr_jax.models.base import Groups, Model, Settings
 from bqr_jax.results import arguments, diagnostics, record, sizes
 from bqr_jax.results.arviz_compat import InferenceData, from_groups
 from bqr_jax.results.predictive import responses
+from bqr_jax.sampling import devices
 
 _FEWEST_DRAWS = 10
 
@@ -27,6 +28,7 @@ def fit(
     warmup: int | None = None,
     seed: int | None = None,
     progress: bool | Literal["auto"] = "auto",
+    device: Any = "auto",
 ) -> InferenceData:
     """Fit a Bayesian quantile regression.
 
@@ -57,6 +59,9 @@ def fit(
         The same seed gives the same draws. Without one, a random seed is chosen and recorded.
     progress
         Whether to show a progress bar. "auto" shows it for long fits in a terminal or notebook.
+    device
+        "cpu", "gpu", or some of `jax.devices()`. "auto" takes the GPUs where JAX has any. Chains
+        are shared out among several devices.
 
     Returns
     -------
@@ -70,24 +75,13 @@ def fit(
         Before any sampling, if the input cannot be used.
     """
     levels, options = arguments.quantiles(quantiles), registry.options_of(model)
-    if progress not in (True, False, "auto"):
-        raise InputError(f'`progress` must be True, False or "auto", not {progress!r}.')
-    bound = registry.prepare(options, formula, data, weights, cluster)
-    settings = Settings(
-        arguments.count(chains, "chains", 1),
-        arguments.count(bound.default_draws if draws is None else draws, "draws", _FEWEST_DRAWS),
-        arguments.count(bound.default_warmup if warmup is None else warmup, "warmup", 0),
-        arguments.seed(seed),
-        progress,
-    )
-    _check_size(bound, levels, settings)
-    groups, doubts = bound.sample(levels, settings)
-    groups |= record.data_groups(bound)
-    doubts += diagnostics.doubts(record.Fit(groups, bound))
-    groups["posterior"].attrs = record.description(bound, settings.seed)
-    groups["posterior"].attrs["warnings"] = "\n".join(doubts)
+    settings = settings_of(registry.model_of(options), chains, draws, warmup, seed, progress)
+    with devices.using(devices.resolve(device)):
+        bound = registry.prepare(options, formula, data, weights, cluster)
+        check_size(bound, levels, settings)
+        finished, doubts = finish(bound, *bound.sample(levels, settings), settings.seed)
     diagnostics.warn_of(doubts)
-    return from_groups(groups)
+    return from_groups(finished.groups)
 
 
 def sample_prior(
@@ -113,16 +107,45 @@ def sample_prior(
             f"An improper prior has no draws ({bound.priors}) Use a proper one, as by default."
         )
     settings = Settings(1, arguments.count(draws, "draws", 1), 0, arguments.seed(seed), False)
-    _check_size(bound, levels, settings, rows=len(bound.design.frame))
+    check_size(bound, levels, settings, rows=len(bound.design.frame))
     prior = bound.sample_prior(levels, settings)
     prior.attrs = record.description(bound, settings.seed)
     predictive = responses(bound, prior, bound.design.rows, settings.seed)
     return from_groups({"prior": prior, "prior_predictive": predictive} | record.data_groups(bound))
 
 
-def _check_size(model: Model, levels: Sequence[float], settings: Settings, rows: int = 0) -> None:
+def settings_of(
+    kind: type[Model], chains: Any, draws: Any, warmup: Any, seed: Any, progress: Any
+) -> Settings:
+    if progress not in (True, False, "auto"):
+        raise InputError(f'`progress` must be True, False or "auto", not {progress!r}.')
+    chains = arguments.count(chains, "chains", 1)
+    limits.check(chains, sizes.CHAINS, "There are {} chains", "Four are usually enough.")
+    return Settings(
+        chains,
+        arguments.count(kind.default_draws if draws is None else draws, "draws", _FEWEST_DRAWS),
+        arguments.count(kind.default_warmup if warmup is None else warmup, "warmup", 0),
+        arguments.seed(seed),
+        progress,
+    )
+
+
+def finish(
+    model: Model, groups: Groups, doubts: list[str], seed: int
+) -> tuple[record.Fit, list[str]]:
+    """Add the data and a description to the draws, and every model's doubts to this one's."""
+    finished = record.Fit(groups | record.data_groups(model), model)
+    doubts = [*doubts, *diagnostics.doubts(finished)]
+    groups["posterior"].attrs = record.description(model, seed) | {"warnings": "\n".join(doubts)}
+    return finished, doubts
+
+
+def check_size(model: Model, levels: Sequence[float], settings: Settings, rows: int = 0) -> None:
     """`rows` counts the responses that are drawn too."""
-    limits.check(settings.chains, sizes.CHAINS, "There are {} chains", "Four are usually enough.")
+    count = settings.chains * settings.draws * draw_size(model, levels, rows)
+    sizes.check_draws(count, "Use fewer `draws` or `quantiles`.")
+
+
+def draw_size(model: Model, levels: Sequence[float], rows: int = 0) -> int:
     distributions = 1 if model.is_joint else len(levels)
-    each = len(levels) * len(model.design.terms) + distributions * (model.shape_size + rows)
-    sizes.check_draws(settings.chains * settings.draws * each, "Use fewer `draws` or `quantiles`.")
+    return len(levels) * len(model.design.terms) + distributions * (model.shape_size + rows)

@@ -139,6 +139,12 @@ def build_design(
     table = as_frame(data)
     options = [option for option in (weights, cluster) if isinstance(option, str)]
     parsed = Formula.parse(formula, [name for name in table.columns if name not in options])
+    return design_of(parsed, table, weights, cluster, kind)
+
+
+def design_of(
+    parsed: Formula, table: pd.DataFrame, weights: Any, cluster: Any, kind: type[Design]
+) -> Design:
     frame = select(table, parsed.columns())
     missing = _missing(parsed, frame, kind.required)
 

@@ -11,11 +11,11 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from blackjax.mcmc.random_walk import RWState, init
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from bqr_jax.kernels import student_t
 
-__all__ = ["IndependenceInfo", "IndependenceState", "build_kernel", "init"]
+__all__ = ["IndependenceInfo", "IndependenceState", "build_kernel", "init", "walk"]
 
 IndependenceState: TypeAlias = RWState
 
@@ -37,15 +37,25 @@ def build_kernel(num_proposals: int) -> Callable:
         positions = jnp.vstack([state.position, proposals])
         logdensities = jnp.append(state.logdensity, jax.vmap(logdensity_fn)(proposals))
         log_weights = logdensities - student_t.logdensity(positions, size)
-        thresholds = log_weights[1:] - jnp.log(uniforms)
-
-        current, log_weight, accepted = jnp.array(0), log_weights[0], jnp.array(0.0)
-        for index in range(num_proposals):
-            is_accepted = log_weight < thresholds[index]
-            current = jnp.where(is_accepted, index + 1, current)
-            log_weight = jnp.where(is_accepted, log_weights[index + 1], log_weight)
-            accepted += is_accepted
-        state = IndependenceState(positions[current], logdensities[current])
-        return state, IndependenceInfo(accepted / num_proposals)
+        visited, is_accepted = walk(log_weights, jnp.log(uniforms), unroll=True)
+        state = IndependenceState(positions[visited[-1]], logdensities[visited[-1]])
+        return state, IndependenceInfo(is_accepted.mean(dtype=float))
 
     return kernel
+
+
+def walk(
+    log_weights: Float[Array, " n+1"], log_uniforms: Float[Array, " n"], unroll: bool = False
+) -> tuple[Int[Array, " n"], Bool[Array, " n"]]:
+    """From the first point, accept or reject each of the rest in turn, by target over proposal.
+
+    Gives the point that the chain is at after each, and whether it moved there.
+    """
+
+    def step(current: Array, proposal: tuple[Array, Array]) -> tuple[Array, Array]:
+        log_weight, log_uniform = proposal
+        is_accepted = current < log_weight - log_uniform
+        return jnp.where(is_accepted, log_weight, current), is_accepted
+
+    _, moves = jax.lax.scan(step, log_weights[0], (log_weights[1:], log_uniforms), unroll=unroll)
+    return jax.lax.cummax(moves * jnp.arange(1, len(log_weights))), moves

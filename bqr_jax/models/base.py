@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -11,9 +11,11 @@ from jaxtyping import Array, Float
 
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.errors import InputError
+from bqr_jax.sampling.adaptive import Sample
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.chains import Chains
-from bqr_jax.sampling.progress import Progress
+from bqr_jax.sampling.direct import Lane
+from bqr_jax.sampling.progress import Progress, Show
 from bqr_jax.sampling.runtime import in_parallel
 
 Groups: TypeAlias = dict[str, xr.Dataset]
@@ -21,6 +23,7 @@ Groups: TypeAlias = dict[str, xr.Dataset]
 Arrays: TypeAlias = dict[str, dict[str, tuple[tuple[str, ...], Any]]]
 # Per name, a variable's dimensions after the draws', and its values with one axis of draws.
 Variables: TypeAlias = dict[str, tuple[tuple[str, ...], np.ndarray]]
+Sampled: TypeAlias = Mapping[float, tuple[Lane, Sample]]
 PerDrawAndRow: TypeAlias = Float[np.ndarray, "sample n"]
 
 _DENSITY_ONLY = 'Only model="density" gives {}. Fit that, or work it out from bqr.{}.'
@@ -34,7 +37,7 @@ class Settings:
     draws: int
     warmup: int
     seed: int
-    progress: bool | Literal["auto"]
+    progress: Show
 
 
 class Draws(NamedTuple):
@@ -75,6 +78,9 @@ class Model(ABC):
     description: ClassVar[str]
     default_draws: ClassVar[int] = 1000
     default_warmup: ClassVar[int] = 500
+    # In a batch on a CPU: the most groups between two saves, and those that share one `vmap`.
+    groups_per_chunk: ClassVar[int] = 4
+    cpu_lanes: ClassVar[int] = 1
     design_kind: ClassVar[type[Design]] = Design
     # Whether each quantile is a plane, with the coefficients `beta`.
     is_linear: ClassVar[bool] = True
@@ -121,6 +127,16 @@ class Model(ABC):
     @abstractmethod
     def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
         """The groups of a fit, and the model's own reasons to doubt it."""
+
+    def lanes(self, quantiles: Sequence[float], seed: int) -> dict[float, Lane]:
+        """By quantile, the posteriors that a batch may sample directly, beside other groups'."""
+        return {}
+
+    def from_lanes(
+        self, sampled: Sampled, quantiles: Sequence[float], settings: Settings
+    ) -> tuple[Groups, list[str]]:
+        """As `sample`, given the draws of those lanes that mixed well."""
+        return self.sample(quantiles, settings)
 
     @abstractmethod
     def sample_prior(self, quantiles: Sequence[float], settings: Settings) -> xr.Dataset: ...
@@ -174,7 +190,8 @@ class Model(ABC):
 
     def reader(self, group: xr.Dataset) -> Callable[[float], Draws]:
         """From a quantile to a posterior's or a prior's draws there."""
-        return lambda at: Draws(at, group.sizes["chain"], flat(group.sel(quantile=at)))
+        index = group.indexes["quantile"]
+        return lambda at: Draws(at, group.sizes["chain"], flat(group, index.get_loc(at)))
 
     def diagnosed(self, groups: Groups) -> xr.Dataset:
         """The draws that convergence is judged on."""
@@ -206,10 +223,18 @@ class Model(ABC):
         return np.clip(values, *rows.limits) if self.uses_limits else values
 
 
-def flat(group: xr.Dataset) -> dict[str, np.ndarray]:
-    """Each variable, with its chains laid end to end."""
-    ordered = group.transpose("chain", "draw", ...)
-    return {str(name): v.values.reshape(-1, *v.shape[2:]) for name, v in ordered.items()}
+def flat(group: xr.Dataset, position: int | None = None) -> dict[str, np.ndarray]:
+    """Each variable, with its chains laid end to end, at any one position along `quantile`."""
+    found = {}
+    for name in group:
+        variable = group.variables[name]
+        if variable.dims[:2] != ("chain", "draw"):
+            variable = variable.transpose("chain", "draw", ...)
+        values = variable.values
+        if position is not None and "quantile" in variable.dims:
+            values = values.take(position, axis=variable.dims.index("quantile"))
+        found[str(name)] = values.reshape(-1, *values.shape[2:])
+    return found
 
 
 def by_chain(variables: Variables, coords: Mapping[str, Any], settings: Settings) -> xr.Dataset:
@@ -235,14 +260,15 @@ def sample_each(
     quantiles: Sequence[float],
     settings: Settings,
     terms: Sequence[str],
-    progress_per_draw: int = 1,
 ) -> tuple[Groups, list[str]]:
     """Fit each quantile by itself, several at a time, and stack the results."""
-    total = progress_per_draw * len(quantiles) * (settings.warmup + settings.draws)
+    total = settings.chains * len(quantiles) * (settings.warmup + settings.draws)
     with Progress(total, settings.progress) as progress:
 
         def run(quantile: float) -> tuple[Arrays, list[str]]:
-            chains = Chains(settings.chains, stream(settings.seed, quantile), progress)
+            chains = Chains(
+                settings.chains, stream(settings.seed, quantile), progress, settings.chains
+            )
             return sample_one(quantile, chains)
 
         parts, doubts = zip(*in_parallel(run, quantiles, progress), strict=True)
@@ -258,8 +284,8 @@ def stack(parts: Sequence[Arrays], quantiles: Sequence[float], terms: Sequence[s
             axis = 2 if "draw" in dims else 0
             values = np.stack([part[group][name][1] for part in parts], axis=axis)
             variables[name] = ((*dims[:axis], "quantile", *dims[axis:]), values)
-        dataset = xr.Dataset(variables)
-        coords = {dim: np.arange(dataset.sizes.get(dim, 0)) for dim in ("chain", "draw")}
+        sizes = {d: n for dims, x in variables.values() for d, n in zip(dims, x.shape, strict=True)}
+        coords = {dim: np.arange(sizes.get(dim, 0)) for dim in ("chain", "draw")}
         coords |= {"quantile": np.array(quantiles), "term": np.array(terms, dtype=object)}
-        groups[group] = dataset.assign_coords({d: coords[d] for d in coords if d in dataset.dims})
+        groups[group] = xr.Dataset(variables, {dim: coords[dim] for dim in coords if dim in sizes})
     return groups

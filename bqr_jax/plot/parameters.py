@@ -9,9 +9,10 @@ from scipy import stats
 from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.base import Settings
 from bqr_jax.plot import canvas, fitted, style
-from bqr_jax.results.arviz_compat import InferenceData, convergence
+from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.record import Fit
 from bqr_jax.results.summary import summary
+from bqr_jax.sampling.convergence import convergence
 
 _TWENTIETHS = tuple(step / 20 for step in range(1, 20))
 _PRIOR_DRAWS = 2000

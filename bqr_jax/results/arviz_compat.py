@@ -37,18 +37,6 @@ def to_groups(idata: InferenceData) -> dict[str, xr.Dataset]:
     return {}
 
 
-def convergence(draws: Float[np.ndarray, "chain draw ..."]) -> tuple[np.ndarray, np.ndarray]:
-    """Bulk effective size and rank-normalised split R-hat of each element."""
-    if len(draws) == 1:
-        half = draws.shape[1] // 2
-        draws = np.concatenate([draws[:, :half], draws[:, -half:]])
-    elements = np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0)
-    with np.errstate(all="ignore"):
-        sizes = [_arviz().ess(element, method="bulk") for element in elements]
-        r_hats = [_arviz().rhat(element, method="rank") for element in elements]
-    return np.reshape(sizes, draws.shape[2:]), np.reshape(r_hats, draws.shape[2:])
-
-
 def leave_one_out(logs: Float[np.ndarray, "sample n"]) -> tuple[np.ndarray, np.ndarray]:
     """From log likelihoods, each row's Pareto-smoothed log weights and its Pareto k."""
     log_weights, run = -logs - logsumexp(-logs, axis=0), int(len(logs) ** 0.5)

@@ -9,9 +9,9 @@ from jaxtyping import Float
 from bqr_jax.data.design import Rows
 from bqr_jax.errors import FitWarning, listing, warn
 from bqr_jax.models.base import Reach
-from bqr_jax.results.arviz_compat import convergence
 from bqr_jax.results.calibration import Calibration
 from bqr_jax.results.record import Fit, ResponseKind, chunks
+from bqr_jax.sampling.convergence import convergence
 
 MOST_R_HAT = 1.01
 LEAST_EFFECTIVE_SIZE = 400

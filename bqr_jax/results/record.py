@@ -78,8 +78,9 @@ class Fit:
             return idata
         groups = to_groups(idata)
         if not groups:
+            fix = " Take one as fits[group], or use fits.summary()." * hasattr(idata, "failures")
             raise InputError(
-                f"Expected a fit from bqr.fit or bqr.load, not {type(idata).__name__}."
+                f"Expected a fit from bqr.fit or bqr.load, not {type(idata).__name__}.{fix}"
             )
         return cls.from_groups(groups, "This InferenceData")
 

@@ -6,8 +6,10 @@ from pathlib import Path
 import xarray as xr
 
 from bqr_jax.data.files import replacing
-from bqr_jax.errors import InputError
+from bqr_jax.errors import FitWarning, InputError, warn
 from bqr_jax.results.arviz_compat import InferenceData, from_groups
+from bqr_jax.results.fits import Fits
+from bqr_jax.results.folder import DESCRIPTION, Folder
 from bqr_jax.results.record import Fit
 
 
@@ -22,8 +24,13 @@ def save(idata: InferenceData, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> InferenceData:
-    """Read a fit that `save` wrote, wholly into memory. This runs no code from the file."""
+    """Read a fit that `save` wrote, wholly into memory, or open the folder of a `fit_many`.
+
+    This runs no code from the file.
+    """
     file = Path(path).expanduser()
+    if (file / DESCRIPTION).is_file():
+        return _load_batch(Folder.open(file.resolve()))
     if not file.is_file():
         raise InputError(f"Cannot read {path}: there is no such file.")
     try:
@@ -34,3 +41,14 @@ def load(path: str | os.PathLike[str]) -> InferenceData:
             f"Cannot read {path} as a fit: {error}. It is damaged, or bqr.save did not write it."
         ) from error
     return from_groups(Fit.from_groups(groups, str(path)).groups)
+
+
+def _load_batch(folder: Folder) -> Fits:
+    fits = Fits(folder.keys, folder.finished(), folder.inputs["seed"])
+    if waiting := len(folder.keys) - len(fits) - len(fits.failures):
+        warn(
+            f"{waiting} of the {len(folder.keys)} groups in {folder.path} are not fitted yet. Run "
+            "the batch again to finish it.",
+            FitWarning,
+        )
+    return fits

@@ -1,17 +1,19 @@
 """The table of coefficients."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from bqr_jax.results import arguments, diagnostics
-from bqr_jax.results.arviz_compat import InferenceData, convergence
+from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.calibration import Calibration, interval_kind
 from bqr_jax.results.record import Fit
-from bqr_jax.results.tables import band, table
+from bqr_jax.results.tables import band, headed
+from bqr_jax.sampling.convergence import convergence
 
+LEVEL = 0.95
 _COLUMNS = ("mean", "sd", "lower", "upper", "p_positive", "ess_bulk", "r_hat")
 
 
@@ -19,7 +21,7 @@ def summary(
     idata: InferenceData,
     *,
     quantiles: float | Sequence[float] | None = None,
-    level: float = 0.95,
+    level: float = LEVEL,
     interval: Literal["auto", "calibrated", "posterior"] = "auto",
 ) -> pd.DataFrame:
     """Summarise the coefficients of a fit.
@@ -41,13 +43,20 @@ def summary(
     `density` has no coefficients. Its terms are the response's quantiles at typical covariates, and
     then, under the quantile NaN, the mixture's parameters.
     """
-    fit, level = Fit.of(idata), arguments.probability(level, "`level`")
+    level = arguments.probability(level, "`level`")
+    return as_table([summarise(Fit.of(idata), quantiles, level, interval)], level)
+
+
+def summarise(
+    fit: Fit, quantiles: Any = None, level: float = LEVEL, interval: str = "auto"
+) -> dict[str, Any]:
+    """The table's index and columns as plain arrays, and its kind of `interval`."""
     kind, chosen = interval_kind(fit, interval), fit.quantiles(quantiles)
     diagnostics.warn_of(diagnostics.later_quantiles(fit, chosen))
     blocks = {quantile: fit.model.summarised(fit.draws(quantile)) for quantile in chosen}
     if parameters := fit.model.parameters(fit.posterior):
         blocks[np.nan] = parameters
-    frames = []
+    parts = []
     for quantile, by_term in blocks.items():
         draws = np.column_stack(list(by_term.values()))
         if kind == "calibrated":
@@ -57,7 +66,21 @@ def summary(
             mean, lower, upper = band(draws, level)
             estimates = (mean, draws.std(axis=0, ddof=1), lower, upper, (draws > 0).mean(axis=0))
         mixing = convergence(draws.reshape(fit.posterior.sizes["chain"], -1, len(by_term)))
-        columns = dict(zip(_COLUMNS, [*estimates, *mixing], strict=True))
-        columns |= fit.model.by_term(fit.posterior)
-        frames.append(table(columns, {"quantile": [quantile], "term": list(by_term)}, kind, level))
-    return pd.concat(frames)
+        columns = {"quantile": np.full(len(by_term), quantile), "term": list(by_term)}
+        columns |= dict(zip(_COLUMNS, [*estimates, *mixing], strict=True))
+        parts.append(columns | fit.model.by_term(fit.posterior))
+    return _joined(parts) | {"interval": kind}
+
+
+def as_table(summaries: Sequence[dict[str, Any]], level: float) -> pd.DataFrame:
+    columns = _joined([{n: x for n, x in each.items() if n != "interval"} for each in summaries])
+    frame = pd.DataFrame(columns).set_index(["quantile", "term"])
+    return headed(frame, summaries[0]["interval"], level)
+
+
+def _joined(parts: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """End to end, with NaN where a part lacks a column."""
+    return {
+        name: np.concatenate([x.get(name, np.full(len(x["term"]), np.nan)) for x in parts])
+        for name in {name: None for part in parts for name in part}
+    }

@@ -33,6 +33,10 @@ def table(
         [outer.repeat(len(inner)), inner[np.tile(np.arange(len(inner)), len(outer))]], names=axes
     )
     frame = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)
+    return headed(frame, interval, level)
+
+
+def headed(frame: pd.DataFrame, interval: str, level: float) -> pd.DataFrame:
     frame.columns.name = f"{100 * level:g}% {interval}"
     frame.attrs = {"interval": interval, "level": level}
     return frame

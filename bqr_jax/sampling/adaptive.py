@@ -16,7 +16,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from bqr_jax.kernels import composite
 from bqr_jax.kernels.composite import CompositeInfo, CompositeState
 from bqr_jax.sampling.approximation import Gaussian, LogDensity, match_draws, score
-from bqr_jax.sampling.chains import CHUNK, Chains, autocorrelation_time
+from bqr_jax.sampling.chains import CHUNK, Chains
+from bqr_jax.sampling.convergence import autocorrelation_time
 
 _STAGES = (0.2, 0.2, 0.2, 0.4)
 _SHORTEST_RUN = 50  # too few draws to learn from, below this
@@ -104,7 +105,7 @@ def sample(
             if not can_improve or _autocorrelation_time(path.position) <= 2 * _SLOW:
                 break
         sampler = _with_local_move(sampler)
-        chains.progress.extend(warmup + draws * is_settled)
+        chains.progress.extend(chains.progress_per_draw * (warmup + draws * is_settled))
 
     stats = info._asdict() | {
         "thinning": np.full(path.logdensity.shape, sampler.thinning),

@@ -8,15 +8,17 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro import diagnostics
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PRNGKeyArray
 
+from bqr_jax.sampling import devices, lockstep
 from bqr_jax.sampling.progress import Progress
 from bqr_jax.sampling.runtime import as_keys, in_parallel, key_data
 
 # Every run is made of chunks of this many steps, so that warm-up and any number of draws share one
 # compiled program, and Python gets control back for the progress bar and Ctrl-C.
 CHUNK = 50
+_BY_CHAIN, _COPIED = PartitionSpec("chain"), PartitionSpec()
 
 # (key, state, parameters) -> (state, record). It is hashed to find its compiled form, so it must
 # hold no arrays: data and tuning arrive in `parameters`.
@@ -33,6 +35,18 @@ def run_chunk(step: Step, keys: Array, states: Any, parameters: Any) -> tuple[An
     return jax.vmap(run_chain)(as_keys(keys), states)
 
 
+@partial(jax.jit, static_argnames=("mesh", "step"))
+def run_sharded(mesh: Mesh, step: Step, keys: Array, states: Any, parameters: Any) -> Any:
+    """As `run_chunk`, with some chains on each device. The devices never need to talk."""
+    return jax.shard_map(
+        partial(run_chunk, step),
+        mesh=mesh,
+        in_specs=(_BY_CHAIN, _BY_CHAIN, _COPIED),
+        out_specs=_BY_CHAIN,
+        check_vma=False,
+    )(keys, states, parameters)
+
+
 @dataclass
 class Chains:
     """The random stream and the progress bar of one set of chains."""
@@ -46,11 +60,11 @@ class Chains:
         self, step: Step, states: Any, parameters: Any, num_draws: int, thinning: int = 1
     ) -> tuple[Any, Any]:
         """Give the final states, and every `thinning`-th record with axes (chain, draw, ...)."""
-        states, parameters = jax.device_put((states, parameters))
+        advance, states, parameters = self._placed(states, parameters)
         total, waiting, kept = num_draws * thinning, [], None
         for done in range(0, total, CHUNK):
             keys = key_data(self.rng, self.count, CHUNK)
-            states, records = run_chunk(step, keys, states, parameters)
+            states, records = advance(step, keys, states, parameters)
             # One array from the start, since thousands of small ones would fragment the heap.
             if kept is None:
                 kept = jax.tree.map(partial(_room, num_draws), records)
@@ -76,17 +90,31 @@ class Chains:
         One chain a thread suits a step whose length varies: under `vmap` all wait for the longest.
         """
         count = self.count // math.gcd(self.count, together)
-        count = count if jax.default_backend() == "cpu" else 1
-        size, rngs = self.count // count, self.rng.spawn(count)
+        count = count if devices.is_cpu() and not lockstep.team() else 1
+        size, rngs, available = self.count // count, self.rng.spawn(count), devices.current()
 
         def run_some(index: int) -> tuple[Any, Any]:
             some = jax.tree.map(lambda x: x[index * size : (index + 1) * size], states)
-            return Chains(size, rngs[index], self.progress, size).run(
-                step, some, parameters, num_draws, thinning
-            )
+            with devices.using(available[index % len(available) :: count]):
+                return Chains(size, rngs[index], self.progress, size).run(
+                    step, some, parameters, num_draws, thinning
+                )
 
         parts = in_parallel(run_some, range(count), self.progress)
         return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+
+    def _placed(self, states: Any, parameters: Any) -> tuple[Callable, Any, Any]:
+        """What runs a chunk, and its arguments where it wants them."""
+        if team := lockstep.team():
+            return partial(team.call, run_chunk), states, parameters
+        available = devices.current()
+        shards = max(n for n in range(1, len(available) + 1) if self.count % n == 0)
+        if shards == 1:
+            return run_chunk, *jax.device_put((states, parameters))
+        mesh = Mesh(available[:shards], "chain")
+        states = jax.device_put(states, NamedSharding(mesh, _BY_CHAIN))
+        parameters = jax.device_put(parameters, NamedSharding(mesh, _COPIED))
+        return partial(run_sharded, mesh), states, parameters
 
     def _collect(self, kept: Any, records: Any, chosen: range, start: int) -> None:
         for whole, values in zip(jax.tree.leaves(kept), jax.tree.leaves(records), strict=True):
@@ -96,11 +124,3 @@ class Chains:
 
 def _room(num_draws: int, chunk: Array) -> np.ndarray:
     return np.empty((len(chunk), num_draws, *chunk.shape[2:]), chunk.dtype)
-
-
-def autocorrelation_time(draws: Float[np.ndarray, "chain draw d"]) -> float:
-    """Draws per effective draw, for the slowest coordinate."""
-    with np.errstate(all="ignore"):
-        sizes = diagnostics.effective_sample_size(draws)
-    count = draws[..., 0].size
-    return float(np.clip(np.nan_to_num(count / sizes, nan=count).max(), 1, count))

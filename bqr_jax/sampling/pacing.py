@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from bqr_jax.sampling.chains import CHUNK, Chains, autocorrelation_time
+from bqr_jax.sampling.chains import CHUNK, Chains
+from bqr_jax.sampling.convergence import autocorrelation_time
 
 # Draws per effective draw that thinning aims for, and above which a run is doubled.
 _BRISK, _SLOW = 5.0, 4.5

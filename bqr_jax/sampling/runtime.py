@@ -1,9 +1,9 @@
 """Precision, random keys, padding and threads: how compiled code is run."""
 
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from bqr_jax.sampling import devices
 from bqr_jax.sampling.progress import Progress
 
 Item = TypeVar("Item")
@@ -20,6 +21,7 @@ AnyArray: TypeAlias = Any
 
 _BLOCK, _MOST_UNCUT = 512, 8192
 _DRAWS_AT_ONCE = 200
+_is_crowded: ContextVar[bool] = ContextVar("is_crowded", default=False)
 
 
 def float64() -> AbstractContextManager[Any]:
@@ -37,16 +39,16 @@ def as_keys(data: Array) -> PRNGKeyArray:
     return jax.random.wrap_key_data(data, impl="philox4x32")
 
 
-def pad(rows: np.ndarray, fill: float = 0.0) -> np.ndarray:
+def pad(rows: np.ndarray, fill: float = 0.0, least_step: int = 64) -> np.ndarray:
     """Lengthen the last axis to one of four sizes per doubling, so that compiled code is reused."""
     size = rows.shape[-1]
-    step = max(64, 2 ** (size.bit_length() - 3))
+    step = max(least_step, 2 ** (size.bit_length() - 3))
     return np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, -size % step)], constant_values=fill)
 
 
 def in_blocks(rows: np.ndarray) -> np.ndarray:
     """Cut a padded last axis into blocks along a new first one, small enough for a CPU's cache."""
-    is_cut = rows.shape[-1] > _MOST_UNCUT and jax.default_backend() == "cpu"
+    is_cut = rows.shape[-1] > _MOST_UNCUT and devices.is_cpu()
     return np.stack(np.split(rows, rows.shape[-1] // _BLOCK if is_cut else 1, axis=-1))
 
 
@@ -68,18 +70,34 @@ def map_draws(function: Callable, draws: Any, *shared: Any) -> Any:
     return jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
 
 
+@contextmanager
+def crowded() -> Iterator[None]:
+    """Other work fills the cores, so within this block `in_parallel` starts no threads unasked."""
+    token = _is_crowded.set(True)
+    try:
+        yield
+    finally:
+        _is_crowded.reset(token)
+
+
 def in_parallel(
-    function: Callable[[Item], Result], items: Sequence[Item], progress: Progress
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    progress: Progress,
+    threads: int | None = None,
 ) -> list[Result]:
     """Map over threads in double precision. An error or Ctrl-C stops them all at the next chunk."""
+    chosen, is_crowded = devices.current(), _is_crowded.get()
+    threads = min(len(items), threads or (1 if is_crowded else devices.cores()))
 
     def run(item: Item) -> Result:
-        with float64():
+        _is_crowded.set(is_crowded)
+        with float64(), devices.using(chosen):
             return function(item)
 
-    if len(items) == 1:
-        return [run(items[0])]
-    with ThreadPoolExecutor(min(len(items), os.cpu_count() or 1)) as pool:
+    if threads <= 1:
+        return [run(item) for item in items]
+    with ThreadPoolExecutor(threads) as pool:
         futures = [pool.submit(run, item) for item in items]
         try:
             for future in wait(futures, return_when=FIRST_EXCEPTION).done:

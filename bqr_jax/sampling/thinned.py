@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special, stats
 
 from bqr_jax.sampling import pacing
 from bqr_jax.sampling.chains import Chains, Step
+from bqr_jax.sampling.convergence import normal_scores
 
 _STAGES = (1 / 3, 1 / 3, 1 / 3)
 _FIRST_THINNING = 4
@@ -33,8 +33,7 @@ def sample(
         # As in R-hat, a quantity's spread must mix as well as its place, and outliers hide neither.
         values = watch(records)
         both = np.dstack([values, np.abs(values - np.median(values, axis=(0, 1)))])
-        ranks = stats.rankdata(both.reshape(-1, both.shape[-1]), axis=0)
-        return pacing.slowness(special.ndtri(ranks / (1 + len(ranks))).reshape(both.shape))
+        return pacing.slowness(np.moveaxis(normal_scores(np.moveaxis(both, -1, 0))[0], 0, -1))
 
     thinning = min(_FIRST_THINNING, most_thinning)
     for stage, length in enumerate(pacing.stages(warmup, _STAGES)):

@@ -8,8 +8,9 @@ from bqr_jax.data.table import first_row
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.errors import listing
 from bqr_jax.models.check_loss.problem import Problem
-from bqr_jax.models.check_loss.target import Target, losses
+from bqr_jax.models.check_loss.target import Target, logdensity, losses
 from bqr_jax.sampling.adaptive import Sample
+from bqr_jax.sampling.approximation import BATCH, score
 
 _FEWEST_BEYOND = 5
 # In spreads of the response. The weak prior gives 2.5, and n observed rows about 1 / sqrt(n).
@@ -17,6 +18,8 @@ _WIDEST = 0.5
 # The working scale over the one that suits the data. Outside this range, calibration fails.
 _SCALE_RATIOS = (0.02, 20)
 _MOST_LOSS_RATIO = 3
+# In the log density, and so roughly the relative error in any probability.
+MOST_ROUNDING = 0.01
 _BINS, _REDISTRIBUTIONS = 256, 200
 
 
@@ -35,6 +38,17 @@ def doubts(problem: Problem, target: Target, sample: Sample, scale: float) -> It
     ):
         if doubt is not None:
             yield f"At quantile {target.quantile:g}, {doubt}"
+
+
+def rounding(target: Target, sample: Sample) -> Iterator[str]:
+    """Score some draws that were made in single precision again, in double."""
+    some = np.linspace(0, sample.logdensities.size - 1, BATCH, dtype=int)
+    exact = score(logdensity, np.concatenate(sample.positions)[some], target)[0]
+    if not (error := np.std(exact - sample.logdensities.ravel()[some])) <= MOST_ROUNDING:
+        yield (
+            f"At quantile {target.quantile:g}, float32 puts errors of {error:.2g} in the log "
+            f"density, where {MOST_ROUNDING} is safe. Leave `precision` out."
+        )
 
 
 def too_few_beyond(problem: Problem, lower: np.ndarray, upper: np.ndarray) -> str | None:

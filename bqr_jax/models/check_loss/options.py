@@ -7,6 +7,8 @@ from bqr_jax.errors import unknown
 from bqr_jax.models import coefficient_prior
 from bqr_jax.models.priors import InverseGamma, Lasso, Normal, number
 
+_PRECISIONS = ("float64", "float32")
+
 
 @dataclass(frozen=True, kw_only=True)
 class CheckLossOptions:
@@ -37,7 +39,17 @@ class Laplace(CheckLossOptions):
         A number fixes the errors' scale. Otherwise it is estimated, under an `InverseGamma` or the
         "reference" prior 1 / sigma. The default is a weak inverse gamma, or the reference prior
         when `prior` is "flat".
+    precision
+        "float32" scores the uncensored rows in single precision, which most GPUs do far faster.
+        The fit measures the rounding error, and warns if it matters.
     """
+
+    precision: Literal["float64", "float32"] = "float64"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.precision not in _PRECISIONS:
+            raise unknown("precision", self.precision, _PRECISIONS)
 
 
 @dataclass(frozen=True, kw_only=True)

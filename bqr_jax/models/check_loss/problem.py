@@ -1,6 +1,7 @@
 """Set a check-loss posterior up for the sampler: its priors, its arrays and where to start."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -9,8 +10,9 @@ from scipy.linalg import block_diag
 from bqr_jax.data.design import Design
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.models import coefficient_prior
+from bqr_jax.models.check_loss.folded import MOST_UNFOLDED, Folded, fold
 from bqr_jax.models.check_loss.options import CheckLossOptions
-from bqr_jax.models.check_loss.target import Censored, Observed, Target, log_constant, logdensity
+from bqr_jax.models.check_loss.target import Censored, Clipped, Target, log_constant, logdensity
 from bqr_jax.models.priors import InverseGamma
 from bqr_jax.models.standardise import Standardised, least_squares, weighted_quantile
 from bqr_jax.sampling.approximation import Gaussian, find_mode, heaviest_mode, match_gradients
@@ -60,25 +62,42 @@ class Problem:
         lower, upper = self.design.response
         return self.units.residual(lower), self.units.residual(upper)
 
-    def target(self, quantile: float) -> Target:
-        matrix, weights, seen = self.units.matrix.T, self.design.weights, self.is_observed
-        left, right = (pad(limit) if np.isfinite(limit).any() else None for limit in self.limits)
-        observed = Observed(
-            pad(matrix[:, seen]), pad(self.value[seen]), pad(weights[seen]), left, right
-        )
-        lower, upper = (bound[~seen] for bound in self.bounds)
-        censored = Censored(pad(matrix[:, ~seen]), pad(lower), pad(upper, 1), pad(weights[~seen]))
+    def target(self, quantile: float, around: Gaussian | None = None, step: int = 64) -> Target:
+        """Many rows cost less near `around`. Rows are padded by a `step` of at least this."""
+        padded, weights = partial(pad, least_step=step), self.design.weights
+        seen, censored = self.is_observed, None
+        if not seen.all():
+            lower, upper = (bound[~seen] for bound in self.bounds)
+            matrix = padded(self.units.matrix[~seen].T)
+            censored = Censored(matrix, padded(lower), padded(upper, 1), padded(weights[~seen]))
         scale, unit = self.scale, self.units.unit
         return Target(
             quantile=quantile,
-            observed=jax.tree.map(in_blocks, observed),
-            censored=None if seen.all() else censored,
+            observed=self._clipped(padded)
+            if self.clips
+            else self._folded(padded, quantile, around),
+            censored=censored,
             num_observed=float(weights[seen].sum()),
             prior=self.prior.on_theta(self.units),
             fixed_scale=scale / unit if isinstance(scale, float) else None,
             scale_shape=scale.shape if isinstance(scale, InverseGamma) else 0.0,
             scale_rate=scale.rate / unit if isinstance(scale, InverseGamma) else 0.0,
         )
+
+    def _clipped(self, padded: Callable) -> Clipped:
+        limits = (limit if np.isfinite(limit).any() else None for limit in self.limits)
+        rows = Clipped(self.units.matrix.T, self.value, self.design.weights, *limits)
+        return jax.tree.map(lambda each: in_blocks(padded(each)), rows)
+
+    def _folded(self, padded: Callable, quantile: float, around: Gaussian | None) -> Folded:
+        size, seen = len(self.design.terms), self.is_observed
+        rows = np.vstack([self.units.matrix.T, self.value]) * (self.design.weights / 2)
+        rows = padded(rows if seen.all() else rows[:, seen])
+        if around is None or rows.shape[1] <= MOST_UNFOLDED:
+            return fold(rows, quantile, None)
+        # The last coordinate may be the scale.
+        factor = np.linalg.qr(around.factor[:size].T, mode="r").T
+        return fold(rows, quantile, Gaussian(around.mean[:size], factor))
 
     def log_constant(self, target: Target) -> float:
         """Added to `logdensity`, gives a function whose integral is the marginal likelihood."""
@@ -87,13 +106,21 @@ class Problem:
 
     def approximate(self, target: Target, rng: np.random.Generator) -> Gaussian:
         """Find the main mode, and a Gaussian that fits around it."""
-        quantile, weights = target.quantile, self.design.weights
-        starts = self._starts(target)
-        if target.samples_scale:
-            log_scales = np.log([self.mean_loss(start, quantile) for start in starts])
-            starts = np.column_stack([starts, log_scales])
         data = jax.device_put(target)
-        mode = find_mode(logdensity, starts, data)
+        guess, noise = self._around(find_mode(logdensity, self._starts(target), data), target)
+        if self.clips and guess.factor[0, 0] < noise / 2:
+            # A low fixed scale or heavy weights deepen the loss's ripples into separate modes.
+            return heaviest_mode(logdensity, guess, 3 * noise, data, rng)
+        return match_gradients(logdensity, guess, data, rng)
+
+    def guess(self, target: Target, rng: np.random.Generator) -> Gaussian:
+        """A Gaussian some widths from the main mode. With only one mode, it takes no search."""
+        if self.clips or self.has_own_prior:
+            return self.approximate(target, rng)
+        return self._around(self._starts(target)[0], target)[0]
+
+    def _around(self, mode: np.ndarray, target: Target) -> tuple[Gaussian, float]:
+        quantile, weights = target.quantile, self.design.weights
         scale = self.mean_loss(mode[: len(self.design.terms)], quantile)
         # Large-sample widths of the estimate and of the posterior, were the errors as modelled.
         unit_width = scale / np.sqrt(quantile * (1 - quantile))
@@ -101,11 +128,7 @@ class Problem:
         width = unit_width * np.sqrt((target.fixed_scale or scale) / scale / weights.sum())
         widths = np.full(len(mode), width)
         widths[len(self.design.terms) :] = 1 / np.sqrt(weights.sum())
-        guess = Gaussian(mode, np.diag(widths))
-        if self.clips and width < noise / 2:
-            # A low fixed scale or heavy weights deepen the loss's ripples into separate modes.
-            return heaviest_mode(logdensity, guess, 3 * noise, data, rng)
-        return match_gradients(logdensity, guess, data, rng)
+        return Gaussian(mode, np.diag(widths)), noise
 
     def with_scale(self, target: Target, guess: Gaussian) -> Gaussian:
         """Extend a Gaussian of the coefficients by the log of a scale that was integrated out."""
@@ -139,4 +162,6 @@ class Problem:
             seen = self.design.weights * self.design.response.is_exact
             through_seen = least_squares(self.units.matrix, self.value, seen)
             starts += [0 * through_seen, through_seen, self.pilot(target.quantile, through_seen)]
+        if target.samples_scale:
+            starts = [np.append(x, np.log(self.mean_loss(x, target.quantile))) for x in starts]
         return np.array(starts)

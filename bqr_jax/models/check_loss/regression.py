@@ -12,19 +12,30 @@ from bqr_jax.data.design import Design, Rows
 from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace
 from bqr_jax.models import base
 from bqr_jax.models.additive import AdditiveModel, Method, check_limits
-from bqr_jax.models.base import Arrays, Draws, Groups, Settings, Unconstrained
-from bqr_jax.models.check_loss.doubts import doubts
+from bqr_jax.models.base import Arrays, Draws, Groups, Sampled, Settings, Unconstrained
+from bqr_jax.models.check_loss.doubts import doubts, rounding
+from bqr_jax.models.check_loss.folded import MOST_UNFOLDED
 from bqr_jax.models.check_loss.options import CheckLossOptions
 from bqr_jax.models.check_loss.problem import Problem
 from bqr_jax.models.check_loss.sandwich import sandwich
-from bqr_jax.models.check_loss.target import logdensity, logdensity_with_scale, scales
+from bqr_jax.models.check_loss.target import (
+    Target,
+    in_float32,
+    logdensity,
+    logdensity_with_scale,
+    scales,
+)
 from bqr_jax.models.priors import InverseGamma
-from bqr_jax.sampling import adaptive
+from bqr_jax.sampling import adaptive, direct
+from bqr_jax.sampling.adaptive import Sample
 from bqr_jax.sampling.chains import Chains
+from bqr_jax.sampling.direct import Lane
 from bqr_jax.sampling.marginal_likelihood import chib_jeliazkov
 from bqr_jax.sampling.runtime import float64
 
 _PER_DRAW = ("chain", "draw")
+# Lanes are padded more coarsely than a lone fit, so that more of them share a program.
+_LANE_STEP, _LANE_STREAM = 128, 2**32 - 1
 
 
 class LaplaceRegression(AdditiveModel):
@@ -36,6 +47,7 @@ class LaplaceRegression(AdditiveModel):
     )
     is_calibrated = True
     has_log_density = True
+    groups_per_chunk = 64
 
     @cached_property
     def problem(self) -> Problem:
@@ -60,15 +72,49 @@ class LaplaceRegression(AdditiveModel):
         sample_one = partial(self._sample_one, self.problem, settings)
         return base.sample_each(sample_one, quantiles, settings, self.design.terms)
 
+    def lanes(self, quantiles: Sequence[float], seed: int) -> dict[float, Lane]:
+        problem, (rows, terms) = self.problem, self.design.rows.matrix.shape
+        if rows > MOST_UNFOLDED or terms >= direct.MOST_COORDINATES or self._is_rounded:
+            return {}
+        lanes = {}
+        for quantile in quantiles:
+            target = problem.target(quantile, step=_LANE_STEP)
+            rng = base.stream(seed, quantile, _LANE_STREAM)
+            lanes[quantile] = Lane(logdensity, target, problem.guess(target, rng), rng)
+        return lanes
+
+    def from_lanes(
+        self, sampled: Sampled, quantiles: Sequence[float], settings: Settings
+    ) -> tuple[Groups, list[str]]:
+        def sample_one(quantile: float, chains: Chains) -> tuple[Arrays, list[str]]:
+            if quantile not in sampled:
+                return self._sample_one(self.problem, settings, quantile, chains)
+            lane, sample = sampled[quantile]
+            return self._described(lane.data, sample, lane.rng)
+
+        return base.sample_each(sample_one, quantiles, settings, self.design.terms)
+
+    @property
+    def _is_rounded(self) -> bool:
+        return getattr(self.options, "precision", None) == "float32"
+
     def _sample_one(
         self, problem: Problem, settings: Settings, quantile: float, chains: Chains
     ) -> tuple[Arrays, list[str]]:
-        target, units = problem.target(quantile), problem.units
-        approximation = problem.approximate(target, chains.rng)
+        approximation = problem.approximate(problem.target(quantile), chains.rng)
+        target = problem.target(quantile, around=approximation)
+        data = in_float32(target) if self._is_rounded else target
         sample = adaptive.sample(
-            logdensity, target, approximation, chains, settings.warmup, settings.draws
+            logdensity, data, approximation, chains, settings.warmup, settings.draws
         )
-        scale = scales(sample.positions, sample.logdensities, target, chains.rng)
+        arrays, found = self._described(target, sample, chains.rng)
+        return arrays, [*found, *(rounding(target, sample) if self._is_rounded else ())]
+
+    def _described(
+        self, target: Target, sample: Sample, rng: np.random.Generator
+    ) -> tuple[Arrays, list[str]]:
+        problem, units = self.problem, self.problem.units
+        scale = scales(sample.positions, sample.logdensities, target, rng)
         beta = units.to_beta(sample.positions[..., : len(self.design.terms)])
         parts = sandwich(problem, target, sample.positions.reshape(scale.size, -1), scale.ravel())
         stats = sample.stats | {"lp": sample.logdensities}
@@ -99,6 +145,7 @@ class LaplaceRegression(AdditiveModel):
         target, units = problem.target(quantile), problem.units
         with float64():
             guess = problem.approximate(target, base.stream(0, quantile))
+        target = problem.target(quantile, around=guess)
 
         def parameters(positions: np.ndarray) -> dict[str, np.ndarray]:
             variables = {"beta": units.to_beta(positions[:, :size])}

@@ -18,11 +18,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, check_loss
+from bqr_jax.models.check_loss import folded
+from bqr_jax.models.check_loss.folded import Folded
 from bqr_jax.models.coefficient_prior import CoefficientPrior
 
 
-class Observed(NamedTuple):
-    """Rows that enter through the check loss. `tobit` clips their fitted values to the limits."""
+class Clipped(NamedTuple):
+    """The rows of `tobit`, whose fitted values are clipped to the limits."""
 
     matrix: Float[np.ndarray, "*blocks p n"]
     value: Float[np.ndarray, "*blocks n"]
@@ -44,7 +46,7 @@ class Target(NamedTuple):
     """All that the density reads. A part that is None is left out of the compiled code."""
 
     quantile: float
-    observed: Observed
+    observed: Folded | Clipped
     censored: Censored | None
     num_observed: float
     prior: CoefficientPrior
@@ -60,7 +62,10 @@ class Target(NamedTuple):
 def logdensity(position: Float[Array, " d"], target: Target) -> Float[Array, ""]:
     """The log of prior times likelihood, less `log_constant`."""
     censored, theta = target.censored, position[: len(target.prior.shift)]
-    loss = jax.lax.map(partial(_loss, theta, target.quantile), target.observed).sum()
+    if isinstance(target.observed, Folded):
+        loss = folded.loss(theta, target.observed)
+    else:
+        loss = jax.lax.map(partial(_clipped_loss, theta, target.quantile), target.observed).sum()
 
     total = target.prior.log_kernel(theta)
     shape, rate = target.scale_shape + target.num_observed, target.scale_rate + loss
@@ -80,6 +85,12 @@ def logdensity(position: Float[Array, " d"], target: Target) -> Float[Array, ""]
     return total
 
 
+def in_float32(target: Target) -> Target:
+    """Score the rows in single precision. Sums over blocks, and all else, stay in double."""
+    observed = cast(Folded, target.observed)
+    return target._replace(observed=observed._replace(rows=observed.rows.astype(np.float32)))
+
+
 def logdensity_with_scale(position: Float[Array, " d"], target: Target) -> Float[Array, ""]:
     """As `logdensity`, with log(sigma) last in the position even where it would integrate out."""
     log_scale, scale = position[-1], jnp.exp(position[-1])
@@ -88,7 +99,7 @@ def logdensity_with_scale(position: Float[Array, " d"], target: Target) -> Float
     return given_scale - shape * log_scale - target.scale_rate / scale
 
 
-def _loss(theta: Float[Array, " p"], quantile: float, block: Observed) -> Float[Array, ""]:
+def _clipped_loss(theta: Float[Array, " p"], quantile: float, block: Clipped) -> Float[Array, ""]:
     fitted = theta @ block.matrix
     if block.left is not None:
         fitted = jnp.maximum(fitted, block.left)

@@ -2,7 +2,6 @@
 
 from dataclasses import astuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -17,6 +16,7 @@ from bqr_jax.models.density.kernel import Kernel
 from bqr_jax.models.density.options import DEGREES, Density
 from bqr_jax.models.density.sweep import State, Target
 from bqr_jax.models.density.target import Atoms, Base, Block, Mixture, Prior, features
+from bqr_jax.sampling import devices
 from bqr_jax.sampling.runtime import pad
 
 # Rows per block on a CPU. A larger one is spread over the threads that other chains are using.
@@ -107,7 +107,7 @@ class Problem:
         )
 
         length = len(pad(rows))
-        count = -(-length // _BLOCK) if jax.default_backend() == "cpu" else 1
+        count = -(-length // _BLOCK) if devices.is_cpu() else 1
         order = np.arange(count * -(-length // count))
         is_real = (order < len(rows)).astype(float)
         columns = (each[:, rows[order % len(rows)]] for each in (lower, upper, blur, self.discrete))

@@ -141,7 +141,7 @@ class MixtureRegression(AdditiveModel):
 
     def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
         sample_one, terms = partial(self._sample_one, settings), self.design.terms
-        groups, found = base.sample_each(sample_one, quantiles, settings, terms, settings.chains)
+        groups, found = base.sample_each(sample_one, quantiles, settings, terms)
         if not self.errors_vary:
             found += changing_spread(self.problem)
         return {name: self.labelled(group) for name, group in groups.items()}, found

@@ -1,0 +1,1 @@
+"""One model over many groups or responses."""

@@ -1,0 +1,116 @@
+"""Fit one chunk of a batch, in a thread or on a worker of a cluster."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+
+from bqr_jax.data.design import design_of
+from bqr_jax.data.splitting import Member, Split
+from bqr_jax.errors import InputError, collected
+from bqr_jax.fitting import check_size, finish
+from bqr_jax.models import registry
+from bqr_jax.models.base import Model, Sampled, Settings
+from bqr_jax.results.outcome import Outcome
+from bqr_jax.results.summary import summarise
+from bqr_jax.sampling import devices, direct
+from bqr_jax.sampling.lockstep import in_lockstep
+from bqr_jax.sampling.progress import Progress
+from bqr_jax.sampling.runtime import crowded, float64
+
+# A larger group fills a device by itself, and would only be held up in a lane.
+_MOST_ROWS_IN_LANE = 2048
+# Building a design changes the process's filters for warnings, which two threads must not do.
+_designing = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all members of a batch are fitted with."""
+
+    options: Any
+    quantiles: Sequence[float]
+    settings: Settings
+
+
+class _Ready(NamedTuple):
+    member: Member
+    model: Model
+    settings: Settings
+    notes: list[str]
+    lanes: dict[float, direct.Lane]
+
+
+def fit_chunk(job: Job, chunk: Split, device: Any, *, is_crowded: bool = True) -> list[Outcome]:
+    """On one device. A member that fails becomes a reason, and the others go on."""
+    sharing = crowded() if is_crowded else nullcontext()
+    with devices.using(devices.resolve(device)[:1]), float64(), sharing:
+        tried = [_attempt(member, _prepare, job, chunk, member) for member in chunk.members]
+        ready = [each for each in tried if isinstance(each, _Ready)]
+        outcomes = [each for each in tried if isinstance(each, Outcome)]
+        outcomes += _fit_directly(job, [each for each in ready if each.lanes])
+        outcomes += _fit_in_lockstep(job, [each for each in ready if not each.lanes])
+    return sorted(outcomes, key=lambda outcome: outcome.position)
+
+
+def bind(job: Job, split: Split, member: Member) -> tuple[Model, list[str]]:
+    """The model on one member's rows, and what `fit` would have said of those."""
+    kind = registry.model_of(job.options).design_kind
+    with _designing, collected() as notes:
+        design = design_of(split.formula(member), *split.inputs(member.rows), kind)
+        model = registry.bind(job.options, design)
+    check_size(model, job.quantiles, job.settings)
+    return model, notes
+
+
+def _prepare(job: Job, chunk: Split, member: Member) -> _Ready:
+    model, notes = bind(job, chunk, member)
+    settings = replace(job.settings, seed=member.seed(job.settings.seed))
+    return _Ready(member, model, settings, notes, model.lanes(job.quantiles, settings.seed))
+
+
+def _fit_directly(job: Job, ready: Sequence[_Ready]) -> list[Outcome]:
+    lanes = [lane for each in ready for lane in each.lanes.values()]
+    samples = iter(direct.sample(lanes, job.settings.chains, job.settings.draws))
+    outcomes = []
+    for each in ready:
+        sampled = {at: (lane, found) for at, lane in each.lanes.items() if (found := next(samples))}
+        outcomes.append(_attempt(each.member, _fit, job, each, sampled))
+    return outcomes
+
+
+def _fit_in_lockstep(job: Job, ready: Sequence[_Ready]) -> list[Outcome]:
+    def fit(each: _Ready) -> Outcome:
+        return _attempt(each.member, _fit, job, each, {})
+
+    small = [each for each in ready if len(each.member.rows) <= _MOST_ROWS_IN_LANE]
+    large = [each for each in ready if len(each.member.rows) > _MOST_ROWS_IN_LANE]
+    width = lockstep_width(registry.model_of(job.options))
+    return [*in_lockstep(fit, small, width, Progress(0, show=False)), *map(fit, large)]
+
+
+def lockstep_width(kind: type[Model]) -> int:
+    """It depends on no other member, so that their presence cannot change a lane's rounding."""
+    return kind.cpu_lanes if devices.is_cpu() else 16
+
+
+def _fit(job: Job, ready: _Ready, sampled: Sampled) -> Outcome:
+    member, model, settings, notes, _ = ready
+    fit, doubts = finish(model, *model.from_lanes(sampled, job.quantiles, settings), settings.seed)
+    return Outcome(member.position, None, notes, doubts, summarise(fit), fit.groups)
+
+
+def _attempt(member: Member, work: Callable, *arguments: Any) -> Any:
+    try:
+        return work(*arguments)
+    except (CancelledError, MemoryError, jax.errors.JaxRuntimeError):
+        # These are not the member's fault, so a later run must try it again.
+        raise
+    except InputError as error:
+        return Outcome(member.position, failure=str(error))
+    except Exception as error:
+        return Outcome(member.position, failure=f"The fit broke down: {error!r}.")

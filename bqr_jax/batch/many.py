@@ -1,0 +1,124 @@
+"""From a formula and a table to a fit for each group or response."""
+
+import math
+import os
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from numbers import Real
+from typing import Any, Literal
+
+import pandas as pd
+
+from bqr_jax.batch import planning
+from bqr_jax.batch.chunk import Job
+from bqr_jax.batch.workers import Cluster, Local
+from bqr_jax.data import splitting
+from bqr_jax.errors import InputError
+from bqr_jax.fitting import settings_of
+from bqr_jax.models import registry
+from bqr_jax.results import arguments, sizes
+from bqr_jax.results.fits import Fits, warn_of
+from bqr_jax.results.folder import Folder
+from bqr_jax.sampling.progress import Progress
+
+_MOST_IN_GPU_CHUNK = 256
+
+
+def fit_many(
+    formula: str,
+    data: Any,
+    *,
+    by: str | Sequence[str] | None = None,
+    responses: Sequence[str] | None = None,
+    quantiles: float | Sequence[float] = 0.5,
+    model: Any = "laplace",
+    weights: Any = None,
+    cluster: Any = None,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    seed: int | None = None,
+    progress: bool | Literal["auto"] = "auto",
+    device: Any = "auto",
+    client: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    memory: float = 1.0,
+) -> Fits:
+    """Fit one model separately to each group of rows, or to each of many responses.
+
+    Each posterior is the one that `fit` gives on those rows alone, and its draws do not depend on
+    which other groups are present. Arguments that are not listed here are as in `fit`.
+
+    Parameters
+    ----------
+    by
+        The column, or columns, whose values name the groups.
+    responses
+        Columns that take the formula's left side in turn. Write `"~ x"`, or mark their place with
+        `{}`, as in `"censored({}, left=0) ~ x"`. With `by` too, each group has a fit of each.
+    client
+        A `dask.distributed.Client`, whose workers then do the fitting.
+    out
+        A folder that keeps each chunk as it finishes. The same call resumes there, `load` opens
+        it, and draws are read from it only when they are asked for.
+    memory
+        Gigabytes for the chunks under way, which on a cluster is for each one.
+
+    Returns
+    -------
+    A mapping from group to InferenceData, with a joint `summary()`. Its `failures` give the reason
+    for each group that could not be fitted, and its `warnings` the doubts about the others.
+
+    Raises
+    ------
+    InputError
+        If no group can be fitted, or `out` holds a batch of other data or options.
+    """
+    levels, options = arguments.quantiles(quantiles), registry.options_of(model)
+    kind = registry.model_of(options)
+    job = Job(options, levels, settings_of(kind, chains, draws, warmup, seed, progress))
+    if not isinstance(memory, Real) or not 0 < memory < 1e5:
+        raise InputError(f"`memory` must be a number of gigabytes, such as 0.5, not {memory!r}.")
+    workers = Local(device) if client is None else Cluster(client, device)
+    keys, split = splitting.split(formula, data, by, responses, weights, cluster)
+    size = planning.Size.of(job, split)
+
+    folder, outcomes = None, []
+    if out is None:
+        fix = "Give `out`, a folder to keep them in, or use fewer `draws`."
+        sizes.check_draws(size.kept(split.members), fix)
+    else:
+        folder = Folder.begin(out, _inputs(job, keys, split), keys, any_seed=seed is None)
+        job = replace(job, settings=replace(job.settings, seed=folder.inputs["seed"]))
+        outcomes = folder.finished()
+
+    finished = {outcome.position for outcome in outcomes}
+    waiting = [member for member in split.members if member.position not in finished]
+    most = kind.groups_per_chunk if workers.is_cpu else _MOST_IN_GPU_CHUNK
+    most = min(most, math.ceil(len(waiting) / workers.count))
+    planned = planning.chunks(waiting, size, 1e9 * memory / workers.sharing_memory, most)
+    with (
+        Progress(len(waiting), progress, unit="group") as bar,
+        closing(workers.run(job, [split.only(members) for members in planned], bar)) as results,
+    ):
+        for found in results:
+            outcomes += folder.add(found) if folder else found
+            bar.advance(len(found))
+    warn_of(keys, outcomes)
+    return Fits(keys, outcomes, job.settings.seed)
+
+
+def _inputs(job: Job, keys: pd.Index, split: splitting.Split) -> dict[str, Any]:
+    """What must not change between a run and the one that resumes it."""
+    given = {"weights": split.weights, "cluster": split.cluster}
+    return {
+        "formula": split.template,
+        "data": split.fingerprint(),
+        "columns": sorted(split.shared),
+        "by": list(keys.names),
+        "quantiles": job.quantiles,
+        "model": registry.encode(job.options),
+        **{name: x if isinstance(x, str | None) else "values" for name, x in given.items()},
+        **{name: getattr(job.settings, name) for name in ("chains", "draws", "warmup", "seed")},
+    }

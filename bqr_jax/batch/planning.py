@@ -1,0 +1,58 @@
+"""Cut a batch into chunks that fit a budget of memory."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+from bqr_jax.batch.chunk import Job, bind
+from bqr_jax.data.splitting import Member, Split
+from bqr_jax.errors import InputError
+from bqr_jax.fitting import draw_size
+
+# A draw's statistics, and the copies of draws and of rows that exist while a chunk is under way.
+_STATISTICS, _DRAW_COPIES, _ROW_COPIES = 6, 3, 4
+
+
+class Size(NamedTuple):
+    """Roughly how many numbers a member's fit holds: in its draws, and for each of its rows."""
+
+    of_draws: int
+    per_row: int
+
+    @classmethod
+    def of(cls, job: Job, split: Split) -> Self:
+        """From the largest member that can be fitted. If none can, that is the caller's error."""
+        refusals = []
+        for member in by_size(split.members):
+            try:
+                model, _ = bind(job, split, member)
+            except InputError as error:
+                refusals.append(f"No group can be fitted. In {member.key!r}: {error}")
+                continue
+            count, draws = len(job.quantiles), job.settings.chains * job.settings.draws
+            each = draw_size(model, job.quantiles) + _STATISTICS * (1 if model.is_joint else count)
+            return cls(draws * each, (len(model.design.terms) + 2) * (count + 1))
+        raise InputError(refusals[0])
+
+    def kept(self, members: Sequence[Member]) -> int:
+        return sum(self.of_draws + self.per_row * len(member.rows) for member in members)
+
+    def working_bytes(self, member: Member) -> int:
+        return 8 * (_DRAW_COPIES * self.of_draws + _ROW_COPIES * self.per_row * len(member.rows))
+
+
+def by_size(members: Sequence[Member]) -> list[Member]:
+    """Neighbours then share a padded size, and the longest fits do not come last."""
+    return sorted(members, key=lambda member: -len(member.rows))
+
+
+def chunks(members: Sequence[Member], size: Size, budget: float, most: int) -> list[list[Member]]:
+    """Each has at most `most` members and `budget` bytes, or else a single member."""
+    found: list[list[Member]] = []
+    room = 0.0
+    for member in by_size(members):
+        if size.working_bytes(member) > room or len(found[-1]) == most:
+            found.append([])
+            room = budget
+        found[-1].append(member)
+        room -= size.working_bytes(member)
+    return found

@@ -1,0 +1,161 @@
+"""One table as the members of a batch: its groups of rows, its response columns, or both."""
+
+import hashlib
+import json
+import keyword
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import product
+from numbers import Real
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from bqr_jax.data.design import complete, gaps, select
+from bqr_jax.data.formula import Formula
+from bqr_jax.data.table import as_frame, column, is_categorical, per_row, plain
+from bqr_jax.errors import InputError
+
+_SLOT, _STAND_IN = "{}", "the_response"
+
+
+class Member(NamedTuple):
+    """One fit of a batch. `position` is its place among the keys, and `rows` are positions too."""
+
+    position: int
+    key: Hashable
+    rows: np.ndarray
+    response: str | None
+
+    def seed(self, of_batch: int) -> int:
+        """From the key alone, so that no other member can change this one's draws."""
+        parts = self.key if isinstance(self.key, tuple) else (self.key,)
+        # A missing value elsewhere in the column turns the key 3 into 3.0.
+        words = [str(int(x) if isinstance(x, Real) and x % 1 == 0 else x) for x in parts]  # type: ignore[call-overload]
+        return int(hashlib.sha256(json.dumps([of_batch, words]).encode()).hexdigest()[:16], 16)
+
+
+@dataclass(frozen=True)
+class Split:
+    """Members, with the columns that they read. `weights` and `cluster` are as `fit` takes them."""
+
+    template: str
+    available: tuple[str, ...]
+    shared: tuple[str, ...]
+    table: pd.DataFrame
+    weights: Any
+    cluster: Any
+    members: list[Member]
+
+    def formula(self, member: Member) -> Formula:
+        return parse(self.template, self.available, member.response)
+
+    def inputs(self, rows: np.ndarray) -> tuple[pd.DataFrame, Any, Any]:
+        """The table, the weights and the clusters at these rows."""
+        weights, cluster = (
+            option[rows] if isinstance(option, np.ndarray) else option
+            for option in (self.weights, self.cluster)
+        )
+        return self.table.take(rows), weights, cluster
+
+    def only(self, members: Sequence[Member]) -> Self:
+        """All that these members need, and so all that another machine is sent."""
+        rows = np.unique(np.concatenate([member.rows for member in members]))
+        names = [*self.shared, *(each.response for each in members if each.response is not None)]
+        narrow = replace(self, table=self.table[list(dict.fromkeys(names))])
+        table, weights, cluster = narrow.inputs(rows)
+        moved = [member._replace(rows=np.searchsorted(rows, member.rows)) for member in members]
+        return replace(self, table=table, weights=weights, cluster=cluster, members=moved)
+
+    def fingerprint(self) -> str:
+        """It changes with any value, label or order of categories that a member reads."""
+        digest = hashlib.sha256()
+        given = [each for each in (self.weights, self.cluster) if isinstance(each, np.ndarray)]
+        labels = self.table.index.to_frame(allow_duplicates=True)
+        others = [values for frame in (self.table, labels) for _, values in frame.items()]
+        for values in map(plain, [*others, *map(pd.Series, given)]):
+            digest.update(pd.util.hash_pandas_object(values, index=False).to_numpy().tobytes())
+            digest.update(str(is_categorical(values) and list(values.cat.categories)).encode())
+        for member in self.members:
+            digest.update(f"{member.seed(0)} {len(member.rows)}".encode())
+            digest.update(member.rows.astype("<i8").tobytes())
+        return digest.hexdigest()
+
+
+def split(
+    formula: str, data: Any, by: Any, responses: Any, weights: Any, cluster: Any
+) -> tuple[pd.Index, Split]:
+    """The keys, and a member for each. What is wrong with every member alike is refused here."""
+    table = as_frame(data)
+    by, responses = _columns(table, by, "by"), _columns(table, responses, "responses")
+    if not by and not responses:
+        raise InputError(
+            "Give `by`, the column that names each row's group, or `responses`, the columns to fit "
+            "in turn. For one fit, use bqr.fit."
+        )
+    named = [str(column(table, x).name) for x in (weights, cluster) if isinstance(x, str)]
+    weights, cluster = (
+        given if given is None or isinstance(given, str) else per_row(table, given, name).to_numpy()
+        for given, name in ((weights, "weights"), (cluster, "cluster"))
+    )
+    taken = {*by, *responses, *named}
+    available = tuple(name for name in table.columns if name not in taken)
+    read = parse(formula, available, _STAND_IN if responses else None).columns()
+    shared = tuple(dict.fromkeys([*(x for x in read if not responses or x != _STAND_IN), *named]))
+
+    keys, groups = _groups(select(table, by)) if by else (None, [np.arange(len(table))])
+    if responses:
+        keys = _crossed(keys, pd.Index(responses, name="response"))
+    pairs = zip(keys, product(groups, responses or [None]), strict=True)
+    members = [Member(position, key, *pair) for position, (key, pair) in enumerate(pairs)]
+    table = select(table, [*shared, *responses])
+    return keys, Split(formula, available, shared, table, weights, cluster, members)
+
+
+@lru_cache(maxsize=64)
+def parse(template: str, available: tuple[str, ...], response: str | None) -> Formula:
+    """With a response, it takes the place of `{}`, or of an empty left side."""
+    if response is None:
+        return Formula.parse(template, available)
+    if template.lstrip().startswith("~"):
+        template = f"{_SLOT} {template.lstrip()}"
+    if _SLOT not in template.partition("~")[0]:
+        raise InputError(
+            f"With `responses`, the left side of {template!r} must leave room for each. Write "
+            '"~ x", or put {} in its place, as in "censored({}, left=0) ~ x".'
+        )
+    is_word = response.isidentifier() and not keyword.iskeyword(response)
+    text = template.replace(_SLOT, response if is_word else f"`{response}`")
+    return Formula.parse(text, [*available, response])
+
+
+def _columns(table: pd.DataFrame, given: Any, option: str) -> list[str]:
+    names = [] if given is None else [given] if np.ndim(given) == 0 else list(given)
+    if len(names) > table.shape[1] or not all(isinstance(name, str | int) for name in names):
+        raise InputError(
+            f"`{option}` must be a column's name or a list of names. Add any other values to the "
+            "data as a column."
+        )
+    return list(dict.fromkeys(str(column(table, str(name)).name) for name in names))
+
+
+def _groups(labels: pd.DataFrame) -> tuple[pd.Index, list[np.ndarray]]:
+    kept = np.flatnonzero(complete(gaps(labels, labels.columns), labels))
+    labels = labels.take(kept).reset_index(drop=True)
+    try:
+        grouped = labels.groupby(list(labels.columns), observed=True)
+        sizes, order = grouped.size(), np.argsort(grouped.ngroup().to_numpy(), kind="stable")
+    except TypeError as error:
+        raise InputError(f"Cannot group by these values ({error}). Make them text.") from error
+    keys = pd.Index(sizes.index.tolist()).set_names(labels.columns)
+    return keys, np.split(kept[order], sizes.to_numpy().cumsum()[:-1])
+
+
+def _crossed(groups: pd.Index | None, responses: pd.Index) -> pd.Index:
+    if groups is None:
+        return responses
+    outer = [groups.get_level_values(i).repeat(len(responses)) for i in range(groups.nlevels)]
+    inner = responses[np.tile(np.arange(len(responses)), len(groups))]
+    return pd.MultiIndex.from_arrays([*outer, inner])

@@ -1,0 +1,91 @@
+"""What became of each member of a batch, and a chunk of those as one NumPy archive."""
+
+import json
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bqr_jax.data.files import replacing
+from bqr_jax.errors import InputError
+from bqr_jax.models.base import Groups
+
+
+class Outcome(NamedTuple):
+    """A fit with the columns of its default summary, or else the reason that there is none.
+
+    `groups` is the fit itself, or the archive that holds it. `notes` tell of rows left out.
+    """
+
+    position: int
+    failure: str | None = None
+    notes: Sequence[str] = ()
+    doubts: Sequence[str] = ()
+    summary: dict[str, Any] | None = None
+    groups: Groups | Path | None = None
+
+    def opened(self) -> Groups:
+        if not isinstance(self.groups, Path):
+            return {name: group.copy() for name, group in (self.groups or {}).items()}
+        with _reading(self.groups) as archive:
+            layout = json.loads(archive[str(self.position)].item())
+            return {name: _unpack(group, archive) for name, group in layout.items()}
+
+
+def write(outcomes: Sequence[Outcome], batch: str, path: Path) -> list[Outcome]:
+    """Write them whole or not at all, and give them back without their draws."""
+    arrays: dict[str, Any] = {}
+    for outcome in outcomes:
+        layout = {
+            name: _pack(group, f"{outcome.position}/{name}", arrays)
+            for name, group in outcome.opened().items()
+        }
+        arrays[str(outcome.position)] = _as_json(layout)
+    contents = [outcome._asdict() | {"groups": None} for outcome in outcomes]
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, contents=_as_json({"batch": batch, "outcomes": contents}), **arrays)
+    return [outcome._replace(groups=path) for outcome in outcomes]
+
+
+def read(path: Path, batch: str) -> list[Outcome]:
+    """The draws stay on disk until a fit is `opened`."""
+    with _reading(path) as archive:
+        contents = json.loads(archive["contents"].item())
+        if contents["batch"] != batch:
+            raise ValueError("another batch wrote it")
+        return [Outcome(**each | {"groups": path}) for each in contents["outcomes"]]
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[Any]:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            yield archive
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"Cannot read {path} ({error}). Remove it, and run the batch again to refit its groups."
+        ) from error
+
+
+def _as_json(value: Any) -> np.ndarray:
+    return np.array(json.dumps(value, default=lambda array: array.tolist()).encode())
+
+
+def _pack(group: xr.Dataset, prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    """Move numbers to `arrays` and leave their names. Text stays, since NumPy would pickle it."""
+    layout = group.to_dict(data="array")
+    for name, variable in (layout["coords"] | layout["data_vars"]).items():
+        if variable["data"].dtype != object:
+            arrays[f"{prefix}/{name}"], variable["data"] = variable["data"], f"{prefix}/{name}"
+    return layout
+
+
+def _unpack(layout: dict[str, Any], archive: Any) -> xr.Dataset:
+    for variable in (layout["coords"] | layout["data_vars"]).values():
+        data = variable["data"]
+        variable["data"] = archive[data] if isinstance(data, str) else np.array(data, dtype=object)
+    return xr.Dataset.from_dict(layout)

@@ -1,0 +1,90 @@
+"""Effective sizes and R-hat (Vehtari et al. 2021), for many quantities at once.
+
+They equal ArviZ's, which takes one quantity at a time and then costs more than a small fit's draws.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from jaxtyping import Float
+from scipy import fft, special
+
+_NUMBERS_AT_ONCE = 2**18
+
+
+def convergence(draws: Float[np.ndarray, "chain draw ..."]) -> tuple[np.ndarray, np.ndarray]:
+    """Bulk effective size and rank-normalised split R-hat of each element."""
+    halves = _split(draws if len(draws) > 1 else _split(draws))
+    elements = np.moveaxis(halves.reshape(*halves.shape[:2], -1), -1, 0)
+    found = np.full((2, len(elements)), np.nan)
+    step = max(1, _NUMBERS_AT_ONCE // max(1, halves.shape[0] * halves.shape[1]))
+    for start in range(0, len(elements) if halves.shape[1] > 1 else 0, step):
+        some = np.ascontiguousarray(elements[start : start + step], dtype=float)
+        with np.errstate(all="ignore"):
+            scores, medians = normal_scores(some)
+            r_hats = np.fmax(_r_hat(scores), _r_hat(normal_scores(np.abs(some - medians))[0]))
+            is_whole = ~np.isnan(some).any(axis=(1, 2))
+            found[:, start : start + step] = np.where(is_whole, [_size(scores), r_hats], np.nan)
+    return found[0].reshape(draws.shape[2:]), found[1].reshape(draws.shape[2:])
+
+
+def autocorrelation_time(draws: Float[np.ndarray, "chain draw d"]) -> float:
+    """Draws per effective draw, for the slowest coordinate."""
+    count = draws[..., 0].size
+    with np.errstate(all="ignore"):
+        times = _time(np.moveaxis(draws, -1, 0))
+    return float(np.clip(np.nan_to_num(times, nan=count).max(), 1, count))
+
+
+def normal_scores(values: Float[np.ndarray, "k chain draw"]) -> tuple[np.ndarray, np.ndarray]:
+    """The normal quantile of each value's rank, with ties averaged, and each quantity's median."""
+    flat = values.reshape(len(values), -1)
+    count = flat.shape[1]
+    order = (flat.argsort(axis=1) + count * np.arange(len(flat))[:, None]).ravel()
+    ordered = flat.ravel()[order]
+    is_edge = np.r_[True, ordered[1:] != ordered[:-1], True]
+    is_edge[::count] = True
+    edges = np.flatnonzero(is_edge)
+    lengths, scores = np.diff(edges), np.empty(flat.size)
+    scores[order] = _by_half_rank(count)[2 * (edges[:-1] % count) + lengths - 1].repeat(lengths)
+    medians = ordered.reshape(flat.shape)[:, [(count - 1) // 2, count // 2]].mean(axis=1)
+    return scores.reshape(values.shape), medians[:, None, None]
+
+
+@lru_cache(maxsize=4)
+def _by_half_rank(count: int) -> np.ndarray:
+    return special.ndtri((1 + np.arange(2 * count - 1) / 2 - 3 / 8) / (count + 1 / 4))
+
+
+def _split(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, draws.shape[1] - half :]])
+
+
+def _r_hat(values: Float[np.ndarray, "k chain draw"]) -> np.ndarray:
+    within = values.var(axis=2, ddof=1).mean(axis=1)
+    return np.sqrt(values.mean(axis=2).var(axis=1, ddof=1) / within + 1 - 1 / values.shape[2])
+
+
+def _size(scores: Float[np.ndarray, "k chain draw"]) -> np.ndarray:
+    count = scores[0].size
+    return count / np.maximum(np.nan_to_num(_time(scores), nan=1), 1 / np.log10(count))
+
+
+def _time(values: Float[np.ndarray, "k chain draw"]) -> np.ndarray:
+    """Geyer's initial monotone sequence, over autocorrelations that are pooled across chains."""
+    _, chains, length = values.shape
+    means, padded = values.mean(axis=2, keepdims=True), fft.next_fast_len(2 * length, real=True)
+    spectra = fft.rfft(values - means, padded)
+    power = (spectra.real**2 + spectra.imag**2).mean(axis=1)
+    covariances = fft.irfft(power, padded)[:, : 2 * max(1, (length - 1) // 2)] / length
+    total = covariances[:, :1] + means.var(axis=1, ddof=int(chains > 1))
+    correlations = 1 - (covariances[:, :1] * length / max(length - 1, 1) - covariances) / total
+    correlations[:, 0] = total[:, 0] / total[:, 0]
+    pairs = correlations[:, ::2] + correlations[:, 1::2]
+    is_kept = np.logical_and.accumulate(pairs > 0, axis=1)
+    is_kept[:, -1] = False
+    each, stop = np.arange(len(values)), is_kept.sum(axis=1)
+    last = correlations[each, 2 * stop]
+    last = np.where(pairs[each, stop] >= 0, last, np.maximum(last, 0))
+    return 2 * (np.minimum.accumulate(pairs, axis=1) * is_kept).sum(axis=1) + last - 1

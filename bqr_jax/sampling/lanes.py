@@ -1,0 +1,47 @@
+"""Run one function on many data sets under `vmap`, each in a lane of its own.
+
+A program always has the same number of lanes, and spare ones repeat a neighbour. So it is compiled
+once, and what a lane computes does not depend on what the others hold.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def shape_of(arguments: Any) -> Hashable:
+    """Arguments with equal values of this can share a program."""
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, *((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+
+
+def alike(arguments: Sequence[Any], width: int) -> list[list[int]]:
+    """The positions of the arguments, in sets of one shape and at most `width`."""
+    by_shape = defaultdict(list)
+    for index, each in enumerate(arguments):
+        by_shape[shape_of(each)].append(index)
+    return [
+        indices[start : start + width]
+        for indices in by_shape.values()
+        for start in range(0, len(indices), width)
+    ]
+
+
+def stacked(arguments: Sequence[Any], width: int) -> Any:
+    filled = [*arguments, *[arguments[-1]] * (width - len(arguments))]
+    return jax.tree.map(lambda *leaves: np.array(leaves), *filled)
+
+
+def unstacked(results: Any, count: int) -> list[Any]:
+    leaves, structure = jax.tree.flatten(jax.device_get(results))
+    return [structure.unflatten(leaf[lane] for leaf in leaves) for lane in range(count)]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def across(function: Callable, static: Hashable, *arguments: Any) -> Any:
+    """`function(static, *arguments)` in every lane."""
+    return jax.vmap(partial(function, static))(*arguments)
