@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from bqr_jax.data.design import design_of
+from bqr_jax.data.pooling import Pool
 from bqr_jax.data.splitting import Member, Split
 from bqr_jax.errors import InputError, collected
 from bqr_jax.fitting import check_size, finish
@@ -49,7 +49,9 @@ def fit_chunk(job: Job, chunk: Split, device: Any, *, is_crowded: bool = True) -
     """On one device. A member that fails becomes a reason, and the others go on."""
     sharing = crowded() if is_crowded else nullcontext()
     with devices.using(devices.resolve(device)[:1]), float64(), sharing:
-        tried = [_attempt(member, _prepare, job, chunk, member) for member in chunk.members]
+        with _designing:
+            pool = Pool(chunk, registry.model_of(job.options).design_kind)
+        tried = [_attempt(member, _prepare, job, pool, member) for member in chunk.members]
         ready = [each for each in tried if isinstance(each, _Ready)]
         outcomes = [each for each in tried if isinstance(each, Outcome)]
         outcomes += _fit_directly(job, [each for each in ready if each.lanes])
@@ -57,18 +59,16 @@ def fit_chunk(job: Job, chunk: Split, device: Any, *, is_crowded: bool = True) -
     return sorted(outcomes, key=lambda outcome: outcome.position)
 
 
-def bind(job: Job, split: Split, member: Member) -> tuple[Model, list[str]]:
+def bind(job: Job, pool: Pool, member: Member) -> tuple[Model, list[str]]:
     """The model on one member's rows, and what `fit` would have said of those."""
-    kind = registry.model_of(job.options).design_kind
     with _designing, collected() as notes:
-        design = design_of(split.formula(member), *split.inputs(member.rows), kind)
-        model = registry.bind(job.options, design)
+        model = registry.bind(job.options, pool.design(member))
     check_size(model, job.quantiles, job.settings)
     return model, notes
 
 
-def _prepare(job: Job, chunk: Split, member: Member) -> _Ready:
-    model, notes = bind(job, chunk, member)
+def _prepare(job: Job, pool: Pool, member: Member) -> _Ready:
+    model, notes = bind(job, pool, member)
     settings = replace(job.settings, seed=member.seed(job.settings.seed))
     return _Ready(member, model, settings, notes, model.lanes(job.quantiles, settings.seed))
 

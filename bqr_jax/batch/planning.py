@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 from bqr_jax.batch.chunk import Job, bind
+from bqr_jax.data.pooling import Pool
 from bqr_jax.data.splitting import Member, Split
 from bqr_jax.errors import InputError
 from bqr_jax.fitting import draw_size
+from bqr_jax.models import registry
 
 # A draw's statistics, and the copies of draws and of rows that exist while a chunk is under way.
 _STATISTICS, _DRAW_COPIES, _ROW_COPIES = 6, 3, 4
@@ -21,10 +23,11 @@ class Size(NamedTuple):
     @classmethod
     def of(cls, job: Job, split: Split) -> Self:
         """From the largest member that can be fitted. If none can, that is the caller's error."""
-        refusals = []
+        refusals, kind = [], registry.model_of(job.options).design_kind
         for member in by_size(split.members):
             try:
-                model, _ = bind(job, split, member)
+                alone = split.only([member])
+                model, _ = bind(job, Pool(alone, kind), *alone.members)
             except InputError as error:
                 refusals.append(f"No group can be fitted. In {member.key!r}: {error}")
                 continue

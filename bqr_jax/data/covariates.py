@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -54,7 +55,7 @@ class CovariateDesign(Design):
                     "estimated. Remove it from the formula."
                 )
 
-    @property
+    @cached_property
     def terms(self) -> list[str]:
         return list(_covariates(self.formula))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -70,7 +71,7 @@ class Design:
         for part in self.parts:
             checks.check_terms(part.rows.matrix, part.terms, self.response, self.formula.left_side)
 
-    @property
+    @cached_property
     def terms(self) -> list[str]:
         return list(dict.fromkeys(name for spec in self.specs for name in spec.column_names))
 
@@ -160,9 +161,12 @@ def design_of(
     if not keep.any():
         raise InputError("Every weight is zero, so there is nothing to fit. Check the weights.")
 
-    clusters = None if groups is None else _cluster_codes(groups[keep])
-    design = kind.assemble(parsed, _plain(parsed, frame[keep]), copies[keep], clusters)
-    checks.check_response(design.response, parsed.left_side)
+    clusters = None if groups is None else cluster_codes(groups[keep])
+    return checked(kind.assemble(parsed, _plain(parsed, frame[keep]), copies[keep], clusters))
+
+
+def checked(design: Design) -> Design:
+    checks.check_response(design.response, design.formula.left_side)
     for code, levels in design.levels.items():
         checks.check_levels(code, levels)
     design.check_terms()
@@ -218,7 +222,7 @@ def _numeric(formula: Formula, frame: pd.DataFrame) -> dict[str, np.ndarray]:
     return {name: v.to_numpy(np.float64) for name, v in columns.items() if v.dtype.kind in "biuf"}
 
 
-def _cluster_codes(groups: pd.Series) -> np.ndarray:
+def cluster_codes(groups: pd.Series) -> np.ndarray:
     codes, levels = pd.factorize(groups)
     if len(levels) < 2:
         raise InputError(

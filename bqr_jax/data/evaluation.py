@@ -51,6 +51,17 @@ def compute(expression: Expression, frame: pd.DataFrame, state: dict[str, Any]) 
         ) from error
 
 
+def learns(expression: Expression) -> bool:
+    """Whether one row's value depends on the others, as with a spline's knots."""
+    calls = (node for node in ast.walk(expression.tree) if isinstance(node, ast.Call))
+    names = {ast.unparse(call.func) for call in calls} - {"Q"}
+    return any(_is_stateful(_look_up(name)) for name in names)
+
+
+def _is_stateful(function: Any) -> bool:
+    return getattr(function, "__is_stateful_transform__", False)
+
+
 class _Walk:
     def __init__(self, expression: Expression, frame: pd.DataFrame, state: dict[str, Any]) -> None:
         self._expression, self._frame, self._state = expression, frame, state
@@ -117,7 +128,7 @@ class _Walk:
                 raise TypeError("`levels` must be a list")
             if args and times.is_date(dates := self._column(call.args[0])):
                 args[0] = times.as_labels(dates)
-        if getattr(function, "__is_stateful_transform__", False):
+        if _is_stateful(function):
             keywords["_state"] = self._state.setdefault(ast.unparse(call), {})
         return function(*args, **keywords)
 

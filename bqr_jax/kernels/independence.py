@@ -53,9 +53,11 @@ def walk(
     """
 
     def step(current: Array, proposal: tuple[Array, Array]) -> tuple[Array, Array]:
-        log_weight, log_uniform = proposal
-        is_accepted = current < log_weight - log_uniform
-        return jnp.where(is_accepted, log_weight, current), is_accepted
+        index, threshold = proposal
+        current = jnp.where(log_weights[current] < threshold, index, current)
+        return current, current
 
-    _, moves = jax.lax.scan(step, log_weights[0], (log_weights[1:], log_uniforms), unroll=unroll)
-    return jax.lax.cummax(moves * jnp.arange(1, len(log_weights))), moves
+    indices = jnp.arange(1, len(log_weights))
+    proposals = indices, log_weights[1:] - log_uniforms
+    _, visited = jax.lax.scan(step, jnp.zeros_like(indices[0]), proposals, unroll=unroll)
+    return visited, visited == indices

@@ -18,8 +18,12 @@ def sample(rng_key: PRNGKeyArray, shape: tuple[int, ...]) -> tuple[Array, Array]
     tiny = jnp.finfo(float).eps
     uniforms = jax.random.uniform(rng_key, (*batch, size + DEGREES // 2 + 1), minval=tiny)
     normals = math.sqrt(2) * jax.lax.erf_inv(2 * uniforms[..., :size] - 1)
-    chi_square = -2 * jnp.log(uniforms[..., size:-1].prod(axis=-1, keepdims=True))
-    return SCALE * normals * jnp.sqrt(DEGREES / chi_square), uniforms[..., -1]
+    return from_normals(normals, uniforms[..., size:-1]), uniforms[..., -1]
+
+
+def from_normals(normals: Float[Array, "*batch d"], uniforms: Float[Array, "*batch 3"]) -> Array:
+    chi_square = -2 * jnp.log(uniforms.prod(axis=-1, keepdims=True))
+    return SCALE * normals * jnp.sqrt(DEGREES / chi_square)
 
 
 def logdensity(position: Float[Array, "*batch d"], size: int | Array) -> Float[Array, " *batch"]:

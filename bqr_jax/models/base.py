@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
@@ -285,7 +286,16 @@ def stack(parts: Sequence[Arrays], quantiles: Sequence[float], terms: Sequence[s
             values = np.stack([part[group][name][1] for part in parts], axis=axis)
             variables[name] = ((*dims[:axis], "quantile", *dims[axis:]), values)
         sizes = {d: n for dims, x in variables.values() for d, n in zip(dims, x.shape, strict=True)}
-        coords = {dim: np.arange(sizes.get(dim, 0)) for dim in ("chain", "draw")}
-        coords |= {"quantile": np.array(quantiles), "term": np.array(terms, dtype=object)}
-        groups[group] = xr.Dataset(variables, {dim: coords[dim] for dim in coords if dim in sizes})
+        labels: dict = {dim: range(sizes.get(dim, 0)) for dim in ("chain", "draw")}
+        labels |= {"quantile": tuple(quantiles), "term": tuple(terms)}
+        coords = _coordinates(*((dim, each) for dim, each in labels.items() if dim in sizes))
+        groups[group] = xr.Dataset(variables, coords)
     return groups
+
+
+@lru_cache(maxsize=16)
+def _coordinates(*labels: tuple[str, Sequence]) -> xr.Coordinates:
+    """The groups of a batch share these, and indexing them costs as much as a small fit's draws."""
+    return xr.Coordinates(
+        {dim: np.array(x, object if dim == "term" else None) for dim, x in labels}
+    )

@@ -37,7 +37,7 @@ class CoefficientPrior(NamedTuple):
     def log_kernel(self, beta: Any) -> Any:
         """The log density less `log_constant`, for NumPy or JAX arrays."""
         standard = beta @ self.matrix.T - self.shift
-        return -(0.5 * standard**2 * self.is_normal + abs(standard) * self.is_laplace).sum(axis=-1)
+        return -0.5 * standard**2 @ self.is_normal - abs(standard) @ self.is_laplace
 
     def log_constant(self) -> float:
         """Zero for the flat prior, whose density is taken as 1 in the user's units."""

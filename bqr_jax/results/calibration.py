@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy import sparse, special
 
 from bqr_jax.errors import InputError, unknown
-from bqr_jax.results.record import Fit
+from bqr_jax.results.record import Fit, once_per_fit
 
 _INTERVALS = ("auto", "calibrated", "posterior")
 # The rows that set the degrees of freedom. Where more matter, those are too high to matter.
@@ -46,38 +46,45 @@ def interval_kind(fit: Fit, interval: str) -> str:
 class Calibration:
     """The sandwich at one quantile. A root R stands for the covariance R R'.
 
-    `near` are the rows close to the fitted plane, times `posterior_root`. `shares` adds their
-    curvatures up over each cluster, or each row, and has the weights folded in.
+    `near` are the rows close to the fitted plane, times `posterior_root`. Their `curvature` has the
+    weights folded in, and `clusters` adds them up over each cluster.
     """
 
     mean: Float[np.ndarray, " p"]
     root: Float[np.ndarray, "p p"]
     posterior_root: Float[np.ndarray, "p p"]
     near: Float[np.ndarray, "k p"]
-    shares: sparse.csr_array
+    curvature: Float[np.ndarray, " k"]
+    clusters: sparse.csr_array | None
     most_degrees: float
 
     @classmethod
     def of(cls, fit: Fit, quantile: float) -> "Calibration":
-        design, stored = fit.design, fit.groups["calibration"].sel(quantile=quantile)
-        posterior_root, curvature = stored["posterior_root"].values, stored["curvature"].values
+        design, stored = fit.design, fit.groups["calibration"]
+        at = {"quantile": stored.variables["quantile"].values.tolist().index(quantile)}
+        root, posterior_root, curvature = (
+            stored.variables[name].isel(at).values
+            for name in ("root", "posterior_root", "curvature")
+        )
         whitened = design.rows.matrix @ posterior_root
         influence = np.abs(curvature) * np.sqrt(design.weights) * (whitened**2).sum(axis=1)
         near = np.argsort(-influence)[:_MOST_ROWS]
-        weights, order = design.weights[near], np.arange(len(near))
+        weights = design.weights[near]
         if design.clusters is None:
             # Copies of a row count as separate rows, so their squares add.
-            units, weights = order, np.sqrt(weights)
+            units, weights = None, np.sqrt(weights)
             most_degrees = design.weights.sum() - len(design.terms)
         else:
-            units = np.unique(design.clusters[near], return_inverse=True)[1]
+            labels = np.unique(design.clusters[near], return_inverse=True)[1]
+            units = sparse.csr_array((np.ones(len(near)), (labels, np.arange(len(near)))))
             most_degrees = design.clusters.max()
         return cls(
             mean=fit.draws(quantile).variables["beta"].mean(axis=0),
-            root=stored["root"].values,
+            root=root,
             posterior_root=posterior_root,
             near=whitened[near],
-            shares=sparse.csr_array((weights * curvature[near], (units, order))),
+            curvature=weights * curvature[near],
+            clusters=units,
             most_degrees=max(float(most_degrees), 1),
         )
 
@@ -88,7 +95,8 @@ class Calibration:
         The degrees of freedom are the effective number of rows, or clusters, in that sum.
         """
         whitened = functions @ self.posterior_root
-        parts = self.shares @ (self.near @ whitened.T) ** 2
+        parts = self.curvature[:, None] * (self.near @ whitened.T) ** 2
+        parts = parts if self.clusters is None else self.clusters @ parts
         with np.errstate(all="ignore"):
             noise = ((parts / (whitened**2).sum(axis=1)) ** 2).sum(axis=0)
             degrees = np.clip(np.nan_to_num(1 / noise, nan=1), 1, self.most_degrees)
@@ -101,3 +109,8 @@ class Calibration:
         return (
             self.mean + (self.root @ np.linalg.solve(self.posterior_root, (beta - self.mean).T)).T
         )
+
+
+@once_per_fit
+def of_coefficients(fit: Fit, quantile: float) -> StudentT:
+    return Calibration.of(fit, quantile).of_functions(np.eye(len(fit.design.terms)))

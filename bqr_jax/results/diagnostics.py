@@ -9,8 +9,8 @@ from jaxtyping import Float
 from bqr_jax.data.design import Rows
 from bqr_jax.errors import FitWarning, listing, warn
 from bqr_jax.models.base import Reach
-from bqr_jax.results.calibration import Calibration
-from bqr_jax.results.record import Fit, ResponseKind, chunks
+from bqr_jax.results.calibration import of_coefficients
+from bqr_jax.results.record import Fit, ResponseKind, chunks, once_per_fit
 from bqr_jax.sampling.convergence import convergence
 
 MOST_R_HAT = 1.01
@@ -145,11 +145,19 @@ def _weights(fit: Fit) -> Iterator[str]:
         )
 
 
+@once_per_fit
+def of_planes(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Effective sizes and R-hat by quantile and term, where each quantile has its own draws."""
+    beta = fit.posterior.variables["beta"].transpose("chain", "draw", "quantile", "term")
+    return convergence(beta.values)
+
+
 def mixing(fit: Fit) -> Mixing:
-    names, sizes, r_hats = [], [], []
-    for name, variable in fit.model.diagnosed(fit.groups).items():
-        size, r_hat = convergence(variable.values)
-        labels = [variable[dim].values for dim in variable.dims[2:]]
+    names, sizes, r_hats, judged = [], [], [], fit.model.diagnosed(fit.groups)
+    for name in judged:
+        variable, is_planes = judged.variables[name], name == "beta" and not fit.model.is_joint
+        size, r_hat = of_planes(fit) if is_planes else convergence(variable.values)
+        labels = [judged.variables[dim].values for dim in variable.dims[2:]]
         for index in np.ndindex(size.shape):
             where = ", ".join(str(along[i]) for along, i in zip(labels, index, strict=True))
             names.append(f"{name}[{where}]")
@@ -193,7 +201,7 @@ def _calibration(fit: Fit) -> Iterator[str]:
         )
         return
     for quantile in fit.quantiles():
-        degrees = Calibration.of(fit, quantile).of_functions(np.eye(len(terms))).degrees
+        degrees = of_coefficients(fit, quantile).degrees
         if (is_rough := degrees < _LEAST_DEGREES).any():
             yield (
                 f"At quantile {quantile:g}, the calibrated intervals of "

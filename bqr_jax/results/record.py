@@ -2,9 +2,9 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Literal, TypeAlias, get_args
+from dataclasses import dataclass, field
+from functools import cached_property, wraps
+from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
 import numpy as np
 import xarray as xr
@@ -25,6 +25,7 @@ _KEY = "bqr_jax"
 _CHUNK_ELEMENTS = 2**21
 
 ResponseKind: TypeAlias = Literal["observed", "latent", "uncensored"]
+Result = TypeVar("Result")
 
 
 def data_groups(model: Model) -> Groups:
@@ -45,7 +46,7 @@ def data_groups(model: Model) -> Groups:
     observed = {"y": ("row", design.response.value)}
     if not design.response.is_exact.all():
         observed |= {f"y_{end}": ("row", at) for end, at in design.response._asdict().items()}
-    coords = {"row": columns.coordinate(design.rows.labels)}
+    coords = xr.Coordinates({"row": columns.coordinate(design.rows.labels)})
     return {
         "observed_data": xr.Dataset(observed, coords, {"response": design.formula.left_side}),
         "constant_data": xr.Dataset(variables, coords, {_KEY: json.dumps(recipe)}),
@@ -70,6 +71,7 @@ class Fit:
 
     groups: Groups
     model: Model
+    known: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, idata: InferenceData) -> "Fit":
@@ -99,7 +101,7 @@ class Fit:
     def design(self) -> Design:
         return self.model.design
 
-    @property
+    @cached_property
     def posterior(self) -> xr.Dataset:
         if "posterior" not in self.groups:
             raise InputError("This InferenceData has no posterior. Make one with bqr.fit.")
@@ -118,7 +120,7 @@ class Fit:
 
     def quantiles(self, wanted: Any = None) -> list[float]:
         """The fitted quantiles, or those that are `wanted`. A joint model has them all."""
-        fitted = self.posterior["quantile"].values
+        fitted = self.posterior.variables["quantile"].values
         if wanted is None:
             return fitted.tolist()
         if self.model.is_joint:
@@ -183,6 +185,18 @@ class Fit:
                 f"censored(y, right=limit), and {self.design.formula.left_side} has none. For the "
                 "chance of passing a point of your own, use bqr.survival or bqr.cdf."
             )
+
+
+def once_per_fit(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Keep the result with the open fit, for the warnings and the summary to share."""
+
+    @wraps(function)
+    def kept(fit: Fit, *arguments: Any) -> Result:
+        if (key := (function, *arguments)) not in fit.known:
+            fit.known[key] = function(fit, *arguments)
+        return fit.known[key]
+
+    return kept
 
 
 def most_central(quantiles: Iterable[float]) -> float:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
-from bqr_jax.results.calibration import Calibration, interval_kind
+from bqr_jax.results.calibration import interval_kind, of_coefficients
 from bqr_jax.results.record import Fit
 from bqr_jax.results.tables import band, headed
 from bqr_jax.sampling.convergence import convergence
@@ -60,12 +60,15 @@ def summarise(
     for quantile, by_term in blocks.items():
         draws = np.column_stack(list(by_term.values()))
         if kind == "calibrated":
-            each = Calibration.of(fit, quantile).of_functions(np.eye(len(by_term)))
+            each = of_coefficients(fit, quantile)
             estimates = (each.mean, each.error, *each.interval(level), each.p_positive)
         else:
             mean, lower, upper = band(draws, level)
             estimates = (mean, draws.std(axis=0, ddof=1), lower, upper, (draws > 0).mean(axis=0))
-        mixing = convergence(draws.reshape(fit.posterior.sizes["chain"], -1, len(by_term)))
+        if fit.model.is_joint:
+            mixing = convergence(draws.reshape(fit.posterior.sizes["chain"], -1, len(by_term)))
+        else:
+            mixing = tuple(x[fit.quantiles().index(quantile)] for x in diagnostics.of_planes(fit))
         columns = {"quantile": np.full(len(by_term), quantile), "term": list(by_term)}
         columns |= dict(zip(_COLUMNS, [*estimates, *mixing], strict=True))
         parts.append(columns | fit.model.by_term(fit.posterior))

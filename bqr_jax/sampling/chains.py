@@ -18,6 +18,7 @@ from bqr_jax.sampling.runtime import as_keys, in_parallel, key_data
 # Every run is made of chunks of this many steps, so that warm-up and any number of draws share one
 # compiled program, and Python gets control back for the progress bar and Ctrl-C.
 CHUNK = 50
+_MOST_SENT = 4096
 _BY_CHAIN, _COPIED = PartitionSpec("chain"), PartitionSpec()
 
 # (key, state, parameters) -> (state, record). It is hashed to find its compiled form, so it must
@@ -110,7 +111,7 @@ class Chains:
         available = devices.current()
         shards = max(n for n in range(1, len(available) + 1) if self.count % n == 0)
         if shards == 1:
-            return run_chunk, *jax.device_put((states, parameters))
+            return run_chunk, states, jax.tree.map(_resident, parameters)
         mesh = Mesh(available[:shards], "chain")
         states = jax.device_put(states, NamedSharding(mesh, _BY_CHAIN))
         parameters = jax.device_put(parameters, NamedSharding(mesh, _COPIED))
@@ -120,6 +121,12 @@ class Chains:
         for whole, values in zip(jax.tree.leaves(kept), jax.tree.leaves(records), strict=True):
             whole[:, start : start + len(chosen)] = np.asarray(values).take(chosen, axis=1)
         self.progress.advance(len(chosen) * self.progress_per_draw)
+
+
+def _resident(value: Any) -> Any:
+    """A small array is sooner sent with every call than placed once."""
+    is_large = isinstance(value, np.ndarray) and value.size > _MOST_SENT
+    return jax.device_put(value) if is_large else value
 
 
 def _room(num_draws: int, chunk: Array) -> np.ndarray:

@@ -46,14 +46,14 @@ def normal_scores(values: Float[np.ndarray, "k chain draw"]) -> tuple[np.ndarray
     is_edge[::count] = True
     edges = np.flatnonzero(is_edge)
     lengths, scores = np.diff(edges), np.empty(flat.size)
-    scores[order] = _by_half_rank(count)[2 * (edges[:-1] % count) + lengths - 1].repeat(lengths)
+    scores[order] = _by_half_rank(count, len(flat))[edges[:-1] + edges[1:] - 1].repeat(lengths)
     medians = ordered.reshape(flat.shape)[:, [(count - 1) // 2, count // 2]].mean(axis=1)
     return scores.reshape(values.shape), medians[:, None, None]
 
 
 @lru_cache(maxsize=4)
-def _by_half_rank(count: int) -> np.ndarray:
-    return special.ndtri((1 + np.arange(2 * count - 1) / 2 - 3 / 8) / (count + 1 / 4))
+def _by_half_rank(count: int, repeats: int) -> np.ndarray:
+    return np.tile(special.ndtri((1 + np.arange(2 * count) / 2 - 3 / 8) / (count + 1 / 4)), repeats)
 
 
 def _split(draws: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ _ROUNDS = 6
 # Draws that are dropped from the start. Even at the least share, a chain forgets that far sooner.
 _BURN_IN = 16
 # Proposals that are scored together, few enough for a CPU's cache.
-_BATCH = 64
+_BATCH = 256
 # The effective share of the proposals, as importance weights. At this, a draw is worth about 0.4.
 _LEAST_SHARE = 0.2
 
@@ -40,58 +40,69 @@ class Lane(NamedTuple):
 
 def sample(posteriors: Sequence[Lane], chains: int, draws: int) -> list[Sample | None]:
     """Draws of posteriors with one `logdensity`, or None where they would mix too slowly."""
-    width, found = 4 if devices.is_cpu() else 48, {}
-    for indices in lanes.alike([(lane.data, lane.guess) for lane in posteriors], width):
-        some = [posteriors[index] for index in indices]
-        data, guesses = lanes.stacked([(lane.data, lane.guess) for lane in some], width)
-        logdensity, data, size = some[0].logdensity, jax.device_put(data), guesses.mean.shape[1]
-        guesses = _match_values(logdensity, guesses, data)
+    width, walks = 4 if devices.is_cpu() else 48, []
+    for indices in lanes.alike([(lane.data, lane.guess) for lane in posteriors]):
+        sets = [indices[start : start + width] for start in range(0, len(indices), width)]
+        data = [lanes.stacked([posteriors[i].data for i in some], width) for some in sets]
+        guesses = lanes.stacked([posteriors[i].guess for i in indices], width * len(sets))
+        logdensity, data = posteriors[indices[0]].logdensity, jax.device_put(data)
         shape = chains, 1 + NUM_PROPOSALS * (_BURN_IN + draws)
-        whitened, thresholds = lanes.stacked([_propose(x.rng, shape, size) for x in some], width)
-        values = lanes.across(_score, logdensity, whitened, guesses, data)
-        walks = lanes.across(_walk, NUM_PROPOSALS, whitened, values, thresholds, guesses)
-        for index, walk in zip(indices, lanes.unstacked(walks, len(some)), strict=True):
-            found[index] = _as_sample(*walk)
+        guesses = _match_values(logdensity, guesses, data)
+        # Nothing is fetched until all are under way, so the device never waits for the host.
+        for some, each, guess in zip(sets, data, _cut(guesses, len(sets)), strict=True):
+            noise = _noise([posteriors[i].rng for i in some], width, shape, guess.mean.shape[1])
+            walks.append((some, lanes.across(_run, logdensity, *noise, guess, each)))
+    found = {
+        index: _as_sample(*walk)
+        for some, results in walks
+        for index, walk in zip(some, lanes.unstacked(results, len(some)), strict=True)
+    }
     return [found[index] for index in range(len(posteriors))]
 
 
-def _match_values(logdensity: LogDensity, guesses: Gaussian, data: Any) -> Gaussian:
+def _cut(guesses: Gaussian, count: int) -> list[Gaussian]:
+    return list(map(Gaussian, *(np.split(part, count) for part in guesses)))
+
+
+def _match_values(logdensity: LogDensity, guesses: Gaussian, data: Sequence[Any]) -> Gaussian:
     """Move each lane's guess to the Gaussian whose log best fits the log density around it.
 
     That is a regression on the quadratic terms (Salimans and Knowles 2013), and needs no gradient.
     """
-    mean, factor = guesses
-    points, regression = _design(size := mean.shape[1])
-    points = np.broadcast_to(points, (len(mean), *points.shape))
+    points, regression = _design(size := guesses.mean.shape[1])
+    points = jnp.asarray(np.tile(points, (len(guesses.mean) // len(data), 1, 1)))
     for _ in range(_ROUNDS):
-        values = np.asarray(lanes.across(_score, logdensity, points, Gaussian(mean, factor), data))
-        is_finite = np.isfinite(values).all(axis=1, keepdims=True)
+        sets = zip(_cut(guesses, len(data)), data, strict=True)
+        values = np.concatenate([lanes.across(_score, logdensity, points, *each) for each in sets])
+        is_finite, (mean, factor) = np.isfinite(values).all(axis=1, keepdims=True), guesses
         terms = regression @ np.where(is_finite, values, 0)[..., None]
         precisions, axes = np.linalg.eigh(terms[:, size:].reshape(factor.shape))
         # Growth and movement are capped: the values say nothing of places far from the points.
         widths = np.where(is_finite, np.maximum(precisions, 1 / 9) ** -0.5, 0.5)[..., None]
-        shift = np.clip(widths**2 * (axes.mT @ terms[:, :size]), -4, 4)
-        mean, factor = mean + (factor @ axes @ shift)[..., 0], factor @ axes @ (widths * axes.mT)
-    return Gaussian(mean, factor)
+        shift = factor @ axes @ np.clip(widths**2 * (axes.mT @ terms[:, :size]), -4, 4)
+        guesses = Gaussian(mean + shift[..., 0], factor @ axes @ (widths * axes.mT))
+    return guesses
 
 
 @cache
 def _design(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Standard points, and the matrix that takes values at them to a slope and a precision."""
-    half = np.random.default_rng(0).standard_normal((_BATCH * (2 + size**2 // 32), size))
+    half = np.random.default_rng(0).standard_normal((_BATCH // 2 * (1 + size**2 // 64), size))
     points = np.vstack([half, -half])
     squares = -0.5 * (points[:, :, None] * points[:, None]).reshape(len(points), -1)
     return points, np.linalg.pinv(np.column_stack([np.ones(len(points)), points, squares]))[1:]
 
 
-def _propose(
-    rng: np.random.Generator, shape: tuple[int, int], size: int
+def _noise(
+    rngs: Sequence[np.random.Generator], width: int, shape: tuple[int, int], size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Proposals, and the log of a uniform for each. NumPy draws them four times as fast as XLA."""
-    count, degrees = shape[0] * shape[1], student_t.DEGREES
-    whitened = rng.standard_normal((count, size))
-    whitened *= student_t.SCALE * np.sqrt(degrees / rng.chisquare(degrees, (count, 1)))
-    return whitened, -rng.standard_exponential(shape)
+    """The normals and uniforms for each proposal. NumPy draws them four times as fast as XLA."""
+    normals = np.zeros((width, *shape, size))
+    uniforms = np.zeros((width, *shape, student_t.DEGREES // 2 + 1))
+    for lane, rng in enumerate(rngs):
+        rng.standard_normal(out=normals[lane])
+        rng.random(out=uniforms[lane])
+    return normals, uniforms
 
 
 def _score(logdensity: LogDensity, whitened: Array, guess: Gaussian, data: Any) -> Array:
@@ -101,21 +112,24 @@ def _score(logdensity: LogDensity, whitened: Array, guess: Gaussian, data: Any) 
     return jax.lax.map(score, batches.reshape(-1, _BATCH, size)).ravel()[:count]
 
 
-def _walk(
-    thinning: int, whitened: Array, values: Array, log_uniforms: Array, guess: Gaussian
+def _run(
+    logdensity: LogDensity, normals: Array, uniforms: Array, guess: Gaussian, data: Any
 ) -> tuple[Array, ...]:
     """Each chain starts at its first proposal."""
-    chains, length = log_uniforms.shape
-    log_weights = values - student_t.logdensity(whitened, whitened.shape[1])
+    (chains, length, size), thinning = normals.shape, NUM_PROPOSALS
+    whitened = student_t.from_normals(normals, 1 - uniforms[..., 1:]).reshape(-1, size)
+    values = _score(logdensity, whitened, guess, data)
+    log_weights = values - student_t.logdensity(whitened, size)
     visited, is_accepted = jax.vmap(independence.walk)(
-        log_weights.reshape(chains, length), log_uniforms[:, 1:]
+        log_weights.reshape(chains, length), jnp.log1p(-uniforms[:, 1:, 0])
     )
     kept = visited[:, thinning - 1 :: thinning] + length * jnp.arange(chains)[:, None]
     rates = is_accepted.reshape(chains, -1, thinning).mean(axis=-1, dtype=float)
     weights = jnp.exp(log_weights - log_weights.max())
     share = weights.mean() ** 2 / (weights**2).mean()
     kept, rates = kept[:, _BURN_IN:], rates[:, _BURN_IN:]
-    return guess.colour(whitened[kept]), values[kept], rates, share
+    # NumPy averages draws far faster when each coordinate's lie together.
+    return jnp.moveaxis(guess.colour(whitened[kept]), -1, 0), values[kept], rates, share
 
 
 def _as_sample(
@@ -127,4 +141,4 @@ def _as_sample(
         "thinning": np.ones(rates.shape, int),
         "blocks": np.ones(rates.shape, int),
     }
-    return Sample(positions, values, stats) if share >= _LEAST_SHARE else None
+    return Sample(np.moveaxis(positions, 0, -1), values, stats) if share >= _LEAST_SHARE else None

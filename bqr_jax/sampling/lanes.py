@@ -19,16 +19,12 @@ def shape_of(arguments: Any) -> Hashable:
     return structure, *((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
 
 
-def alike(arguments: Sequence[Any], width: int) -> list[list[int]]:
-    """The positions of the arguments, in sets of one shape and at most `width`."""
+def alike(arguments: Sequence[Any]) -> list[list[int]]:
+    """The positions of the arguments, in sets of one shape."""
     by_shape = defaultdict(list)
     for index, each in enumerate(arguments):
         by_shape[shape_of(each)].append(index)
-    return [
-        indices[start : start + width]
-        for indices in by_shape.values()
-        for start in range(0, len(indices), width)
-    ]
+    return list(by_shape.values())
 
 
 def stacked(arguments: Sequence[Any], width: int) -> Any:

@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 from bqr_jax.sampling.approximation import Gaussian
 
 MOST_UNFOLDED = 2048
+MOST_PAIRED_TERMS = 8
 
 
 class Folded(NamedTuple):
@@ -34,6 +35,21 @@ class Folded(NamedTuple):
     reach: Float[np.ndarray, " block"]
     centre: Float[np.ndarray, " p"]
     metric: Float[np.ndarray, "p p"]
+
+
+class Paired(NamedTuple):
+    """Rows that are not folded, laid out to be scored two at a time in a loop.
+
+    With few terms and hundreds of positions, a CPU does that in half the time of a matrix product.
+    """
+
+    rows: Float[np.ndarray, "n/2 2 p+1"]
+    linear: Float[np.ndarray, " p+1"]
+
+    @classmethod
+    def of(cls, folded: Folded) -> "Paired":
+        (rows,) = folded.rows
+        return cls(rows.T.reshape(-1, 2, len(rows)), folded.linear[1])
 
 
 def fold(rows: Float[np.ndarray, "p+1 n"], quantile: float, around: Gaussian | None) -> Folded:
@@ -56,9 +72,11 @@ def fold(rows: Float[np.ndarray, "p+1 n"], quantile: float, around: Gaussian | N
     return Folded(blocks, linear, reach[::length].copy(), centre, np.linalg.inv(factor))
 
 
-def loss(theta: Float[Array, " p"], folded: Folded) -> Float[Array, ""]:
+def loss(theta: Float[Array, " p"], folded: Folded | Paired) -> Float[Array, ""]:
     """The weighted check loss of all the rows."""
     plane = jnp.append(-theta, 1)
+    if isinstance(folded, Paired):
+        return _in_pairs(plane, folded)
     if len(folded.rows) == 1:
         return _absolute(plane, folded.rows[0]) + plane @ folded.linear[1]
     return _reached(plane, jax.tree.map(jnp.asarray, folded))
@@ -68,6 +86,16 @@ def num_blocks(theta: Float[Array, " p"], folded: Folded) -> Array:
     """How many hold a row whose sign may differ from its sign at the centre."""
     distance = jnp.linalg.norm(folded.metric @ (theta - folded.centre))
     return _most((folded.reach <= distance).sum())
+
+
+def _in_pairs(plane: Array, paired: Paired) -> Array:
+    coefficients = list(plane)
+
+    def add(total: Array, pair: Array) -> tuple[Array, None]:
+        residuals = (sum(map(jnp.multiply, coefficients, row), start=jnp.zeros(())) for row in pair)
+        return sum(map(jnp.abs, residuals), start=total), None
+
+    return jax.lax.scan(add, plane @ paired.linear, paired.rows)[0]
 
 
 @jax.custom_jvp

@@ -21,12 +21,13 @@ from bqr_jax.models.check_loss.sandwich import sandwich
 from bqr_jax.models.check_loss.target import (
     Target,
     in_float32,
+    in_pairs,
     logdensity,
     logdensity_with_scale,
     scales,
 )
 from bqr_jax.models.priors import InverseGamma
-from bqr_jax.sampling import adaptive, direct
+from bqr_jax.sampling import adaptive, devices, direct
 from bqr_jax.sampling.adaptive import Sample
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.direct import Lane
@@ -47,7 +48,7 @@ class LaplaceRegression(AdditiveModel):
     )
     is_calibrated = True
     has_log_density = True
-    groups_per_chunk = 64
+    groups_per_chunk = 32
 
     @cached_property
     def problem(self) -> Problem:
@@ -80,7 +81,8 @@ class LaplaceRegression(AdditiveModel):
         for quantile in quantiles:
             target = problem.target(quantile, step=_LANE_STEP)
             rng = base.stream(seed, quantile, _LANE_STREAM)
-            lanes[quantile] = Lane(logdensity, target, problem.guess(target, rng), rng)
+            data = in_pairs(target) if devices.is_cpu() else target
+            lanes[quantile] = Lane(logdensity, data, problem.guess(target, rng), rng)
         return lanes
 
     def from_lanes(

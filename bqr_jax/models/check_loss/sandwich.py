@@ -19,6 +19,8 @@ from bqr_jax.models.check_loss.problem import Problem
 from bqr_jax.models.check_loss.target import Target
 
 _SCORE_DRAWS = 64
+# Scores of this many draws times rows are held at a time.
+_SCORES_AT_ONCE = 2**16
 _NO_SCORE = 1e-10
 
 
@@ -65,11 +67,15 @@ def _score_variance(
         problem.design.weights,
         problem.design.clusters,
     )
-    draws = (_scores(problem, target, *draw) for draw in zip(thetas, scales, strict=True))
+    step = max(1, _SCORES_AT_ONCE // len(matrix))
+    batches = (
+        _scores(problem, target, thetas[start : start + step], scales[start : start + step])
+        for start in range(0, len(thetas), step)
+    )
     # A row's score is each of its slopes times the matching one of these.
     factors = [matrix, np.ones((len(matrix), 1))][: 1 + target.samples_scale]
     if clusters is None:
-        products = sum(slopes[:, None] * slopes for slopes in draws) * weights / len(thetas)
+        products = sum(np.einsum("dan,dbn->abn", x, x) for x in batches) * weights / len(thetas)
         return np.block(
             [
                 [(a.T * products[i, j]) @ b for j, b in enumerate(factors)]
@@ -81,15 +87,18 @@ def _score_variance(
         np.hstack(
             [members @ (a * slope[:, None]) for a, slope in zip(factors, slopes, strict=True)]
         )
-        for slopes in draws
+        for batch in batches
+        for slopes in batch
     )
     count = clusters.max() + 1
     return np.asarray(sum(total.T @ total for total in totals)) / len(thetas) * count / (count - 1)
 
 
-def _scores(problem: Problem, target: Target, theta: np.ndarray, scale: float) -> np.ndarray:
+def _scores(
+    problem: Problem, target: Target, thetas: np.ndarray, scales: np.ndarray
+) -> Float[np.ndarray, "draw slope n"]:
     """Slopes of each row's log likelihood in its fitted value, and in log(scale) if sampled."""
-    fitted = problem.units.matrix @ theta
+    fitted, scale = thetas @ problem.units.matrix.T, scales[:, None]
     residual = problem.value - fitted
     slopes = [(target.quantile - (residual < 0)) / scale]
     if problem.clips:
@@ -97,11 +106,12 @@ def _scores(problem: Problem, target: Target, theta: np.ndarray, scale: float) -
         slopes[0] *= (left < fitted) & (fitted < right)
     if target.samples_scale:
         slopes.append(check_loss(residual, target.quantile) / scale - 1)
-    scores = np.array(slopes)
+    scores = np.stack(slopes, axis=1)
     if target.censored is not None:
         is_censored = ~problem.is_observed
-        smooth = np.asarray(_censored_scores(theta, scale, target.quantile, target.censored))
-        scores[:, is_censored] = smooth[: len(scores), : is_censored.sum()]
+        for each, *draw in zip(scores, thetas, scales, strict=True):
+            smooth = np.asarray(_censored_scores(*draw, target.quantile, target.censored))
+            each[:, is_censored] = smooth[: len(slopes), : is_censored.sum()]
     return scores
 
 

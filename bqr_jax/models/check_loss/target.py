@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 
 from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, check_loss
 from bqr_jax.models.check_loss import folded
-from bqr_jax.models.check_loss.folded import Folded
+from bqr_jax.models.check_loss.folded import Folded, Paired
 from bqr_jax.models.coefficient_prior import CoefficientPrior
 
 
@@ -46,7 +46,7 @@ class Target(NamedTuple):
     """All that the density reads. A part that is None is left out of the compiled code."""
 
     quantile: float
-    observed: Folded | Clipped
+    observed: Folded | Paired | Clipped
     censored: Censored | None
     num_observed: float
     prior: CoefficientPrior
@@ -62,7 +62,7 @@ class Target(NamedTuple):
 def logdensity(position: Float[Array, " d"], target: Target) -> Float[Array, ""]:
     """The log of prior times likelihood, less `log_constant`."""
     censored, theta = target.censored, position[: len(target.prior.shift)]
-    if isinstance(target.observed, Folded):
+    if isinstance(target.observed, Folded | Paired):
         loss = folded.loss(theta, target.observed)
     else:
         loss = jax.lax.map(partial(_clipped_loss, theta, target.quantile), target.observed).sum()
@@ -89,6 +89,13 @@ def in_float32(target: Target) -> Target:
     """Score the rows in single precision. Sums over blocks, and all else, stay in double."""
     observed = cast(Folded, target.observed)
     return target._replace(observed=observed._replace(rows=observed.rows.astype(np.float32)))
+
+
+def in_pairs(target: Target) -> Target:
+    """Lay the rows out for scoring hundreds of positions at once, where that is the faster way."""
+    if isinstance(target.observed, Folded) and len(target.prior.shift) <= folded.MOST_PAIRED_TERMS:
+        return target._replace(observed=Paired.of(target.observed))
+    return target
 
 
 def logdensity_with_scale(position: Float[Array, " d"], target: Target) -> Float[Array, ""]:

@@ -1,0 +1,60 @@
+"""Cut groups' designs out of one for all their rows, which is several times as fast as building.
+
+That gives the very same arrays, unless something is learnt from the rows: a spline's knots, a mean
+to centre on, or which levels a factor has.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bqr_jax.data.design import Design, checked, cluster_codes, design_of
+from bqr_jax.data.evaluation import learns
+from bqr_jax.data.formula import evaluate
+from bqr_jax.data.response import Response
+from bqr_jax.data.splitting import Member, Split
+from bqr_jax.data.table import is_categorical
+from bqr_jax.errors import InputError, collected
+
+
+class Pool:
+    """The designs of some members of a batch."""
+
+    def __init__(self, split: Split, kind: type[Design]) -> None:
+        self._split, self._kind = split, kind
+        self._whole, self._factors = self._pooled(), []
+        if whole := self._whole:
+            columns = [values for _, values in whole.frame.items() if is_categorical(values)]
+            factors = [evaluate(whole.formula.factors[code], whole.frame) for code in whole.levels]
+            self._factors = [pd.factorize(values) for values in (*columns, *factors)]
+
+    def design(self, member: Member) -> Design:
+        whole, rows = self._whole, member.rows
+        if whole and all(len(np.unique(x[rows])) == len(levels) for x, levels in self._factors):
+            clusters = None if whole.clusters is None else whole.clusters[rows]
+            if clusters is None or np.ptp(clusters):
+                return checked(
+                    replace(
+                        whole,
+                        frame=whole.frame.take(rows),
+                        rows=whole.rows.take(rows),
+                        response=Response(*(end[rows] for end in whole.response)),
+                        weights=whole.weights[rows],
+                        clusters=None if clusters is None else cluster_codes(pd.Series(clusters)),
+                    )
+                )
+        return design_of(self._split.formula(member), *self._split.inputs(rows), self._kind)
+
+    def _pooled(self) -> Design | None:
+        split, first = self._split, self._split.members[0]
+        if self._kind is not Design or first.response is not None or len(split.members) == 1:
+            return None
+        formula = split.formula(first)
+        try:
+            with collected():
+                whole = design_of(formula, split.table, split.weights, split.cluster, Design)
+        except InputError:
+            return None
+        has_learnt = any(map(learns, [*formula.response.values(), *formula.factors.values()]))
+        return None if has_learnt or len(whole.frame) < len(split.table) else whole
