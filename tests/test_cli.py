@@ -158,11 +158,11 @@ def test_numpyro_still_works_when_arviz_was_imported_first():
 def test_progress_bar(data, capsys, progress):
     bqr.fit("y ~ x + group", data, quantiles=[0.3, 0.6], seed=0, progress=progress)
     out, err = capsys.readouterr()
-    assert (out, "3000/3000" in err) == ("", progress is True)
+    assert (out, "12000/12000" in err) == ("", progress is True)
 
 
 def test_an_interrupt_stops_the_other_threads(monkeypatch):
-    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    monkeypatch.setattr("bqr_jax.sampling.devices.cores", lambda: 2)
     progress, started, finished = Progress(1, show=False), threading.Event(), []
 
     def work(is_interrupted):

@@ -88,6 +88,8 @@ def split(
     formula: str, data: Any, by: Any, responses: Any, weights: Any, cluster: Any
 ) -> tuple[pd.Index, Split]:
     """The keys, and a member for each. What is wrong with every member alike is refused here."""
+    if not isinstance(formula, str):
+        raise InputError(f'The formula must be text such as "y ~ x", not {type(formula).__name__}.')
     table = as_frame(data)
     by, responses = _columns(table, by, "by"), _columns(table, responses, "responses")
     if not by and not responses:

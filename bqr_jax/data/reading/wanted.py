@@ -1,11 +1,11 @@
 """The columns that a command will use. A flaw in any other column is none of its business."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 from bqr_jax.data.design import Design
-from bqr_jax.data.formula import Formula
 from bqr_jax.data.names import match
+from bqr_jax.data.splitting import parse
 from bqr_jax.data.syntax import Usage
 from bqr_jax.data.table import is_categorical
 
@@ -16,11 +16,19 @@ Kind: TypeAlias = Literal["any", "numbers", "labels", "text"]
 Wanted: TypeAlias = Callable[[list[str]], Mapping[str, Kind]]
 
 
-def to_fit(formula: str, weights: str | None = None, cluster: str | None = None) -> Wanted:
+def to_fit(
+    formula: str,
+    weights: str | None = None,
+    cluster: str | None = None,
+    by: Sequence[str] = (),
+    responses: Sequence[str] = (),
+) -> Wanted:
     def wanted(names: list[str]) -> dict[str, Kind]:
-        options: dict[str | None, Kind] = {cluster: "labels", weights: "numbers"}
+        options: dict[str | None, Kind] = dict.fromkeys([cluster, *by], "labels")
+        options |= dict.fromkeys([weights, *responses], "numbers")
         kinds = {match(name, names): kind for name, kind in options.items() if name}
-        parsed = Formula.parse(formula, [name for name in names if name not in kinds])
+        first = match(responses[0], names) if responses else None
+        parsed = parse(formula, tuple(name for name in names if name not in kinds), first)
         computed = Usage(dict.fromkeys(parsed.columns(*parsed.response)))
         for expression in parsed.factors.values():
             if expression.column(expression.tree) is None:

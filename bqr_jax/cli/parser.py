@@ -1,0 +1,102 @@
+"""The commands' arguments. Nothing heavy is imported here, so `--help` answers at once."""
+
+import argparse
+from typing import Any
+
+import bqr_jax as bqr
+from bqr_jax.cli.commands import MARKS, run_demo, run_fit, run_predict
+
+_FILE = "a CSV, TSV, Excel, Parquet or Stata file, or - for standard input"
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="bqr-jax", description="Bayesian quantile regression.")
+    parser.add_argument("--version", action="version", version=f"bqr-jax {bqr.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Any, purpose: str) -> argparse.ArgumentParser:
+        # Abbreviated flags would stop working as soon as a new flag shared their prefix.
+        added = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        added.set_defaults(run=run)
+        return added
+
+    fit = command("fit", run_fit, "fit a model to a table and print its coefficients")
+    fit.add_argument("file", metavar="FILE", help=_FILE)
+    fit.add_argument("formula", metavar="FORMULA", help='such as "y ~ x + I(x**2)"')
+    fit.add_argument(
+        "--model",
+        default="laplace",
+        metavar="NAME",
+        help="laplace (default), tobit, laplace_mixture, uniform_mixture, dependent_mixture, "
+        "polya_tree, joint, joint_planes or density",
+    )
+    fit.add_argument("--weights", metavar="COLUMN", help="how many copies each row counts as")
+    fit.add_argument("--cluster", metavar="COLUMN", help="groups of dependent rows")
+    fit.add_argument("--draws", type=int, metavar="N", help="draws to keep per chain")
+    fit.add_argument("--warmup", type=int, metavar="N", help="draws to tune with per chain")
+    fit.add_argument("--seed", type=int, metavar="N", help="makes the result repeatable")
+    fit.add_argument("--device", choices=("auto", "cpu", "gpu"), help="auto prefers a GPU")
+    fit.add_argument("--out", metavar="FIT.nc", help="save the fit; a folder for a batch")
+    fit.add_argument("--summary", metavar="TABLE.csv", help="save the table")
+    fit.add_argument("--report", metavar="FIT.html", help="write a report with pictures")
+    fit.add_argument(
+        "--plot", metavar="PICTURE.pdf", help="draw the quantiles over the data: pdf, png or svg"
+    )
+    batch = fit.add_argument_group("batches", "With --out, the same command resumes a stopped run.")
+    batch.add_argument(
+        "--by", action="append", default=[], metavar="COLUMN",
+        help="fit each group of rows by itself; repeat the flag for several columns",
+    )  # fmt: skip
+    batch.add_argument(
+        "--responses", nargs="+", action="extend", default=[], metavar="COLUMN",
+        help='fit each in turn, with a formula such as "~ x" or "log({}) ~ x"',
+    )  # fmt: skip
+    batch.add_argument("--memory", type=float, metavar="GB", help="for work under way (default: 1)")
+
+    predict = command("predict", run_predict, "predict quantiles from a saved fit")
+    predict.add_argument("fit", metavar="FIT.nc", help="a fit saved with --out")
+    predict.add_argument("file", metavar="FILE", help=f"the rows to predict at: {_FILE}")
+    predict.add_argument(
+        "--given", nargs="+", action="extend", metavar="COVARIATE",
+        help="for density, condition on these alone and integrate the others out",
+    )  # fmt: skip
+    predict.add_argument(
+        "--response", choices=("observed", "latent", "uncensored"),
+        help="for density with censoring limits (default: observed)",
+    )  # fmt: skip
+    predict.add_argument("--rearrange", action="store_true", help="sort quantiles that cross")
+    predict.add_argument("--out", metavar="TABLE.csv", help="save the table")
+
+    for each, default in ((fit, "0.5"), (predict, "those of the fit")):
+        each.add_argument(
+            "--quantiles", nargs="+", type=float, action="extend", metavar="Q",
+            help=f"between 0 and 1 (default: {default})",
+        )  # fmt: skip
+        each.add_argument("--level", type=float, default=0.95, help="of intervals (default: 0.95)")
+        each.add_argument(
+            "--interval", choices=("auto", "calibrated", "posterior"), default="auto",
+            help="for laplace and tobit, posterior gives the raw intervals, which need not cover",
+        )  # fmt: skip
+        _add_file_flags(each)
+
+    demo = command("demo", run_demo, "fit Engel's food spending data, which ship with the package")
+    demo.add_argument("--report", metavar="FIT.html", help="write a report with pictures")
+    return parser
+
+
+def _add_file_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading FILE", "Needed only when a message asks.").add_argument
+    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or by number from 1")
+    add("--encoding", metavar="NAME", help="such as cp1251 or shift-jis")
+    add("--separator", metavar="CHAR", help="between fields: one character, tab or space")
+    add("--decimal", choices=(*MARKS, *MARKS.values()), metavar="MARK", help="point or comma")
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="of day, month and year in 01/02/03")
+    add("--header-row", type=int, metavar="ROW", help="the row of column names, counted from 1")
+    add(
+        "--skip-rows", nargs="+", type=int, action="extend", default=[], metavar="ROW",
+        help="rows to leave out, such as totals; 0 says that no row is a total",
+    )  # fmt: skip
+    add(
+        "--missing", nargs="+", action="extend", default=[], metavar="VALUE",
+        help="words or numbers that stand for no value, such as NA or -999",
+    )  # fmt: skip
