@@ -23,6 +23,7 @@ notebooks: $(VENV)/.notebooks
 validate: $(VENV)/.base
 	$(BIN)/python -m kernels.calibration
 	$(BIN)/python -m kernels.coverage
+	JAX_NUM_CPU_DEVICES=2 $(BIN)/python -m kernels.placement
 	$(BIN)/python -m kernels.joint_agreement
 	$(BIN)/python -m kernels.joint_calibration
 	$(BIN)/python -m kernels.joint_coverage

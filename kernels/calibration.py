@@ -17,6 +17,8 @@ from bqr_jax.data.design import build_design
 from bqr_jax.data.response import Response
 from bqr_jax.models import InverseGamma, Laplace, Lasso, Normal, Tobit, registry
 from bqr_jax.models.base import Settings
+from bqr_jax.sampling import direct
+from bqr_jax.sampling.runtime import float64
 from kernels import oracle
 from kernels.ranks import FALSE_ALARM, rank_of_first, uniformity
 
@@ -31,6 +33,7 @@ class Case(NamedTuple):
     scale: float | None = None
     rows: int = 6
     terms: int = 2
+    in_batch: bool = False
 
 
 CASES = {
@@ -43,6 +46,9 @@ CASES = {
         "censored(y, left=left, right=right)", 0.75, Tobit, Lasso, scale=0.3, rows=10
     ),
     "tobit, in blocks": Case("censored(y, left=left)", 0.5, Tobit, rows=60, terms=22),
+    "in a batch, laplace": Case("y", 0.25, in_batch=True),
+    "in a batch, lasso, fixed scale": Case("y", 0.9, prior=Lasso, scale=0.3, in_batch=True),
+    "in a batch, ten terms": Case("y", 0.75, rows=100, terms=10, in_batch=True),
 }
 
 
@@ -75,7 +81,12 @@ def ranks(case: Case, rng: np.random.Generator) -> np.ndarray:
     prior = case.prior([0] * case.terms, [width] * case.terms)
     options = case.options(prior=prior, scale=case.scale or InverseGamma(_SHAPE, _RATE))
     settings = Settings(4, 100, 200, int(rng.integers(2**32)), progress=False)
-    posterior = registry.bind(options, design).sample([tau], settings)[0]["posterior"]
+    model = registry.bind(options, design)
+    with float64():
+        lanes = model.lanes([tau], settings.seed) if case.in_batch else {}
+        samples = direct.sample(list(lanes.values()), settings.chains, settings.draws)
+    sampled = {at: (lanes[at], sample) for at, sample in zip(lanes, samples, strict=True) if sample}
+    posterior = model.from_lanes(sampled, [tau], settings)[0]["posterior"]
 
     betas = np.vstack([beta, posterior["beta"].values[:, ::4].reshape(-1, case.terms)])
     sigmas = np.full(len(betas), sigma)

@@ -1,3 +1,4 @@
+import os
 import warnings
 
 import numpy as np
@@ -10,6 +11,12 @@ from models.reference import DATA
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """The processes that tests start keep their compiled code out of the user's own cache."""
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.mktemp("compiled")))
 
 
 @pytest.fixture(scope="session")

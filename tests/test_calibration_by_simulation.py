@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from bqr_jax.kernels import student_t
 from bqr_jax.models.check_loss import regression, target
 from kernels.calibration import CASES, p_value
 from kernels.ranks import FALSE_ALARM
@@ -31,3 +32,10 @@ def test_a_wrong_conditional_of_the_scale_is_caught(monkeypatch):
 
     monkeypatch.setattr(regression, "scales", without_prior_shape)
     assert p_value(CASES["laplace"], SIMULATIONS) < FALSE_ALARM
+
+
+def test_a_batch_that_drops_the_proposal_density_is_caught(monkeypatch):
+    # A new function, so that the sound program is not found compiled.
+    monkeypatch.setattr(regression, "logdensity", lambda *both: target.logdensity(*both))
+    monkeypatch.setattr(student_t, "logdensity", lambda position, size: 0 * position.sum(axis=-1))
+    assert p_value(CASES["in a batch, laplace"], SIMULATIONS) < FALSE_ALARM

@@ -148,6 +148,15 @@ assert jax.numpy.ones(1).dtype == "float32"
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.parametrize("command", [[], ["fit"], ["predict"]])
+def test_help_answers_without_jax(command):
+    result = python("-X", "importtime", "-m", "bqr_jax", *command, "--help")
+    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert result.stdout.startswith("usage: bqr-jax")
+    assert "argparse" in imported
+    assert not {"jax", "numpy", "pandas"} & imported
+
+
 def test_numpyro_still_works_when_arviz_was_imported_first():
     code = "import arviz, bqr_jax; bqr_jax.fit; import numpyro; numpyro.factor('a', 0.0)"
     result = python("-c", code)

@@ -1,4 +1,4 @@
-"""Each model's saved fit gives its tables, pictures and report in a process that never fit it."""
+"""What every model must do: open whole in a new process, run in a batch, and lower for CUDA."""
 
 import json
 import subprocess
@@ -7,13 +7,17 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.axes import Axes
 
 import bqr_jax as bqr
 from bqr_jax.models.registry import MODELS
 from bqr_jax.plot.canvas import Sheets
+from tests.test_batches import assert_identical
+from tests.test_devices import assert_lowers_for_cuda, record_programs
 
+pytestmark = pytest.mark.filterwarnings("ignore::bqr_jax.errors.FitWarning")
 NEW = {"x": [1.0, 3.0], "limit": [1.4, 1.6]}
 # The pictures that a model has nothing to draw in, and so refuses.
 REFUSED = {
@@ -55,14 +59,45 @@ def main(folder):
     print(json.dumps([tables(idata), pictures(idata)]))
 
 
-@pytest.mark.filterwarnings("ignore::bqr_jax.errors.FitWarning")
-@pytest.mark.parametrize(
+every_model = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in MODELS]
 )
-def test_a_saved_fit_is_whole_in_a_new_process(name, data, tmp_path):
+
+
+def arguments(name):
     formula = "censored(y, right=5.5) ~ x + limit" if name == "tobit" else "y ~ x + limit"
     model = bqr.models.DependentMixture(covariate="x") if name == "dependent_mixture" else name
-    idata = bqr.fit(formula, data, model=model, chains=2, draws=50, warmup=50, seed=0)
+    return {"formula": formula, "model": model, "chains": 2, "draws": 50, "warmup": 50, "seed": 0}
+
+
+@every_model
+def test_a_batch_holds_each_group_as_if_alone_and_lowers_for_cuda(
+    name, data, tmp_path, monkeypatch
+):
+    programs, short = record_programs(monkeypatch), arguments(name) | {"draws": 10, "warmup": 0}
+    sites = {"full": data, "short": data[:-9].assign(y=data.y + 1), "flat": data.assign(y=1)}
+    table = pd.concat(sites, names=["site"]).reset_index("site")
+    fits = bqr.fit_many(data=table, by="site", out=tmp_path, **short)
+    assert (list(fits), list(fits.failures)) == (["full", "short"], ["flat"])
+    pd.testing.assert_frame_equal(fits.summary().loc["short"], bqr.summary(fits["short"]))
+    pd.testing.assert_frame_equal(bqr.load(tmp_path).summary(), fits.summary())
+
+    lone = bqr.fit_many(data=table[table.site == "short"], by="site", **short)
+    assert_identical(lone["short"], fits["short"])
+    seed = int(fits["short"]["posterior"].attrs["seed"])
+    alone = bqr.fit(data=sites["short"], **short | {"seed": seed})
+    # That one samples a batch in a way of its own, which `test_batches.py` checks.
+    if name != "laplace":
+        assert_identical(alone, fits["short"])
+
+    assert programs
+    for program, given in list(programs):
+        assert_lowers_for_cuda(program, given)
+
+
+@every_model
+def test_a_saved_fit_is_whole_in_a_new_process(name, data, tmp_path):
+    idata = bqr.fit(data=data, **arguments(name))
     bqr.save(idata, tmp_path / "fit.nc")
 
     command = [sys.executable, "-m", __name__, tmp_path]

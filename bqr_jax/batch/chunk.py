@@ -89,13 +89,12 @@ def _fit_in_lockstep(job: Job, ready: Sequence[_Ready]) -> list[Outcome]:
 
     small = [each for each in ready if len(each.member.rows) <= _MOST_ROWS_IN_LANE]
     large = [each for each in ready if len(each.member.rows) > _MOST_ROWS_IN_LANE]
-    width = lockstep_width(registry.model_of(job.options))
-    return [*in_lockstep(fit, small, width, Progress(0, show=False)), *map(fit, large)]
+    return [*in_lockstep(fit, small, lockstep_width(), Progress(0, show=False)), *map(fit, large)]
 
 
-def lockstep_width(kind: type[Model]) -> int:
-    """It depends on no other member, so that their presence cannot change a lane's rounding."""
-    return kind.cpu_lanes if devices.is_cpu() else 16
+def lockstep_width() -> int:
+    """Fixed, so that no other group can change a lane's rounding. One group fills a CPU's core."""
+    return 1 if devices.is_cpu() else 16
 
 
 def _fit(job: Job, ready: _Ready, sampled: Sampled) -> Outcome:

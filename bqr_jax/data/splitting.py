@@ -73,9 +73,9 @@ class Split:
         """It changes with any value, label or order of categories that a member reads."""
         digest = hashlib.sha256()
         given = [each for each in (self.weights, self.cluster) if isinstance(each, np.ndarray)]
-        labels = self.table.index.to_frame(allow_duplicates=True)
-        others = [values for frame in (self.table, labels) for _, values in frame.items()]
-        for values in map(plain, [*others, *map(pd.Series, given)]):
+        labels = map(self.table.index.get_level_values, range(self.table.index.nlevels))
+        columns = [values for _, values in self.table.items()]
+        for values in map(plain, [*columns, *map(pd.Series, [*labels, *given])]):
             digest.update(pd.util.hash_pandas_object(values, index=False).to_numpy().tobytes())
             digest.update(str(is_categorical(values) and list(values.cat.categories)).encode())
         for member in self.members:
@@ -107,9 +107,10 @@ def split(
     read = parse(formula, available, _STAND_IN if responses else None).columns()
     shared = tuple(dict.fromkeys([*(x for x in read if not responses or x != _STAND_IN), *named]))
 
-    keys, groups = _groups(select(table, by)) if by else (None, [np.arange(len(table))])
-    if responses:
-        keys = _crossed(keys, pd.Index(responses, name="response"))
+    keys, groups = pd.Index(responses, name="response"), [np.arange(len(table))]
+    if by:
+        labels, groups = _groups(select(table, by))
+        keys = _crossed(labels, keys) if responses else labels
     pairs = zip(keys, product(groups, responses or [None]), strict=True)
     members = [Member(position, key, *pair) for position, (key, pair) in enumerate(pairs)]
     table = select(table, [*shared, *responses])
@@ -155,9 +156,7 @@ def _groups(labels: pd.DataFrame) -> tuple[pd.Index, list[np.ndarray]]:
     return keys, np.split(kept[order], sizes.to_numpy().cumsum()[:-1])
 
 
-def _crossed(groups: pd.Index | None, responses: pd.Index) -> pd.Index:
-    if groups is None:
-        return responses
+def _crossed(groups: pd.Index, responses: pd.Index) -> pd.Index:
     outer = [groups.get_level_values(i).repeat(len(responses)) for i in range(groups.nlevels)]
     inner = responses[np.tile(np.arange(len(responses)), len(groups))]
     return pd.MultiIndex.from_arrays([*outer, inner])

@@ -79,9 +79,8 @@ class Model(ABC):
     description: ClassVar[str]
     default_draws: ClassVar[int] = 1000
     default_warmup: ClassVar[int] = 500
-    # In a batch on a CPU: the most groups between two saves, and those that share one `vmap`.
+    # The most groups of a batch to fit between two saves, on a CPU.
     groups_per_chunk: ClassVar[int] = 4
-    cpu_lanes: ClassVar[int] = 1
     design_kind: ClassVar[type[Design]] = Design
     # Whether each quantile is a plane, with the coefficients `beta`.
     is_linear: ClassVar[bool] = True
@@ -267,9 +266,7 @@ def sample_each(
     with Progress(total, settings.progress) as progress:
 
         def run(quantile: float) -> tuple[Arrays, list[str]]:
-            chains = Chains(
-                settings.chains, stream(settings.seed, quantile), progress, settings.chains
-            )
+            chains = Chains(settings.chains, stream(settings.seed, quantile), progress)
             return sample_one(quantile, chains)
 
         parts, doubts = zip(*in_parallel(run, quantiles, progress), strict=True)

@@ -92,7 +92,7 @@ class Fits(Mapping[Hashable, InferenceData]):
 def warn_of(keys: pd.Index, outcomes: Sequence[Outcome]) -> None:
     """One warning of each kind for a whole batch, with the first group's as an example."""
     labels, ordered = keys.tolist(), sorted(outcomes, key=lambda outcome: outcome.position)
-    kinds = [
+    kinds: list[tuple[str, str, type[Warning], list[Sequence]]] = [
         ("lost rows", "warnings", DataWarning, [x.notes for x in ordered]),
         ("could not be fitted", "failures", FitWarning, [[x.failure] for x in ordered]),
         ("have doubtful fits", "warnings", FitWarning, [x.doubts for x in ordered]),

@@ -105,7 +105,7 @@ def sample(
             if not can_improve or _autocorrelation_time(path.position) <= 2 * _SLOW:
                 break
         sampler = _with_local_move(sampler)
-        chains.progress.extend(chains.progress_per_draw * (warmup + draws * is_settled))
+        chains.progress.extend(chains.count * (warmup + draws * is_settled))
 
     stats = info._asdict() | {
         "thinning": np.full(path.logdensity.shape, sampler.thinning),

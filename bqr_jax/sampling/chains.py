@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
 from bqr_jax.sampling import devices, lockstep
@@ -19,7 +18,6 @@ from bqr_jax.sampling.runtime import as_keys, in_parallel, key_data
 # compiled program, and Python gets control back for the progress bar and Ctrl-C.
 CHUNK = 50
 _MOST_SENT = 4096
-_BY_CHAIN, _COPIED = PartitionSpec("chain"), PartitionSpec()
 
 # (key, state, parameters) -> (state, record). It is hashed to find its compiled form, so it must
 # hold no arrays: data and tuning arrive in `parameters`.
@@ -36,32 +34,26 @@ def run_chunk(step: Step, keys: Array, states: Any, parameters: Any) -> tuple[An
     return jax.vmap(run_chain)(as_keys(keys), states)
 
 
-@partial(jax.jit, static_argnames=("mesh", "step"))
-def run_sharded(mesh: Mesh, step: Step, keys: Array, states: Any, parameters: Any) -> Any:
-    """As `run_chunk`, with some chains on each device. The devices never need to talk."""
-    return jax.shard_map(
-        partial(run_chunk, step),
-        mesh=mesh,
-        in_specs=(_BY_CHAIN, _BY_CHAIN, _COPIED),
-        out_specs=_BY_CHAIN,
-        check_vma=False,
-    )(keys, states, parameters)
-
-
 @dataclass
 class Chains:
-    """The random stream and the progress bar of one set of chains."""
+    """The random stream and the progress bar of one set of chains, which each advance it."""
 
     count: int
     rng: np.random.Generator
     progress: Progress
-    progress_per_draw: int = 1
 
     def run(
         self, step: Step, states: Any, parameters: Any, num_draws: int, thinning: int = 1
     ) -> tuple[Any, Any]:
         """Give the final states, and every `thinning`-th record with axes (chain, draw, ...)."""
-        advance, states, parameters = self._placed(states, parameters)
+        shards = max(n for n in range(1, len(devices.current()) + 1) if self.count % n == 0)
+        if shards > 1:
+            return self._in_parts(shards, step, states, parameters, num_draws, thinning)
+        advance: Callable = run_chunk
+        if team := lockstep.team():
+            advance = partial(team.call, run_chunk)
+        else:
+            parameters = jax.tree.map(_resident, parameters)
         total, waiting, kept = num_draws * thinning, [], None
         for done in range(0, total, CHUNK):
             keys = key_data(self.rng, self.count, CHUNK)
@@ -86,47 +78,38 @@ class Chains:
         thinning: int = 1,
         together: int = 1,
     ) -> tuple[Any, Any]:
-        """As `run`, with a thread for every `together` chains on a CPU, and progress per chain.
+        """As `run`, with a thread for every `together` chains on a CPU.
 
         One chain a thread suits a step whose length varies: under `vmap` all wait for the longest.
         """
+        if lockstep.team() or not devices.is_cpu():
+            return self.run(step, states, parameters, num_draws, thinning)
         count = self.count // math.gcd(self.count, together)
-        count = count if devices.is_cpu() and not lockstep.team() else 1
+        return self._in_parts(count, step, states, parameters, num_draws, thinning)
+
+    def _in_parts(self, count: int, step: Step, states: Any, *rest: Any) -> tuple[Any, Any]:
+        """Chains never need to talk, so each part gets a thread and a device in turn."""
         size, rngs, available = self.count // count, self.rng.spawn(count), devices.current()
 
-        def run_some(index: int) -> tuple[Any, Any]:
+        def run_part(index: int) -> tuple[Any, Any]:
             some = jax.tree.map(lambda x: x[index * size : (index + 1) * size], states)
-            with devices.using(available[index % len(available) :: count]):
-                return Chains(size, rngs[index], self.progress, size).run(
-                    step, some, parameters, num_draws, thinning
-                )
+            with devices.using((available[index % len(available)],)):
+                return Chains(size, rngs[index], self.progress).run(step, some, *rest)
 
-        parts = in_parallel(run_some, range(count), self.progress)
+        threads = count if len(available) > 1 else None
+        parts = in_parallel(run_part, range(count), self.progress, threads)
         return jax.tree.map(lambda *each: np.concatenate(each), *parts)
-
-    def _placed(self, states: Any, parameters: Any) -> tuple[Callable, Any, Any]:
-        """What runs a chunk, and its arguments where it wants them."""
-        if team := lockstep.team():
-            return partial(team.call, run_chunk), states, parameters
-        available = devices.current()
-        shards = max(n for n in range(1, len(available) + 1) if self.count % n == 0)
-        if shards == 1:
-            return run_chunk, states, jax.tree.map(_resident, parameters)
-        mesh = Mesh(available[:shards], "chain")
-        states = jax.device_put(states, NamedSharding(mesh, _BY_CHAIN))
-        parameters = jax.device_put(parameters, NamedSharding(mesh, _COPIED))
-        return partial(run_sharded, mesh), states, parameters
 
     def _collect(self, kept: Any, records: Any, chosen: range, start: int) -> None:
         for whole, values in zip(jax.tree.leaves(kept), jax.tree.leaves(records), strict=True):
             whole[:, start : start + len(chosen)] = np.asarray(values).take(chosen, axis=1)
-        self.progress.advance(len(chosen) * self.progress_per_draw)
+        self.progress.advance(len(chosen) * self.count)
 
 
 def _resident(value: Any) -> Any:
-    """A small array is sooner sent with every call than placed once."""
-    is_large = isinstance(value, np.ndarray) and value.size > _MOST_SENT
-    return jax.device_put(value) if is_large else value
+    """On a CPU, a small array is sooner passed with every call than placed once."""
+    is_small = devices.is_cpu() and np.size(value) <= _MOST_SENT
+    return value if is_small else jax.device_put(value)
 
 
 def _room(num_draws: int, chunk: Array) -> np.ndarray:

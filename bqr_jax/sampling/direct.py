@@ -21,12 +21,13 @@ from bqr_jax.sampling.approximation import Gaussian, LogDensity
 
 MOST_COORDINATES = 20
 _ROUNDS = 6
-# Draws that are dropped from the start. Even at the least share, a chain forgets that far sooner.
+# Draws that are dropped. A chain that accepts most proposals forgets its start far sooner.
 _BURN_IN = 16
 # Proposals that are scored together, few enough for a CPU's cache.
 _BATCH = 256
-# The effective share of the proposals, as importance weights. At this, a draw is worth about 0.4.
-_LEAST_SHARE = 0.2
+# The effective share of the proposals, as importance weights, over roughly what a Gaussian would
+# give. Below this the posterior is too skewed for its tails to be visited often.
+_LEAST_SHARE = 0.6
 
 
 class Lane(NamedTuple):
@@ -69,8 +70,8 @@ def _match_values(logdensity: LogDensity, guesses: Gaussian, data: Sequence[Any]
 
     That is a regression on the quadratic terms (Salimans and Knowles 2013), and needs no gradient.
     """
-    points, regression = _design(size := guesses.mean.shape[1])
-    points = jnp.asarray(np.tile(points, (len(guesses.mean) // len(data), 1, 1)))
+    standard, regression = _design(size := guesses.mean.shape[1])
+    points = jnp.asarray(np.tile(standard, (len(guesses.mean) // len(data), 1, 1)))
     for _ in range(_ROUNDS):
         sets = zip(_cut(guesses, len(data)), data, strict=True)
         values = np.concatenate([lanes.across(_score, logdensity, points, *each) for each in sets])
@@ -126,7 +127,7 @@ def _run(
     kept = visited[:, thinning - 1 :: thinning] + length * jnp.arange(chains)[:, None]
     rates = is_accepted.reshape(chains, -1, thinning).mean(axis=-1, dtype=float)
     weights = jnp.exp(log_weights - log_weights.max())
-    share = weights.mean() ** 2 / (weights**2).mean()
+    share = weights.mean() ** 2 / (weights**2).mean() * (1 + size / 20)
     kept, rates = kept[:, _BURN_IN:], rates[:, _BURN_IN:]
     # NumPy averages draws far faster when each coordinate's lie together.
     return jnp.moveaxis(guess.colour(whitened[kept]), -1, 0), values[kept], rates, share

@@ -7,6 +7,7 @@ once, and what a lane computes does not depend on what the others hold.
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ import numpy as np
 def shape_of(arguments: Any) -> Hashable:
     """Arguments with equal values of this can share a program."""
     leaves, structure = jax.tree.flatten(arguments)
-    return structure, *((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+    return structure, *((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
 
 
 def alike(arguments: Sequence[Any]) -> list[list[int]]:
@@ -33,8 +34,8 @@ def stacked(arguments: Sequence[Any], width: int) -> Any:
 
 
 def unstacked(results: Any, count: int) -> list[Any]:
-    leaves, structure = jax.tree.flatten(jax.device_get(results))
-    return [structure.unflatten(leaf[lane] for leaf in leaves) for lane in range(count)]
+    results = jax.device_get(results)
+    return [jax.tree.map(itemgetter(lane), results) for lane in range(count)]
 
 
 @partial(jax.jit, static_argnums=(0, 1))

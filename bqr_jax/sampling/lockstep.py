@@ -30,9 +30,11 @@ def in_lockstep(
     if width == 1 or not items:
         return [function(item) for item in items]
     size, queue, results = min(width, len(items)), iter(enumerate(items)), {}
-    members = Team(width, size)
+    members, all_begun = Team(width, size), threading.Barrier(size)
 
     def work(_: int) -> None:
+        # An early error would cancel a thread that had not begun, and the rest would wait for it.
+        all_begun.wait()
         token = _team.set(members)
         try:
             for index, item in queue:

@@ -91,7 +91,7 @@ def num_blocks(theta: Float[Array, " p"], folded: Folded) -> Array:
 def _in_pairs(plane: Array, paired: Paired) -> Array:
     coefficients = list(plane)
 
-    def add(total: Array, pair: Array) -> tuple[Array, None]:
+    def add(total: Array, pair: Any) -> tuple[Array, None]:
         residuals = (sum(map(jnp.multiply, coefficients, row), start=jnp.zeros(())) for row in pair)
         return sum(map(jnp.abs, residuals), start=total), None
 

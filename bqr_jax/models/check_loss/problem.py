@@ -96,7 +96,7 @@ class Problem:
         if around is None or rows.shape[1] <= MOST_UNFOLDED:
             return fold(rows, quantile, None)
         # The last coordinate may be the scale.
-        factor = np.linalg.qr(around.factor[:size].T, mode="r").T
+        factor = np.linalg.qr(around.factor[:size].T).R.T
         return fold(rows, quantile, Gaussian(around.mean[:size], factor))
 
     def log_constant(self, target: Target) -> float:
@@ -114,8 +114,8 @@ class Problem:
         return match_gradients(logdensity, guess, data, rng)
 
     def guess(self, target: Target, rng: np.random.Generator) -> Gaussian:
-        """A Gaussian some widths from the main mode. With only one mode, it takes no search."""
-        if self.clips or self.has_own_prior:
+        """A Gaussian some widths from the main mode. Under a weak prior, it takes no search."""
+        if self.has_own_prior:
             return self.approximate(target, rng)
         return self._around(self._starts(target)[0], target)[0]
 

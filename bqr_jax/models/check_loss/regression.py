@@ -75,7 +75,10 @@ class LaplaceRegression(AdditiveModel):
 
     def lanes(self, quantiles: Sequence[float], seed: int) -> dict[float, Lane]:
         problem, (rows, terms) = self.problem, self.design.rows.matrix.shape
-        if rows > MOST_UNFOLDED or terms >= direct.MOST_COORDINATES or self._is_rounded:
+        # Censoring can leave a long, flat ridge, which only the adaptive sampler's warm-up finds.
+        is_censored = problem.clips or not problem.is_observed.all()
+        is_large = rows > MOST_UNFOLDED or terms > direct.MOST_COORDINATES
+        if is_censored or is_large or self._is_rounded:
             return {}
         lanes = {}
         for quantile in quantiles:
