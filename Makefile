@@ -41,6 +41,8 @@ replicate: $(VENV)/.replicate
 
 benchmark: $(VENV)/.base
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.sizes
+	$(BIN)/python -m benchmarks.batches
 	$(BIN)/python -m benchmarks.joint
 	$(BIN)/python -m benchmarks.mixture
 	$(BIN)/python -m benchmarks.polya_tree

@@ -2,13 +2,10 @@
 
 import json
 import math
-import resource
-import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 import arviz as az
@@ -20,6 +17,7 @@ import pandas as pd
 from numpyro import distributions as dist
 
 import bqr_jax as bqr
+from benchmarks.processes import peak_megabytes, rscript
 from models.reference import DATA, IGG_FORMULA
 
 EFFECTIVE_SIZE = 4000
@@ -64,14 +62,8 @@ def mcmcpack(work: Workload, data: pd.DataFrame) -> Run:
         with tempfile.TemporaryDirectory() as folder:
             source, output = f"{folder}/data.csv", f"{folder}/draws.csv"
             table.to_csv(source, index=False)
-            command = [
-                "Rscript",
-                str(Path(__file__).with_name("mcmcpack.R")),
-                source,
-                str(draws),
-                output,
-            ]
-            return float(subprocess.check_output(command)), pd.read_csv(output).to_numpy()[None]
+            (seconds,) = rscript("mcmcpack.R", source, draws, output)
+            return seconds, pd.read_csv(output).to_numpy()[None]
 
     return run
 
@@ -104,7 +96,11 @@ def nuts(work: Workload, data: pd.DataFrame) -> Run:
 
 
 # Each with the draws to try first, and the timed calls after those that find enough.
-CONTENDERS = {"bqr-jax": (ours, 4000, 5), "MCMCpack": (mcmcpack, 2000, 0), "NUTS": (nuts, 4000, 1)}
+CONTENDERS = {
+    "bqr-jax": (ours, 4000, 5),
+    "MCMCpack": (mcmcpack, 40_000, 0),
+    "NUTS": (nuts, 4000, 1),
+}
 
 
 def measure(contender: str, workload: str) -> dict[str, float]:
@@ -118,9 +114,8 @@ def measure(contender: str, workload: str) -> dict[str, float]:
             break
         draws = 200 * math.ceil(1.15 * draws * EFFECTIVE_SIZE / size / 200)
     seconds = float(np.median([run(draws)[0] for _ in range(repeats)] or [seconds]))
-    # Kilobytes on Linux. R's is left out, since a child's peak starts from its parent's.
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    peak = math.nan if prepare is mcmcpack else peak
+    # R's is left out, since a child's peak starts from its parent's.
+    peak = math.nan if prepare is mcmcpack else peak_megabytes()
     first = times[0] if repeats else seconds
     return {"draws": draws, "size": size, "first": first, "seconds": seconds, "megabytes": peak}
 

@@ -6,7 +6,6 @@ Needs R with MCMCpack (Debian: r-cran-mcmcpack). Run it while nothing else does.
 """
 
 import json
-import resource
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -21,7 +20,7 @@ import pandas as pd
 from numpyro import distributions as dist
 
 import bqr_jax as bqr
-from benchmarks.speed import python
+from benchmarks.processes import apart, peak_megabytes, python
 from bqr_jax.kernels.stick_breaking import StickBreakingState
 from bqr_jax.models import Density, registry
 from bqr_jax.models.base import Draws
@@ -177,16 +176,14 @@ def on_rows() -> list[Any]:
         f"{size:.0f}, {bqr.summary(idata)['r_hat'].loc[list(QUANTILES)].max():.2f}",
         f"{time.perf_counter() - start:.0f}",
         f"{(new['y'] < predicted).mean():.3f}",
-        # Kilobytes on Linux.
-        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:,.0f}",
+        f"{peak_megabytes():,.0f}",
         idata["posterior"].attrs["warnings"],
     ]
 
 
 def rows() -> None:
     """A default fit of 50,000 rows and five covariates, and the 0.9 quantile at 10,000 new ones."""
-    code = "import json, benchmarks.density as b; print(json.dumps(b.on_rows()))"
-    *cells, doubts = json.loads(python("-c", code))
+    *cells, doubts = apart(on_rows)
     heading("Fit, s", "Sweeps per draw", "Effective, R-hat", "Predict, s", "Share below", "Peak MB")
     show(*cells)
     print(f"\n{doubts}")

@@ -7,7 +7,6 @@ Needs R with MCMCpack (Debian: r-cran-mcmcpack). Run it while nothing else does.
 
 import argparse
 import json
-import resource
 import time
 import warnings
 from typing import Any
@@ -16,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import bqr_jax as bqr
-from benchmarks.speed import python
+from benchmarks.processes import apart, peak_megabytes, python
 from kernels.joint_coverage import MODELS, simulate
 from models.reference import DATA
 
@@ -55,16 +54,8 @@ def on_rows(model: str, rows: int) -> list[float]:
     timed(formula, data, model=model, seed=0, chains=2, warmup=0, draws=10)
     seconds, size, idata = timed(formula, data, model=model, seed=0, **_SHORT)
     draws = _SHORT["chains"] * (_SHORT["warmup"] + _SHORT["draws"])
-    # Kilobytes on Linux.
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak = peak_megabytes()
     return [seconds / draws, float(idata["sample_stats"]["n_steps"].mean()), size, peak]
-
-
-def apart(call: str) -> list[float]:
-    """Call one of the two functions above in a process of its own."""
-    return json.loads(
-        python("-c", f"import json, benchmarks.joint as j; print(json.dumps(j.{call}))")
-    )
 
 
 def speed() -> None:
@@ -74,7 +65,7 @@ def speed() -> None:
     print("| Model | Draws | Effective | First call, s | Timed call, s | Effective per s ", end="")
     print("| Times qrjoint |\n|" + " --- |" * 7)
     for model in MODELS:
-        draws, first, seconds, size = apart(f"on_igg({model!r})")
+        draws, first, seconds, size = apart(on_igg, model)
         print(
             f"| `{model}` | {4 * draws:,} | {size:,.0f} | {first:.3g} | {seconds:.3g} "
             f"| {size / seconds:.0f} | {size / seconds / (QRJOINT_SHARE * rate):.1f} |",
@@ -87,7 +78,7 @@ def rows() -> None:
     print("| Effective per draw | Peak MB |\n|" + " --- |" * 7)
     for model in MODELS:
         for count in ROWS:
-            seconds, steps, size, peak = apart(f"on_rows({model!r}, {count})")
+            seconds, steps, size, peak = apart(on_rows, model, count)
             share = size / (_SHORT["chains"] * _SHORT["draws"])
             print(
                 f"| `{model}` | {count:,} | {1e3 * seconds:.3g} | {1e6 * seconds / count:.1f} "

@@ -5,8 +5,6 @@
 Run it while nothing else does.
 """
 
-import json
-import resource
 import time
 import warnings
 from collections.abc import Callable
@@ -20,7 +18,7 @@ import pandas as pd
 import bqr_jax as bqr
 from benchmarks import marginal
 from benchmarks.contenders import WORKLOADS
-from benchmarks.speed import python
+from benchmarks.processes import apart, peak_megabytes
 from models.reference import DATA
 from models.report import heading, run_parts, show
 
@@ -97,14 +95,7 @@ def on_rows(model: str, rows: int) -> list[float]:
     fit = partial(_fit, formula, data[:rows], model=options, draws=_SWEEPS, seed=0)
     fit(warmup=0)
     seconds, _ = _timed(partial(fit, warmup=_SWEEPS))
-    # Kilobytes on Linux.
-    return [seconds / (8 * _SWEEPS), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]
-
-
-def apart(function: Callable, *arguments: Any) -> list[float]:
-    """Call one of the functions above in a process of its own."""
-    call = f"print(json.dumps(m.{function.__name__}(*{arguments!r})))"
-    return json.loads(python("-c", f"import json, benchmarks.mixture as m; {call}"))
+    return [seconds / (8 * _SWEEPS), peak_megabytes()]
 
 
 def _show_rate(work: str, sampler: str, found: list[float], rate: float | None = None) -> float:

@@ -6,12 +6,11 @@ Needs R with MCMCpack (Debian: r-cran-mcmcpack). Run it while nothing else does.
 """
 
 import json
-import resource
 
 import numpy as np
 
 from benchmarks.joint import EFFECTIVE_SIZE, ROWS, timed
-from benchmarks.speed import python
+from benchmarks.processes import apart, peak_megabytes, python
 from models.designs import LIU_DANIELS
 from models.liu_daniels import FORMULA, simulate
 from models.report import heading, run_parts, show
@@ -51,8 +50,7 @@ def on_rows(count: int) -> list[float]:
     for _ in range(2):
         short, _, _ = timed(FORMULA, data, model="polya_tree", warmup=0, draws=_SWEEPS, seed=0)
     seconds, size, idata = timed(FORMULA, data, model="polya_tree", seed=0)
-    # Kilobytes on Linux.
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak = peak_megabytes()
     thinning = int(idata["sample_stats"]["thinning"].max())
     return [short / (4 * _SWEEPS), seconds, thinning, size, peak]
 
@@ -63,8 +61,7 @@ def rows() -> None:
         *("Effective", "Peak MB"),
     )
     for count in ROWS:
-        code = f"import json, benchmarks.polya_tree as b; print(json.dumps(b.on_rows({count})))"
-        sweep, seconds, thinning, size, peak = json.loads(python("-c", code))
+        sweep, seconds, thinning, size, peak = apart(on_rows, count)
         cells = f"{1e3 * sweep:.3g}", f"{1e6 * sweep / count:.2f}", f"{seconds:.3g}", thinning
         show(f"{count:,}", *cells, f"{size:,.0f}", f"{peak:,.0f}")
 

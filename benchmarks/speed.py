@@ -7,12 +7,16 @@ Needs R with MCMCpack (Debian: r-cran-mcmcpack). Run it while nothing else does.
 
 import argparse
 import json
+import os
 import subprocess
 import sys
+import tempfile
+from functools import partial
 
 import numpy as np
 
 from benchmarks.contenders import CONTENDERS, WORKLOADS
+from benchmarks.processes import python, seconds_of
 from models.reference import DATA, IGG_FORMULA
 
 _IMPORTS = "import jax, numpyro, blackjax, arviz"
@@ -27,12 +31,6 @@ _STARTS = {
     "First fit, with every import": ("pass", _FIT % 0.5),
     "First fit of three quantiles, with every import": ("pass", _FIT % [0.05, 0.5, 0.95]),
 }
-
-
-def python(*arguments: str) -> str:
-    return subprocess.check_output(
-        [sys.executable, "-W", "ignore::FutureWarning", *arguments], text=True
-    )
 
 
 def throughput(workloads: list[str], contenders: list[str]) -> None:
@@ -52,7 +50,7 @@ def throughput(workloads: list[str], contenders: list[str]) -> None:
             )
 
 
-def start_up(repeats: int = 7) -> None:
+def start_up(repeats: int = 3) -> None:
     def timed(before: str, code: str) -> float:
         clock = "time.perf_counter()"
         return float(
@@ -65,6 +63,20 @@ def start_up(repeats: int = 7) -> None:
         print(f"| {name} | {seconds:.2f} | {seconds / medians[0]:.2f} |")
 
 
+def command_line(repeats: int = 3) -> None:
+    def timed(cache: str, *arguments: str) -> float:
+        command, env = [sys.executable, "-m", "bqr_jax", *arguments], {"XDG_CACHE_HOME": cache}
+        run = partial(subprocess.run, env=os.environ | env, capture_output=True, check=True)
+        return seconds_of(partial(run, command))[0]
+
+    print("\n| Command | First run, s | Later runs, s |\n| --- | --- | --- |")
+    fit = ("fit", str(DATA / "igg.csv"), "igg ~ age", "--seed", "0", "--model")
+    for arguments in (("--help",), (*fit, "laplace"), (*fit, "laplace_mixture")):
+        with tempfile.TemporaryDirectory() as cache:
+            first, *later = (timed(cache, *arguments) for _ in range(1 + repeats))
+        print(f"| `{arguments[-1]}` | {first:.2g} | {np.median(later):.2g} |")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="*", choices=WORKLOADS, default=list(WORKLOADS))
@@ -74,6 +86,7 @@ def main() -> None:
     options = parser.parse_args()
     throughput(options.workloads, ["bqr-jax", *options.peers])
     start_up()
+    command_line()
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from bqr_jax.sampling import chains, devices, lanes
 from kernels.cases import FAILURE, gap
 from models.report import heading, show
 
-_DEVICES = 2
+_DEVICES, _LENGTHS = 2, {"draws": 300, "warmup": 150}
 
 
 class Found(NamedTuple):
@@ -80,9 +80,9 @@ def _summarised(idata: Any) -> np.ndarray:
     return np.array([draws.reshape(4, -1).T for draws in rows])
 
 
-def check(name: str, draws: int = 1000) -> Found:
+def check(name: str) -> Found:
     formula = "censored(y, left=0.5) ~ x" if name == "tobit" else "y ~ x"
-    data, options = groups(4), {"model": name, "draws": draws, "seed": 0, "progress": False}
+    data, options = groups(4), {"model": name, "seed": 0, "progress": False} | _LENGTHS
     rows = data[data["group"] == 1]
     plain = _summarised(bqr.fit(formula, rows, device=jax.devices()[0], **options))
     with as_on_gpus():
