@@ -16,6 +16,7 @@ import pytest
 import bqr_jax as bqr
 from bqr_jax.batch import chunk
 from bqr_jax.cli import main
+from bqr_jax.data import splitting
 from bqr_jax.results import folder
 from tests.test_batches import FORMULA, assert_identical, many, sites
 
@@ -102,6 +103,14 @@ def test_it_refuses_to_resume_with_other_inputs(finished, change, options, named
     assert {file: file.read_bytes() for file in finished.iterdir()} == before
 
 
+def test_the_fingerprint_sees_names_and_long_identifiers():
+    data = sites((100, 110)).assign(z=lambda d: d.x**2, ward=lambda d: 2**60 + d.index % 20)
+    swapped = data.rename(columns={"x": "z", "z": "x"})
+    tables = data, swapped, data.assign(ward=data.ward[::-1].values), data.astype({"ward": float})
+    splits = [splitting.split("y ~ .", table, "site", None, None, "ward")[1] for table in tables]
+    assert len({split.fingerprint() for split in splits}) == 4
+
+
 def test_a_column_that_is_not_used_may_change(finished, fitted):
     assert len(many(sites((100, 110)).assign(note="new"), out=finished)) == 2
     assert not fitted
@@ -144,13 +153,15 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
     data = sites((100, 110, 2)).rename(columns={"site": "term"})
     data.to_csv("data.csv", index=False)
     command = ["fit", "data.csv", FORMULA, "--by", "term", "--seed", "0", "--out", "fits"]
-    assert main([*command, "--summary", "table.csv"]) == 0
+    assert main([*command, "--summary", "fits/table.csv"]) == 0
     out, err = capsys.readouterr()
     assert out.split()[:4] == ["term_", "quantile", "term", "mean"]
     assert "warning: 2 was not fitted" in err
     assert "2 of 3 groups, seed 0" in err
     expected = many(data[data.term < 2], by="term", quantiles=0.5).summary()
-    np.testing.assert_allclose(pd.read_csv("table.csv", index_col=[0, 1, 2]), expected, rtol=1e-6)
+    np.testing.assert_allclose(
+        pd.read_csv("fits/table.csv", index_col=[0, 1, 2]), expected, rtol=1e-6
+    )
 
     for arguments, message in (
         ([*command, "--draws", "500"], "had other 'draws'"),
@@ -160,6 +171,10 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
     ):
         assert main(arguments) == 2
         assert message in capsys.readouterr().err
+
+    data[data.term < 2].replace({"term": {0: "01", 1: "1"}}).to_csv("codes.csv", index=False)
+    assert main(["fit", "codes.csv", FORMULA, "--by", "term"]) == 0
+    assert {line.split()[0] for line in capsys.readouterr().out.splitlines()[1:]} == {"01", "1"}
 
     data[data.term == 1].assign(z=data.y + 5).to_csv("wide.csv", index=False)
     assert main(["fit", "wide.csv", "~ x + arm", "--responses", "y", "z", "--seed", "0"]) == 0

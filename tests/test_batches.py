@@ -163,6 +163,32 @@ def test_responses_with_and_without_groups():
     assert_same_distribution(columns(undone["other one"]), columns(both[1, "y"]))
 
 
+@pytest.mark.filterwarnings("ignore:Dropped 1 of")
+@pytest.mark.parametrize(
+    ("keys", "convert"),
+    [
+        ([2**60 + 1, 2**60 + 2], lambda columns: polars.DataFrame(columns)),
+        ([(1, 2), (1, 3)], dict),
+        ([False, True], dict),
+        ([7, "seven"], dict),
+    ],
+)
+def test_kinds_of_key(keys, convert):
+    columns = sites((100, 110)).to_dict("list")
+    columns["site"] = [None, *(keys[site] for site in columns["site"][1:])]
+    found = many(convert(columns))
+    assert list(found) == keys
+    assert len(found.summary()) == 12
+
+
+def test_text_is_judged_in_each_group_as_if_alone():
+    data = sites((100, 110, 100, 110))
+    data["arm"] = np.resize(["1", "2", "other"], len(data))
+    data.loc[data.index[(data.site == 0) & (data.arm == "other")][1:], "arm"] = "1"
+    with pytest.warns(bqr.FitWarning, match="1 of 4 groups could not .* stored as text"):
+        many(data, quantiles=0.5)
+
+
 def test_weights_and_clusters_follow_their_rows():
     data = sites((100, 120)).assign(w=lambda d: 1 + (d.x > 2), ward=lambda d: d.index // 4)
     named = many(data, weights="w", cluster="ward")

@@ -100,10 +100,14 @@ def scaled(factor, x):
 
 
 def test_lockstep_gives_each_its_own_results_whatever_the_lengths_and_shapes(monkeypatch):
+    def step(x):
+        return team().call(scaled, 2, x)
+
     def double(item):
         steps, x = item
         for _ in range(steps):
-            x = team().call(scaled, 2, x)
+            # As a fit of several quantiles does.
+            x, _ = runtime.in_parallel(step, [x, x], Progress(0, show=False))
         return x
 
     programs = record_programs(monkeypatch)

@@ -115,7 +115,6 @@ def _inputs(job: Job, keys: pd.Index, split: splitting.Split) -> dict[str, Any]:
     return {
         "formula": split.template,
         "data": split.fingerprint(),
-        "columns": sorted(split.shared),
         "by": list(keys.names),
         "quantiles": job.quantiles,
         "model": registry.encode(job.options),

@@ -63,7 +63,10 @@ def _fit_many(options: argparse.Namespace) -> None:
             "--report and --plot show one fit, not a batch. Leave them out and give --out, and "
             "then draw a group in Python from bqr.load(folder)[group]."
         )
-    _check_outputs([options.file], [options.summary])
+    # The table may go in the batch's own folder, which need not exist yet.
+    folder = Path(options.summary or "").parent
+    if folder.exists() or folder != Path(options.out or ""):
+        _check_outputs([options.file], [options.summary])
     if options.out and Path(options.out).suffix == ".nc":
         raise InputError(f"A batch is saved as a folder. Take the .nc off {options.out}.")
     inputs = _inputs(options, "by", "responses", "out", "memory")

@@ -161,7 +161,7 @@ def design_of(
     if not keep.any():
         raise InputError("Every weight is zero, so there is nothing to fit. Check the weights.")
 
-    clusters = None if groups is None else cluster_codes(groups[keep])
+    clusters = None if groups is None else _cluster_codes(groups[keep])
     return checked(kind.assemble(parsed, _plain(parsed, frame[keep]), copies[keep], clusters))
 
 
@@ -211,10 +211,16 @@ def _plain(formula: Formula, frame: pd.DataFrame) -> pd.DataFrame:
         if name in terms.columns and not is_categorical(values):
             seen = times.as_numbers(values.dropna())
             checks.check_finite(seen.to_numpy()[:, None], [name], seen.index, "Column")
-        elif is_categorical(values) and not (is_categorical(given) or name in formula.as_factors):
-            text.check_categories(values)
+        elif is_categorical(values):
+            check_text(formula, given, values)
         columns[name] = values.array
     return pd.DataFrame(columns, index=frame.index)
+
+
+def check_text(formula: Formula, given: pd.Series, values: pd.Series) -> None:
+    """Unless the column's type or the formula says that they are meant as categories."""
+    if not (is_categorical(given) or values.name in formula.as_factors):
+        text.check_categories(values)
 
 
 def _numeric(formula: Formula, frame: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -222,7 +228,7 @@ def _numeric(formula: Formula, frame: pd.DataFrame) -> dict[str, np.ndarray]:
     return {name: v.to_numpy(np.float64) for name, v in columns.items() if v.dtype.kind in "biuf"}
 
 
-def cluster_codes(groups: pd.Series) -> np.ndarray:
+def _cluster_codes(groups: pd.Series) -> np.ndarray:
     codes, levels = pd.factorize(groups)
     if len(levels) < 2:
         raise InputError(

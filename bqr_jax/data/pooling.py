@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bqr_jax.data.design import Design, checked, cluster_codes, design_of
+from bqr_jax.data.design import Design, check_text, checked, design_of
 from bqr_jax.data.evaluation import learns
 from bqr_jax.data.formula import evaluate
 from bqr_jax.data.response import Response
@@ -23,28 +23,33 @@ class Pool:
 
     def __init__(self, split: Split, kind: type[Design]) -> None:
         self._split, self._kind = split, kind
-        self._whole, self._factors = self._pooled(), []
+        self._whole, self._factors, self._words = self._pooled(), [], []
         if whole := self._whole:
-            columns = [values for _, values in whole.frame.items() if is_categorical(values)]
+            self._words = [name for name, values in whole.frame.items() if is_categorical(values)]
+            columns = [whole.frame[name] for name in self._words]
             factors = [evaluate(whole.formula.factors[code], whole.frame) for code in whole.levels]
             self._factors = [pd.factorize(values) for values in (*columns, *factors)]
 
     def design(self, member: Member) -> Design:
-        whole, rows = self._whole, member.rows
-        if whole and all(len(np.unique(x[rows])) == len(levels) for x, levels in self._factors):
-            clusters = None if whole.clusters is None else whole.clusters[rows]
-            if clusters is None or np.ptp(clusters):
-                return checked(
-                    replace(
-                        whole,
-                        frame=whole.frame.take(rows),
-                        rows=whole.rows.take(rows),
-                        response=Response(*(end[rows] for end in whole.response)),
-                        weights=whole.weights[rows],
-                        clusters=None if clusters is None else cluster_codes(pd.Series(clusters)),
-                    )
-                )
-        return design_of(self._split.formula(member), *self._split.inputs(rows), self._kind)
+        formula, rows = self._split.formula(member), member.rows
+        if not (whole := self._whole) or not self._has_every_level(whole, rows):
+            return design_of(formula, *self._split.inputs(rows), self._kind)
+        frame, clusters = whole.frame.take(rows), whole.clusters
+        for name in self._words:
+            check_text(formula, self._split.table[name], frame[name])
+        cut = replace(
+            whole,
+            frame=frame,
+            rows=whole.rows.take(rows),
+            response=Response(*(end[rows] for end in whole.response)),
+            weights=whole.weights[rows],
+            clusters=None if clusters is None else pd.factorize(clusters[rows])[0],
+        )
+        return checked(cut)
+
+    def _has_every_level(self, whole: Design, rows: np.ndarray) -> bool:
+        has_clusters = whole.clusters is None or np.ptp(whole.clusters[rows]) > 0
+        return has_clusters and all(len(set(x[rows])) == len(every) for x, every in self._factors)
 
     def _pooled(self) -> Design | None:
         split, first = self._split, self._split.members[0]

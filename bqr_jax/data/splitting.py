@@ -7,7 +7,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -70,12 +70,14 @@ class Split:
         return replace(self, table=table, weights=weights, cluster=cluster, members=moved)
 
     def fingerprint(self) -> str:
-        """It changes with any value, label or order of categories that a member reads."""
+        """It changes with any name, value, label or order of categories that a member reads."""
         digest = hashlib.sha256()
         given = [each for each in (self.weights, self.cluster) if isinstance(each, np.ndarray)]
         labels = map(self.table.index.get_level_values, range(self.table.index.nlevels))
         columns = [values for _, values in self.table.items()]
-        for values in map(plain, [*columns, *map(pd.Series, [*labels, *given])]):
+        digest.update(json.dumps(list(self.table.columns)).encode())
+        for each in [*columns, *map(pd.Series, [*labels, *given])]:
+            values = each if each.dtype.kind in "iu" else plain(each, as_category=True)
             digest.update(pd.util.hash_pandas_object(values, index=False).to_numpy().tobytes())
             digest.update(str(is_categorical(values) and list(values.cat.categories)).encode())
         for member in self.members:
@@ -136,7 +138,7 @@ def parse(template: str, available: tuple[str, ...], response: str | None) -> Fo
 
 def _columns(table: pd.DataFrame, given: Any, option: str) -> list[str]:
     names = [] if given is None else [given] if np.ndim(given) == 0 else list(given)
-    if len(names) > table.shape[1] or not all(isinstance(name, str | int) for name in names):
+    if len(names) > table.shape[1] or not all(isinstance(name, str | Integral) for name in names):
         raise InputError(
             f"`{option}` must be a column's name or a list of names. Add any other values to the "
             "data as a column."
@@ -152,7 +154,9 @@ def _groups(labels: pd.DataFrame) -> tuple[pd.Index, list[np.ndarray]]:
         sizes, order = grouped.size(), np.argsort(grouped.ngroup().to_numpy(), kind="stable")
     except TypeError as error:
         raise InputError(f"Cannot group by these values ({error}). Make them text.") from error
-    keys = pd.Index(sizes.index.tolist()).set_names(labels.columns)
+    keys = pd.Index(sizes.index.tolist(), tupleize_cols=labels.shape[1] > 1).set_names(
+        labels.columns
+    )
     return keys, np.split(kept[order], sizes.to_numpy().cumsum()[:-1])
 
 

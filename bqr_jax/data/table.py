@@ -45,6 +45,9 @@ def _host(values: Any) -> Any:
 def _from_narwhals(series: Any) -> Any:
     if isinstance(series.dtype, narwhals.Enum):
         return pd.Categorical(series.to_list(), categories=series.dtype.categories)
+    if series.dtype.is_integer() and series.null_count() and (series.abs() > 2**53).any():
+        # Floats would merge long identifiers.
+        return pd.array(series.to_list())
     return series.to_numpy() if series.dtype.is_numeric() else series.to_list()
 
 

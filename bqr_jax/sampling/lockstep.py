@@ -13,7 +13,7 @@ from typing import Any
 
 from bqr_jax.sampling import lanes
 from bqr_jax.sampling.progress import Progress
-from bqr_jax.sampling.runtime import Item, Result, in_parallel
+from bqr_jax.sampling.runtime import Item, Result, crowded, in_parallel
 
 _team: ContextVar["Team | None"] = ContextVar("team", default=None)
 
@@ -37,8 +37,10 @@ def in_lockstep(
         all_begun.wait()
         token = _team.set(members)
         try:
-            for index, item in queue:
-                results[index] = function(item)
+            # A fit's own threads would be no part of the team.
+            with crowded():
+                for index, item in queue:
+                    results[index] = function(item)
         finally:
             _team.reset(token)
             members.leave()

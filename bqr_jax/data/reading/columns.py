@@ -30,7 +30,9 @@ def convert(
 ) -> pd.Series:
     """`is_stored` marks a workbook's numbers. `usual` and `clue` are for `numbers.parse`."""
     is_absent = cells.isin(["", *options.missing]).to_numpy(bool)
-    if kind != "text":
+    is_padded = kind == "codes" and cells[~is_absent].str.fullmatch("0[0-9]+").any()
+    kind = "labels" if kind == "codes" else kind
+    if kind != "text" and not is_padded:
         is_seen = ~is_absent & ~cells.isin(_SPELLINGS).to_numpy(bool)
         seen = cells if is_seen.all() else cells[is_seen]
         stored = np.zeros(len(seen), bool) if is_stored is None else is_stored[is_seen]

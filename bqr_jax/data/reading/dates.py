@@ -67,7 +67,7 @@ def parse(cells: pd.Series, order: str | None) -> pd.Series | None:
 
 def check_packed(values: pd.Series, kind: Kind) -> None:
     """Warn of dates such as 20240131. As numbers, they jump at the end of each month."""
-    if kind == "labels" or values.dtype.kind not in "iu":
+    if kind in ("labels", "codes") or values.dtype.kind not in "iu":
         return
     seen = values.dropna()
     is_in_range = len(seen) and seen.between(19000101, 20991231).all()

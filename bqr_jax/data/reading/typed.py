@@ -12,10 +12,17 @@ from pandas.io.stata import StataReader
 from bqr_jax.data.reading.wanted import Kind
 from bqr_jax.errors import InputError, listing
 
+# Beside a missing value these would become floats, which merge long identifiers.
+_LONG = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+
 
 def read_parquet(content: bytes) -> pd.DataFrame:
     try:
-        frame = pyarrow.parquet.ParquetFile(io.BytesIO(content)).read().to_pandas()
+        frame = (
+            pyarrow.parquet.ParquetFile(io.BytesIO(content))
+            .read()
+            .to_pandas(types_mapper=_LONG.get)
+        )
     except Exception as error:
         raise _damaged("Parquet", error) from error
     # An index that pandas stored under a name is a column to any other program.

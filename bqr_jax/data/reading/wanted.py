@@ -10,8 +10,8 @@ from bqr_jax.data.syntax import Usage
 from bqr_jax.data.table import is_categorical
 
 # "any" is whatever the cells hold. So is "numbers", but with Stata's codes for its labels.
-# "labels" may mix numbers with words. "text" is never parsed.
-Kind: TypeAlias = Literal["any", "numbers", "labels", "text"]
+# "labels" may mix numbers with words, and as "codes" keep leading zeros. "text" is never parsed.
+Kind: TypeAlias = Literal["any", "numbers", "labels", "codes", "text"]
 # From a file's column names to the kinds of those that will be used.
 Wanted: TypeAlias = Callable[[list[str]], Mapping[str, Kind]]
 
@@ -24,7 +24,7 @@ def to_fit(
     responses: Sequence[str] = (),
 ) -> Wanted:
     def wanted(names: list[str]) -> dict[str, Kind]:
-        options: dict[str | None, Kind] = dict.fromkeys([cluster, *by], "labels")
+        options: dict[str | None, Kind] = dict.fromkeys([cluster, *by], "codes")
         options |= dict.fromkeys([weights, *responses], "numbers")
         kinds = {match(name, names): kind for name, kind in options.items() if name}
         first = match(responses[0], names) if responses else None
