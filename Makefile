@@ -20,7 +20,8 @@ lint: $(VENV)/.lint
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python -m notebooks.run $(NOTEBOOKS)
 
-validate: $(VENV)/.base
+validate: $(VENV)/.test
+	$(BIN)/python -m pytest -n auto -m slow
 	$(BIN)/python -m kernels.calibration
 	$(BIN)/python -m kernels.coverage
 	JAX_NUM_CPU_DEVICES=2 $(BIN)/python -m kernels.placement

@@ -98,7 +98,7 @@ def nuts(work: Workload, data: pd.DataFrame) -> Run:
 # Each with the draws to try first, and the timed calls after those that find enough.
 CONTENDERS = {
     "bqr-jax": (ours, 4000, 5),
-    "MCMCpack": (mcmcpack, 40_000, 0),
+    "MCMCpack": (mcmcpack, 48_000, 0),
     "NUTS": (nuts, 4000, 1),
 }
 

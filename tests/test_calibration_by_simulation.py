@@ -11,7 +11,13 @@ from kernels.ranks import FALSE_ALARM
 SIMULATIONS = 300
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow if "both" in name or "lasso" in name else ())
+        for name in CASES
+    ],
+)
 def test_true_values_rank_uniformly(name):
     case = CASES[name]
     assert p_value(case, SIMULATIONS if case.terms == 2 else 60) > FALSE_ALARM

@@ -9,13 +9,16 @@ from tests.agreement import Z
 from tests.conftest import JOINT_MODELS
 
 
-@pytest.mark.parametrize("model", JOINT_MODELS)
+@pytest.mark.parametrize(
+    "model", [JOINT_MODELS[0], pytest.param("joint_planes", marks=pytest.mark.slow)]
+)
 def test_units_row_order_and_padding_change_nothing(model):
     plain = predictions("y ~ x + z", model, [], draws=1000, seed=0)
     changed = predictions("y ~ x + z", model, list(CHANGES), draws=1000, seed=1)
     assert distance(plain, changed) < MOST_ERRORS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", JOINT_MODELS)
 @pytest.mark.parametrize(("name", "formula"), [("igg", "igg ~ age"), ("cyclones", "wind ~ year")])
 def test_default_fits_converge(public, name, formula, model):

@@ -105,7 +105,7 @@ def test_priors(prior, log_prior):
 @pytest.mark.parametrize(("kind", "left_side"), LIKELIHOODS)
 def test_padding_changes_nothing(kind, left_side, monkeypatch):
     padded = log_joint(kind(), left_side, np.array([1.0, 1.0]), 0.7)[0]
-    monkeypatch.setattr(problem_module, "pad", lambda rows, fill=0: rows)
+    monkeypatch.setattr(problem_module, "pad", lambda rows, *_, **__: rows)
     assert log_joint(kind(), left_side, np.array([1.0, 1.0]), 0.7)[0] == pytest.approx(
         padded, 1e-12
     )

@@ -56,7 +56,8 @@ def fold(rows: Float[np.ndarray, "p+1 n"], quantile: float, around: Gaussian | N
     """Fold padded rows. With nothing to fold them `around`, every position scores them all."""
     size, count = len(rows) - 1, rows.shape[1]
     # About four square roots of the rows, in a power of two that divides their padded number.
-    length = count if count <= MOST_UNFOLDED else min(2 ** ((count.bit_length() + 3) // 2), 2048)
+    length = min(2 ** ((count.bit_length() + 3) // 2), MOST_UNFOLDED)
+    shape = (1, count) if count <= MOST_UNFOLDED else (count // length, length)
     centre, factor = around or (np.zeros(size), np.eye(size))
     residuals, reach = np.append(-centre, 1) @ rows, np.zeros(count)
     if around is not None:
@@ -65,11 +66,12 @@ def fold(rows: Float[np.ndarray, "p+1 n"], quantile: float, around: Gaussian | N
         reach = np.divide(np.abs(residuals), widths, out=np.full(count, np.inf), where=widths > 0)
         order = np.argsort(reach)
         rows, residuals, reach = rows[:, order], residuals[order], reach[order]
-    blocks = np.ascontiguousarray(rows.reshape(size + 1, -1, length).swapaxes(0, 1))
-    signed = (blocks @ np.sign(residuals).reshape(-1, length, 1))[..., 0]
+    blocks = np.ascontiguousarray(rows.reshape(size + 1, *shape).swapaxes(0, 1))
+    signed = (blocks @ np.sign(residuals).reshape(*shape, 1))[..., 0]
     beyond = np.vstack([signed[::-1].cumsum(axis=0)[::-1], np.zeros(size + 1)])
     linear = beyond + (2 * quantile - 1) * rows.sum(axis=1)
-    return Folded(blocks, linear, reach[::length].copy(), centre, np.linalg.inv(factor))
+    least = reach.reshape(shape).min(axis=1, initial=np.inf)
+    return Folded(blocks, linear, least, centre, np.linalg.inv(factor))
 
 
 def loss(theta: Float[Array, " p"], folded: Folded | Paired) -> Float[Array, ""]:
