@@ -53,14 +53,17 @@ def _loop(data: pd.DataFrame) -> tuple[float, list[float]]:
 
 
 def _mcmcpack(data: pd.DataFrame, sizes: np.ndarray) -> float:
-    """The seconds that it needs to reach these effective sizes."""
+    """The seconds that it needs, on average, to reach one of these effective sizes."""
     with tempfile.TemporaryDirectory() as folder:
         source, output = Path(folder, "data.csv"), Path(folder, "draws.bin")
         data.to_csv(source, index=False)
         times = rscript("mcmcpack_groups.R", source, _BURN_IN, _DRAWS, output, *QUANTILES)
         draws = np.fromfile(output).reshape(len(times), 1, _DRAWS, -1)
     needed = _DRAWS * sizes / [convergence(each)[0].min() for each in draws]
-    return times @ (_BURN_IN + needed) / (_BURN_IN + _DRAWS)
+    print(
+        f"MCMCpack gave NaN in {np.isnan(needed).sum()} of {len(needed)} fits, which are left out."
+    )
+    return np.nanmean(times * (_BURN_IN + needed) / (_BURN_IN + _DRAWS))
 
 
 def groups() -> None:
@@ -70,11 +73,12 @@ def groups() -> None:
     peak, runs = peak_megabytes(), []
     _loop(some)
     # They take turns, so that a slow spell of the machine falls on both.
-    for part in range(4):
+    for part in range(2):
         seconds, sizes = seconds_of(partial(_batch, data))
-        runs.append((seconds, *_loop(data[data["group"] % 4 == part])))
+        runs.append((seconds, *_loop(data[data["group"] % 2 == part])))
     times, looped, loop_sizes = zip(*runs, strict=True)
-    ours, theirs = np.mean(times), _SAMPLED * _mcmcpack(some, sizes[some["group"].unique()].values)
+    wanted = sizes.unstack().loc[some["group"].unique()].to_numpy().ravel()
+    ours, theirs = np.mean(times), len(sizes) * _mcmcpack(some, wanted)
 
     print(f"On {jax.devices()}. The first call took {first:.1f} s and {peak:,.0f} MB.")
     heading("Way", "Seconds", "Median effective size", "`fit_many` is faster by")

@@ -33,12 +33,14 @@ class Workload(NamedTuple):
     formula: str
     # MCMCpack fixes the scale at 1, so its response is divided by this.
     unit: float
+    # The effective size at which MCMCpack may stop.
+    peer_size: int = EFFECTIVE_SIZE
 
 
 WORKLOADS = {
     "IgG": Workload("igg.csv", 298, IGG_FORMULA, 1),
     "5,000 births": Workload("birthweight.csv", 5_000, BIRTHS, 200),
-    "50,000 births": Workload("birthweight.csv", 50_000, BIRTHS, 200),
+    "50,000 births": Workload("birthweight.csv", 50_000, BIRTHS, 200, peer_size=1000),
 }
 
 # From a number of draws in all, to seconds and coefficients as (chain, draw, term).
@@ -98,7 +100,7 @@ def nuts(work: Workload, data: pd.DataFrame) -> Run:
 # Each with the draws to try first, and the timed calls after those that find enough.
 CONTENDERS = {
     "bqr-jax": (ours, 4000, 5),
-    "MCMCpack": (mcmcpack, 48_000, 0),
+    "MCMCpack": (mcmcpack, 52_000, 0),
     "NUTS": (nuts, 4000, 1),
 }
 
@@ -106,13 +108,15 @@ CONTENDERS = {
 def measure(contender: str, workload: str) -> dict[str, float]:
     work, (prepare, draws, repeats) = WORKLOADS[workload], CONTENDERS[contender]
     run, times = prepare(work, pd.read_csv(DATA / work.file, nrows=work.rows)), []
+    wanted = work.peer_size if prepare is mcmcpack else EFFECTIVE_SIZE
+    draws = draws * wanted // EFFECTIVE_SIZE
     while True:
         seconds, beta = run(draws)
         times.append(seconds)
         size = min(float(az.ess(term, method="bulk")) for term in np.moveaxis(beta, -1, 0))
-        if size >= EFFECTIVE_SIZE:
+        if size >= wanted:
             break
-        draws = 200 * math.ceil(1.15 * draws * EFFECTIVE_SIZE / size / 200)
+        draws = 200 * math.ceil(1.15 * draws * wanted / size / 200)
     seconds = float(np.median([run(draws)[0] for _ in range(repeats)] or [seconds]))
     # R's is left out, since a child's peak starts from its parent's.
     peak = math.nan if prepare is mcmcpack else peak_megabytes()

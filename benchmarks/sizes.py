@@ -23,7 +23,7 @@ from bqr_jax.results import diagnostics
 from bqr_jax.results.record import Fit
 from models.report import heading, mixing, run_parts, show
 
-_MILLION, _USUAL = 1_000_000, 200
+_MILLION, _USUAL = 1_000_000, 150
 
 
 def _ten_terms() -> pd.DataFrame:
