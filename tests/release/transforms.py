@@ -1,0 +1,78 @@
+"""Small fits whose formulas learn something from the rows: knots, centres, scales and contrasts.
+
+To freeze them, run this at a release's commit. It leaves alone any file that is there already.
+
+    python -m tests.release.transforms
+"""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bqr_jax as bqr
+
+FORMATS = Path(__file__).parents[1] / "formats"
+FITS = {
+    "bs-cluster": {"formula": "y ~ bs(x, df=5) + scale(z)", "cluster": "site"},
+    "cr-cc": {
+        "formula": "y ~ cr(x, df=3, constraints='center') + cc(z, df=3, constraints='center')"
+    },
+    "poly-contrasts": {
+        "formula": "censored(y, left=1.5) ~ poly(x, 2) + center(z) + C(group, contr.sum)"
+        " + C(band, contr.treatment('low'))",
+        "model": "tobit",
+        "cluster": "site",
+    },
+    "density-scale": {"formula": "y ~ scale(x)", "model": bqr.models.Density(components=6)},
+    "polya_tree-scale": {
+        "formula": "y ~ poly(x, 2) + C(group, contr.helmert) | scale(z) + bs(x, df=3, degree=2)",
+        "model": bqr.models.PolyaTree(depth=4),
+    },
+}
+# None was fitted, and their means, spreads and quantiles are not those of the fitted rows.
+NEW = {
+    "x": [0.4, 1.1, 1.7, 2.6, 3.5],
+    "z": [12.5, 17.0, 11.0, 18.5, 14.0],
+    "group": ["c", "a", "b", "c", "c"],
+    "band": ["low", "high", "high", "low", "high"],
+}
+
+
+def results(idata: Any) -> dict[str, dict[str, list]]:
+    """Tables by their columns, with the labels of their rows."""
+    is_calibrated = idata["posterior"].attrs["model"] in ("laplace", "tobit")
+    tables = {}
+    for interval in ("posterior", "calibrated") if is_calibrated else ("posterior",):
+        summary = bqr.summary(idata, interval=interval)
+        tables[f"summary, {interval}"] = summary[["mean", "sd", "lower", "upper", "p_positive"]]
+        tables[f"predict, {interval}"] = bqr.predict(idata, NEW, interval=interval)
+    tables["cdf"] = bqr.cdf(idata, NEW, [3.0])
+    return {name: table.reset_index().to_dict("list") for name, table in tables.items()}
+
+
+def _rows(count: int = 61) -> pd.DataFrame:
+    rng, site = np.random.default_rng(0), np.arange(count) // 3
+    x, z = rng.uniform(0, 4, count), rng.uniform(10, 20, count)
+    group, band = rng.choice(["a", "b", "c"], count), rng.choice(["low", "high"], count)
+    errors = 0.4 * (rng.normal(size=count) + rng.normal(size=count)[site])
+    y = x + np.sin(2 * x) + 0.1 * z + 0.5 * (group == "b") + errors
+    return pd.DataFrame({"y": y, "x": x, "z": z, "group": group, "band": band, "site": site})
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", bqr.FitWarning)
+    settings = {"quantiles": [0.3, 0.6], "chains": 2, "draws": 30, "warmup": 200, "seed": 0}
+    for name, arguments in FITS.items():
+        path = FORMATS / f"version-1-{name}.nc"
+        if not path.exists():
+            idata = bqr.fit(data=_rows(), **settings, **arguments)
+            path.with_suffix(".json").write_text(json.dumps(results(idata)) + "\n")
+            bqr.save(idata, path)
+
+
+if __name__ == "__main__":
+    main()
