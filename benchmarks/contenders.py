@@ -18,7 +18,7 @@ from numpyro import distributions as dist
 
 import bqr_jax as bqr
 from benchmarks.processes import peak_megabytes, rscript
-from models.reference import DATA, IGG_FORMULA
+from tests.reference import DATA, IGG_FORMULA
 
 EFFECTIVE_SIZE = 4000
 BIRTHS = (

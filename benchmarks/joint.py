@@ -17,7 +17,7 @@ import pandas as pd
 import bqr_jax as bqr
 from benchmarks.processes import apart, peak_megabytes, python
 from kernels.joint_coverage import MODELS, simulate
-from models.reference import DATA
+from tests.reference import DATA
 
 # qrjoint's effective draws per second on `igg ~ age`, over MCMCpack's on the quadratic.
 QRJOINT_SHARE = 1 / 180

@@ -19,8 +19,8 @@ import bqr_jax as bqr
 from benchmarks import marginal
 from benchmarks.contenders import WORKLOADS
 from benchmarks.processes import apart, peak_megabytes
-from models.reference import DATA
 from models.report import heading, run_parts, show
+from tests.reference import DATA
 
 EFFECTIVE_SIZE = 400
 # Per workload: the timed calls to take a median of, and the seconds that a random walk is given.

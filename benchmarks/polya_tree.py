@@ -11,9 +11,9 @@ import numpy as np
 
 from benchmarks.joint import EFFECTIVE_SIZE, ROWS, timed
 from benchmarks.processes import apart, peak_megabytes, python
-from models.designs import LIU_DANIELS
 from models.liu_daniels import FORMULA, simulate
 from models.report import heading, run_parts, show
+from tests.designs import LIU_DANIELS
 
 # bqrpt's effective draws per second on 200 rows with t errors, over MCMCpack's on IgG.
 BQRPT_SHARE = 1 / 380

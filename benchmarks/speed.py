@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.contenders import CONTENDERS, WORKLOADS
 from benchmarks.processes import python, seconds_of
-from models.reference import DATA, IGG_FORMULA
+from tests.reference import DATA, IGG_FORMULA
 
 _IMPORTS = "import jax, numpyro, blackjax, arviz"
 _FIT = (

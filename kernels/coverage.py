@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import stats
 
 import bqr_jax as bqr
-from models.designs import SCENARIOS, heteroscedastic_tobit_target
+from tests.designs import SCENARIOS, heteroscedastic_tobit_target
 
 QUANTILES = (0.1, 0.5, 0.9)
 ROWS = 500

@@ -7,100 +7,18 @@ Virtual CPU devices stand in for GPUs, and are made to take the paths that GPUs 
 
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
-import numpy as np
-import pandas as pd
 
 import bqr_jax as bqr
-from bqr_jax.batch import chunk
 from bqr_jax.models.registry import MODELS
-from bqr_jax.results.record import Fit
-from bqr_jax.sampling import chains, devices, lanes
-from kernels.cases import FAILURE, gap
 from models.report import heading, show
-
-_DEVICES, _LENGTHS = 2, {"draws": 300, "warmup": 150}
-
-
-class Found(NamedTuple):
-    """Distances are in standard errors from a plain fit. The rest must all hold."""
-
-    sharded: float
-    batched: float
-    were_chains_sharded: bool
-    were_groups_sharded: bool
-    is_independent: bool
-
-    @property
-    def is_sound(self) -> bool:
-        return max(self[:2]) < FAILURE and all(self[2:])
-
-
-def groups(count: int) -> pd.DataFrame:
-    rng = np.random.default_rng(0)
-    group = np.repeat(np.arange(count), 64 - 3 * np.arange(count))
-    x = rng.uniform(0, 2, len(group))
-    return pd.DataFrame(
-        {"group": group, "x": x, "y": 1 + (1 + group) * x + rng.normal(size=len(x))}
-    )
-
-
-@contextmanager
-def as_on_gpus() -> Iterator[None]:
-    """With two lanes, since a CPU would pay for each of a GPU's sixteen."""
-    with (
-        mock.patch.object(devices, "is_cpu", lambda: False),
-        mock.patch.object(chunk, "lockstep_width", lambda: 2),
-    ):
-        yield
-
-
-@contextmanager
-def devices_of(module: Any, name: str) -> Iterator[set]:
-    """Where the results of a compiled function were made."""
-    seen, function = set(), getattr(module, name)
-
-    def watched(*arguments: Any) -> Any:
-        results = function(*arguments)
-        seen.update(jax.tree.leaves(results)[0].devices())
-        return results
-
-    with mock.patch.object(module, name, watched):
-        yield seen
-
-
-def _summarised(idata: Any) -> np.ndarray:
-    fit = Fit.of(idata)
-    rows = fit.model.summarised(fit.draws(0.5)).values()
-    return np.array([draws.reshape(4, -1).T for draws in rows])
-
-
-def check(name: str) -> Found:
-    formula = "censored(y, left=0.5) ~ x" if name == "tobit" else "y ~ x"
-    data, options = groups(4), {"model": name, "seed": 0, "progress": False} | _LENGTHS
-    rows = data[data["group"] == 1]
-    plain = _summarised(bqr.fit(formula, rows, device=jax.devices()[0], **options))
-    with as_on_gpus():
-        with devices_of(chains, "run_chunk") as for_chains:
-            sharded = bqr.fit(formula, rows, **options | {"seed": 1})
-        with devices_of(lanes, "across") as for_groups:
-            batched = _summarised(bqr.fit_many(formula, data, by="group", **options)[1])
-        lone = _summarised(bqr.fit_many(formula, rows, by="group", **options)[1])
-    return Found(
-        *(gap(plain, other) for other in (_summarised(sharded), batched)),
-        *(len(seen) == _DEVICES for seen in (for_chains, for_groups)),
-        np.array_equal(lone, batched),
-    )
+from tests.sampling.placement import DEVICES, check
 
 
 def main(names: list[str]) -> int:
-    if jax.device_count() != _DEVICES:
-        raise SystemExit(f"This needs {_DEVICES} devices. Set JAX_NUM_CPU_DEVICES={_DEVICES}.")
+    if jax.device_count() != DEVICES:
+        raise SystemExit(f"This needs {DEVICES} devices. Set JAX_NUM_CPU_DEVICES={DEVICES}.")
     warnings.simplefilter("ignore", bqr.FitWarning)
     heading("Model", "Chains sharded", "In a batch", "Every device used", "Same draws alone")
     failures = 0

@@ -14,8 +14,8 @@ import pandas as pd
 from scipy import optimize, stats
 
 import bqr_jax as bqr
-from models.reference import DATA, IGG_FORMULA, LUNG_FORMULA
 from models.report import heading, mixing, run_parts, show
+from tests.reference import DATA, IGG_FORMULA, LUNG_FORMULA
 
 MODELS = {"M0": "laplace", "M1": "laplace_mixture", "M2": "uniform_mixture"}
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)

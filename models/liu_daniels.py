@@ -15,9 +15,9 @@ from scipy import stats
 
 import bqr_jax as bqr
 from models.classical import quantile_regression
-from models.designs import LIU_DANIELS
-from models.reference import DATA, IGG_FORMULA, LUNG_FORMULA
 from models.report import heading, mixing, run_parts, show
+from tests.designs import LIU_DANIELS
+from tests.reference import DATA, IGG_FORMULA, LUNG_FORMULA
 
 FORMULA, ROWS, DATASETS, QUANTILES = "y ~ x1 + x2", 200, 100, (0.5, 0.9)
 SELECTING = bqr.models.PolyaTree(prior="spike_and_slab", scale_prior="spike_and_slab")

@@ -15,8 +15,8 @@ from scipy import optimize, signal, stats
 
 import bqr_jax as bqr
 from bqr_jax.models import Density, Gamma
-from models.reference import DATA
 from models.report import heading, mixing, run_parts, show
+from tests.reference import DATA
 
 FORMULA, LABOUR_FORMULA = "y ~ x + d", "censored(work, left=0) ~ children"
 QUANTILES = (0.1, 0.5, 0.9)

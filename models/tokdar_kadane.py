@@ -12,13 +12,12 @@ import numpy as np
 import pandas as pd
 
 import bqr_jax as bqr
-from bqr_jax.models import Cauchy, Joint, JointPlanes, PowerPareto, StudentT
+from bqr_jax.models import Cauchy, Joint, JointPlanes, StudentT
 from models.classical import check_loss, quantile_regression
-from models.reference import DATA
 from models.report import heading, mixing, run_parts, show
+from tests.models.joint.cyclones import PERCENTILES, POWER_PARETO
+from tests.reference import DATA
 
-PERCENTILES = np.arange(1, 100) / 100
-POWER_PARETO = Joint(base=PowerPareto(a=0.45, k=4.9, scale=52))
 CYCLONES = {
     "power-Pareto": POWER_PARETO,
     "power-Pareto, 1968 to 2019": replace(POWER_PARETO, domain={"year": (1968, 2019)}),

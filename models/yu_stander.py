@@ -17,8 +17,8 @@ from scipy import optimize
 
 import bqr_jax as bqr
 from bqr_jax.models import Normal, Tobit
-from models import reference
-from models.designs import SCENARIOS, buchinsky_hahn
+from tests import reference
+from tests.designs import SCENARIOS, buchinsky_hahn
 
 PAPER = Tobit(prior="flat", scale=1)
 # The paper gives no sample size for Tables 1 and 2. Its sds suggest 100 or so, but with so few

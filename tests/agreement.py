@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from models.reference import mean_error, sd_error
+from tests.reference import mean_error, sd_error
 
 # In standard errors. A right sampler passes a thousand such comparisons 99.3% of the time.
 Z = 4.5

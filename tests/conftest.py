@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 import bqr_jax as bqr
-from models.reference import DATA
+from tests.reference import DATA
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

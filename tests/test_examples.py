@@ -8,9 +8,9 @@ from scipy import stats
 import bqr_jax as bqr
 from bqr_jax.models import Gaussian, InverseGamma, Joint, JointPlanes, Laplace, Lasso, Tobit
 from examples import blackjax_sampler, numpyro_model
-from kernels import joint_oracle
 from tests.agreement import Z, assert_same_distribution, columns
-from tests.test_log_density import DATA, LIKELIHOODS, TAU, matrix, w
+from tests.models.check_loss.test_log_density import DATA, LIKELIHOODS, TAU, matrix, w
+from tests.models.joint import oracle as joint_oracle
 
 pytestmark = pytest.mark.xdist_group(__name__)
 

@@ -21,10 +21,11 @@ from typing import Any, NamedTuple
 
 import bqr_jax as bqr
 from bqr_jax.cli.parser import build_parser
+from tests.paths import FORMATS
 
 Interface = dict[str, dict[str, Any]]
 
-_BATCH = Path(__file__).parents[1] / "formats" / "batch-1"
+_BATCH = FORMATS / "batch-1"
 _MODULES = [f"bqr_jax{part}" for part in ("", ".models", ".distributions", ".plot", ".sklearn")]
 
 

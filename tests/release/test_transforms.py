@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 
 import bqr_jax as bqr
-from tests.release.transforms import FITS, FORMATS, results
+from tests.paths import FORMATS
+from tests.release.transforms import FITS, results
 
 # The fits are too short to have converged.
 pytestmark = [

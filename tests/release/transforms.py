@@ -7,15 +7,14 @@ To freeze them, run this at a release's commit. It leaves alone any file that is
 
 import json
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import bqr_jax as bqr
+from tests.paths import FORMATS
 
-FORMATS = Path(__file__).parents[1] / "formats"
 FITS = {
     "bs-cluster": {"formula": "y ~ bs(x, df=5) + scale(z)", "cluster": "site"},
     "cr-cc": {

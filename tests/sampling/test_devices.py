@@ -1,0 +1,125 @@
+"""Choosing devices, sharing work among virtual ones, and lowering every sampler for CUDA."""
+
+import os
+import re
+import subprocess
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+import bqr_jax as bqr
+from bqr_jax.sampling import adaptive, approximation, chains, devices, lanes, runtime
+from bqr_jax.sampling.lockstep import in_lockstep, team
+from bqr_jax.sampling.progress import Progress
+from tests.paths import ROOT
+
+# Each compiled function that a fit calls, with the number of its static arguments.
+PROGRAMS = [
+    (chains, "run_chunk", 1),
+    (lanes, "across", 2),
+    (runtime, "_map", 1),
+    (approximation, "_score", 1),
+    (approximation, "_climb", 1),
+]
+
+
+def record_programs(monkeypatch):
+    """From now on, each distinct program with its static arguments bound, and the others."""
+    found = {}
+
+    def recording(function, count, *arguments):
+        static, rest = arguments[:count], arguments[count:]
+        found[function, static, lanes.shape_of(rest)] = partial(function, *static), rest
+        return function(*arguments)
+
+    for module, name, count in PROGRAMS:
+        monkeypatch.setattr(module, name, partial(recording, getattr(module, name), count))
+    return found.values()
+
+
+def assert_lowers_for_cuda(program, arguments):
+    with runtime.float64():
+        text = jax.export.export(jax.jit(program), platforms=["cuda"])(*arguments).mlir_module()
+    assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo\.(send|recv|\w+feed)", text)
+
+
+def test_a_host_callback_is_caught():
+    def calls_back(x):
+        return jax.pure_callback(np.sin, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+    assert_lowers_for_cuda(jax.numpy.sin, [np.ones(2)])
+    with pytest.raises((AssertionError, NotImplementedError, ValueError)):
+        assert_lowers_for_cuda(calls_back, [np.ones(2)])
+
+
+@pytest.mark.filterwarnings("ignore::bqr_jax.errors.FitWarning")
+def test_the_check_loss_samplers_other_forms_lower_for_cuda(data, monkeypatch):
+    """Folded rows in single precision, with the block and Hamiltonian moves."""
+    programs, model = record_programs(monkeypatch), bqr.models.Laplace(precision="float32")
+    rows = data.sample(3000, replace=True, random_state=0)
+    bqr.fit("censored(y, right=6) ~ x", rows, model=model, draws=10, warmup=0, seed=0)
+    ((chunk, arguments),) = (x for x in programs if isinstance(x[0].args[0], adaptive.Moves))
+    moves = adaptive.Moves(chunk.args[0].logdensity, num_blocks=2, is_local=True)
+    for program, given in [*programs, (partial(chunk.func, moves), arguments)]:
+        assert_lowers_for_cuda(program, given)
+
+
+def test_chains_and_groups_are_shared_among_virtual_devices():
+    """The quick form of `kernels/placement.py`: a model for each way to run a batch."""
+    command = [sys.executable, "-m", "tests.sampling.placement", "laplace", "polya_tree"]
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    run = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True)
+    assert (run.returncode, run.stdout.count("is sound: True")) == (0, 2), run.stdout + run.stderr
+
+
+def test_a_gpu_is_the_default_where_there_is_one(monkeypatch):
+    by_backend = {None: ["gpu 0", "gpu 1"], "gpu": ["gpu 0", "gpu 1"], "cpu": ["cpu 0"]}
+    monkeypatch.setattr(jax, "local_devices", lambda backend: by_backend[backend])
+    assert devices.resolve("auto") == devices.resolve("gpu") == ("gpu 0", "gpu 1")
+    assert devices.resolve("cpu") == ("cpu 0",)
+    with jax.default_device("cpu"):
+        assert devices.resolve("auto") == ("cpu 0",)
+
+
+@pytest.mark.parametrize(
+    ("device", "message"),
+    [("gpu", r"no GPU. Install .bqr-jax\[cuda\]"), ("cuda:0", "Choose from"), (0, "jax.devices")],
+)
+def test_a_device_that_is_not_there_is_refused(data, device, message):
+    if device == "gpu" and jax.default_backend() == "gpu":
+        pytest.skip("this machine has a GPU")
+    with pytest.raises(bqr.InputError, match=message):
+        bqr.fit("y ~ x", data, device=device)
+
+
+def scaled(factor, x):
+    return factor * x
+
+
+def test_lockstep_gives_each_its_own_results_whatever_the_lengths_and_shapes(monkeypatch):
+    def step(x):
+        return team().call(scaled, 2, x)
+
+    def double(item):
+        steps, x = item
+        for _ in range(steps):
+            # As a fit of several quantiles does.
+            x, _ = runtime.in_parallel(step, [x, x], Progress(0, show=False))
+        return x
+
+    programs = record_programs(monkeypatch)
+    items = [(index % 4, np.full(1 + index % 2, float(index))) for index in range(11)]
+    found = in_lockstep(double, items, 3, Progress(0, show=False))
+    assert [x.tolist() for x in found] == [(2**steps * x).tolist() for steps, x in items]
+    assert sorted(x.shape for _, (x,) in programs) == [(3, 1), (3, 2)]
+
+
+def test_an_error_in_lockstep_strands_no_thread():
+    def work(item):
+        return team().call(scaled, 2, np.float64(1 / item))
+
+    with pytest.raises(ZeroDivisionError):
+        in_lockstep(work, [1, 0, 2, 3], 3, Progress(0, show=False))
