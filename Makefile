@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint notebooks validate replicate benchmark
+.PHONY: demo test test-slow lint notebooks validate replicate benchmark
 
 demo: $(VENV)/.base
 	$(BIN)/bqr-jax demo --report demo.html
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto $(PYTEST_ARGS)
+
+test-slow: $(VENV)/.test
+	$(BIN)/python -m pytest -n auto -m 'slow and not validation' $(PYTEST_ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -21,7 +24,7 @@ notebooks: $(VENV)/.notebooks
 	$(BIN)/python -m notebooks.run $(NOTEBOOKS)
 
 validate: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto -m slow
+	$(BIN)/python -m pytest -n auto -m validation
 	$(BIN)/python -m kernels.calibration
 	$(BIN)/python -m kernels.coverage
 	JAX_NUM_CPU_DEVICES=2 $(BIN)/python -m kernels.placement

@@ -1,4 +1,5 @@
 import os
+import tempfile
 import warnings
 
 import numpy as np
@@ -11,6 +12,14 @@ from tests.reference import DATA
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """One folder of compiled code for a run. Workers start later, and so inherit the variable."""
+    if "BQR_JAX_CACHE" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="bqr-jax-", ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        os.environ["BQR_JAX_CACHE"] = folder.name
 
 
 @pytest.fixture(scope="session", autouse=True)

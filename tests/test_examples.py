@@ -15,6 +15,7 @@ from tests.models.joint import oracle as joint_oracle
 pytestmark = pytest.mark.xdist_group(__name__)
 
 
+@pytest.mark.slow
 def test_the_numpyro_model_finds_the_truth():
     draws = numpyro_model.sample(jax.random.key(0), numpyro_model.simulate())
     for name, truth in numpyro_model.TRUTH.items():
@@ -23,6 +24,7 @@ def test_the_numpyro_model_finds_the_truth():
         assert draws[name].std() < 0.5
 
 
+@pytest.mark.slow
 def test_a_blackjax_sampler_agrees_with_fit():
     data = blackjax_sampler.engel()
     draws, idata = blackjax_sampler.sample(data), bqr.fit(blackjax_sampler.FORMULA, data, seed=0)
@@ -58,6 +60,7 @@ def test_the_log_density_is_the_oracles_up_to_a_constant(kind, left_side, scale)
     assert np.ptp(ours - expected) < 1e-9 < np.ptp(ours)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Joint, JointPlanes])
 def test_a_joint_models_log_density_and_coefficients_are_the_oracles(kind):
     """Under its flat prior, moving only the plane changes the density by the likelihood."""

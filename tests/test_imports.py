@@ -3,6 +3,8 @@
 import ast
 import re
 
+import pytest
+
 from tests.cli.test_commands import python
 from tests.paths import ROOT
 
@@ -10,6 +12,8 @@ from tests.paths import ROOT
 def test_imports_are_lazy_and_change_no_jax_setting():
     code = """
 import sys
+
+import pytest
 import bqr_jax, bqr_jax.cli
 assert not {"jax", "pandas"} & set(sys.modules)
 import jax
@@ -24,6 +28,7 @@ assert jax.numpy.ones(1).dtype == "float32"
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_numpyro_still_works_when_arviz_was_imported_first():
     code = "import arviz, bqr_jax; bqr_jax.fit; import numpyro; numpyro.factor('a', 0.0)"
     result = python("-c", code)

@@ -40,6 +40,7 @@ def fitted():
     return regressor(quantile=0.7).fit(X, y)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bqr_jax.FitWarning", "ignore::bqr_jax.DataWarning")
 @parametrize_with_checks([BayesianQuantileRegressor()])
 def test_scikit_learns_own_checks(estimator, check):
@@ -64,6 +65,7 @@ def test_the_score_is_the_share_of_check_loss_removed(fitted):
     assert fitted.score(X, y) == pytest.approx(1 - ours / best_constant)
 
 
+@pytest.mark.slow
 def test_weights_count_copies():
     """scikit-learn's own check has more features than rows, so it never reaches the sampler."""
     weights = np.where(y > 1 + X @ [2, -1], np.arange(60) % 4, np.arange(60) % 2)
@@ -74,6 +76,7 @@ def test_weights_count_copies():
     assert_same_distribution(columns(weighted.idata_), columns(repeated.idata_))
 
 
+@pytest.mark.slow
 def test_without_an_intercept():
     fitted = regressor(fit_intercept=False).fit(X.to_numpy(), y - 1)
     table = bqr.summary(fitted.idata_)
@@ -81,6 +84,7 @@ def test_without_an_intercept():
     assert (abs(fitted.coef_ - [2, -1]) < Z * table["sd"]).all()
 
 
+@pytest.mark.slow
 def test_a_pipeline_with_every_dummy_and_a_constant():
     frame = pd.DataFrame({"site": np.resize(["a", "b"], 60), "one": 1.0, "dose": X.dose})
     encoder = make_column_transformer(
@@ -96,6 +100,7 @@ def test_a_pipeline_with_every_dummy_and_a_constant():
     np.testing.assert_allclose(np.column_stack(found), expected[["mean", "lower", "upper"]])
 
 
+@pytest.mark.slow
 def test_cross_validation_prefers_the_prior_that_lets_the_data_speak():
     with pytest.warns(bqr.FitWarning, match="the prior overrules the data"):
         models = [Laplace(prior=Normal(-5, 0.01)), "laplace"]
@@ -104,6 +109,7 @@ def test_cross_validation_prefers_the_prior_that_lets_the_data_speak():
     assert search.best_score_ == pytest.approx(cross_val_score(regressor(), X, y, cv=3).mean())
 
 
+@pytest.mark.slow
 def test_tobit_takes_limits_and_predicts_within_them():
     fitted = regressor(model="tobit", limits=(1, None)).fit(X, y.clip(1))
     assert (abs(fitted.coef_ - [2, -1]) < Z * bqr.summary(fitted.idata_)["sd"].iloc[1:]).all()
@@ -113,6 +119,7 @@ def test_tobit_takes_limits_and_predicts_within_them():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bqr_jax.FitWarning")
 def test_a_curved_model_predicts_and_has_no_coefficients():
     x = np.linspace(-2, 2, 60)[:, None]

@@ -47,6 +47,7 @@ def fitted(monkeypatch):
     return keys
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_nothing_lost_or_repeated(tmp_path, fitted):
     run = subprocess.run([sys.executable, "-m", __name__, tmp_path], cwd=ROOT)
     assert run.returncode == -signal.SIGKILL
@@ -194,6 +195,7 @@ class Assassin(distributed.WorkerPlugin):
             os.kill(os.getpid(), signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path):
     local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
     with (

@@ -137,6 +137,7 @@ def test_a_doubtful_group_gets_a_warning():
     assert found[1]["posterior"].attrs["warnings"].splitlines() == found.warnings[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "least_share"), [(FORMULA, np.inf), ("censored(y, right=4.5) ~ x + arm", 0)]
 )

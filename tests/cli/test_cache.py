@@ -4,10 +4,14 @@ import os
 import subprocess
 import sys
 
+import pytest
 
+
+@pytest.mark.slow
 def test_the_command_line_keeps_compiled_code_between_runs(tmp_path, data):
     data.to_csv(tmp_path / "data.csv")
-    kept = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    settings = ("JAX_", "BQR_JAX_CACHE")
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(settings)}
     home = {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
     command = [
         sys.executable,

@@ -110,6 +110,7 @@ def test_bad_input_is_one_line_and_status_2(folder, capsys, arguments, message):
     assert re.fullmatch(f"error: .*{message}.*\n", err)
 
 
+@pytest.mark.slow
 def test_the_status_reaches_the_shell(folder):
     result = python("-m", "bqr_jax", "fit", "data.csv", "group ~ x")
     assert result.returncode == 2

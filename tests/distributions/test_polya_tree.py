@@ -28,6 +28,7 @@ def test_the_predictive_density_is_equation_6(seen, precision, scale):
     assert found == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 @given(SEEN, PRECISION, SCALE)
 def test_the_density_integrates_to_the_distribution_function_and_to_one(seen, precision, scale):
     errors = predictive(seen, precision, scale)
@@ -47,6 +48,7 @@ def test_the_quantile_function_is_equation_8_and_inverts(seen, precision, scale,
     assert float(errors.cdf(errors.icdf(level))) == pytest.approx(level, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_far_tails_keep_their_value_and_gradient():
     def tail(loc, lower, upper):
         return PolyaTree(np.array([0.1, 0.4, 0.2, 0.3]), loc).log_interval_prob(lower, upper)
@@ -58,6 +60,7 @@ def test_far_tails_keep_their_value_and_gradient():
         assert gradient == pytest.approx(side * hazard)
 
 
+@pytest.mark.slow
 def test_gradients_are_finite_for_every_kind_of_interval():
     def total(probs, loc, scale):
         errors = PolyaTree(probs, loc, scale)
@@ -71,6 +74,7 @@ def test_gradients_are_finite_for_every_kind_of_interval():
     assert by_loc == pytest.approx(float(rise) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_batch_of_trees_samples_its_own_cells():
     probs = np.array([[0.1, 0.4, 0.2, 0.3], [0.25, 0.25, 0.45, 0.05]])
     draws = PolyaTree(probs, 1.0, 2.0).sample(jax.random.key(0), (5000,))
@@ -85,6 +89,7 @@ def test_edges_must_be_rising_probabilities(edges):
         PolyaTree(np.array([0.4, 0.6]), edges=edges)
 
 
+@pytest.mark.slow
 def test_a_deep_tree_is_stored_with_its_tails_whole():
     probs, edges = np.random.default_rng(0).dirichlet(np.full(2**13, 5)), tree.stored_edges(13)
     whole, stored = PolyaTree(probs), PolyaTree(tree.to_stored(probs), edges=edges)

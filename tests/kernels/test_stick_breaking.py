@@ -53,6 +53,7 @@ def summaries(state, counts):
     return np.column_stack([state.concentration, weights, fit, counts])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("move", [given_counts, summed_out])
 def test_sticks_keep_their_joint_distribution_with_the_counts(move):
     def chain(keys, start, shape):
@@ -69,6 +70,7 @@ def test_sticks_keep_their_joint_distribution_with_the_counts(move):
     assert stats.ks_2samp(wrong, fresh).pvalue.min() < 1e-9
 
 
+@pytest.mark.slow
 def test_weights_that_underflow_do_not_push_the_concentration_up():
     rng = np.random.default_rng(0)
     start, _ = draw_jointly(rng, shape=0.1)

@@ -71,6 +71,7 @@ def arguments(name):
     return {"formula": formula, "model": model, "chains": 2, "draws": 50, "warmup": 50, "seed": 0}
 
 
+@pytest.mark.slow
 @every_model
 def test_a_batch_holds_each_group_as_if_alone_and_lowers_for_cuda(
     name, data, tmp_path, monkeypatch
@@ -96,6 +97,7 @@ def test_a_batch_holds_each_group_as_if_alone_and_lowers_for_cuda(
         assert_lowers_for_cuda(program, given)
 
 
+@pytest.mark.slow
 @every_model
 def test_a_saved_fit_is_whole_in_a_new_process(name, data, tmp_path):
     idata = bqr.fit(data=data, **arguments(name))

@@ -85,6 +85,7 @@ def test_censored_rows_are_marked_at_their_limits(tobit, data):
     assert {"Censored: at most this", "Censored: at least this"} <= set(keys(ax))
 
 
+@pytest.mark.slow
 def test_intervals_are_drawn_as_ranges(data):
     data = data.assign(lower=np.floor(data.y), upper=np.floor(data.y) + 1)
     with pytest.warns(bqr.FitWarning):

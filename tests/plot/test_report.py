@@ -62,6 +62,7 @@ def seen(folder, width):
     return json.loads(unescape(re.search("<pre>(.*?)</pre>", page, re.S)[1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "abreast"), [(360, 1), (1400, 3)], ids=["narrow", "wide"])
 def test_in_chromium(folder, width, abreast):
     page = seen(folder, width)

@@ -54,6 +54,7 @@ def test_a_row_is_scored_as_by_a_fit_without_it(laplace, data):
     assert abs(rows["check_loss"][label] - losses.mean()) < 2 * Z * mean_error(losses, np.inf)
 
 
+@pytest.mark.slow
 def test_gelfand_and_ghoshs_loss_on_igg(public):
     data = public("igg")
     idata = bqr.fit(IGG_FORMULA, data, model=Laplace(prior="flat"), seed=0)
@@ -65,6 +66,7 @@ def test_gelfand_and_ghoshs_loss_on_igg(public):
     assert row["gelfand_ghosh"] == row["P"] + row["G"]
 
 
+@pytest.mark.slow
 def test_censored_rows_count_by_their_probability(public):
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
         idata = bqr.fit(LUNG_FORMULA, public("smallcell"), model=Laplace(prior="flat"), seed=0)
@@ -83,6 +85,7 @@ def test_a_weight_counts_its_row_that_often(data):
     assert total["check_loss"] == pytest.approx(np.average(rows["check_loss"], weights=weights))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The weights average")
 def test_standard_errors_allow_for_clusters(laplace, data):
     copies = pd.concat([data] * 4).reset_index()
@@ -142,6 +145,7 @@ def test_what_cannot_be_compared(laplace, tobit, data):
             bqr.compare(fits)
 
 
+@pytest.mark.slow
 def test_a_joint_model_has_one_density_for_every_quantile(joint, laplace):
     table = bqr.compare({"joint": joint, "laplace": laplace})
     assert table["elpd_loo"]["joint"].nunique() == 1
@@ -149,6 +153,7 @@ def test_a_joint_model_has_one_density_for_every_quantile(joint, laplace):
     np.testing.assert_allclose(*table["check_loss"].unstack().values, rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Some rows sway")
 def test_a_mixture_has_a_finite_spread_like_the_datas(mixture, laplace):
     table = bqr.compare({"mixture": mixture, "laplace": laplace}).droplevel("quantile")
@@ -156,6 +161,7 @@ def test_a_mixture_has_a_finite_spread_like_the_datas(mixture, laplace):
     assert table["P"]["mixture"] / table["G"]["mixture"] == pytest.approx(1.4, abs=0.6)
 
 
+@pytest.mark.slow
 def test_two_spellings_of_one_censoring_score_alike(data):
     data = data.assign(y=data.y.clip(upper=5.5), seen=data.y < 5.5)
     sides = {"events": "censored(y, event=seen)", "limit": "censored(y, right=5.5)"}

@@ -12,6 +12,7 @@ from tests.designs import SCENARIOS
 DATASETS = 150
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bqr_jax.FitWarning")
 @pytest.mark.parametrize(
     ("name", "tau"), [("heteroscedastic", 0.1), ("clustered", 0.5), ("tobit-normal", 0.9)]
@@ -33,6 +34,7 @@ def test_default_intervals_cover_where_raw_ones_do_not(name, tau):
     assert hits["posterior"].min() < low
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copies", [1, 4])
 def test_standard_error_of_a_normal_quantile(copies):
     """Repeating each row within a cluster adds no information."""
@@ -48,6 +50,7 @@ def test_standard_error_of_a_normal_quantile(copies):
     assert abs(np.log(table["sd"].item() / expected)) < tolerance
 
 
+@pytest.mark.slow
 def test_a_tight_prior_keeps_its_own_width(data):
     idata = bqr.fit("y ~ x", data, model=Laplace(prior=Normal(1, 1e-3)), seed=0)
     table = bqr.summary(idata)
@@ -55,6 +58,7 @@ def test_a_tight_prior_keeps_its_own_width(data):
     assert half == pytest.approx(1.96e-3, rel=sandwich_tolerance(table))
 
 
+@pytest.mark.slow
 def test_a_fit_that_no_row_informs_claims_no_certainty(data):
     options = {"model": Tobit(prior="flat"), "quantiles": 0.1, "draws": 100, "warmup": 200}
     with pytest.warns(bqr.FitWarning):

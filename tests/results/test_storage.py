@@ -35,6 +35,7 @@ def everything(idata):
     return {name: np.ravel(table).tolist() for name, table in tables.items()}
 
 
+@pytest.mark.slow
 def test_in_a_new_process(tobit, tmp_path):
     bqr.save(tobit, tmp_path / "fit.nc")
     code = (

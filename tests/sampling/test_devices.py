@@ -55,6 +55,7 @@ def test_a_host_callback_is_caught():
         assert_lowers_for_cuda(calls_back, [np.ones(2)])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bqr_jax.errors.FitWarning")
 def test_the_check_loss_samplers_other_forms_lower_for_cuda(data, monkeypatch):
     """Folded rows in single precision, with the block and Hamiltonian moves."""
@@ -67,6 +68,7 @@ def test_the_check_loss_samplers_other_forms_lower_for_cuda(data, monkeypatch):
         assert_lowers_for_cuda(program, given)
 
 
+@pytest.mark.slow
 def test_chains_and_groups_are_shared_among_virtual_devices():
     """The quick form of `kernels/placement.py`: a model for each way to run a batch."""
     command = [sys.executable, "-m", "tests.sampling.placement", "laplace", "polya_tree"]

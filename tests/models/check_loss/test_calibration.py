@@ -11,18 +11,19 @@ from tests.models.ranks import FALSE_ALARM
 SIMULATIONS = 300
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=pytest.mark.slow if "both" in name or "lasso" in name else ())
-        for name in CASES
-    ],
-)
+def tier(name):
+    if "both" in name or "lasso" in name:
+        return pytest.mark.validation
+    return () if name == "laplace" else pytest.mark.slow
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=tier(name)) for name in CASES])
 def test_true_values_rank_uniformly(name):
     case = CASES[name]
     assert p_value(case, SIMULATIONS if case.terms == 2 else 60) > FALSE_ALARM
 
 
+@pytest.mark.slow
 def test_a_dropped_jacobian_is_caught(monkeypatch):
     def without_jacobian(position, data):
         return target.logdensity(position, data) - position[-1]
@@ -31,6 +32,7 @@ def test_a_dropped_jacobian_is_caught(monkeypatch):
     assert p_value(CASES["laplace, intervals"], SIMULATIONS) < FALSE_ALARM
 
 
+@pytest.mark.slow
 def test_a_wrong_conditional_of_the_scale_is_caught(monkeypatch):
     def without_prior_shape(positions, logdensities, data, rng):
         rates = data.scale_rate + target.losses(positions, logdensities, data)
@@ -40,6 +42,7 @@ def test_a_wrong_conditional_of_the_scale_is_caught(monkeypatch):
     assert p_value(CASES["laplace"], SIMULATIONS) < FALSE_ALARM
 
 
+@pytest.mark.slow
 def test_a_batch_that_drops_the_proposal_density_is_caught(monkeypatch):
     # A new function, so that the sound program is not found compiled.
     monkeypatch.setattr(regression, "logdensity", lambda *both: target.logdensity(*both))

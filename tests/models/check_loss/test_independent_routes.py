@@ -59,6 +59,7 @@ def wide(rows, terms):
     return data.assign(y=1 + data.sum(axis=1) / terms**0.5 + rng.normal(size=rows))
 
 
+@pytest.mark.slow
 def test_block_updates_against_nuts():
     data = wide(400, 24)
     model = Tobit(prior=Normal([0] * 24, [1] * 24), scale=InverseGamma(2, 1))
@@ -88,6 +89,7 @@ def test_block_updates_against_nuts():
     assert_same_distribution(columns(idata, "sigma"), [theirs["sigma"]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("left_side", "model"), [("y", "laplace"), ("censored(y, left=0)", "tobit")]
 )
@@ -98,6 +100,7 @@ def test_fifty_terms_converge_without_a_warning(left_side, model):
     assert (abs(table["mean"] - np.append(1, np.full(49, 50**-0.5))) < Z * table["sd"]).all()
 
 
+@pytest.mark.slow
 def test_evidence_reports_its_own_error(data):
     fits = [bqr.fit("y ~ x + group", data, draws=400, seed=seed) for seed in range(40)]
     table = pd.concat([bqr.evidence(idata, seed=seed) for seed, idata in enumerate(fits)])

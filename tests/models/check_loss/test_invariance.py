@@ -27,12 +27,14 @@ def assert_same_fit(first, second):
     assert abs(one - other) < Z * np.hypot(error, other_error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("formula", "model"), MODELS)
 def test_row_order(data, formula, model):
     shuffled = data.sample(frac=1, random_state=0)
     assert_same_fit(*(bqr.fit(formula, rows, model=model, seed=0) for rows in (data, shuffled)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cluster", [None, "site"])
 @pytest.mark.parametrize(("formula", "model"), MODELS)
 def test_a_weight_is_that_many_copies(data, formula, model, cluster):
@@ -42,6 +44,7 @@ def test_a_weight_is_that_many_copies(data, formula, model, cluster):
     assert_same_fit(weighted, bqr.fit(formula, repeated, model=model, cluster=cluster, seed=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 @pytest.mark.parametrize(("formula", "model"), MODELS)
 def test_units_and_origins(data, formula, model, unit):
@@ -61,6 +64,7 @@ def test_units_and_origins(data, formula, model, unit):
     assert half[1] / unit == pytest.approx(half[0], rel=sandwich_tolerance(*tables))
 
 
+@pytest.mark.slow
 def test_censoring_from_above_mirrors_censoring_from_below(data):
     below = bqr.fit("censored(y, left=limit) ~ x", data, model="tobit", quantiles=0.7, seed=0)
     above = bqr.fit("censored(-y, right=-limit) ~ x", data, model="tobit", quantiles=0.3, seed=0)

@@ -68,6 +68,7 @@ def test_overstated_reach_is_caught(many):
     assert errors(problem, around, target.observed._replace(reach=3 * target.observed.reach)) > 1e-6
 
 
+@pytest.mark.slow
 def test_rows_in_pairs_give_the_full_loss():
     problem, around, target = set_up(300)
     assert errors(problem, around, folded.Paired.of(target.observed)) < 1e-12
@@ -84,6 +85,7 @@ def test_a_draw_scores_about_the_root_of_the_rows(many):
     assert everywhere * length >= 40_000
 
 
+@pytest.mark.slow
 def test_the_posterior_is_that_of_every_row_in_either_precision(monkeypatch):
     def fit(model, seed):
         return bqr.fit("y ~ x + rare", table(6000), quantiles=TAU, model=model, seed=seed)
@@ -97,6 +99,7 @@ def test_the_posterior_is_that_of_every_row_in_either_precision(monkeypatch):
             assert_same_distribution(columns(idata, name), columns(full, name))
 
 
+@pytest.mark.slow
 def test_float32_rounds_the_log_density_far_less_than_matters(many):
     _, around, target = many
     thetas = around.colour(np.random.default_rng(0).normal(size=(32, 3)))
@@ -105,6 +108,7 @@ def test_float32_rounds_the_log_density_far_less_than_matters(many):
     assert 0 < np.std(rounded - exact) < MOST_ROUNDING / 10
 
 
+@pytest.mark.slow
 def test_rounding_that_matters_gets_a_warning(monkeypatch):
     def coarse(target):
         rows = target.observed.rows.round(1)

@@ -36,6 +36,7 @@ def test_igg(public, tau):
     assert ref.distance(misfit @ misfit, ref.mean_error(swing), printed_fit) < Z
 
 
+@pytest.mark.slow
 def test_lung_cancer(public):
     data = public("smallcell")
     idata = bqr.fit(ref.LUNG_FORMULA, data, model=Laplace(prior="flat"), draws=DRAWS, seed=0)
@@ -51,6 +52,7 @@ def test_lung_cancer(public):
         assert ref.distance(value, error, printed) < Z
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(scale is fixed at 1|rest on about one row)")
 @pytest.mark.parametrize(("scale", "tau"), ref.MROZ)
 def test_mroz(public, scale, tau):
@@ -68,6 +70,7 @@ def test_mroz(public, scale, tau):
     assert_evidence(curved, expected.extra)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "formula", "model", "quantiles"),
     [

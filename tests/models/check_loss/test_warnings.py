@@ -55,11 +55,13 @@ def test_too_few_rows_beyond_the_quantile(data, quantile, side):
     assert f"too few rows lie {side}" in doubts("y ~ x", data, quantiles=quantile)
 
 
+@pytest.mark.slow
 def test_tobit_chains_that_leave_the_main_mode(data):
     found = doubts("censored(y, left=5) ~ x", data, model="tobit", quantiles=0.1, draws=200)
     assert "left the main mode" in found
 
 
+@pytest.mark.slow
 def test_a_group_that_is_wholly_censored(data):
     data.loc[data.group == "b", "y"] = -1
     found = doubts("censored(y, left=0) ~ x + group", data)
@@ -81,10 +83,12 @@ def test_survey_weights(data, weight, cluster):
     assert "divide them by their mean" in found
 
 
+@pytest.mark.slow
 def test_a_tied_response(data):
     assert "rows tied at 4" in doubts("y ~ 1", data.round())
 
 
+@pytest.mark.slow
 def test_an_outlier_and_the_fix_that_is_suggested(data):
     clean = bqr.summary(bqr.fit("y ~ x", data, quantiles=0.9, seed=0))
     data.loc[data.y.idxmax(), "y"] = 99_999
@@ -108,6 +112,7 @@ def test_a_prior_that_overrules_the_data(data):
     )
 
 
+@pytest.mark.slow
 def test_censoring_that_biases_laplace_but_not_tobit():
     scenario = SCENARIOS["tobit-normal"]
     data = scenario.simulate(np.random.default_rng(0), 4000)
@@ -115,6 +120,7 @@ def test_censoring_that_biases_laplace_but_not_tobit():
     assert doubts(scenario.formula, data, quantiles=0.1, model="tobit") == ""
 
 
+@pytest.mark.slow
 def test_censoring_does_not_alarm_when_the_errors_are_as_modelled():
     rng = np.random.default_rng(0)
     y = rng.exponential(1 / 0.8, 4000) - rng.exponential(1 / 0.2, 4000)

@@ -50,6 +50,7 @@ def is_near(frame, truth):
     return (abs(frame["mean"] - np.ravel(truth)) <= Z * (frame.upper - frame.lower) / 3.92).all()
 
 
+@pytest.mark.slow
 def test_a_default_fit_finds_the_curves_and_the_censoring(idata):
     assert idata["observed_data"].sizes["row"] == 300
     latent = stats.norm(centre(NEW)[:, None], SD)
@@ -63,6 +64,7 @@ def test_a_default_fit_finds_the_curves_and_the_censoring(idata):
     assert np.ptp(working["mean"]) > 4 * (working.upper - working.lower).mean() / 2
 
 
+@pytest.mark.slow
 def test_the_three_responses_are_one_distribution(idata):
     one, row = idata.isel(chain=[0], draw=[7]), NEW[1:2]
     hidden = bqr.censoring_probability(one, row)["mean"].item()
@@ -74,6 +76,7 @@ def test_the_three_responses_are_one_distribution(idata):
     assert bqr.survival(one, row, value)["mean"].item() == pytest.approx((1 - hidden) / 2)
 
 
+@pytest.mark.slow
 def test_covariates_are_integrated_out_only_when_asked(few):
     draws, options = (
         flat(to_groups(few)["posterior"]),
@@ -91,6 +94,7 @@ def test_covariates_are_integrated_out_only_when_asked(few):
         bqr.predict(few, NEW, given=["z"])
 
 
+@pytest.mark.slow
 def test_rows_come_back_in_order_and_no_draw_crosses(few):
     curves = bqr.predict(few, quantiles=[0.05, 0.5, 0.51], draws=True)
     assert (curves.diff("quantile") >= 0).all()
@@ -99,6 +103,7 @@ def test_rows_come_back_in_order_and_no_draw_crosses(few):
     np.testing.assert_allclose(curves.sel(row=some.index), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_summary_holds_predictions_and_the_mixtures_parameters(few):
     table = bqr.summary(few, quantiles=[0.7, 0.9])
     typical = {"x": simulate().x.median(), "b": simulate().b.mode().item()}
@@ -112,6 +117,7 @@ def test_summary_holds_predictions_and_the_mixtures_parameters(few):
     )
 
 
+@pytest.mark.slow
 def test_compare_scores_the_conditional_density(few):
     logs = bqr.log_likelihood(few)["log_likelihood"]["y"].values[..., 2:15]
     rows = simulate()[2:15]
@@ -127,6 +133,7 @@ def test_compare_scores_the_conditional_density(few):
     assert table["elpd_diff"].iloc[1] < -Z * table["diff_se"].iloc[1]
 
 
+@pytest.mark.slow
 def test_new_responses_follow_the_cdf(idata):
     drawn = bqr.sample_predictive(idata, NEW, seed=0)["predictions"]["y"].values.reshape(-1, 3)
     shares = bqr.cdf(idata, NEW, [0, 1.5])["mean"].to_numpy().reshape(3, 2)
@@ -134,6 +141,7 @@ def test_new_responses_follow_the_cdf(idata):
     assert (abs(found - shares) < Z * np.sqrt(shares * (1 - shares) / len(drawn))).all()
 
 
+@pytest.mark.slow
 def test_ties_do_not_collapse_a_component_and_a_plane_warns():
     """These have the rows and types of the main fit, and so its compiled sampler."""
 
@@ -152,6 +160,7 @@ def test_ties_do_not_collapse_a_component_and_a_plane_warns():
     assert np.isfinite(posterior["fitted"]).all()
 
 
+@pytest.mark.slow
 def test_rows_far_from_the_data_warn(few):
     with pytest.warns(bqr.FitWarning, match=r"1 of these 2 rows \(labelled 1\).*has seen data"):
         assert bqr.predict(few, {"x": [1, 40], "b": [0, 0]}).notna().all(axis=None)
@@ -159,6 +168,7 @@ def test_rows_far_from_the_data_warn(few):
         bqr.predict(few, {"x": 1, "b": 2})
 
 
+@pytest.mark.slow
 def test_questions_for_other_models_are_refused(few, laplace, data):
     for ask, message in [
         (lambda: bqr.contrast(few, 0.9, 0.1), "asks about coefficients"),
@@ -174,6 +184,7 @@ def test_questions_for_other_models_are_refused(few, laplace, data):
             ask()
 
 
+@pytest.mark.slow
 def test_the_prior_has_draws_and_a_density():
     prior = bqr.sample_prior(FORMULA, simulate(), model="density", draws=50, seed=0)
     drawn = prior["prior_predictive"]["y"].values
@@ -182,6 +193,7 @@ def test_the_prior_has_draws_and_a_density():
     assert bqr.density(prior, NEW, [1.0]).attrs["interval"] == "prior"
 
 
+@pytest.mark.slow
 def test_a_saved_fit_predicts_from_the_command_line(few, tmp_path):
     bqr.save(few, fit := tmp_path / "fit.nc")
     NEW[["x"]].to_csv(new := tmp_path / "new.csv", index=False)

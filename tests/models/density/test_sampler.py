@@ -10,6 +10,7 @@ pytestmark = pytest.mark.xdist_group("density sampler")
 CASE = checks.CASES["all factors, censored, missing"]
 
 
+@pytest.mark.slow
 def test_sweeps_keep_the_joint_distribution_and_a_lost_jacobian_does_not():
     distance, correlation = checks.joint_distance(CASE, 2000, 10)
     assert distance < FAILURE
@@ -26,11 +27,13 @@ def test_the_likelihood_and_the_posterior_are_the_oracles():
     assert distance < FAILURE
 
 
+@pytest.mark.slow
 def test_units_row_order_and_weights_change_nothing():
     distances = checks.invariance_distances(CASE, checks.table(CASE, 30), draws=250, warmup=49)
     assert max(distances) < FAILURE
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_draws_whichever_quantiles_are_asked_for():
     def draws(quantiles, seed):
         settings = {"quantiles": quantiles, "seed": seed, "draws": 50, "warmup": 0}

@@ -30,6 +30,7 @@ def beta(idata, quantiles):
     return np.stack([fit.draws(float(quantile)).variables["beta"] for quantile in quantiles])
 
 
+@pytest.mark.slow
 def test_the_posterior_holds_the_truth(joint):
     assert joint["posterior"]["beta"].dims == ("chain", "draw", "quantile", "term")
     table = bqr.summary(joint, quantiles=[0.03, 0.1, 0.5, 0.777])
@@ -39,17 +40,20 @@ def test_the_posterior_holds_the_truth(joint):
         assert (np.abs(rows["mean"] - truth) < Z * rows["sd"]).all()
 
 
+@pytest.mark.slow
 def test_a_later_quantile_is_the_one_that_the_fit_would_have_given(joint):
     probed = joint["sample_stats"]["beta"].sel(probe=0.25).values
     np.testing.assert_allclose(beta(joint, [0.25])[0], np.concatenate(probed), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_no_draw_crosses_at_a_fitted_row(joint):
     levels = np.r_[1e-9, 1e-4, np.linspace(0.001, 0.999, 300), 1 - 1e-4, 1 - 1e-9]
     for rises in np.diff(beta(joint, levels), axis=0):
         assert (rises @ Fit.of(joint).design.rows.matrix.T).min() > 0
 
 
+@pytest.mark.slow
 def test_the_density_integrates_to_the_distribution_function(joint):
     grid = np.linspace(-3, 10, 261)
     density, cdf = (f(joint, NEW[:1], grid)["mean"].to_numpy() for f in (bqr.density, bqr.cdf))
@@ -58,12 +62,14 @@ def test_the_density_integrates_to_the_distribution_function(joint):
     assert areas[-1] == pytest.approx(1, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_the_distribution_function_inverts_each_draws_quantiles(joint):
     one = joint.isel(chain=[0], draw=[7])
     values = bqr.predict(one, NEW[1:], quantiles=[0.013, 0.4, 0.95])["mean"]
     np.testing.assert_allclose(bqr.cdf(one, NEW[1:], values)["mean"], [0.013, 0.4, 0.95], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_predictive_draws_follow_the_distribution_function(joint):
     y = bqr.sample_predictive(joint, NEW, seed=0)["predictions"]["y"]
     assert y.dims == ("chain", "draw", "row")
@@ -72,6 +78,7 @@ def test_predictive_draws_follow_the_distribution_function(joint):
     assert (np.abs((y <= 3).mean(["chain", "draw"]) - expected) < Z * error).all()
 
 
+@pytest.mark.slow
 def test_the_log_likelihood_is_the_density_and_suits_loo(joint, data):
     idata = bqr.log_likelihood(joint)
     found = np.exp(idata["log_likelihood"]["y"][..., 3]).mean()
@@ -79,6 +86,7 @@ def test_the_log_likelihood_is_the_density_and_suits_loo(joint, data):
     assert az.loo(idata, pointwise=True).pareto_k.shape == (240,)
 
 
+@pytest.mark.slow
 def test_a_contrast_is_the_difference_within_each_draw(joint):
     table, gaps = bqr.contrast(joint, 0.9, 0.1), np.subtract(*beta(joint, [0.9, 0.1]))
     expected = [gaps.mean(axis=0), *np.quantile(gaps, [0.025, 0.975], axis=0)]
@@ -87,6 +95,7 @@ def test_a_contrast_is_the_difference_within_each_draw(joint):
     assert table["lower"]["group[T.b]"] < 0 < table["upper"]["group[T.b]"]
 
 
+@pytest.mark.slow
 def test_sign_probabilities_shrink_as_the_range_grows(joint):
     point, narrow, wide = (bqr.sign_probability(joint, q, 1 - q) for q in (0.5, 0.2, 0.02))
     np.testing.assert_allclose(point["p_positive"], bqr.summary(joint, quantiles=0.5)["p_positive"])
@@ -96,6 +105,7 @@ def test_sign_probabilities_shrink_as_the_range_grows(joint):
     assert expected < narrow["p_positive"]["Intercept"]
 
 
+@pytest.mark.slow
 def test_simultaneous_bands_hold_whole_curves(joint):
     levels = PERCENTILES[4:-4]
     bands, curves = bqr.simultaneous_bands(joint, level=0.9), beta(joint, levels)
@@ -105,6 +115,7 @@ def test_simultaneous_bands_hold_whole_curves(joint):
     assert (upper[:, 0] > np.quantile(curves, 0.95, axis=1)).all()
 
 
+@pytest.mark.slow
 def test_heteroscedasticity_counts_slopes_that_turn(joint):
     steps = np.diff(beta(joint, PERCENTILES)[..., 1], axis=0)
     expected = ((steps > 0.001).any(axis=0) & (steps < -0.001).any(axis=0)).mean()
@@ -114,6 +125,7 @@ def test_heteroscedasticity_counts_slopes_that_turn(joint):
     assert bqr.heteroscedasticity(joint)["probability"]["x"] < min(expected, 0.1)
 
 
+@pytest.mark.slow
 def test_heteroscedasticity_gives_the_prior_probability_too(joint, data):
     name = joint["posterior"].attrs["model"]
     prior = bqr.sample_prior("y ~ x + group", data, model=name, quantiles=PERCENTILES, seed=1)
@@ -137,6 +149,7 @@ def test_separate_fits_refuse_joint_questions(laplace, question):
         question(laplace)
 
 
+@pytest.mark.slow
 def test_bad_questions(joint):
     for question, message in [
         (lambda: bqr.contrast(joint, 0.5, 0.5), "two that differ"),
@@ -150,6 +163,7 @@ def test_bad_questions(joint):
             question()
 
 
+@pytest.mark.slow
 def test_crossing_outside_the_region_is_never_silent(joint):
     rows = pd.DataFrame({"x": [2, -30], "group": "a"}, index=["near", "far"])
     message = r"1 of these 2 rows \(labelled 'far'\).*Quantiles cross at 1 of them"
@@ -164,11 +178,13 @@ def test_crossing_outside_the_region_is_never_silent(joint):
         assert bqr.predict(joint, rows)["mean"]["far"].is_monotonic_decreasing
 
 
+@pytest.mark.slow
 def test_a_quantile_beyond_the_data_warns(joint):
     with pytest.warns(bqr.FitWarning, match="do not reach the quantile 0.9999"):
         bqr.summary(joint, quantiles=[0.5, 0.9999])
 
 
+@pytest.mark.slow
 def test_a_domain_keeps_quantiles_in_order_beyond_the_rows(joint, data):
     options = type(Fit.of(joint).model.options)(domain={"x": (-10, 14)})
     prior = bqr.sample_prior("y ~ x + group", data, model=options, quantiles=PERCENTILES, seed=0)
@@ -177,6 +193,7 @@ def test_a_domain_keeps_quantiles_in_order_beyond_the_rows(joint, data):
     assert (rises @ [1, -30, 0]).min() < 0
 
 
+@pytest.mark.slow
 def test_a_spike_in_the_response_warns(joint, data):
     name = joint["posterior"].attrs["model"]
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
@@ -184,6 +201,7 @@ def test_a_spike_in_the_response_warns(joint, data):
     assert "of the rows have the response 3" in idata["posterior"].attrs["warnings"]
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("joint")
 def test_a_spike_at_a_corner_warns(data):
     corner = data.assign(x=data.x.mask(data.x == data.x.min(), -4))
@@ -193,6 +211,7 @@ def test_a_spike_at_a_corner_warns(data):
     assert f"a point at row '{corner.x.idxmin()}'" in idata["posterior"].attrs["warnings"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["skew", "spread"])
 def test_a_shape_that_the_planes_miss_warns(shape):
     rng = np.random.default_rng(1)
@@ -207,6 +226,7 @@ def test_a_shape_that_the_planes_miss_warns(shape):
     assert not doubts(steady)
 
 
+@pytest.mark.slow
 def test_a_gross_outlier_warns_and_leaves_the_median(joint, data):
     data.loc["id7", "y"] = 1e6
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
@@ -216,6 +236,7 @@ def test_a_gross_outlier_warns_and_leaves_the_median(joint, data):
     assert (np.abs(found["mean"] - clean["mean"]) < 2 * clean["sd"]).all()
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_draws_whichever_quantiles_are_asked_for(joint, data):
     name = joint["posterior"].attrs["model"]
     with pytest.warns(bqr.FitWarning):
@@ -238,6 +259,7 @@ def everything(idata):
     return {name: np.ravel(table).tolist() for name, table in tables.items()}
 
 
+@pytest.mark.slow
 def test_a_saved_fit_is_whole(joint, tmp_path, capsys):
     bqr.save(joint, path := tmp_path / "fit.nc")
     loaded = bqr.load(path)

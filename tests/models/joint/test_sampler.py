@@ -17,7 +17,9 @@ SAMPLED = [
 ]
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=() if CASES[x].is_censored else pytest.mark.slow) for x in CASES]
+)
 def test_the_log_density_is_the_oracles(name):
     """The sampler's rows are padded and the oracle's are not. Both are exact as grids get finer."""
     likelihood, prior = density_errors(CASES[name], positions=5, grid=400)
@@ -25,11 +27,13 @@ def test_the_log_density_is_the_oracles(name):
     assert prior < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLED)
 def test_true_values_rank_uniformly(name):
     assert p_value(CASES[name], SIMULATIONS, LENGTH) > FALSE_ALARM
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLED)
 def test_the_posterior_is_that_of_importance_sampling(name):
     errors, size = importance_distance(CASES[name], proposals=10_000, draws=300)
@@ -37,6 +41,7 @@ def test_the_posterior_is_that_of_importance_sampling(name):
     assert errors < MOST_ERRORS
 
 
+@pytest.mark.slow
 def test_an_inverted_jacobian_is_caught(monkeypatch):
     def inverted(position, target):
         """Divide by the Jacobians of the log precision and log roughness, and do not multiply."""

@@ -22,6 +22,7 @@ from tests.paths import FORMATS
 NEW = pd.DataFrame({"x": [0.5, 3.0], "group": ["b", "a"]})
 
 
+@pytest.mark.slow
 def test_the_posterior_holds_the_truth(mixture):
     posterior, table = mixture["posterior"], bqr.summary(mixture)
     assert posterior["beta"].dims == ("chain", "draw", "quantile", "term")
@@ -33,18 +34,21 @@ def test_the_posterior_holds_the_truth(mixture):
     xr.testing.assert_equal(mixture["sample_stats"]["truncated_mass"], left_out)
 
 
+@pytest.mark.slow
 def test_every_draw_has_the_fitted_quantile_on_its_plane(mixture):
     planes = np.concatenate(bqr.predict(mixture, NEW, draws=True).values)[:, 0]
     expected = np.quantile(planes, [0.5, 0.025, 0.975], axis=0).T
     np.testing.assert_allclose(bqr.percentiles(mixture, NEW, [0.5]), expected)
 
 
+@pytest.mark.slow
 def test_other_percentiles_follow_the_data(mixture):
     found = bqr.percentiles(mixture, {"x": [2], "group": ["a"]}, [0.1, 0.25, 0.9])
     sds = (found["upper"] - found["lower"]) / 3.92
     assert (np.abs(found["median"] - stats.norm(3).ppf([0.1, 0.25, 0.9])) < Z * sds).all()
 
 
+@pytest.mark.slow
 def test_density_survival_and_percentiles_are_one_distribution(mixture):
     one, levels = mixture.isel(chain=[0], draw=[7]), np.array([0.013, 0.4, 0.95])
     values = bqr.percentiles(one, NEW[1:], levels)["median"].to_numpy()
@@ -56,6 +60,7 @@ def test_density_survival_and_percentiles_are_one_distribution(mixture):
     np.testing.assert_allclose(bqr.error_density(one, errors, data=NEW[1:])["mean"], density)
 
 
+@pytest.mark.slow
 def test_predictive_draws_follow_the_distribution_function(mixture):
     y = bqr.sample_predictive(mixture, NEW, seed=0)["predictions"]["y"]
     expected = bqr.cdf(mixture, NEW, [3.0])["mean"].to_numpy()
@@ -63,6 +68,7 @@ def test_predictive_draws_follow_the_distribution_function(mixture):
     assert (np.abs((y <= 3).mean(["chain", "draw"]) - expected) < Z * error).all()
 
 
+@pytest.mark.slow
 def test_the_prior_has_a_predictive_distribution(mixture, data):
     options = Fit.of(mixture).model.options
     prior = bqr.sample_prior("y ~ x + group", data, model=options, draws=2000, seed=0)
@@ -74,6 +80,7 @@ def test_the_prior_has_a_predictive_distribution(mixture, data):
     assert abs(found - table["mean"].item()) < Z * 0.5 / 2000**0.5
 
 
+@pytest.mark.slow
 def test_only_dependent_errors_change_with_the_covariate(mixture):
     rows = {"x": [0.2, 3.8, 4.5], "group": ["a"] * 3}
     if mixture["posterior"].attrs["model"] == "dependent_mixture":
@@ -88,6 +95,7 @@ def test_only_dependent_errors_change_with_the_covariate(mixture):
         pd.testing.assert_frame_equal(bqr.error_density(mixture, [0.1, 0.2]), by_row.loc[1])
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("uniform_mixture")
 def test_a_tail_quantile_of_skewed_errors_warns(data):
     data["y"] = data.x + np.random.default_rng(1).exponential(size=240)
@@ -113,6 +121,7 @@ def test_signs_of_a_misplaced_mode(errors, level, message):
     assert [message in each for each in found] == [True] * bool(message)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("laplace_mixture")
 def test_a_truncation_that_matters_warns(data):
     data["y"] = data.x + np.random.default_rng(1).normal(size=240)
@@ -120,6 +129,7 @@ def test_a_truncation_that_matters_warns(data):
         mixture_fit(LaplaceMixture(concentration=Gamma(200, 10)), data)
 
 
+@pytest.mark.slow
 def test_rows_tied_on_a_plane_warn(mixture, data):
     data["y"] = data.y.mask(np.arange(240) % 3 == 0, 1 + data.x + (data.group == "b"))
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
@@ -130,6 +140,7 @@ def test_rows_tied_on_a_plane_warn(mixture, data):
     assert np.isfinite(bqr.summary(idata)["mean"]).all()
 
 
+@pytest.mark.slow
 def test_a_gross_outlier_leaves_the_fit(mixture, data):
     data.loc["id7", "y"] = 1e6
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
@@ -141,6 +152,7 @@ def test_a_gross_outlier_leaves_the_fit(mixture, data):
     assert (found["sd"] < 2 * clean["sd"]).all()
 
 
+@pytest.mark.slow
 def test_a_changing_spread_warns_unless_the_model_allows_it(mixture):
     attrs = mixture["posterior"].attrs
     is_warned = "spread changes with x" in attrs["warnings"]
@@ -165,6 +177,7 @@ def everything(idata):
     return {name: np.ravel(table).tolist() for name, table in tables.items()}
 
 
+@pytest.mark.slow
 def test_a_saved_fit_is_whole(mixture, tmp_path):
     bqr.save(mixture, path := tmp_path / "fit.nc")
     loaded = bqr.load(path)

@@ -15,6 +15,7 @@ SAMPLED = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SAMPLED)
 def test_sweeps_keep_the_joint_distribution_and_a_lost_jacobian_does_not(case):
     distance, correlation = checks.joint_distance(case, 1000, 10)
@@ -33,6 +34,7 @@ def test_the_likelihood_and_the_posterior_are_the_oracles(case):
     assert distance < FAILURE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SAMPLED)
 def test_units_row_order_and_weights_change_nothing(case):
     data = cases.table(case, 16)
@@ -40,6 +42,7 @@ def test_units_row_order_and_weights_change_nothing(case):
     assert cases.units_distance(checks.with_default_priors(case), data) < FAILURE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SAMPLED)
 def test_a_seed_fixes_the_draws_whichever_quantiles_are_asked_for(case):
     def draws(quantiles, seed):

@@ -38,6 +38,7 @@ def selecting():
     return bqr.fit("y ~ group + x + limit | x + I(limit**2)", simulate(), model=SELECTING, seed=0)
 
 
+@pytest.mark.slow
 def test_the_posterior_holds_the_truth_at_any_quantile(plain):
     assert plain["posterior"]["beta"].dims == ("chain", "draw", "quantile", "term")
     assert plain["posterior"].sizes["cell"] == 256
@@ -47,11 +48,13 @@ def test_the_posterior_holds_the_truth_at_any_quantile(plain):
     pd.testing.assert_frame_equal(table.loc[[0.1, 0.9]], bqr.summary(plain))
 
 
+@pytest.mark.slow
 def test_no_draw_crosses_at_a_fitted_row(plain):
     lines = bqr.predict(plain.isel(draw=slice(100)), quantiles=np.arange(1, 20) / 20, draws=True)
     assert (lines.diff("quantile") > 0).all()
 
 
+@pytest.mark.slow
 def test_a_new_row_whose_scale_is_not_positive_warns(plain):
     rows = {"x": [1.0, -30.0], "group": ["a", "a"]}
     with pytest.warns(bqr.FitWarning, match=r"1 of these 2 rows.*scale is positive.*100%"):
@@ -60,6 +63,7 @@ def test_a_new_row_whose_scale_is_not_positive_warns(plain):
         assert bqr.density(plain, rows, [2.0])["mean"].isna().tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_density_cdf_and_coefficients_are_one_distribution(plain, selecting):
     for idata in (plain, selecting):
         one, levels = idata.isel(chain=[0], draw=[7]), [0.013, 0.4, 0.95]
@@ -69,6 +73,7 @@ def test_density_cdf_and_coefficients_are_one_distribution(plain, selecting):
         np.testing.assert_allclose(rise / 1e-7, bqr.density(one, NEW[1:], values)["mean"], 1e-4)
 
 
+@pytest.mark.slow
 def test_predictive_draws_follow_the_distribution_function(plain):
     y = bqr.sample_predictive(plain, NEW, seed=0)["predictions"]["y"]
     expected = bqr.cdf(plain, NEW, [3.0])["mean"].to_numpy()
@@ -76,6 +81,7 @@ def test_predictive_draws_follow_the_distribution_function(plain):
     assert (np.abs((y <= 3).mean(["chain", "draw"]) - expected) < Z * error).all()
 
 
+@pytest.mark.slow
 def test_questions_across_quantiles(plain):
     gap = bqr.contrast(plain, 0.9, 0.1).loc["x"]
     assert abs(gap["mean"] - 0.5 * stats.norm.ppf(0.9)) < Z * gap["sd"]
@@ -86,6 +92,7 @@ def test_questions_across_quantiles(plain):
         assert (bqr.heteroscedasticity(plain)["probability"] == 0).all()
 
 
+@pytest.mark.slow
 def test_compare_prefers_it_to_errors_of_one_spread(plain, laplace):
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
         table = bqr.compare({"tree": plain, "laplace": laplace}, quantiles=[0.75])
@@ -93,6 +100,7 @@ def test_compare_prefers_it_to_errors_of_one_spread(plain, laplace):
     assert np.isfinite(table[["check_loss", "P", "G"]]).all(axis=None)
 
 
+@pytest.mark.slow
 def test_selection_finds_the_terms_and_moves_between_spike_and_slab(selecting):
     table, posterior = bqr.summary(selecting).loc[0.5], selecting["posterior"]
     assert (table.loc[["x", "group[T.b]"], "p_location"] > 0.99).all()
@@ -105,6 +113,7 @@ def test_selection_finds_the_terms_and_moves_between_spike_and_slab(selecting):
     assert sizes.where(is_in == 0).mean() < 0.2 * sizes.where(is_in == 1).mean()
 
 
+@pytest.mark.slow
 def test_the_mean_tree_is_the_papers_plug_in(selecting, data):
     draw = selecting["posterior"].isel(chain=0, draw=5)
     centres = np.column_stack([np.ones(240), data.group == "b", data.x, data.limit])
@@ -117,6 +126,7 @@ def test_the_mean_tree_is_the_papers_plug_in(selecting, data):
     np.testing.assert_allclose(draw["mean_tree"], expected)
 
 
+@pytest.mark.slow
 def test_the_prior_is_the_oracles():
     options, x = CASES["selecting"].options, np.linspace(0, 6, 20)
     prior = bqr.sample_prior("y ~ x", {"x": x, "y": np.sin(x)}, model=options, draws=4000, seed=0)
@@ -126,6 +136,7 @@ def test_the_prior_is_the_oracles():
         assert stats.ks_2samp(*pair, method="asymp").pvalue > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rejections", [200, 1])
 def test_the_prior_of_correlated_slopes_is_cut_where_the_scale_is_zero(rejections, monkeypatch):
     monkeypatch.setattr(sampler, "_MOST_REJECTIONS", rejections)
@@ -140,6 +151,7 @@ def test_the_prior_of_correlated_slopes_is_cut_where_the_scale_is_zero(rejection
     assert stats.ks_2samp(prior["prior"]["gamma"].values[0, :, 1], slopes[:, 0]).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_rounded_response_gets_a_shallower_tree_or_a_warning(data):
     design = build_design("y ~ x + group", data.assign(y=(4 * data.y).round() / 4))
     assert (usual := Problem(PolyaTree(), design)).depth == 5
@@ -148,6 +160,7 @@ def test_a_rounded_response_gets_a_shallower_tree_or_a_warning(data):
     assert "interval(y - 0.125, y + 0.125)" in warning
 
 
+@pytest.mark.slow
 def test_weights_that_the_tree_reads_as_spikes_warn(data):
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
         short = {"draws": 49, "warmup": 49, "seed": 0}
@@ -168,6 +181,7 @@ def everything(idata):
     return {name: np.ravel(table).tolist() for name, table in tables.items()}
 
 
+@pytest.mark.slow
 def test_a_saved_fit_is_whole(selecting, tmp_path):
     bqr.save(selecting, path := tmp_path / "fit.nc")
     loaded = bqr.load(path)

@@ -38,6 +38,7 @@ def test_a_row_known_only_to_a_node_counts_as_the_sum_over_its_cells():
             assert found == pytest.approx(special.logsumexp(inside, b=1 / len(inside)), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_ranks_are_uniform_unless_the_jacobians_are_lost():
     assert checks.calibration(PLAIN, 60) > FALSE_ALARM
     assert checks.calibration(PLAIN, 100, is_broken=True) < FALSE_ALARM
@@ -56,6 +57,7 @@ def test_the_likelihood_and_the_posterior_are_the_oracles(case):
     assert checks.importance_distance(other, idata, data, 20_000)[1] > FAILURE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SAMPLED)
 def test_units_row_order_and_weights_change_nothing(case):
     data = cases.table(case, 12)
@@ -63,6 +65,7 @@ def test_units_row_order_and_weights_change_nothing(case):
     assert cases.units_distance(checks.with_default_priors(case), data) < FAILURE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SAMPLED)
 def test_a_seed_fixes_the_draws_and_a_second_fit_compiles_nothing(case, monkeypatch):
     def draws(quantiles, seed):
