@@ -79,8 +79,8 @@ def fit(
     with devices.using(devices.resolve(device)):
         bound = registry.prepare(options, formula, data, weights, cluster)
         check_size(bound, levels, settings)
-        finished, doubts = finish(bound, *bound.sample(levels, settings), settings.seed)
-    diagnostics.warn_of(doubts)
+        finished, warnings = finish(bound, *bound.sample(levels, settings), settings.seed)
+    diagnostics.warn_of(warnings)
     return from_groups(finished.groups)
 
 
@@ -131,13 +131,13 @@ def settings_of(
 
 
 def finish(
-    model: Model, groups: Groups, doubts: list[str], seed: int
+    model: Model, groups: Groups, warnings: list[str], seed: int
 ) -> tuple[record.Fit, list[str]]:
-    """Add the data and a description to the draws, and every model's doubts to this one's."""
+    """Add the data and a description to the draws, and every model's warnings to this one's."""
     finished = record.Fit(groups | record.data_groups(model), model)
-    doubts = [*doubts, *diagnostics.doubts(finished)]
-    groups["posterior"].attrs = record.description(model, seed) | {"warnings": "\n".join(doubts)}
-    return finished, doubts
+    warnings = [*warnings, *diagnostics.warnings(finished)]
+    groups["posterior"].attrs = record.description(model, seed) | {"warnings": "\n".join(warnings)}
+    return finished, warnings
 
 
 def check_size(model: Model, levels: Sequence[float], settings: Settings, rows: int = 0) -> None:

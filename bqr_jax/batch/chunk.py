@@ -99,8 +99,10 @@ def lockstep_width() -> int:
 
 def _fit(job: Job, ready: _Ready, sampled: Sampled) -> Outcome:
     member, model, settings, notes, _ = ready
-    fit, doubts = finish(model, *model.from_lanes(sampled, job.quantiles, settings), settings.seed)
-    return Outcome(member.position, None, notes, doubts, summarise(fit), fit.groups)
+    fit, warnings = finish(
+        model, *model.from_lanes(sampled, job.quantiles, settings), settings.seed
+    )
+    return Outcome(member.position, None, notes, warnings, summarise(fit), fit.groups)
 
 
 def _attempt(member: Member, work: Callable, *arguments: Any) -> Any:

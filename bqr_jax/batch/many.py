@@ -68,7 +68,7 @@ def fit_many(
     Returns
     -------
     A mapping from group to InferenceData, with a joint `summary()`. Its `failures` give the reason
-    for each group that could not be fitted, and its `warnings` the doubts about the others.
+    for each group that could not be fitted, and its `warnings` the warnings of the others.
 
     Raises
     ------

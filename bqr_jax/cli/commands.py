@@ -125,8 +125,8 @@ def run_predict(options: argparse.Namespace) -> None:
         )
     idata = bqr.load(options.fit)
     fit = Fit.of(idata)
-    for doubt in fit.posterior.attrs.get("warnings", "").splitlines():
-        say(f"warning: when this was fitted: {doubt}")
+    for message in fit.posterior.attrs.get("warnings", "").splitlines():
+        say(f"warning: when this was fitted: {message}")
     with_limits = fit.model.uses_limits and options.response != "latent"
     table = bqr.predict(
         idata,

@@ -12,7 +12,7 @@ from bqr_jax.models.joint.options import (
 )
 from bqr_jax.models.mixture.options import DependentMixture, LaplaceMixture, UniformMixture
 from bqr_jax.models.polya_tree.options import PolyaTree
-from bqr_jax.models.priors import Beta, Cauchy, Gamma, InverseGamma, Lasso, Normal, SpikeAndSlab
+from bqr_jax.priors import Beta, Cauchy, Gamma, InverseGamma, Lasso, Normal, SpikeAndSlab
 
 __all__ = [
     "Beta",

@@ -269,8 +269,8 @@ def sample_each(
             chains = Chains(settings.chains, stream(settings.seed, quantile), progress)
             return sample_one(quantile, chains)
 
-        parts, doubts = zip(*in_parallel(run, quantiles, progress), strict=True)
-    return stack(parts, quantiles, terms), [doubt for some in doubts for doubt in some]
+        parts, warnings = zip(*in_parallel(run, quantiles, progress), strict=True)
+    return stack(parts, quantiles, terms), [each for some in warnings for each in some]
 
 
 def stack(parts: Sequence[Arrays], quantiles: Sequence[float], terms: Sequence[str]) -> Groups:

@@ -11,8 +11,8 @@ from scipy import stats
 from bqr_jax.data.design import Design
 from bqr_jax.data.table import first_row
 from bqr_jax.models.base import Groups
-from bqr_jax.models.standardise import typical_size
 from bqr_jax.models.trends import strongest_trend
+from bqr_jax.terms.standardise import typical_size
 
 # Convergence is judged on the coefficients at these quantiles, and at any that were asked for.
 PROBES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -32,7 +32,7 @@ class Advice(NamedTuple):
     trend: str
 
 
-def doubts(design: Design, beta: xr.DataArray, advice: Advice) -> Iterator[str]:
+def warnings(design: Design, beta: xr.DataArray, advice: Advice) -> Iterator[str]:
     """`beta` holds the draws at the fitted quantiles and at `PROBES`."""
     yield from _outliers(design, beta.sel(quantile=0.5).mean(["chain", "draw"]).values)
     yield from _ties(design)

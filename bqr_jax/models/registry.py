@@ -23,7 +23,7 @@ from bqr_jax.models.mixture.models import DependentUniforms, LaplaceScales, Unif
 from bqr_jax.models.mixture.options import DependentMixture, LaplaceMixture, UniformMixture
 from bqr_jax.models.polya_tree.options import PolyaTree
 from bqr_jax.models.polya_tree.regression import PolyaTreeRegression
-from bqr_jax.models.priors import Beta, Cauchy, Gamma, InverseGamma, Lasso, Normal, SpikeAndSlab
+from bqr_jax.priors import Beta, Cauchy, Gamma, InverseGamma, Lasso, Normal, SpikeAndSlab
 
 MODELS: dict[str, tuple[type, type[Model]]] = {
     "laplace": (Laplace, LaplaceRegression),

@@ -54,14 +54,14 @@ def report(
     """
     fit = Fit.of(idata)
     check_writable(path)
-    doubts = fit.posterior.attrs.get("warnings", "").splitlines()
-    with _noting(doubts):
+    messages = fit.posterior.attrs.get("warnings", "").splitlines()
+    with _noting(messages):
         table = summary(
             fit, quantiles=fitted.several(fit, quantiles), level=level, interval=interval
         )
     with matplotlib.style.context(["default", _SVG]):
         topics = gallery.topics(fit, quantiles, level, interval)
-        drawn = [(topic, *_draw(topic.drawings, doubts)) for topic in topics]
+        drawn = [(topic, *_draw(topic.drawings, messages)) for topic in topics]
     page = _template().render(
         fit=fit,
         model=registry.name_of(fit.model.options),
@@ -70,7 +70,7 @@ def report(
         mixing=diagnostics.mixing(fit),
         most_r_hat=diagnostics.MOST_R_HAT,
         least_size=diagnostics.LEAST_EFFECTIVE_SIZE,
-        doubts=doubts,
+        messages=messages,
         intervals=style.interval(table),
         table=table,
         cells=_cells(table),
@@ -92,7 +92,7 @@ def _template() -> jinja2.Template:
 
 @contextmanager
 def _noting(notes: list[str]) -> Iterator[None]:
-    """Add the doubts that are raised to `notes`, and pass other warnings on."""
+    """Add the warnings that are raised to `notes`, and pass other warnings on."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         warnings.filterwarnings("ignore", r"Glyph \d+ .*missing|Matplotlib currently does not")

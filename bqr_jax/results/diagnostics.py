@@ -30,7 +30,7 @@ class Mixing(NamedTuple):
     size_of: str
 
 
-def doubts(fit: Fit) -> Iterator[str]:
+def warnings(fit: Fit) -> Iterator[str]:
     yield from _weights(fit)
     yield from _mixing(fit)
     if "calibration" in fit.groups:
@@ -44,9 +44,9 @@ def doubts(fit: Fit) -> Iterator[str]:
         yield from crossing(fit.model.within_limits(planes, rows), quantiles, "the fitted")
 
 
-def warn_of(doubts: Iterable[str]) -> None:
-    for doubt in doubts:
-        warn(doubt, FitWarning)
+def warn_of(warnings: Iterable[str]) -> None:
+    for message in warnings:
+        warn(message, FitWarning)
 
 
 def crossing(

@@ -33,7 +33,7 @@ class Fits(Mapping[Hashable, InferenceData]):
         self._keys = keys
         self._fitted = {key: each for key, each in by_key.items() if each.failure is None}
         self.failures = {key: each.failure for key, each in by_key.items() if each.failure}
-        said = {key: [*each.notes, *each.doubts] for key, each in self._fitted.items()}
+        said = {key: [*each.notes, *each.warnings] for key, each in self._fitted.items()}
         self.warnings = {key: messages for key, messages in said.items() if messages}
         self.seed = seed
 
@@ -95,7 +95,7 @@ def warn_of(keys: pd.Index, outcomes: Sequence[Outcome]) -> None:
     kinds: list[tuple[str, str, type[Warning], list[Sequence]]] = [
         ("lost rows", "warnings", DataWarning, [x.notes for x in ordered]),
         ("could not be fitted", "failures", FitWarning, [[x.failure] for x in ordered]),
-        ("have doubtful fits", "warnings", FitWarning, [x.doubts for x in ordered]),
+        ("have doubtful fits", "warnings", FitWarning, [x.warnings for x in ordered]),
     ]
     for what, where, category, said in kinds:
         found = [(x.position, some[0]) for x, some in zip(ordered, said, strict=True) if any(some)]

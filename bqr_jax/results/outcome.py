@@ -14,6 +14,9 @@ from bqr_jax.data.files import replacing
 from bqr_jax.errors import InputError
 from bqr_jax.models.base import Groups
 
+# What the file format calls the fields of `Outcome`.
+_KEYS = ("position", "failure", "notes", "doubts", "summary", "groups")
+
 
 class Outcome(NamedTuple):
     """A fit with the columns of its default summary, or else the reason that there is none.
@@ -24,7 +27,7 @@ class Outcome(NamedTuple):
     position: int
     failure: str | None = None
     notes: Sequence[str] = ()
-    doubts: Sequence[str] = ()
+    warnings: Sequence[str] = ()
     summary: dict[str, Any] | None = None
     groups: Groups | Path | None = None
 
@@ -45,7 +48,7 @@ def write(outcomes: Sequence[Outcome], batch: str, path: Path) -> list[Outcome]:
             for name, group in outcome.opened().items()
         }
         arrays[str(outcome.position)] = _as_json(layout)
-    contents = [outcome._asdict() | {"groups": None} for outcome in outcomes]
+    contents = [dict(zip(_KEYS, each._replace(groups=None), strict=True)) for each in outcomes]
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, contents=_as_json({"batch": batch, "outcomes": contents}), **arrays)
     return [outcome._replace(groups=path) for outcome in outcomes]
@@ -57,7 +60,9 @@ def read(path: Path, batch: str) -> list[Outcome]:
         contents = json.loads(archive["contents"].item())
         if contents["batch"] != batch:
             raise ValueError("another batch wrote it")
-        return [Outcome(**each | {"groups": path}) for each in contents["outcomes"]]
+        return [
+            Outcome(*(x[key] for key in _KEYS))._replace(groups=path) for x in contents["outcomes"]
+        ]
 
 
 @contextmanager

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from bqr_jax.errors import unknown
-from bqr_jax.models import coefficient_prior
-from bqr_jax.models.priors import InverseGamma, Lasso, Normal, number
+from bqr_jax.priors import InverseGamma, Lasso, Normal, number
+from bqr_jax.terms import coefficient_prior
 
 _PRECISIONS = ("float64", "float32")
 

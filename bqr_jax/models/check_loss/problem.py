@@ -9,21 +9,27 @@ from scipy.linalg import block_diag
 
 from bqr_jax.data.design import Design
 from bqr_jax.distributions.asymmetric_laplace import check_loss
-from bqr_jax.models import coefficient_prior
 from bqr_jax.models.check_loss.folded import MOST_UNFOLDED, Folded, fold
 from bqr_jax.models.check_loss.options import CheckLossOptions
-from bqr_jax.models.check_loss.target import Censored, Clipped, Target, log_constant, logdensity
-from bqr_jax.models.priors import InverseGamma
-from bqr_jax.models.standardise import Standardised, least_squares, weighted_quantile
+from bqr_jax.models.check_loss.posterior import (
+    Censored,
+    CheckLossPosterior,
+    Clipped,
+    log_constant,
+    logdensity,
+)
+from bqr_jax.priors import InverseGamma
 from bqr_jax.sampling.approximation import Gaussian, find_mode, heaviest_mode, match_gradients
 from bqr_jax.sampling.runtime import in_blocks, pad
+from bqr_jax.terms import coefficient_prior
+from bqr_jax.terms.standardise import Standardised, least_squares, weighted_quantile
 
 # The default prior on the scale is worth half an observation. Its loss is a small share of the
 # response's spread, which is the same for every formula, unless the residuals are smaller still.
 _WEAK_SHAPE, _SHARE_OF_SPREAD, _SHARE_OF_RESIDUAL = 0.5, 1e-3, 0.05
 
 
-class Problem:
+class CheckLossProblem:
     """One design under one set of priors. With `clips`, censoring is Tobit's."""
 
     def __init__(
@@ -62,7 +68,9 @@ class Problem:
         lower, upper = self.design.response
         return self.units.residual(lower), self.units.residual(upper)
 
-    def target(self, quantile: float, around: Gaussian | None = None, step: int = 64) -> Target:
+    def posterior(
+        self, quantile: float, around: Gaussian | None = None, step: int = 64
+    ) -> CheckLossPosterior:
         """Many rows cost less near `around`. Rows are padded by a `step` of at least this."""
         padded, weights = partial(pad, least_step=step), self.design.weights
         seen, censored = self.is_observed, None
@@ -71,7 +79,7 @@ class Problem:
             matrix = padded(self.units.matrix[~seen].T)
             censored = Censored(matrix, padded(lower), padded(upper, 1), padded(weights[~seen]))
         scale, unit = self.scale, self.units.unit
-        return Target(
+        return CheckLossPosterior(
             quantile=quantile,
             observed=self._clipped(padded)
             if self.clips
@@ -99,41 +107,43 @@ class Problem:
         factor = np.linalg.qr(around.factor[:size].T).R.T
         return fold(rows, quantile, Gaussian(around.mean[:size], factor))
 
-    def log_constant(self, target: Target) -> float:
+    def log_constant(self, posterior: CheckLossPosterior) -> float:
         """Added to `logdensity`, gives a function whose integral is the marginal likelihood."""
         log_jacobian = np.log(np.diag(self.units.jacobian)).sum()
-        return log_constant(target, self.units.unit) + self.prior.log_constant() + log_jacobian
+        return log_constant(posterior, self.units.unit) + self.prior.log_constant() + log_jacobian
 
-    def approximate(self, target: Target, rng: np.random.Generator) -> Gaussian:
+    def approximate(self, posterior: CheckLossPosterior, rng: np.random.Generator) -> Gaussian:
         """Find the main mode, and a Gaussian that fits around it."""
-        data = jax.device_put(target)
-        guess, noise = self._around(find_mode(logdensity, self._starts(target), data), target)
+        data = jax.device_put(posterior)
+        guess, noise = self._around(find_mode(logdensity, self._starts(posterior), data), posterior)
         if self.clips and guess.factor[0, 0] < noise / 2:
             # A low fixed scale or heavy weights deepen the loss's ripples into separate modes.
             return heaviest_mode(logdensity, guess, 3 * noise, data, rng)
         return match_gradients(logdensity, guess, data, rng)
 
-    def guess(self, target: Target, rng: np.random.Generator) -> Gaussian:
+    def guess(self, posterior: CheckLossPosterior, rng: np.random.Generator) -> Gaussian:
         """A Gaussian some widths from the main mode. Under a weak prior, it takes no search."""
         if self.has_own_prior:
-            return self.approximate(target, rng)
-        return self._around(self._starts(target)[0], target)[0]
+            return self.approximate(posterior, rng)
+        return self._around(self._starts(posterior)[0], posterior)[0]
 
-    def _around(self, mode: np.ndarray, target: Target) -> tuple[Gaussian, float]:
-        quantile, weights = target.quantile, self.design.weights
+    def _around(self, mode: np.ndarray, posterior: CheckLossPosterior) -> tuple[Gaussian, float]:
+        quantile, weights = posterior.quantile, self.design.weights
         scale = self.mean_loss(mode[: len(self.design.terms)], quantile)
         # Large-sample widths of the estimate and of the posterior, were the errors as modelled.
         unit_width = scale / np.sqrt(quantile * (1 - quantile))
         noise = unit_width / np.sqrt(len(weights))
-        width = unit_width * np.sqrt((target.fixed_scale or scale) / scale / weights.sum())
+        width = unit_width * np.sqrt((posterior.fixed_scale or scale) / scale / weights.sum())
         widths = np.full(len(mode), width)
         widths[len(self.design.terms) :] = 1 / np.sqrt(weights.sum())
         return Gaussian(mode, np.diag(widths)), noise
 
-    def with_scale(self, target: Target, guess: Gaussian) -> Gaussian:
+    def with_scale(self, posterior: CheckLossPosterior, guess: Gaussian) -> Gaussian:
         """Extend a Gaussian of the coefficients by the log of a scale that was integrated out."""
-        shape = target.scale_shape + target.num_observed
-        rate = target.scale_rate + target.num_observed * self.mean_loss(guess.mean, target.quantile)
+        shape = posterior.scale_shape + posterior.num_observed
+        rate = posterior.scale_rate + posterior.num_observed * self.mean_loss(
+            guess.mean, posterior.quantile
+        )
         mean = np.append(guess.mean, np.log(rate / shape))
         return Gaussian(mean, block_diag(guess.factor, shape**-0.5))
 
@@ -152,16 +162,16 @@ class Problem:
         shift = weighted_quantile(self.value - matrix @ theta, quantile, weights)
         return theta + shift * np.average(matrix, axis=0, weights=weights)
 
-    def _starts(self, target: Target) -> np.ndarray:
+    def _starts(self, posterior: CheckLossPosterior) -> np.ndarray:
         """The pilot, and wherever else a mode may be."""
-        starts = [self.pilot(target.quantile)]
+        starts = [self.pilot(posterior.quantile)]
         if self.has_own_prior:
             # A large scale can explain the data away, if they conflict with the prior.
-            starts.append(np.linalg.solve(target.prior.matrix, target.prior.shift))
+            starts.append(np.linalg.solve(posterior.prior.matrix, posterior.prior.shift))
         if self.clips:
             seen = self.design.weights * self.design.response.is_exact
             through_seen = least_squares(self.units.matrix, self.value, seen)
-            starts += [0 * through_seen, through_seen, self.pilot(target.quantile, through_seen)]
-        if target.samples_scale:
-            starts = [np.append(x, np.log(self.mean_loss(x, target.quantile))) for x in starts]
+            starts += [0 * through_seen, through_seen, self.pilot(posterior.quantile, through_seen)]
+        if posterior.samples_scale:
+            starts = [np.append(x, np.log(self.mean_loss(x, posterior.quantile))) for x in starts]
         return np.array(starts)

@@ -13,20 +13,20 @@ from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace
 from bqr_jax.models import base
 from bqr_jax.models.additive import AdditiveModel, Method, check_limits
 from bqr_jax.models.base import Arrays, Draws, Groups, Sampled, Settings, Unconstrained
-from bqr_jax.models.check_loss.doubts import doubts, rounding
 from bqr_jax.models.check_loss.folded import MOST_UNFOLDED
 from bqr_jax.models.check_loss.options import CheckLossOptions
-from bqr_jax.models.check_loss.problem import Problem
-from bqr_jax.models.check_loss.sandwich import sandwich
-from bqr_jax.models.check_loss.target import (
-    Target,
+from bqr_jax.models.check_loss.posterior import (
+    CheckLossPosterior,
     in_float32,
     in_pairs,
     logdensity,
     logdensity_with_scale,
     scales,
 )
-from bqr_jax.models.priors import InverseGamma
+from bqr_jax.models.check_loss.problem import CheckLossProblem
+from bqr_jax.models.check_loss.sandwich import sandwich
+from bqr_jax.models.check_loss.warnings import at_quantile, rounding
+from bqr_jax.priors import InverseGamma
 from bqr_jax.sampling import adaptive, devices, direct
 from bqr_jax.sampling.adaptive import Sample
 from bqr_jax.sampling.chains import Chains
@@ -51,8 +51,8 @@ class LaplaceRegression(AdditiveModel):
     groups_per_chunk = 32
 
     @cached_property
-    def problem(self) -> Problem:
-        return Problem(self.options, self.design, clips=self.uses_limits)
+    def problem(self) -> CheckLossProblem:
+        return CheckLossProblem(self.options, self.design, clips=self.uses_limits)
 
     @property
     def priors(self) -> str:
@@ -82,10 +82,10 @@ class LaplaceRegression(AdditiveModel):
             return {}
         lanes = {}
         for quantile in quantiles:
-            target = problem.target(quantile, step=_LANE_STEP)
+            posterior = problem.posterior(quantile, step=_LANE_STEP)
             rng = base.stream(seed, quantile, _LANE_STREAM)
-            data = in_pairs(target) if devices.is_cpu() else target
-            lanes[quantile] = Lane(logdensity, data, problem.guess(target, rng), rng)
+            data = in_pairs(posterior) if devices.is_cpu() else posterior
+            lanes[quantile] = Lane(logdensity, data, problem.guess(posterior, rng), rng)
         return lanes
 
     def from_lanes(
@@ -104,24 +104,26 @@ class LaplaceRegression(AdditiveModel):
         return getattr(self.options, "precision", None) == "float32"
 
     def _sample_one(
-        self, problem: Problem, settings: Settings, quantile: float, chains: Chains
+        self, problem: CheckLossProblem, settings: Settings, quantile: float, chains: Chains
     ) -> tuple[Arrays, list[str]]:
-        approximation = problem.approximate(problem.target(quantile), chains.rng)
-        target = problem.target(quantile, around=approximation)
-        data = in_float32(target) if self._is_rounded else target
+        approximation = problem.approximate(problem.posterior(quantile), chains.rng)
+        posterior = problem.posterior(quantile, around=approximation)
+        data = in_float32(posterior) if self._is_rounded else posterior
         sample = adaptive.sample(
             logdensity, data, approximation, chains, settings.warmup, settings.draws
         )
-        arrays, found = self._described(target, sample, chains.rng)
-        return arrays, [*found, *(rounding(target, sample) if self._is_rounded else ())]
+        arrays, found = self._described(posterior, sample, chains.rng)
+        return arrays, [*found, *(rounding(posterior, sample) if self._is_rounded else ())]
 
     def _described(
-        self, target: Target, sample: Sample, rng: np.random.Generator
+        self, posterior: CheckLossPosterior, sample: Sample, rng: np.random.Generator
     ) -> tuple[Arrays, list[str]]:
         problem, units = self.problem, self.problem.units
-        scale = scales(sample.positions, sample.logdensities, target, rng)
+        scale = scales(sample.positions, sample.logdensities, posterior, rng)
         beta = units.to_beta(sample.positions[..., : len(self.design.terms)])
-        parts = sandwich(problem, target, sample.positions.reshape(scale.size, -1), scale.ravel())
+        parts = sandwich(
+            problem, posterior, sample.positions.reshape(scale.size, -1), scale.ravel()
+        )
         stats = sample.stats | {"lp": sample.logdensities}
         arrays: Arrays = {
             "posterior": self._variables(beta, scale * units.unit),
@@ -132,7 +134,7 @@ class LaplaceRegression(AdditiveModel):
                 "curvature": (("row",), parts.curvature),
             },
         }
-        return arrays, list(doubts(problem, target, sample, scale.mean()))
+        return arrays, list(at_quantile(problem, posterior, sample, scale.mean()))
 
     def sample_prior(self, quantiles: Sequence[float], settings: Settings) -> xr.Dataset:
         parts, shape, prior = [], (settings.chains, settings.draws), self.problem.scale
@@ -147,22 +149,22 @@ class LaplaceRegression(AdditiveModel):
 
     def unconstrained(self, quantile: float) -> Unconstrained:
         problem, size = self.problem, len(self.design.terms)
-        target, units = problem.target(quantile), problem.units
+        posterior, units = problem.posterior(quantile), problem.units
         with float64():
-            guess = problem.approximate(target, base.stream(0, quantile))
-        target = problem.target(quantile, around=guess)
+            guess = problem.approximate(posterior, base.stream(0, quantile))
+        posterior = problem.posterior(quantile, around=guess)
 
         def parameters(positions: np.ndarray) -> dict[str, np.ndarray]:
             variables = {"beta": units.to_beta(positions[:, :size])}
-            if target.fixed_scale is None:
+            if posterior.fixed_scale is None:
                 variables["sigma"] = units.unit * np.exp(positions[:, size])
             return variables
 
-        if target.fixed_scale is not None or target.samples_scale:
-            return Unconstrained(partial(logdensity, target=target), guess, parameters)
+        if posterior.fixed_scale is not None or posterior.samples_scale:
+            return Unconstrained(partial(logdensity, posterior=posterior), guess, parameters)
         # Were the scale integrated out as in a fit, a position would not determine it.
-        guess = problem.with_scale(target, guess)
-        return Unconstrained(partial(logdensity_with_scale, target=target), guess, parameters)
+        guess = problem.with_scale(posterior, guess)
+        return Unconstrained(partial(logdensity_with_scale, posterior=posterior), guess, parameters)
 
     def _variables(self, beta: np.ndarray, sigma: np.ndarray | None) -> dict:
         """A fixed scale is left out: a constant would only confuse ArviZ's diagnostics."""
@@ -183,14 +185,14 @@ class LaplaceRegression(AdditiveModel):
             return np.asarray(_call(method, scale[:, None], draws.quantile, *values))
 
     def log_evidence(self, draws: Draws, rng: np.random.Generator) -> tuple[float, float]:
-        target, units = self.problem.target(draws.quantile), self.problem.units
+        posterior, units = self.problem.posterior(draws.quantile), self.problem.units
         positions = units.to_theta(draws.variables["beta"])
-        if target.samples_scale:
+        if posterior.samples_scale:
             positions = np.column_stack([positions, np.log(draws.variables["sigma"] / units.unit)])
         positions = positions.reshape(draws.chains, -1, positions.shape[-1])
         with float64():
-            estimate, error = chib_jeliazkov(logdensity, jax.device_put(target), positions, rng)
-        return estimate + self.problem.log_constant(target), error
+            estimate, error = chib_jeliazkov(logdensity, jax.device_put(posterior), positions, rng)
+        return estimate + self.problem.log_constant(posterior), error
 
 
 class TobitRegression(LaplaceRegression):

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 
 from bqr_jax.errors import InputError, unknown
-from bqr_jax.models.priors import Gamma, number, settle_count, settle_numbers
+from bqr_jax.priors import Gamma, number, settle_count, settle_numbers
 
 Kind: TypeAlias = Literal["normal", "bernoulli", "multinomial", "poisson"]
 DEGREES = ("component_degrees", "base_degrees", "scale_degrees")

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from bqr_jax.kernels.stick_breaking import StickBreakingState
-from bqr_jax.models.density.problem import Problem
-from bqr_jax.models.density.target import Atoms, Base, Mixture, Prior
+from bqr_jax.models.density.posterior import Atoms, Base, DensityPrior, MixingDistribution
+from bqr_jax.models.density.problem import DensityProblem
 from bqr_jax.models.dirichlet import draw_weights
 
 
-def draw(prior: Prior, components: int, count: int, rng: np.random.Generator) -> Mixture:
+def draw(
+    prior: DensityPrior, components: int, count: int, rng: np.random.Generator
+) -> MixingDistribution:
     (nu, a_v, a_s), size, each = prior.degrees, len(prior.variances), (count, components)
     identity = np.broadcast_to(np.eye(size), (count, size, size))
     alpha: Any = rng.gamma(prior.concentration[0], 1 / prior.concentration[1], count)
@@ -34,7 +36,7 @@ def draw(prior: Prior, components: int, count: int, rng: np.random.Generator) ->
         np.log(rates / base.count_rates[:, None]),
     )
     sticks = StickBreakingState(draw_weights(alpha, components, rng), alpha)
-    return Mixture(sticks, atoms, base, np.empty(0))
+    return MixingDistribution(sticks, atoms, base, np.empty(0))
 
 
 def _wishart(rng: np.random.Generator, degrees: float, scale: np.ndarray) -> np.ndarray:
@@ -47,7 +49,7 @@ def _wishart(rng: np.random.Generator, degrees: float, scale: np.ndarray) -> np.
     return factor @ factor.mT
 
 
-def in_words(problem: Problem) -> str:
+def in_words(problem: DensityProblem) -> str:
     kernel, prior = problem.kernel, problem.prior
     sds = problem.centre, problem.sd, problem.sd * np.sqrt(prior.variances)
     normal = ", ".join(

@@ -14,8 +14,15 @@ from bqr_jax.models.base import Variables
 from bqr_jax.models.density import ties
 from bqr_jax.models.density.kernel import Kernel
 from bqr_jax.models.density.options import DEGREES, Density
-from bqr_jax.models.density.sweep import State, Target
-from bqr_jax.models.density.target import Atoms, Base, Block, Mixture, Prior, features
+from bqr_jax.models.density.posterior import (
+    Atoms,
+    Base,
+    Block,
+    DensityPrior,
+    MixingDistribution,
+    features,
+)
+from bqr_jax.models.density.sweep import DensityPosterior, DensityState
 from bqr_jax.sampling import devices
 from bqr_jax.sampling.runtime import pad
 
@@ -27,7 +34,7 @@ _FEWEST_ROWS = 3
 LEAST_BLUR = 1e-4
 
 
-class Problem:
+class DensityProblem:
     """Normal variables are standardised by section 2.3's h and H, as `centre` and `sd`."""
 
     def __init__(self, options: Density, design: CovariateDesign, kernel: Kernel) -> None:
@@ -43,14 +50,18 @@ class Problem:
         self.spreads = np.array([ties.spread(each, design.weights) for each in self.values])
         self.prior = self._prior()
 
-    def target(self) -> Target:
+    def posterior(self) -> DensityPosterior:
         is_partial = np.isnan(self.values)
         is_partial[-1] = ~self.design.response.is_exact
         blocks = [self._blocks(is_partial.any(axis=0) == kind) for kind in (False, True)]
         complete = None if blocks[0] is None else features(blocks[0].lower, blocks[0])
-        return Target(complete, blocks[1], np.flatnonzero(is_partial.any(axis=1)), self.prior)
+        return DensityPosterior(
+            complete, blocks[1], np.flatnonzero(is_partial.any(axis=1)), self.prior
+        )
 
-    def start(self, target: Target, count: int, rng: np.random.Generator) -> State:
+    def start(
+        self, posterior: DensityPosterior, count: int, rng: np.random.Generator
+    ) -> DensityState:
         """Many small components, at rows of the chain's own choice. Spare ones soon empty."""
         size, prior = len(self.sd), self.prior
         filled = np.where(np.isnan(self.values), self._means[:, None], self.values)
@@ -61,17 +72,17 @@ class Problem:
         count_rates = prior.count_rates[0] / prior.count_rates[1]
         logs = -np.log(variances).sum(), np.log(shares), np.log(prior.count_shape / count_rates)
         each = np.diag(1 / variances), *logs
-        mixture = Mixture(
+        mixture = MixingDistribution(
             StickBreakingState(weights / weights.sum(), np.divide(*prior.concentration)),
             Atoms(rng.choice(filled, count), *(np.stack([one] * count) for one in each)),
             Base(np.zeros(size), np.eye(size), np.diag(variances), count_rates),
             np.int64(count),
         )
-        if target.partial is None:
-            return State(mixture, None)
-        return State(mixture, np.clip(0, target.partial.lower, target.partial.upper))
+        if posterior.partial is None:
+            return DensityState(mixture, None)
+        return DensityState(mixture, np.clip(0, posterior.partial.lower, posterior.partial.upper))
 
-    def variables(self, mixture: Mixture) -> Variables:
+    def variables(self, mixture: MixingDistribution) -> Variables:
         """Draws along one axis, in the user's units."""
         sticks, atoms, base, occupied = mixture
         units, pair = np.outer(self.sd, self.sd), ("variable", "other_variable")
@@ -119,7 +130,7 @@ class Problem:
         least = (LEAST_BLUR * self.spreads[:, None]) ** 2
         return (least + self.options.spread_ties * widths**2 / 12) / self.sd[:, None] ** 2
 
-    def _prior(self) -> Prior:
+    def _prior(self) -> DensityPrior:
         options, size, levels = self.options, len(self.sd), self.kernel.levels
         # The paper's a_S is 2 (d + 1) too, which holds the components wider and smooths more.
         defaults = zip(DEGREES, (2.0 * size + 2, 2.0 * size + 2, float(size)), strict=True)
@@ -141,7 +152,7 @@ class Problem:
         rates = np.stack([rates, (rates - 1) * events / exposures / options.count_shape])
         if options.count_rate is not None:
             rates[:] = np.array(astuple(options.count_rate))[:, None]
-        return Prior(
+        return DensityPrior(
             np.array(astuple(options.concentration)),
             np.array(degrees),
             (self._by_variable("component_sd", self.sd) / self.sd) ** 2,

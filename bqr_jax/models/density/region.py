@@ -10,7 +10,7 @@ from bqr_jax.data.response import Limits
 from bqr_jax.models.density.evaluation import alike
 from bqr_jax.models.density.kernel import Kernel
 from bqr_jax.models.density.ties import spread
-from bqr_jax.models.standardise import weighted_quantile
+from bqr_jax.terms.standardise import weighted_quantile
 
 _SIDES, _MOST_LEVELS = (0.1, 0.9), 8
 # A row is far if its nearest fitted row is this many sds away, and this many times as far as all

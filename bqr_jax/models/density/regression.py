@@ -13,13 +13,13 @@ from bqr_jax.data.design import Rows
 from bqr_jax.errors import InputError
 from bqr_jax.models import base, dirichlet
 from bqr_jax.models.base import Draws, Groups, Model, PerDrawAndRow, Reach, Settings
-from bqr_jax.models.density import doubts, prior, sampler
+from bqr_jax.models.density import prior, sampler, warnings
 from bqr_jax.models.density.evaluation import ATOMS, evaluate
 from bqr_jax.models.density.kernel import Kernel
 from bqr_jax.models.density.options import Density
-from bqr_jax.models.density.problem import Problem
+from bqr_jax.models.density.posterior import MixingDistribution
+from bqr_jax.models.density.problem import DensityProblem
 from bqr_jax.models.density.region import Neighbours, typical_points
-from bqr_jax.models.density.target import Mixture
 
 _MOST_BYTES = 2e9
 _ROUGH_DRAWS = 20
@@ -45,7 +45,7 @@ class DensityRegression(Model):
         self.kernel, rows = Kernel(design, options.kinds or {}), design.weights.sum()
         components = options.components or (40 if rows <= 500 else 48 if rows <= 5000 else 64)
         super().__init__(replace(options, kinds=self.kernel.kinds, components=components), design)
-        self.problem = Problem(self.options, design, self.kernel)
+        self.problem = DensityProblem(self.options, design, self.kernel)
         self.uses_limits = bool({"left", "right"} & set(design.formula.response))
         self.points = typical_points(design, self.kernel)
 
@@ -58,7 +58,7 @@ class DensityRegression(Model):
         return True
 
     def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
-        doubts.check_outliers(self.problem)
+        warnings.check_outliers(self.problem)
         self._check_size(settings)
         size = self.options.components
         mixtures, thinning = sampler.sample(self.problem, self.points, size, settings)
@@ -67,7 +67,7 @@ class DensityRegression(Model):
         stats = posterior[["fitted"]].sel(quantile=list(sampler.PROBES)).rename(quantile="probe")
         stats["truncated_mass"] = ("chain", "draw"), left_out
         stats["thinning"] = ("chain", "draw"), np.full(left_out.shape, thinning)
-        found = [*doubts.of_data(self.problem), *doubts.of_draws(self.problem, posterior)]
+        found = [*warnings.of_data(self.problem), *warnings.of_draws(self.problem, posterior)]
         return {"posterior": posterior.sel(quantile=list(quantiles)), "sample_stats": stats}, found
 
     def sample_prior(self, quantiles: Sequence[float], settings: Settings) -> xr.Dataset:
@@ -169,7 +169,7 @@ class DensityRegression(Model):
         return Neighbours(self.design, self.kernel)
 
     def _dataset(
-        self, mixtures: Mixture, levels: Sequence[float], settings: Settings
+        self, mixtures: MixingDistribution, levels: Sequence[float], settings: Settings
     ) -> xr.Dataset:
         variables, kernel = self.problem.variables(mixtures), self.kernel
         names = {

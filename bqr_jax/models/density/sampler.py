@@ -12,9 +12,9 @@ from bqr_jax.data.response import Limits
 from bqr_jax.models.base import Settings, Variables, stream
 from bqr_jax.models.density.evaluation import evaluate
 from bqr_jax.models.density.kernel import Kernel
-from bqr_jax.models.density.problem import Problem
+from bqr_jax.models.density.posterior import MixingDistribution
+from bqr_jax.models.density.problem import DensityProblem
 from bqr_jax.models.density.sweep import sweep
-from bqr_jax.models.density.target import Mixture
 from bqr_jax.sampling import thinned
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.progress import Progress
@@ -25,16 +25,18 @@ _WATCHED_ROWS = 16
 _WORK_PER_DRAW, _THINNING = 2**25, (4, 256)
 
 
-def sample(problem: Problem, points: Rows, size: int, settings: Settings) -> tuple[Mixture, int]:
+def sample(
+    problem: DensityProblem, points: Rows, size: int, settings: Settings
+) -> tuple[MixingDistribution, int]:
     """Draws of `size` components with the chains laid end to end, and their thinning."""
     most = int(np.clip(_WORK_PER_DRAW / problem.design.weights.sum() / size, *_THINNING))
     count, lengths = settings.chains, (settings.warmup, settings.draws)
-    target, watch = problem.target(), partial(_watch, problem, points)
+    posterior, watch = problem.posterior(), partial(_watch, problem, points)
     with Progress(count * sum(lengths), settings.progress) as progress:
         chains = Chains(count, stream(settings.seed, 0.5), progress)
-        starts = [problem.start(target, size, chains.rng) for _ in range(count)]
+        starts = [problem.start(posterior, size, chains.rng) for _ in range(count)]
         states = jax.tree.map(lambda *each: np.stack(each), *starts)
-        mixtures, thinning = thinned.sample(sweep, target, states, watch, chains, *lengths, most)
+        mixtures, thinning = thinned.sample(sweep, posterior, states, watch, chains, *lengths, most)
     return _end_to_end(mixtures), thinning
 
 
@@ -56,7 +58,9 @@ def is_free(fitted: Float[np.ndarray, "chain draw at"], limits: Limits) -> np.nd
     return np.isin(fitted, limits).mean(axis=(0, 1)) < 0.5
 
 
-def _watch(problem: Problem, points: Rows, mixtures: Mixture) -> Float[np.ndarray, "chain draw at"]:
+def _watch(
+    problem: DensityProblem, points: Rows, mixtures: MixingDistribution
+) -> Float[np.ndarray, "chain draw at"]:
     """Predictions at the typical points, and at some fitted rows from all over the data."""
     variables, design = problem.variables(_end_to_end(mixtures)), problem.design
     found = [each for _, each in predictions(problem.kernel, variables, points, PROBES).values()]
@@ -68,5 +72,5 @@ def _watch(problem: Problem, points: Rows, mixtures: Mixture) -> Float[np.ndarra
     return watched[..., is_free(watched, design.rows.limits)]
 
 
-def _end_to_end(mixtures: Mixture) -> Mixture:
+def _end_to_end(mixtures: MixingDistribution) -> MixingDistribution:
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), mixtures)

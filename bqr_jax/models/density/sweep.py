@@ -8,12 +8,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from bqr_jax.kernels import conjugate, gamma, stick_breaking
 from bqr_jax.kernels.conjugate import apply, outer
-from bqr_jax.models.density.target import (
+from bqr_jax.models.density.posterior import (
     Atoms,
     Base,
     Block,
-    Mixture,
-    Prior,
+    DensityPrior,
+    MixingDistribution,
     Statistics,
     coefficients,
     features,
@@ -21,36 +21,38 @@ from bqr_jax.models.density.target import (
 from bqr_jax.sampling.runtime import AnyArray
 
 
-class Target(NamedTuple):
+class DensityPosterior(NamedTuple):
     """`partial` rows are censored or lack a value, in some of the `hidden` normal variables."""
 
     complete: Float[AnyArray, "block feature n"] | None
     partial: Block | None
     hidden: Int[AnyArray, " h"]
-    prior: Prior
+    prior: DensityPrior
 
 
-class State(NamedTuple):
-    mixture: Mixture
+class DensityState(NamedTuple):
+    mixture: MixingDistribution
     imputed: Float[AnyArray, "block d n"] | None
 
 
-def sweep(rng_key: PRNGKeyArray, state: State, target: Target) -> tuple[State, Mixture]:
+def sweep(
+    rng_key: PRNGKeyArray, state: DensityState, posterior: DensityPosterior
+) -> tuple[DensityState, MixingDistribution]:
     """A step for `Chains.run`, which records the mixture."""
     row_key, stick_key, base_key, atom_key = jax.random.split(rng_key, 4)
     sticks, atoms, base, _ = state.mixture
-    totals, imputed = _allocate(row_key, state, target)
+    totals, imputed = _allocate(row_key, state, posterior)
     counts, reweigh = totals[:, 0], stick_breaking.build_kernel()
-    sticks, info = reweigh(stick_key, sticks, counts, *target.prior.concentration)
-    base = _draw_base(base_key, atoms, counts > 0, base, target.prior)
+    sticks, info = reweigh(stick_key, sticks, counts, *posterior.prior.concentration)
+    base = _draw_base(base_key, atoms, counts > 0, base, posterior.prior)
     statistics = Statistics.of(totals[info.order], atoms)
-    atoms = _draw_atoms(atom_key, statistics, atoms.mean[info.order], base, target.prior)
-    mixture = Mixture(sticks, atoms, base, (counts > 0).sum())
-    return State(mixture, imputed), mixture
+    atoms = _draw_atoms(atom_key, statistics, atoms.mean[info.order], base, posterior.prior)
+    mixture = MixingDistribution(sticks, atoms, base, (counts > 0).sum())
+    return DensityState(mixture, imputed), mixture
 
 
 def _allocate(
-    rng_key: PRNGKeyArray, state: State, target: Target
+    rng_key: PRNGKeyArray, state: DensityState, posterior: DensityPosterior
 ) -> tuple[Float[Array, "k feature"], Array | None]:
     """Draw each row's component and then its hidden values, and add up the features."""
     atoms, (complete_key, partial_key) = state.mixture.atoms, jax.random.split(rng_key)
@@ -69,17 +71,17 @@ def _allocate(
     def add_partial(totals: Array, step: tuple[Array, Array, Block]) -> tuple[Array, Array]:
         uniforms, values, block = step
         labels = draw_labels(uniforms[0], features(values, block))
-        values = _impute(uniforms[1:], values, block, target.hidden, atoms, labels)
+        values = _impute(uniforms[1:], values, block, posterior.hidden, atoms, labels)
         return totals + total(labels, features(values, block)), values
 
     totals, imputed = jnp.zeros_like(slopes), state.imputed
-    if target.complete is not None:
-        uniforms = jax.random.uniform(complete_key, target.complete.shape[::2])
-        totals, _ = jax.lax.scan(add_complete, totals, (uniforms, target.complete))
-    if target.partial is not None and imputed is not None:
-        shape = len(imputed), 1 + len(target.hidden), imputed.shape[-1]
+    if posterior.complete is not None:
+        uniforms = jax.random.uniform(complete_key, posterior.complete.shape[::2])
+        totals, _ = jax.lax.scan(add_complete, totals, (uniforms, posterior.complete))
+    if posterior.partial is not None and imputed is not None:
+        shape = len(imputed), 1 + len(posterior.hidden), imputed.shape[-1]
         uniforms = jax.random.uniform(partial_key, shape, minval=2.0**-53)
-        totals, imputed = jax.lax.scan(add_partial, totals, (uniforms, imputed, target.partial))
+        totals, imputed = jax.lax.scan(add_partial, totals, (uniforms, imputed, posterior.partial))
     return totals, imputed
 
 
@@ -105,7 +107,11 @@ def _impute(
 
 
 def _draw_base(
-    rng_key: PRNGKeyArray, atoms: Atoms, is_occupied: Bool[Array, " k"], base: Base, prior: Prior
+    rng_key: PRNGKeyArray,
+    atoms: Atoms,
+    is_occupied: Bool[Array, " k"],
+    base: Base,
+    prior: DensityPrior,
 ) -> Base:
     """Appendix A.1's conditionals, which have the empty components integrated out."""
     matrix_key, mean_key, rate_key = jax.random.split(rng_key, 3)
@@ -132,7 +138,11 @@ def _draw_base(
 
 
 def _draw_atoms(
-    rng_key: PRNGKeyArray, found: Statistics, mean: Float[Array, "k d"], base: Base, prior: Prior
+    rng_key: PRNGKeyArray,
+    found: Statistics,
+    mean: Float[Array, "k d"],
+    base: Base,
+    prior: DensityPrior,
 ) -> Atoms:
     """Sigma given mu, and then mu. For an empty component, both are draws from the base."""
     precision_key, mean_key, level_key, rate_key = jax.random.split(rng_key, 4)

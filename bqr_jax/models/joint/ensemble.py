@@ -11,8 +11,8 @@ from scipy import special
 from bqr_jax.models.base import PerDrawAndRow
 from bqr_jax.models.joint import bases, curves
 from bqr_jax.models.joint.bases import Base
-from bqr_jax.models.joint.problem import Problem
-from bqr_jax.models.joint.target import Block, Curves, row_log_likelihoods
+from bqr_jax.models.joint.posterior import Curves, JointRows, row_log_likelihoods
+from bqr_jax.models.joint.problem import JointProblem
 from bqr_jax.sampling.runtime import map_draws, pad
 
 _ROWS_AT_ONCE = 16
@@ -22,7 +22,7 @@ _ROWS_AT_ONCE = 16
 class Ensemble:
     """Every array in `curves` has a first axis of draws. A `matrix` has the user's terms."""
 
-    problem: Problem
+    problem: JointProblem
     curves: Curves
 
     def coefficients(self, quantiles: Sequence[float]) -> Float[np.ndarray, "sample quantile p"]:
@@ -72,16 +72,16 @@ class Ensemble:
         rows = pad(np.arange(len(matrix)))
         lower, *upper = (self.problem.internal(bound)[rows] for bound in bounds)
         columns = self.problem.covariates.internal(matrix)[rows].T
-        block = Block(columns, lower, upper[0] if upper else None, np.ones(len(rows)))
+        block = JointRows(columns, lower, upper[0] if upper else None, np.ones(len(rows)))
         return map_draws(function, draws, self.problem.geometry.base, block)[:, : len(matrix)]
 
 
-def _logit_cdf(fitted: Curves, base: Base, rows: Block) -> Array:
+def _logit_cdf(fitted: Curves, base: Base, rows: JointRows) -> Array:
     heights = rows.lower - fitted.plane @ rows.columns
     return curves.logit_cdf(fitted.spline, base, fitted.features(rows.columns), heights)
 
 
-def _quantiles(draw: tuple[Curves, Array], base: Base, rows: Block) -> Array:
+def _quantiles(draw: tuple[Curves, Array], base: Base, rows: JointRows) -> Array:
     fitted, logits = draw
     heights = fitted.spline(base.quantile(logits)).T * fitted.features(rows.columns)
     return fitted.plane @ rows.columns + heights.sum(axis=0)

@@ -10,8 +10,15 @@ from jaxtyping import Array, Float
 
 from bqr_jax.models.joint import curves, process
 from bqr_jax.models.joint.curves import Spline
+from bqr_jax.models.joint.posterior import (
+    Curves,
+    Geometry,
+    JointPosterior,
+    log_beta,
+    log_gamma,
+    split,
+)
 from bqr_jax.models.joint.region import Region
-from bqr_jax.models.joint.target import Curves, Geometry, Target, log_beta, log_gamma, split
 from bqr_jax.sampling.runtime import AnyArray
 
 # Only the index's direction matters, and the paper's t prior makes that uniform. Its length gets
@@ -21,7 +28,7 @@ _RADIUS_SD = 0.2
 _TO_CURVES = np.array([[1.0, -1.0], [1.0, 1.0]])
 
 
-class Parameters(NamedTuple):
+class IndexParameters(NamedTuple):
     """The paper's (mu, gamma), (sigma_1, sigma_2), alpha, W*, kappa, lambda squared and rho."""
 
     location: Float[AnyArray, " p"]
@@ -43,29 +50,29 @@ class Free(NamedTuple):
     hyperparameters: Any
 
 
-def sizes(target: Target) -> Free:
-    covariates = target.geometry.region.sweeps.shape[1]
+def sizes(posterior: JointPosterior) -> Free:
+    covariates = posterior.geometry.region.sweeps.shape[1]
     return Free(
-        plane=0 if target.location is None else covariates + 1,
-        scales=0 if target.variance is None else 2,
+        plane=0 if posterior.location is None else covariates + 1,
+        scales=0 if posterior.variance is None else 2,
         direction=covariates if covariates > 1 else 0,
-        knots=2 * len(target.geometry.grid.knots),
+        knots=2 * len(posterior.geometry.grid.knots),
         hyperparameters=3,
     )
 
 
-def unpack(position: Array, target: Target) -> tuple[Parameters, Curves, Array]:
+def unpack(position: Array, posterior: JointPosterior) -> tuple[IndexParameters, Curves, Array]:
     """The parameters and curves at a position, and its log prior density up to a constant."""
-    geometry, free = target.geometry, split(position, sizes(target))
+    geometry, free = posterior.geometry, split(position, sizes(posterior))
     log_precision, log_roughness, logit = free.hyperparameters
-    log_prior = log_beta(logit, target.hyperpriors[2])
-    log_prior += log_gamma(free.hyperparameters[:2], target.hyperpriors[:2].T)
+    log_prior = log_beta(logit, posterior.hyperpriors[2])
+    log_prior += log_gamma(free.hyperparameters[:2], posterior.hyperpriors[:2].T)
 
     amplitude, roughness = jnp.exp(-log_precision / 2), jnp.exp(log_roughness)
     amplitudes = amplitude * jnp.sqrt((1 + np.array([1, -1]) * nn.sigmoid(logit)) / 2)
     root = process.knot_root(roughness, geometry.grid.knots)
     innovations, log_density = process.uncentre(
-        free.knots.reshape(2, -1), root, amplitudes, target.information
+        free.knots.reshape(2, -1), root, amplitudes, posterior.information
     )
     log_prior += log_density
     innovations = _TO_CURVES @ (amplitudes[:, None] * innovations)
@@ -80,24 +87,28 @@ def unpack(position: Array, target: Target) -> tuple[Parameters, Curves, Array]:
     loadings = _loadings(index, geometry.region)
 
     scales = jnp.ones(2)
-    if target.variance is not None:
+    if posterior.variance is not None:
         # The free pair is the log scale at the average row, and half the log ratio of the ends'.
         ends = jnp.exp(np.array([-1, 1]) * free.scales[1])
-        scales = jnp.exp(free.scales[0]) * ends / (ends @ loadings[:, 0] * target.gauge @ at_levels)
-        log_prior += log_gamma(2 * jnp.log(scales), target.variance)
+        scales = (
+            jnp.exp(free.scales[0]) * ends / (ends @ loadings[:, 0] * posterior.gauge @ at_levels)
+        )
+        log_prior += log_gamma(2 * jnp.log(scales), posterior.variance)
 
     location = jnp.zeros(len(index) + 1)
-    if target.location is not None:
-        location = free.plane - (scales * (geometry.shift + target.middle @ at_levels)) @ loadings
-        log_prior += target.location.log_prob(location)
+    if posterior.location is not None:
+        location = (
+            free.plane - (scales * (geometry.shift + posterior.middle @ at_levels)) @ loadings
+        )
+        log_prior += posterior.location.log_prob(location)
 
-    parameters = Parameters(
+    parameters = IndexParameters(
         location, scales, index, innovations @ root.T, amplitude, roughness, nn.sigmoid(logit)
     )
     return parameters, _assemble(location, scales, loadings, shapes, geometry), log_prior
 
 
-def build(parameters: Parameters, geometry: Geometry) -> Curves:
+def build(parameters: IndexParameters, geometry: Geometry) -> Curves:
     root = process.knot_root(parameters.roughness, geometry.grid.knots)
     shapes = _shapes(cho_solve((root, True), parameters.knots.T).T, parameters.roughness, geometry)
     loadings = _loadings(parameters.direction, geometry.region)

@@ -6,9 +6,9 @@ from bqr_jax.data.design import Rows
 from bqr_jax.models.base import Variables
 from bqr_jax.models.joint import index, planes, process
 from bqr_jax.models.joint.ensemble import Ensemble
+from bqr_jax.models.joint.posterior import JointPosterior
 from bqr_jax.models.joint.regression import Family, JointRegression, in_words
-from bqr_jax.models.joint.target import Target
-from bqr_jax.models.priors import Gamma
+from bqr_jax.priors import Gamma
 from bqr_jax.sampling.approximation import Gaussian
 
 # Rounding may put a row on the region's edge this far outside it, as a share of its width.
@@ -41,24 +41,26 @@ class SingleIndex(JointRegression):
             return np.eye(1, len(slopes))[0]
         return slopes / np.linalg.norm(slopes)
 
-    def target(self) -> Target:
+    def posterior(self) -> JointPosterior:
         priors = (self.options.precision, self.options.roughness, self.options.correlation)
         width = np.ptp(self.problem.covariates.matrix[:, 1:] @ self._direction)
-        return self.problem.target(priors, np.array([1, 4 / width**2 if width else 0]))
+        return self.problem.posterior(priors, np.array([1, 4 / width**2 if width else 0]))
 
-    def guess(self, target: Target) -> Gaussian:
+    def guess(self, posterior: JointPosterior) -> Gaussian:
         problem, error = self.problem, self.design.weights.sum() ** -0.5
-        plane, log_scale = problem.start(target)
+        plane, log_scale = problem.start(posterior)
         sign = np.sign(problem.pilot.spread[1:] @ self._direction)
         tilt = sign * np.log(problem.ends[1] / problem.ends[0]) / 2
-        hyperparameters, hyperwidths = _log_moments(target.hyperpriors, is_beta=np.array([0, 0, 1]))
+        hyperparameters, hyperwidths = _log_moments(
+            posterior.hyperpriors, is_beta=np.array([0, 0, 1])
+        )
         means = index.Free(plane, [log_scale, tilt], self._direction, 0, hyperparameters)
         widths = index.Free(
             error * problem.error_size, [error, 3 * error], min(0.2, 5 * error), 0.7, hyperwidths
         )
-        return _diagonal(means, widths, index.sizes(target))
+        return _diagonal(means, widths, index.sizes(posterior))
 
-    def draw_parameters(self, rng: np.random.Generator, count: int) -> index.Parameters:
+    def draw_parameters(self, rng: np.random.Generator, count: int) -> index.IndexParameters:
         options, covariates = self.options, len(self.design.terms) - 1
         amplitude = _gamma(options.precision, rng, count) ** -0.5
         roughness = _gamma(options.roughness, rng, count)
@@ -68,7 +70,7 @@ class SingleIndex(JointRegression):
         direction = rng.normal(size=(count, covariates))
         direction = abs(direction) if covariates == 1 else direction
         scales = np.ones((count, 2))
-        return index.Parameters(
+        return index.IndexParameters(
             self.problem.draw_locations(rng, count),
             _gamma(options.variance, rng, (count, 2)) ** 0.5 if self.problem.has_scales else scales,
             direction / np.linalg.norm(direction, axis=1, keepdims=True),
@@ -78,7 +80,7 @@ class SingleIndex(JointRegression):
             rho,
         )
 
-    def to_variables(self, parameters: index.Parameters) -> Variables:
+    def to_variables(self, parameters: index.IndexParameters) -> Variables:
         # Reversing the index and swapping the curves is the same model, so one of the two is kept.
         is_reversed = np.asarray(parameters.direction) @ self._direction < 0
         scales, knots, direction = map(
@@ -103,12 +105,12 @@ class SingleIndex(JointRegression):
             "rho": ((), np.asarray(parameters.correlation)),
         }
 
-    def to_parameters(self, variables: dict[str, np.ndarray]) -> index.Parameters:
+    def to_parameters(self, variables: dict[str, np.ndarray]) -> index.IndexParameters:
         count, covariates = len(variables["rho"]), self.problem.covariates
         direction = np.ones((count, len(covariates.names)))
         if "alpha" in variables:
             direction = variables["alpha"] @ covariates.from_user[1:, 1:].T
-        return index.Parameters(
+        return index.IndexParameters(
             self.problem.to_locations(variables.get("gamma"), count),
             variables.get("sigma", np.ones((count, 2))),
             direction,
@@ -152,30 +154,30 @@ class Planes(JointRegression):
             f"Correlation at a distance of 0.1: {in_words(self.options.proximity)}"
         )
 
-    def target(self) -> Target:
+    def posterior(self) -> JointPosterior:
         widths = np.ptp(self.problem.covariates.matrix[:, 1:], axis=0)
         shares = np.r_[1, np.full(len(widths), 4 / widths.mean() ** 2 if len(widths) else 0)]
-        return self.problem.target((*self._precisions, self.options.proximity), shares)
+        return self.problem.posterior((*self._precisions, self.options.proximity), shares)
 
-    def guess(self, target: Target) -> Gaussian:
+    def guess(self, posterior: JointPosterior) -> Gaussian:
         error, terms = self.design.weights.sum() ** -0.5, len(self.design.terms)
         copies = [1, terms - 1, terms]
         hyperparameters, hyperwidths = (
             np.repeat(each, copies)
-            for each in _log_moments(target.hyperpriors, np.array([0, 0, 1]))
+            for each in _log_moments(posterior.hyperpriors, np.array([0, 0, 1]))
         )
-        means = planes.Free(*self.problem.start(target), 0, hyperparameters)
+        means = planes.Free(*self.problem.start(posterior), 0, hyperparameters)
         widths = planes.Free(error * self.problem.error_size, error, 0.7, hyperwidths)
-        return _diagonal(means, widths, planes.sizes(target))
+        return _diagonal(means, widths, planes.sizes(posterior))
 
-    def draw_parameters(self, rng: np.random.Generator, count: int) -> planes.Parameters:
+    def draw_parameters(self, rng: np.random.Generator, count: int) -> planes.PlaneParameters:
         options, terms = self.options, len(self.design.terms)
         intercept, slopes = self._precisions
         precisions = [_gamma(intercept, rng, count), _gamma(slopes, rng, (count, terms - 1))]
         amplitude = np.column_stack(precisions) ** -0.5
         proximity = rng.beta(options.proximity.a, options.proximity.b, (count, terms))
         roughness = -np.log(proximity) / planes.LAG**2
-        return planes.Parameters(
+        return planes.PlaneParameters(
             self.problem.draw_locations(rng, count),
             _gamma(options.variance, rng, count) ** 0.5,
             amplitude[..., None] * process.draw_knots(roughness, options.knots, rng),
@@ -183,7 +185,7 @@ class Planes(JointRegression):
             roughness,
         )
 
-    def to_variables(self, parameters: planes.Parameters) -> Variables:
+    def to_variables(self, parameters: planes.PlaneParameters) -> Variables:
         variables: Variables = {}
         if not self.problem.is_pinned:
             variables["gamma"] = (("term",), self.problem.to_beta(parameters.location))
@@ -194,9 +196,9 @@ class Planes(JointRegression):
             "lambda": (("term",), np.sqrt(parameters.roughness)),
         }
 
-    def to_parameters(self, variables: dict[str, np.ndarray]) -> planes.Parameters:
+    def to_parameters(self, variables: dict[str, np.ndarray]) -> planes.PlaneParameters:
         location = self.problem.to_locations(variables.get("gamma"), len(variables["sigma"]))
-        return planes.Parameters(
+        return planes.PlaneParameters(
             location,
             variables["sigma"],
             variables["w"],

@@ -6,7 +6,7 @@ from numbers import Integral
 from typing import Any, ClassVar, Literal, TypeAlias
 
 from bqr_jax.errors import InputError, unknown
-from bqr_jax.models.priors import Beta, Cauchy, Gamma, number, settle_numbers
+from bqr_jax.priors import Beta, Cauchy, Gamma, number, settle_numbers
 
 FEWEST_DEGREES = 0.5
 MOST_SKEW = 3

@@ -15,7 +15,7 @@ from bqr_jax.models.joint.options import (
     PowerPareto,
     StudentT,
 )
-from bqr_jax.models.standardise import least_squares, median_plane, resistant_plane, typical_size
+from bqr_jax.terms.standardise import least_squares, median_plane, resistant_plane, typical_size
 
 LEVELS = np.linspace(0.05, 0.95, 19)
 _DEGREES = (1, 30)

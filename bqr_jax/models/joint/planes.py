@@ -19,14 +19,21 @@ from jaxtyping import Array, Float
 
 from bqr_jax.models.joint import curves, process
 from bqr_jax.models.joint.curves import Spline
-from bqr_jax.models.joint.target import Curves, Geometry, Target, log_beta, log_gamma, split
+from bqr_jax.models.joint.posterior import (
+    Curves,
+    Geometry,
+    JointPosterior,
+    log_beta,
+    log_gamma,
+    split,
+)
 from bqr_jax.sampling.runtime import AnyArray
 
 # The prior on a process's length scale is on its correlation at this distance.
 LAG = 0.1
 
 
-class Parameters(NamedTuple):
+class PlaneParameters(NamedTuple):
     """(gamma_0, gamma), sigma, and per process its knots, kappa and lambda squared."""
 
     location: Float[AnyArray, " p"]
@@ -45,41 +52,41 @@ class Free(NamedTuple):
     hyperparameters: Any
 
 
-def sizes(target: Target) -> Free:
-    terms, knots, _ = target.information.shape
-    return Free(0 if target.location is None else terms, 1, terms * knots, 2 * terms)
+def sizes(posterior: JointPosterior) -> Free:
+    terms, knots, _ = posterior.information.shape
+    return Free(0 if posterior.location is None else terms, 1, terms * knots, 2 * terms)
 
 
-def unpack(position: Array, target: Target) -> tuple[Parameters, Curves, Array]:
+def unpack(position: Array, posterior: JointPosterior) -> tuple[PlaneParameters, Curves, Array]:
     """The parameters and curves at a position, and its log prior density up to a constant."""
-    geometry, free = target.geometry, split(position, sizes(target))
+    geometry, free = posterior.geometry, split(position, sizes(posterior))
     log_precision, logit = free.hyperparameters.reshape(2, -1)
-    log_prior = log_gamma(log_precision[0], target.hyperpriors[0])
-    log_prior += log_gamma(log_precision[1:], target.hyperpriors[1])
-    log_prior += log_beta(logit, target.hyperpriors[2])
+    log_prior = log_gamma(log_precision[0], posterior.hyperpriors[0])
+    log_prior += log_gamma(log_precision[1:], posterior.hyperpriors[1])
+    log_prior += log_beta(logit, posterior.hyperpriors[2])
 
     amplitude, roughness = jnp.exp(-log_precision / 2), nn.softplus(-logit) / LAG**2
     root = process.knot_root(roughness, geometry.grid.knots)
     innovations, log_density = process.uncentre(
-        free.knots.reshape(len(root), -1), root, amplitude, target.information
+        free.knots.reshape(len(root), -1), root, amplitude, posterior.information
     )
     log_prior += log_density
     innovations *= amplitude[:, None]
     shapes = _shapes(process.kernel_weights(root, innovations), roughness, geometry)
 
-    scale = jnp.exp(free.scales[0]) / (target.gauge @ shapes.values[:, 0])
-    log_prior += log_gamma(2 * jnp.log(scale), target.variance)
+    scale = jnp.exp(free.scales[0]) / (posterior.gauge @ shapes.values[:, 0])
+    log_prior += log_gamma(2 * jnp.log(scale), posterior.variance)
     location = jnp.zeros(len(root))
-    if target.location is not None:
-        location = free.plane - scale * (target.middle @ shapes.values).at[0].add(geometry.shift)
-        log_prior += target.location.log_prob(location)
+    if posterior.location is not None:
+        location = free.plane - scale * (posterior.middle @ shapes.values).at[0].add(geometry.shift)
+        log_prior += posterior.location.log_prob(location)
 
     knots = jnp.einsum("jkl,jl->jk", root, innovations)
-    parameters = Parameters(location, scale, knots, amplitude, roughness)
+    parameters = PlaneParameters(location, scale, knots, amplitude, roughness)
     return parameters, _assemble(location, scale, shapes, geometry), log_prior
 
 
-def build(parameters: Parameters, geometry: Geometry) -> Curves:
+def build(parameters: PlaneParameters, geometry: Geometry) -> Curves:
     root = process.knot_root(parameters.roughness, geometry.grid.knots)
     weights = cho_solve((root, True), parameters.knots[..., None])[..., 0]
     shapes = _shapes(weights, parameters.roughness, geometry)

@@ -22,13 +22,13 @@ from bqr_jax.models.joint.options import (
     StudentT,
 )
 from bqr_jax.models.joint.pilot import Pilot
+from bqr_jax.models.joint.posterior import Geometry, JointPosterior, JointRows, LocationPrior
 from bqr_jax.models.joint.process import Grid
 from bqr_jax.models.joint.region import Region
 from bqr_jax.models.joint.student_t import student_t
-from bqr_jax.models.joint.target import Block, Geometry, LocationPrior, Target
-from bqr_jax.models.priors import Beta, Cauchy, Gamma
-from bqr_jax.models.standardise import typical_size
+from bqr_jax.priors import Beta, Cauchy, Gamma
 from bqr_jax.sampling.runtime import pad
+from bqr_jax.terms.standardise import typical_size
 
 _WEAK_SD = 2.5
 _TYPICAL_ROUGHNESS = 50
@@ -88,7 +88,7 @@ class Covariates:
         return column
 
 
-class Problem:
+class JointProblem:
     """Internally, the response is `(y - floor) / unit`."""
 
     def __init__(self, options: CurveOptions, design: Design, *, is_scale_central: bool) -> None:
@@ -133,14 +133,14 @@ class Problem:
         shift = np.float64(getattr(self.base, "loc", 0) / self.unit)
         return Geometry(standard, shift, grid, nodes, log_heights, self.covariates.region)
 
-    def target(self, hyperpriors: Sequence[Gamma | Beta], shares: np.ndarray) -> Target:
+    def posterior(self, hyperpriors: Sequence[Gamma | Beta], shares: np.ndarray) -> JointPosterior:
         """`shares` is roughly how much of a row's information goes to each process."""
         grid, variance = self.geometry.grid, self.options.variance
         levels = grid.levels[1:-1]
         middle = np.maximum(0.45**2 - (levels - 0.5) ** 2, 0) * np.gradient(levels)
         gauge = middle if self.is_pinned else middle * (levels - 0.5)
         gamma = (variance.shape, variance.rate) if isinstance(variance, Gamma) else (0.0, 0.0)
-        return Target(
+        return JointPosterior(
             self.geometry,
             self._blocks(),
             None if self.is_pinned else self.location_prior,
@@ -151,12 +151,12 @@ class Problem:
             gauge / np.abs(gauge).sum(),
         )
 
-    def start(self, target: Target) -> tuple[np.ndarray, float]:
+    def start(self, posterior: JointPosterior) -> tuple[np.ndarray, float]:
         """The pilot's values of the plane and the log scale that the sampler moves."""
         sample = self.pilot.values if self.is_pinned else self.pilot.errors
         heights = np.quantile(sample, self.geometry.grid.levels[1:-1]) / self.unit
-        plane = self.pilot.plane / self.unit + target.middle @ heights * self.pilot.spread
-        return plane, np.log(max(target.gauge @ heights, 1e-3 * self.error_size))
+        plane = self.pilot.plane / self.unit + posterior.middle @ heights * self.pilot.spread
+        return plane, np.log(max(posterior.gauge @ heights, 1e-3 * self.error_size))
 
     @property
     def error_size(self) -> float:
@@ -208,7 +208,7 @@ class Problem:
         precision = 0 if prior == "flat" else self.unit / (_WEAK_SD * self.spread)
         return LocationPrior(centre, precision * whitener, np.False_)
 
-    def _blocks(self) -> tuple[Block, ...]:
+    def _blocks(self) -> tuple[JointRows, ...]:
         blocks, (lower, upper) = [], map(self.internal, self.response)
         for is_exact in (True, False):
             if len(rows := np.flatnonzero(self.response.is_exact == is_exact)):
@@ -216,7 +216,7 @@ class Problem:
                 weights, rows = pad(self.design.weights[rows]), pad(rows, rows[0])
                 columns = np.ascontiguousarray(self.covariates.matrix[rows].T)
                 blocks.append(
-                    Block(columns, lower[rows], None if is_exact else upper[rows], weights)
+                    JointRows(columns, lower[rows], None if is_exact else upper[rows], weights)
                 )
         return tuple(blocks)
 

@@ -16,13 +16,13 @@ from bqr_jax.data.design import Design, Rows
 from bqr_jax.errors import InputError
 from bqr_jax.models import base
 from bqr_jax.models.base import Draws, Groups, Model, PerDrawAndRow, Reach, Settings, Variables
-from bqr_jax.models.joint.doubts import doubts
 from bqr_jax.models.joint.ensemble import Ensemble
 from bqr_jax.models.joint.options import CurveOptions
-from bqr_jax.models.joint.problem import Problem
-from bqr_jax.models.joint.target import Curves, Geometry, Target, log_likelihood
+from bqr_jax.models.joint.posterior import Curves, Geometry, JointPosterior, log_likelihood
+from bqr_jax.models.joint.problem import JointProblem
+from bqr_jax.models.joint.warnings import of_fit
 from bqr_jax.models.misfit import PROBES, with_probes
-from bqr_jax.models.priors import Gamma
+from bqr_jax.priors import Gamma
 from bqr_jax.sampling import hamiltonian
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.chains import Chains
@@ -34,12 +34,12 @@ from bqr_jax.sampling.runtime import float64, map_draws
 class Family:
     """The two pure functions that make a joint model. `unpack` is as in `index` and `planes`."""
 
-    unpack: Callable[[Array, Target], tuple[Any, Curves, Array]]
+    unpack: Callable[[Array, JointPosterior], tuple[Any, Curves, Array]]
     build: Callable[[Any, Geometry], Curves]
 
-    def logdensity(self, position: Array, target: Target) -> Array:
-        _, curves, log_prior = self.unpack(position, target)
-        return log_prior + log_likelihood(curves, target)
+    def logdensity(self, position: Array, posterior: JointPosterior) -> Array:
+        _, curves, log_prior = self.unpack(position, posterior)
+        return log_prior + log_likelihood(curves, posterior)
 
 
 class JointRegression(Model):
@@ -62,7 +62,7 @@ class JointRegression(Model):
                 "A joint model takes its rows to be independent, and cannot allow for `cluster`. "
                 'Leave it out, or use model="laplace".'
             )
-        self.problem = Problem(options, design, is_scale_central=self.is_scale_central)
+        self.problem = JointProblem(options, design, is_scale_central=self.is_scale_central)
         # A saved fit then holds the base's numbers, and does not depend on how they were chosen.
         super().__init__(replace(options, base=self.problem.base), design)
 
@@ -71,10 +71,10 @@ class JointRegression(Model):
     def process_priors(self) -> str: ...
 
     @abstractmethod
-    def target(self) -> Target: ...
+    def posterior(self) -> JointPosterior: ...
 
     @abstractmethod
-    def guess(self, target: Target) -> Gaussian:
+    def guess(self, posterior: JointPosterior) -> Gaussian:
         """Roughly where the posterior lies."""
 
     @abstractmethod
@@ -109,19 +109,19 @@ class JointRegression(Model):
         return not (is_flat or (self.options.variance == "reference" and self.problem.has_scales))
 
     def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
-        target, total = self.target(), settings.chains * (settings.warmup + settings.draws)
+        posterior, total = self.posterior(), settings.chains * (settings.warmup + settings.draws)
         with float64(), Progress(total, settings.progress) as progress:
             chains = Chains(settings.chains, base.stream(settings.seed, 0.5), progress)
             positions, stats = hamiltonian.sample(
                 self.family.logdensity,
-                target,
-                self.guess(target),
+                posterior,
+                self.guess(posterior),
                 chains,
                 settings.warmup,
                 settings.draws,
                 self.caution,
             )
-        parameters, curves, _ = map_draws(self.family.unpack, np.concatenate(positions), target)
+        parameters, curves, _ = map_draws(self.family.unpack, np.concatenate(positions), posterior)
         ensemble = Ensemble(self.problem, curves)
         probed = self._dataset({}, ensemble, PROBES, settings)
         groups = {
@@ -132,7 +132,7 @@ class JointRegression(Model):
                 {name: (("chain", "draw"), values) for name, values in stats.items()}
             ),
         }
-        return groups, list(doubts(self.problem, with_probes(groups)))
+        return groups, list(of_fit(self.problem, with_probes(groups)))
 
     def sample_prior(self, quantiles: Sequence[float], settings: Settings) -> xr.Dataset:
         count = settings.chains * settings.draws
@@ -142,17 +142,19 @@ class JointRegression(Model):
 
     def unconstrained(self, quantile: float) -> base.Unconstrained:
         with float64():
-            target = self.target()
-            guess = self.guess(target)
+            posterior = self.posterior()
+            guess = self.guess(posterior)
             # A traced index cannot subscript NumPy's arrays.
-            target = jax.device_put(target)
+            posterior = jax.device_put(posterior)
 
         def parameters(positions: np.ndarray) -> dict[str, np.ndarray]:
-            drawn, curves, _ = map_draws(self.family.unpack, positions, target)
+            drawn, curves, _ = map_draws(self.family.unpack, positions, posterior)
             beta = Ensemble(self.problem, curves).coefficients([quantile])[:, 0]
             return {"beta": beta} | {name: v for name, (_, v) in self.to_variables(drawn).items()}
 
-        return base.Unconstrained(partial(self.family.logdensity, target=target), guess, parameters)
+        return base.Unconstrained(
+            partial(self.family.logdensity, posterior=posterior), guess, parameters
+        )
 
     def diagnosed(self, groups: Groups) -> xr.Dataset:
         """The coefficients alone. The rest trade off against each other without changing them."""

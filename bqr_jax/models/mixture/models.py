@@ -18,13 +18,13 @@ from bqr_jax.models.base import Draws
 from bqr_jax.models.mixture import dependent, laplace, process, uniform
 from bqr_jax.models.mixture.errors import UNIFORM, Errors
 from bqr_jax.models.mixture.options import DependentMixture, LaplaceMixture, by_side
+from bqr_jax.models.mixture.posterior import Mixture
 from bqr_jax.models.mixture.process import Process, ProcessPrior
 from bqr_jax.models.mixture.regression import MixtureRegression, in_words, numbers
 from bqr_jax.models.mixture.scale_base import ScaleBase
-from bqr_jax.models.mixture.target import Mixture
-from bqr_jax.models.priors import Gamma, Normal
-from bqr_jax.models.standardise import typical_size
+from bqr_jax.priors import Gamma, Normal
 from bqr_jax.sampling.runtime import map_draws, pad
+from bqr_jax.terms.standardise import typical_size
 
 # The default prior on d is a gamma of this shape, whose mean suits the residuals.
 _SCALE_SHAPE = 2.0

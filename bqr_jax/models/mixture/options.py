@@ -7,8 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bqr_jax.errors import InputError
-from bqr_jax.models import coefficient_prior
-from bqr_jax.models.priors import (
+from bqr_jax.priors import (
     Gamma,
     InverseGamma,
     Lasso,
@@ -17,6 +16,7 @@ from bqr_jax.models.priors import (
     settle_count,
     settle_numbers,
 )
+from bqr_jax.terms import coefficient_prior
 
 _COMPONENTS = range(2, 257)
 MOST_KNOTS = 64

@@ -17,17 +17,17 @@ from bqr_jax.models import base
 from bqr_jax.models.additive import AdditiveModel, plane
 from bqr_jax.models.base import Arrays, Draws, Groups, PerDrawAndRow, Settings
 from bqr_jax.models.check_loss.options import Laplace
-from bqr_jax.models.check_loss.problem import Problem
+from bqr_jax.models.check_loss.problem import CheckLossProblem
 from bqr_jax.models.dirichlet import check_rows, draw_weights
-from bqr_jax.models.mixture.doubts import changing_spread, doubts
 from bqr_jax.models.mixture.errors import Errors
 from bqr_jax.models.mixture.options import MixtureOptions, by_side
-from bqr_jax.models.mixture.target import Mixture, Part, Target
-from bqr_jax.models.standardise import without_outliers
+from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, MixtureRows
+from bqr_jax.models.mixture.warnings import at_quantile, changing_spread
 from bqr_jax.sampling import gibbs
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.runtime import map_draws, pad
+from bqr_jax.terms.standardise import without_outliers
 
 _SIDES = np.array(["left", "right"], dtype=object)
 
@@ -44,7 +44,7 @@ class MixtureRegression(AdditiveModel):
         components = options.components or self.default_components(design.weights.sum())
         super().__init__(replace(options, components=components), design)
         # `laplace` or `tobit` on the same rows, for its units, its prior and where to start.
-        simple = partial(Problem, Laplace(prior=options.prior), clips=self.uses_limits)
+        simple = partial(CheckLossProblem, Laplace(prior=options.prior), clips=self.uses_limits)
         self.tamed = simple(without_outliers(design))
         self.problem = simple(design, units=self.tamed.units)
         self.unit = self.problem.units.unit
@@ -114,15 +114,15 @@ class MixtureRegression(AdditiveModel):
     def has_density(self) -> np.ndarray:
         return self.design.response.is_exact
 
-    def target(self, quantile: float) -> Target:
+    def posterior(self, quantile: float) -> MixturePosterior:
         problem, places = self.problem, self.places()
         (lower, upper), copies = problem.bounds, self.design.weights.astype(int)
 
-        def part(is_exact: bool) -> Part:
+        def part(is_exact: bool) -> MixtureRows:
             rows = np.repeat(np.arange(len(copies)), copies * (self.has_density == is_exact))
             # Padding repeats a real row, so that its values are always in range.
             weights, rows = pad(np.ones(len(rows))), pad(rows, rows[0])
-            return Part(
+            return MixtureRows(
                 np.ascontiguousarray(problem.units.matrix[rows].T),
                 lower[rows],
                 None if is_exact else upper[rows],
@@ -131,7 +131,7 @@ class MixtureRegression(AdditiveModel):
                 None if places is None else places[rows],
             )
 
-        return Target(
+        return MixturePosterior(
             quantile,
             tuple(part(kind) for kind in np.unique(self.has_density)),
             problem.prior.on_theta(problem.units),
@@ -151,7 +151,7 @@ class MixtureRegression(AdditiveModel):
     ) -> tuple[Arrays, list[str]]:
         thetas, mixtures, stats = gibbs.sample(
             gibbs.Sweep(type(self).update, self.log_scale, self.num_moves()),
-            self.target(quantile),
+            self.posterior(quantile),
             self._guess(quantile, chains.rng),
             partial(self._start, quantile, chains.rng),
             chains,
@@ -165,10 +165,12 @@ class MixtureRegression(AdditiveModel):
         arrays["posterior"]["components"] = self._by_side(mixtures.occupied)
         arrays["sample_stats"]["truncated_mass"] = self._by_side(mixtures.sticks.weights[..., -1])
         atoms = self.atom_variables(mixtures)["atoms"] / self.unit
-        return arrays, list(doubts(self.problem, quantile, thetas, mixtures.sticks.weights, atoms))
+        return arrays, list(
+            at_quantile(self.problem, quantile, thetas, mixtures.sticks.weights, atoms)
+        )
 
     def _guess(self, quantile: float, rng: np.random.Generator) -> Gaussian:
-        mean, factor = self.tamed.approximate(self.tamed.target(quantile), rng)
+        mean, factor = self.tamed.approximate(self.tamed.posterior(quantile), rng)
         size = len(self.design.terms)
         return Gaussian(mean[:size], np.linalg.cholesky(factor[:size] @ factor[:size].T))
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bqr_jax.kernels import gamma
-from bqr_jax.models.mixture.target import Mixture
+from bqr_jax.models.mixture.posterior import Mixture
 from bqr_jax.sampling.runtime import AnyArray
 
 

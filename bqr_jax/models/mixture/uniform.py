@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bqr_jax.models.mixture.errors import TINY, UNIFORM, Errors
+from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, MixtureRows, break_sticks
 from bqr_jax.models.mixture.scale_base import ScaleBase
 from bqr_jax.models.mixture.steps import Steps
-from bqr_jax.models.mixture.target import Mixture, Part, Target, break_sticks
 
 # The first sticks hold nearly all the weight, and the atoms of light ones move freely anyway.
 _SHARE_SLID = 0.5
@@ -28,43 +28,49 @@ def errors(quantile: Array, weights: Array, atoms: Array) -> Errors:
 
 
 def update(
-    rng_key: PRNGKeyArray, theta: Array, mixture: Mixture, target: Target
+    rng_key: PRNGKeyArray, theta: Array, mixture: Mixture, posterior: MixturePosterior
 ) -> tuple[Array, Mixture, Callable[[Array], Array]]:
     """Update the mixture. The coefficients' density has the allocations summed out."""
-    keys, quantile, weights = jax.random.split(rng_key, 6), target.quantile, mixture.sticks.weights
+    keys, quantile, weights = (
+        jax.random.split(rng_key, 6),
+        posterior.quantile,
+        mixture.sticks.weights,
+    )
     current = errors(quantile, weights, mixture.atoms)
-    residuals = target.residuals(keys[0], theta, lambda _: current)
-    side, distance = (residuals >= 0).astype(jnp.int32), abs(residuals) * target.weights
+    residuals = posterior.residuals(keys[0], theta, lambda _: current)
+    side, distance = (residuals >= 0).astype(jnp.int32), abs(residuals) * posterior.weights
 
     atoms = jax.vmap(_slide, (0, 0, 0, 0, 0, None))(
         jax.random.split(keys[1]),
         weights,
         mixture.atoms,
         mixture.base,
-        jnp.where((side == jnp.arange(2)[:, None]) & (target.weights > 0), distance, -1),
-        target.base,
+        jnp.where((side == jnp.arange(2)[:, None]) & (posterior.weights > 0), distance, -1),
+        posterior.base,
     )
     uniforms = jax.random.uniform(keys[2], distance.shape, minval=2.0**-53)
     labels = side, Steps.of(quantile, weights, atoms).allocate(uniforms, residuals)
-    counts = jnp.zeros_like(atoms).at[labels].add(target.weights)
+    counts = jnp.zeros_like(atoms).at[labels].add(posterior.weights)
     furthest = jnp.zeros_like(atoms).at[labels].max(distance)
 
     # An atom is an inverse gamma above its furthest row. Slicing under exp(-d / atom) turns that
     # factor into one more bound, and leaves a Pareto.
     slack, rise = jax.random.exponential(keys[3], (2, *atoms.shape))
     least = jnp.maximum(furthest, 1 / (1 / atoms + slack / mixture.base[:, None]))
-    atoms = least * jnp.exp(rise / (target.base.shape + counts))
-    mixture = target.base.refresh(keys[4], mixture._replace(atoms=atoms), counts > 0)
-    mixture = break_sticks(keys[5], mixture, counts, target)
+    atoms = least * jnp.exp(rise / (posterior.base.shape + counts))
+    mixture = posterior.base.refresh(keys[4], mixture._replace(atoms=atoms), counts > 0)
+    mixture = break_sticks(keys[5], mixture, counts, posterior)
     steps = Steps.of(quantile, mixture.sticks.weights, mixture.atoms)
 
     def logdensity(theta: Array) -> Array:
-        return target.prior.log_kernel(theta) + sum(_summed(theta, steps, p) for p in target.parts)
+        return posterior.prior.log_kernel(theta) + sum(
+            _summed(theta, steps, p) for p in posterior.parts
+        )
 
     return theta, mixture, logdensity
 
 
-def _summed(theta: Array, steps: Steps, part: Part) -> Array:
+def _summed(theta: Array, steps: Steps, part: MixtureRows) -> Array:
     if part.upper is None:
         return steps.log_density(part.lower - part.centre(theta)) @ part.weights
     return part.log_likelihood(theta, steps)

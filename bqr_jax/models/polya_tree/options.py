@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from bqr_jax.errors import InputError, unknown
-from bqr_jax.models import coefficient_prior
-from bqr_jax.models.priors import Gamma, Lasso, Normal, SpikeAndSlab, settle_count
+from bqr_jax.priors import Gamma, Lasso, Normal, SpikeAndSlab, settle_count
+from bqr_jax.terms import coefficient_prior
 
 Prior: TypeAlias = (
     Literal["weak", "flat", "normal", "lasso", "spike_and_slab"] | Normal | Lasso | SpikeAndSlab

@@ -8,20 +8,20 @@ from scipy import linalg
 
 from bqr_jax.data.design import Design
 from bqr_jax.errors import InputError
-from bqr_jax.models import coefficient_prior
-from bqr_jax.models.coefficient_prior import CoefficientPrior, Columns
 from bqr_jax.models.polya_tree.options import DEPTHS, PolyaTree, Prior
+from bqr_jax.models.polya_tree.posterior import TreePosterior, TreeRows
 from bqr_jax.models.polya_tree.selection import Selection
-from bqr_jax.models.polya_tree.target import Part, Target
-from bqr_jax.models.priors import Gamma
-from bqr_jax.models.standardise import (
+from bqr_jax.priors import Gamma
+from bqr_jax.sampling.approximation import Gaussian
+from bqr_jax.sampling.runtime import pad
+from bqr_jax.terms import coefficient_prior
+from bqr_jax.terms.coefficient_prior import CoefficientPrior, Columns
+from bqr_jax.terms.standardise import (
     Standardised,
     least_squares,
     typical_size,
     without_outliers,
 )
-from bqr_jax.sampling.approximation import Gaussian
-from bqr_jax.sampling.runtime import pad
 
 # What the response's spread is to the location's priors, this is to the scale's. A scale that
 # changes by much more, for each standard deviation of a term, is negative at some row.
@@ -30,7 +30,7 @@ _MOST_CENSORED_COPIES = 500_000
 _PRIORS = ("`prior` is for the location's terms", "`scale_prior` is for the scale's slopes")
 
 
-class Problem:
+class TreeProblem:
     """`coefficients` are the location's and then the scale's slopes, which start `theta`."""
 
     def __init__(self, options: PolyaTree, design: Design) -> None:
@@ -69,7 +69,7 @@ class Problem:
         return self.origin + theta[..., :-2] @ self.jacobian.T
 
     @cached_property
-    def target(self) -> Target:
+    def posterior(self) -> TreePosterior:
         """With a spike and slab, every term is in its slab until `Selection.about` frees them."""
         matrices, *rest = zip(*self.priors, strict=True)
         matrix, (shift, *masks) = linalg.block_diag(*matrices), map(np.concatenate, rest)
@@ -90,7 +90,7 @@ class Problem:
         bounds = self.units.residual(np.stack(self.design.response))
         copies = np.repeat(np.flatnonzero(~is_exact), weights[~is_exact].astype(int))
         precision = self.options.precision
-        return Target(
+        return TreePosterior(
             self._part(np.flatnonzero(is_exact), bounds[:1], weights),
             self._part(copies, bounds, np.ones(len(weights))),
             prior,
@@ -101,7 +101,7 @@ class Problem:
 
     def guess(self) -> Gaussian:
         """Roughly where `theta` lies, by a normal model's information. Its mean has a density."""
-        target, weights = self.target, self.design.weights
+        posterior, weights = self.posterior, self.design.weights
         matrix, slopes = self.units.matrix, self._whitened_slopes
         sizes = np.minimum(np.abs(self.residuals), 4 * typical_size(self.residuals, self.shares))
         line = least_squares(np.insert(slopes, 0, 1, axis=1), sizes, self.shares)
@@ -121,10 +121,10 @@ class Problem:
         information = np.linalg.inv(covariance)
         mean = np.concatenate([np.zeros(self.size), gamma, [np.log(sigma), 0]])
 
-        prior = target.prior
+        prior = posterior.prior
         pull = prior.matrix.T @ (prior.shift * (prior.is_normal + prior.is_laplace))
-        pull = np.append(pull, target.shapes * np.log(target.shapes / target.rates))
-        total = information + linalg.block_diag(prior.information(), np.diag(target.shapes))
+        pull = np.append(pull, posterior.shapes * np.log(posterior.shapes / posterior.rates))
+        total = information + linalg.block_diag(prior.information(), np.diag(posterior.shapes))
         mean = np.linalg.solve(total, information @ mean + pull)
         mean[self.size : -2] = self._positive(mean[self.size : -2])
         # A censored row's probability underflows at about 38 sigma.
@@ -140,13 +140,13 @@ class Problem:
         """Shrink the scale's whitened slopes until no row has under a tenth of the anchor's."""
         return gamma * 0.9 / max(-(self._whitened_slopes @ gamma).min(), 0.9)
 
-    def _part(self, rows: np.ndarray, bounds: np.ndarray, weights: np.ndarray) -> Part | None:
+    def _part(self, rows: np.ndarray, bounds: np.ndarray, weights: np.ndarray) -> TreeRows | None:
         if not len(rows):
             return None
         # Padding repeats a real row, so that its scale is positive whenever theirs are.
         weights, rows = pad(weights[rows]), pad(rows, rows[0])
         matrices = self.units.matrix[rows].T, self._whitened_slopes[rows].T, bounds[:, rows]
-        return Part(*map(np.ascontiguousarray, (*matrices, weights)))
+        return TreeRows(*map(np.ascontiguousarray, (*matrices, weights)))
 
 
 def _resolve(which: str, prior: Prior, columns: Columns) -> tuple[CoefficientPrior, str]:

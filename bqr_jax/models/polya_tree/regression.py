@@ -13,9 +13,9 @@ from bqr_jax import distributions
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.models import base, misfit
 from bqr_jax.models.base import Draws, Groups, Model, PerDrawAndRow, Reach, Settings
-from bqr_jax.models.polya_tree import doubts, sampler, tree
+from bqr_jax.models.polya_tree import sampler, tree, warnings
 from bqr_jax.models.polya_tree.options import PolyaTree
-from bqr_jax.models.polya_tree.problem import Problem
+from bqr_jax.models.polya_tree.problem import TreeProblem
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.progress import Progress
 from bqr_jax.sampling.runtime import map_draws, pad
@@ -30,7 +30,7 @@ _ADVICE = misfit.Advice(
 )
 
 
-class Whole(NamedTuple):
+class TreeDraws(NamedTuple):
     """Draws of the model. `location` and `gamma` are zero at the terms that they do not have."""
 
     location: Float[np.ndarray, "sample term"]
@@ -60,7 +60,7 @@ class PolyaTreeRegression(Model):
     tail_advice = "Here that is a normal one, which may be far too light."
 
     def __init__(self, options: PolyaTree, design: Design) -> None:
-        self.problem = problem = Problem(options, design)
+        self.problem = problem = TreeProblem(options, design)
         super().__init__(replace(options, depth=problem.depth, sigma=problem.sigma), design)
         self.edges = tree.stored_edges(problem.depth)
         self.terms = dict(zip(_PARTS, (problem.location.terms, problem.scale.terms), strict=True))
@@ -109,8 +109,10 @@ class PolyaTreeRegression(Model):
             "posterior": draws.sel(quantile=list(quantiles)),
             "sample_stats": probed.assign({k: (("chain", "draw"), v) for k, v in stats.items()}),
         }
-        spikes = [*doubts.copies(self.problem, parameters.precision)] or doubts.ties(self.problem)
-        return groups, [*spikes, *misfit.doubts(self.design, draws["beta"], _ADVICE)]
+        spikes = [*warnings.copies(self.problem, parameters.precision)] or warnings.ties(
+            self.problem
+        )
+        return groups, [*spikes, *misfit.warnings(self.design, draws["beta"], _ADVICE)]
 
     def sample_prior(self, quantiles: Sequence[float], settings: Settings) -> xr.Dataset:
         rng, count = base.stream(settings.seed, 0.5), settings.chains * settings.draws
@@ -133,7 +135,7 @@ class PolyaTreeRegression(Model):
 
     def reader(self, group: xr.Dataset) -> Callable[[float], Draws]:
         @cache
-        def whole() -> Whole:
+        def whole() -> TreeDraws:
             return self._whole(base.flat(group.drop_vars("beta")))
 
         def draws(quantile: float) -> Draws:
@@ -190,23 +192,23 @@ class PolyaTreeRegression(Model):
         found = map_draws(_Call(method), (trees, padded), self.edges)
         return np.where(np.isnan(values[0]), np.nan, found[:, : values[0].shape[1]])
 
-    def _coefficients(self, whole: Whole, quantiles: Sequence[float]) -> np.ndarray:
+    def _coefficients(self, whole: TreeDraws, quantiles: Sequence[float]) -> np.ndarray:
         # Lengths are multiples of eight, so that compiled code is reused.
         levels = np.tile(np.resize(quantiles, -(-len(quantiles) // 8) * 8), (len(whole.sigma), 1))
         errors = map_draws(_Call("icdf"), (whole.reported, [levels]), self.edges)
         errors = np.where(levels == 0.5, 0, whole.sigma[:, None] * errors)[:, : len(quantiles)]
         return whole.location[:, None] + errors[..., None] * whole.gamma[:, None]
 
-    def _whole(self, variables: dict[str, np.ndarray]) -> Whole:
+    def _whole(self, variables: dict[str, np.ndarray]) -> TreeDraws:
         location, gamma = (
             variables[name] @ np.equal.outer(self.terms[part], self.design.terms)
             for name, part in zip(("location", "gamma"), _PARTS, strict=True)
         )
         trees = variables["tree"], variables.get("mean_tree")
-        return Whole(location, gamma, variables["sigma"], *trees)
+        return TreeDraws(location, gamma, variables["sigma"], *trees)
 
     def _dataset(
-        self, parameters: sampler.Parameters, quantiles: Sequence[float], settings: Settings
+        self, parameters: sampler.TreeParameters, quantiles: Sequence[float], settings: Settings
     ) -> xr.Dataset:
         location, slopes = np.split(parameters.coefficients, [self.problem.size], axis=1)
         variables: base.Variables = {

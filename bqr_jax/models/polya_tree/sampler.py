@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float
 from bqr_jax.distributions.polya_tree import Counts
 from bqr_jax.errors import InputError
 from bqr_jax.models.polya_tree import tree
-from bqr_jax.models.polya_tree.problem import Problem
-from bqr_jax.models.polya_tree.target import Posterior
+from bqr_jax.models.polya_tree.posterior import MarginalTree
+from bqr_jax.models.polya_tree.problem import TreeProblem
 from bqr_jax.sampling import tempered
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.chains import Chains
@@ -23,7 +23,7 @@ _MOST_WORK, _MOST_THINNING = 2**17, 64
 _MOST_REJECTIONS, _PRIOR_MOVES, _MOST_PRIOR_SWEEPS, _CHUNK_ELEMENTS = 200, 50, 5000, 2**21
 
 
-class Parameters(NamedTuple):
+class TreeParameters(NamedTuple):
     """In the user's units. `coefficients` are the location's and then the scale's slopes."""
 
     coefficients: Float[np.ndarray, "sample d"]
@@ -34,19 +34,19 @@ class Parameters(NamedTuple):
     mean_tree: Float[np.ndarray, "sample cell"] | None
 
 
-def sweep(problem: Problem) -> tuple[tempered.Sweep, int]:
+def sweep(problem: TreeProblem) -> tuple[tempered.Sweep, int]:
     """The step, and its number of rungs: the more rows, the rougher the posterior."""
-    posterior = Posterior(problem.depth, problem.options.tree == "mean")
+    posterior = MarginalTree(problem.depth, problem.options.tree == "mean")
     rungs = 4 if problem.design.weights.sum() <= 1000 else 8
     moves = _SCORES_PER_SWEEP // rungs
     return tempered.Sweep(posterior, moves), rungs
 
 
 def from_posterior(
-    problem: Problem, chains: Chains, warmup: int, draws: int
-) -> tuple[Parameters, dict[str, np.ndarray]]:
+    problem: TreeProblem, chains: Chains, warmup: int, draws: int
+) -> tuple[TreeParameters, dict[str, np.ndarray]]:
     """With a spike and slab, `warmup` is run twice: with all terms in their slabs, then freely."""
-    target, guess, (step, rungs) = problem.target, problem.guess(), sweep(problem)
+    posterior, guess, (step, rungs) = problem.posterior, problem.guess(), sweep(problem)
     size, count = len(guess.mean), problem.is_selected.sum()
     starts = guess.colour(1.5 * chains.rng.standard_normal((chains.count, size)))
     starts[:, problem.size : -2] = guess.mean[problem.size : -2]
@@ -55,24 +55,24 @@ def from_posterior(
     work = len(problem.design.weights) + 2**problem.depth
     sampler = tempered.Sampler(
         step,
-        target,
+        posterior,
         chains,
         Gaussian(np.pad(guess.mean, (0, count)), factor),
         np.pad(starts, ((0, 0), (0, count))),
-        0 if target.censored is None else len(target.censored.weights),
+        0 if posterior.censored is None else len(posterior.censored.weights),
         rungs,
         int(np.clip(_MOST_WORK // work, 1, _MOST_THINNING)),
     )
     sampler.warm_up(warmup)
 
-    if target.selection is not None:
+    if posterior.selection is not None:
         mean, factor = sampler.ladder.reference
         in_slabs = Gaussian(mean[:size], np.linalg.cholesky(factor[:size] @ factor[:size].T))
-        selection = target.selection.about(in_slabs)
+        selection = posterior.selection.about(in_slabs)
         switches = np.tile(np.minimum(selection.thresholds - 0.1, 0), (chains.count, 1))
         sampler = replace(
             sampler,
-            data=target._replace(selection=selection),
+            data=posterior._replace(selection=selection),
             guess=Gaussian(np.zeros(size + count), np.eye(size + count)),
             starts=np.hstack([in_slabs.whiten(sampler.positions[:, :size]), switches]),
         )
@@ -83,10 +83,12 @@ def from_posterior(
     is_included = np.ones((len(theta), size - 2), bool)
     is_included[:, problem.is_selected] = selected
     sigma, precision = np.exp(theta[:, -2:].T) * [[problem.units.unit], [1]]
-    return Parameters(problem.to_coefficients(theta), is_included, sigma, precision, *trees), stats
+    return TreeParameters(
+        problem.to_coefficients(theta), is_included, sigma, precision, *trees
+    ), stats
 
 
-def from_prior(problem: Problem, rng: np.random.Generator, count: int) -> Parameters:
+def from_prior(problem: TreeProblem, rng: np.random.Generator, count: int) -> TreeParameters:
     standard, is_in = _propose(problem, 0, rng, count)
     location = standard @ np.linalg.inv(problem.priors[0].matrix).T
     pieces = np.array_split(np.arange(count), 1 + count * len(problem.slopes) // _CHUNK_ELEMENTS)
@@ -97,7 +99,7 @@ def from_prior(problem: Problem, rng: np.random.Generator, count: int) -> Parame
     sigma, precision = (rng.gamma(p.shape, 1 / p.rate, count).clip(1e-300) for p in priors)
     trees = map_draws(_prior_tree, (key_data(rng, count), precision), np.zeros(2**problem.depth))
     mean = np.tile(np.diff(tree.stored_edges(problem.depth)), (count, 1))
-    return Parameters(
+    return TreeParameters(
         np.hstack([location, slopes]),
         np.hstack([is_in, is_sloped]),
         sigma,
@@ -112,7 +114,7 @@ def _prior_tree(draw: tuple[Any, Any], no_counts: Any) -> Any:
 
 
 def _propose(
-    problem: Problem, part: int, rng: np.random.Generator, count: int
+    problem: TreeProblem, part: int, rng: np.random.Generator, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Independent draws of one prior's `matrix @ coefficients`, and of their indicators."""
     prior = problem.priors[part]
@@ -122,7 +124,7 @@ def _propose(
 
 
 def _positive(
-    problem: Problem, rng: np.random.Generator, count: int
+    problem: TreeProblem, rng: np.random.Generator, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The scale's slopes under their prior, by rejection.
 

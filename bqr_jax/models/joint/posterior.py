@@ -57,7 +57,7 @@ class Geometry(NamedTuple):
         return values, rates * jnp.exp(self.log_heights[:, None] - self.base.log_prob(values))
 
 
-class Block(NamedTuple):
+class JointRows(NamedTuple):
     """Padded rows. Exact ones have no `upper`."""
 
     columns: Float[AnyArray, "p n"]
@@ -78,7 +78,7 @@ class LocationPrior(NamedTuple):
         return -jnp.where(self.is_cauchy, jnp.log1p(squares), squares / 2).sum()
 
 
-class Target(NamedTuple):
+class JointPosterior(NamedTuple):
     """The data and priors. A prior that is None belongs to a parameter that the base fixes.
 
     The sampler moves the plane and the scale that `middle` and `gauge` measure, as weights on a
@@ -86,7 +86,7 @@ class Target(NamedTuple):
     """
 
     geometry: Geometry
-    blocks: tuple[Block, ...]
+    blocks: tuple[JointRows, ...]
     location: LocationPrior | None
     variance: Float[AnyArray, " 2"] | None
     hyperpriors: Float[AnyArray, "k 2"]
@@ -95,7 +95,7 @@ class Target(NamedTuple):
     gauge: Float[AnyArray, " node"]
 
 
-def row_log_likelihoods(fitted: Curves, base: Base, block: Block) -> Float[Array, " n"]:
+def row_log_likelihoods(fitted: Curves, base: Base, block: JointRows) -> Float[Array, " n"]:
     features, offset = fitted.features(block.columns), fitted.plane @ block.columns
     if block.upper is None:
         return curves.log_density(fitted.spline, base, features, block.lower - offset)
@@ -103,9 +103,9 @@ def row_log_likelihoods(fitted: Curves, base: Base, block: Block) -> Float[Array
     return curves.log_probability(fitted.spline, base, features, *bounds)
 
 
-def log_likelihood(fitted: Curves, target: Target) -> Array:
-    base = target.geometry.base
-    totals = [row_log_likelihoods(fitted, base, rows) @ rows.weights for rows in target.blocks]
+def log_likelihood(fitted: Curves, posterior: JointPosterior) -> Array:
+    base = posterior.geometry.base
+    totals = [row_log_likelihoods(fitted, base, rows) @ rows.weights for rows in posterior.blocks]
     return sum(totals[1:], totals[0])
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from bqr_jax.models.polya_tree.problem import Problem
-from bqr_jax.models.polya_tree.target import Posterior, Target
+from bqr_jax.models.polya_tree.posterior import MarginalTree, TreePosterior
+from bqr_jax.models.polya_tree.problem import TreeProblem
 from bqr_jax.sampling.runtime import map_draws, pad
 
 # A row's average number of copies, and the precision under which the tree has seized on them.
@@ -22,7 +22,7 @@ _ROUGHNESS, _NARROWNESS = 10, 3
 _GRID = np.stack(np.meshgrid(np.linspace(-0.6, 1.2, 10), np.linspace(-7, 2, 10)), -1).reshape(-1, 2)
 
 
-def copies(problem: Problem, precision: np.ndarray) -> Iterator[str]:
+def copies(problem: TreeProblem, precision: np.ndarray) -> Iterator[str]:
     """Copies of a row, by its weight or in the table, have equal errors at any coefficients."""
     design = problem.design
     is_exact = design.response.is_exact
@@ -38,18 +38,18 @@ def copies(problem: Problem, precision: np.ndarray) -> Iterator[str]:
         )
 
 
-def ties(problem: Problem) -> Iterator[str]:
+def ties(problem: TreeProblem) -> Iterator[str]:
     """Equal responses are equal errors where all slopes are zero, and every level rewards that.
 
     This compares the density there, and at a rough fit, with the rough fit's once ties are broken.
     """
     response, units = problem.design.response, problem.units
     values, codes = np.unique(y := response.lower[response.is_exact], return_inverse=True)
-    target = problem.target._replace(selection=None)
-    if target.exact is None or not 1 < len(values) < _MOST_DISTINCT * len(y):
+    posterior = problem.posterior._replace(selection=None)
+    if posterior.exact is None or not 1 < len(values) < _MOST_DISTINCT * len(y):
         return
     noise = np.gradient(values)[codes] * np.random.default_rng(0).uniform(-0.5, 0.5, len(y))
-    untied = target.exact._replace(bounds=target.exact.bounds + pad(noise) / units.unit)
+    untied = posterior.exact._replace(bounds=posterior.exact.bounds + pad(noise) / units.unit)
 
     rough = problem.guess().mean
     level = np.median(y) * (np.array(problem.location.terms) == "Intercept")
@@ -59,7 +59,7 @@ def ties(problem: Problem) -> Iterator[str]:
     thetas[:, -2:] = thetas[:, -2:] * [1, 0] + np.tile(_GRID, (2, 1))
     tied, broken = (
         np.nan_to_num(map_draws(_Height(problem.depth), thetas, each), nan=-np.inf)
-        for each in (target, target._replace(exact=untied))
+        for each in (posterior, posterior._replace(exact=untied))
     )
     if tied.max() - broken.max() > _ROUGHNESS + _NARROWNESS * (len(rough) - 3):
         half = np.median(np.diff(values)) / 2
@@ -78,6 +78,6 @@ class _Height:
 
     depth: int
 
-    def __call__(self, theta: Array, target: Target) -> Array:
-        hidden = 0 if target.censored is None else len(target.censored.weights)
-        return Posterior(self.depth, False).logdensity(theta, jnp.full(hidden, 0.5), target)
+    def __call__(self, theta: Array, posterior: TreePosterior) -> Array:
+        hidden = 0 if posterior.censored is None else len(posterior.censored.weights)
+        return MarginalTree(self.depth, False).logdensity(theta, jnp.full(hidden, 0.5), posterior)

@@ -9,12 +9,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from bqr_jax.kernels import stick_breaking
 from bqr_jax.kernels.stick_breaking import StickBreakingState
-from bqr_jax.models.coefficient_prior import CoefficientPrior
 from bqr_jax.models.mixture.errors import TINY, Errors
 from bqr_jax.sampling.runtime import AnyArray
+from bqr_jax.terms.coefficient_prior import CoefficientPrior
 
 
-class Part(NamedTuple):
+class MixtureRows(NamedTuple):
     """Rows of one kind: exact at `lower` if there is no `upper`, and censored otherwise.
 
     `weights` are 1, or 0 for padding. Fitted values are clipped to any `limits`. `place` is the
@@ -49,11 +49,11 @@ class Part(NamedTuple):
         return errors.sample_between(rng_key, self.lower - centre, self.upper - centre)
 
 
-class Target(NamedTuple):
+class MixturePosterior(NamedTuple):
     """`concentration` holds each process's gamma prior, and `base` the priors of its atoms."""
 
     quantile: AnyArray
-    parts: tuple[Part, ...]
+    parts: tuple[MixtureRows, ...]
     prior: CoefficientPrior
     concentration: Float[AnyArray, "2 side"]
     base: Any
@@ -63,7 +63,7 @@ class Target(NamedTuple):
         return jnp.concatenate([part.weights for part in self.parts])
 
     def residuals(
-        self, rng_key: PRNGKeyArray, theta: Array, errors: Callable[[Part], Errors]
+        self, rng_key: PRNGKeyArray, theta: Array, errors: Callable[[MixtureRows], Errors]
     ) -> Array:
         return jnp.concatenate([p.residuals(rng_key, theta, errors(p)) for p in self.parts])
 
@@ -82,10 +82,13 @@ class Mixture(NamedTuple):
 
 
 def break_sticks(
-    rng_key: PRNGKeyArray, mixture: Mixture, counts: Float[Array, "side k"], target: Target
+    rng_key: PRNGKeyArray,
+    mixture: Mixture,
+    counts: Float[Array, "side k"],
+    posterior: MixturePosterior,
 ) -> Mixture:
     """Draw the labels, concentrations and weights, and put the atoms in the new order."""
     keys, kernel = jax.random.split(rng_key, len(counts)), stick_breaking.build_kernel()
-    sticks, info = jax.vmap(kernel)(keys, mixture.sticks, counts, *target.concentration)
+    sticks, info = jax.vmap(kernel)(keys, mixture.sticks, counts, *posterior.concentration)
     atoms = mixture.atoms[jnp.arange(len(counts))[:, None], info.order]
     return Mixture(sticks, atoms, mixture.base, (counts > 0).sum(axis=1))

@@ -35,7 +35,7 @@ class Base(NamedTuple):
     count_rates: Float[AnyArray, " count"]
 
 
-class Mixture(NamedTuple):
+class MixingDistribution(NamedTuple):
     """`occupied` counts the components that hold rows."""
 
     sticks: StickBreakingState
@@ -44,7 +44,7 @@ class Mixture(NamedTuple):
     occupied: AnyArray
 
 
-class Prior(NamedTuple):
+class DensityPrior(NamedTuple):
     """Section 2.3's priors, in units where h is zero and H the identity.
 
     `degrees` are nu, a_V and a_S, and `variances` the diagonal of Sigma's expectation. `siblings`

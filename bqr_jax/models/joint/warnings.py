@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import xarray as xr
 
 from bqr_jax.models import misfit
-from bqr_jax.models.joint.problem import Problem
+from bqr_jax.models.joint.problem import JointProblem
 
 _FEWEST_RESIDUALS = 10
 _ADVICE = misfit.Advice(
@@ -17,7 +17,7 @@ _ADVICE = misfit.Advice(
 )
 
 
-def doubts(problem: Problem, beta: xr.DataArray) -> Iterator[str]:
+def of_fit(problem: JointProblem, beta: xr.DataArray) -> Iterator[str]:
     """`beta` holds the draws at the fitted quantiles and at `PROBES`."""
     design = problem.design
     if problem.is_base_fitted and len(design.weights) < len(design.terms) + _FEWEST_RESIDUALS:
@@ -26,4 +26,4 @@ def doubts(problem: Problem, beta: xr.DataArray) -> Iterator[str]:
             "base from, so the intervals may be far too narrow. Give the base's numbers, as in "
             "bqr.models.Joint(base=bqr.models.StudentT(df=5, scale=...))."
         )
-    yield from misfit.doubts(design, beta, _ADVICE)
+    yield from misfit.warnings(design, beta, _ADVICE)

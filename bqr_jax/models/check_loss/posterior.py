@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, check_loss
 from bqr_jax.models.check_loss import folded
 from bqr_jax.models.check_loss.folded import Folded, Paired
-from bqr_jax.models.coefficient_prior import CoefficientPrior
+from bqr_jax.terms.coefficient_prior import CoefficientPrior
 
 
 class Clipped(NamedTuple):
@@ -42,7 +42,7 @@ class Censored(NamedTuple):
     weights: Float[np.ndarray, " m"]
 
 
-class Target(NamedTuple):
+class CheckLossPosterior(NamedTuple):
     """All that the density reads. A part that is None is left out of the compiled code."""
 
     quantile: float
@@ -59,51 +59,58 @@ class Target(NamedTuple):
         return self.fixed_scale is None and self.censored is not None
 
 
-def logdensity(position: Float[Array, " d"], target: Target) -> Float[Array, ""]:
+def logdensity(position: Float[Array, " d"], posterior: CheckLossPosterior) -> Float[Array, ""]:
     """The log of prior times likelihood, less `log_constant`."""
-    censored, theta = target.censored, position[: len(target.prior.shift)]
-    if isinstance(target.observed, Folded | Paired):
-        loss = folded.loss(theta, target.observed)
+    censored, theta = posterior.censored, position[: len(posterior.prior.shift)]
+    if isinstance(posterior.observed, Folded | Paired):
+        loss = folded.loss(theta, posterior.observed)
     else:
-        loss = jax.lax.map(partial(_clipped_loss, theta, target.quantile), target.observed).sum()
+        loss = jax.lax.map(
+            partial(_clipped_loss, theta, posterior.quantile), posterior.observed
+        ).sum()
 
-    total = target.prior.log_kernel(theta)
-    shape, rate = target.scale_shape + target.num_observed, target.scale_rate + loss
-    if target.fixed_scale is not None:
-        scale = jnp.asarray(target.fixed_scale)
+    total = posterior.prior.log_kernel(theta)
+    shape, rate = posterior.scale_shape + posterior.num_observed, posterior.scale_rate + loss
+    if posterior.fixed_scale is not None:
+        scale = jnp.asarray(posterior.fixed_scale)
         total -= loss / scale
-    elif target.samples_scale:
+    elif posterior.samples_scale:
         scale = jnp.exp(position[-1])
         total -= shape * position[-1] + rate / scale
     else:
         return total - shape * jnp.log(rate)
     if censored is not None:
         errors = AsymmetricLaplace(
-            theta @ censored.matrix, scale, target.quantile, validate_args=False
+            theta @ censored.matrix, scale, posterior.quantile, validate_args=False
         )
         total += errors.log_interval_prob(censored.lower, censored.upper) @ censored.weights
     return total
 
 
-def in_float32(target: Target) -> Target:
+def in_float32(posterior: CheckLossPosterior) -> CheckLossPosterior:
     """Score the rows in single precision. Sums over blocks, and all else, stay in double."""
-    observed = cast(Folded, target.observed)
-    return target._replace(observed=observed._replace(rows=observed.rows.astype(np.float32)))
+    observed = cast(Folded, posterior.observed)
+    return posterior._replace(observed=observed._replace(rows=observed.rows.astype(np.float32)))
 
 
-def in_pairs(target: Target) -> Target:
+def in_pairs(posterior: CheckLossPosterior) -> CheckLossPosterior:
     """Lay the rows out for scoring hundreds of positions at once, where that is the faster way."""
-    if isinstance(target.observed, Folded) and len(target.prior.shift) <= folded.MOST_PAIRED_TERMS:
-        return target._replace(observed=Paired.of(target.observed))
-    return target
+    if (
+        isinstance(posterior.observed, Folded)
+        and len(posterior.prior.shift) <= folded.MOST_PAIRED_TERMS
+    ):
+        return posterior._replace(observed=Paired.of(posterior.observed))
+    return posterior
 
 
-def logdensity_with_scale(position: Float[Array, " d"], target: Target) -> Float[Array, ""]:
+def logdensity_with_scale(
+    position: Float[Array, " d"], posterior: CheckLossPosterior
+) -> Float[Array, ""]:
     """As `logdensity`, with log(sigma) last in the position even where it would integrate out."""
     log_scale, scale = position[-1], jnp.exp(position[-1])
-    given_scale = logdensity(position[:-1], target._replace(fixed_scale=cast(float, scale)))
-    shape = target.scale_shape + target.num_observed
-    return given_scale - shape * log_scale - target.scale_rate / scale
+    given_scale = logdensity(position[:-1], posterior._replace(fixed_scale=cast(float, scale)))
+    shape = posterior.scale_shape + posterior.num_observed
+    return given_scale - shape * log_scale - posterior.scale_rate / scale
 
 
 def _clipped_loss(theta: Float[Array, " p"], quantile: float, block: Clipped) -> Float[Array, ""]:
@@ -116,35 +123,45 @@ def _clipped_loss(theta: Float[Array, " p"], quantile: float, block: Clipped) ->
     return check_loss(block.value - fitted, quantile) @ block.weights
 
 
-def log_constant(target: Target, unit: float) -> float:
+def log_constant(posterior: CheckLossPosterior, unit: float) -> float:
     """The rest of the log joint density of the position and the response, in the user's units."""
-    total = target.num_observed * math.log(target.quantile * (1 - target.quantile) / unit)
-    if target.fixed_scale is not None:
-        return total - target.num_observed * math.log(target.fixed_scale)
-    if target.scale_shape > 0:
-        total += target.scale_shape * math.log(target.scale_rate) - math.lgamma(target.scale_shape)
+    total = posterior.num_observed * math.log(posterior.quantile * (1 - posterior.quantile) / unit)
+    if posterior.fixed_scale is not None:
+        return total - posterior.num_observed * math.log(posterior.fixed_scale)
+    if posterior.scale_shape > 0:
+        total += posterior.scale_shape * math.log(posterior.scale_rate) - math.lgamma(
+            posterior.scale_shape
+        )
     return (
         total
-        if target.samples_scale
-        else total + math.lgamma(target.scale_shape + target.num_observed)
+        if posterior.samples_scale
+        else total + math.lgamma(posterior.scale_shape + posterior.num_observed)
     )
 
 
-def losses(positions: np.ndarray, logdensities: np.ndarray, target: Target) -> np.ndarray:
+def losses(
+    positions: np.ndarray, logdensities: np.ndarray, posterior: CheckLossPosterior
+) -> np.ndarray:
     """Each draw's loss, read back from its density at no cost per row. Needs no censored rows."""
-    log_likelihood = logdensities - target.prior.log_kernel(positions)
-    if target.fixed_scale is not None:
-        return -target.fixed_scale * log_likelihood
-    return np.exp(-log_likelihood / (target.scale_shape + target.num_observed)) - target.scale_rate
+    log_likelihood = logdensities - posterior.prior.log_kernel(positions)
+    if posterior.fixed_scale is not None:
+        return -posterior.fixed_scale * log_likelihood
+    return (
+        np.exp(-log_likelihood / (posterior.scale_shape + posterior.num_observed))
+        - posterior.scale_rate
+    )
 
 
 def scales(
-    positions: np.ndarray, logdensities: np.ndarray, target: Target, rng: np.random.Generator
+    positions: np.ndarray,
+    logdensities: np.ndarray,
+    posterior: CheckLossPosterior,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """The scale that goes with each draw. If it was integrated out, from its full conditional."""
-    if target.fixed_scale is not None:
-        return np.full(logdensities.shape, target.fixed_scale)
-    if target.samples_scale:
+    if posterior.fixed_scale is not None:
+        return np.full(logdensities.shape, posterior.fixed_scale)
+    if posterior.samples_scale:
         return np.exp(positions[..., -1])
-    rates = target.scale_rate + losses(positions, logdensities, target)
-    return rates / rng.gamma(target.scale_shape + target.num_observed, size=rates.shape)
+    rates = posterior.scale_rate + losses(positions, logdensities, posterior)
+    return rates / rng.gamma(posterior.scale_shape + posterior.num_observed, size=rates.shape)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from bqr_jax.data.table import first_row
 from bqr_jax.errors import InputError, listing
-from bqr_jax.models.density.problem import LEAST_BLUR, Problem
+from bqr_jax.models.density.problem import LEAST_BLUR, DensityProblem
 from bqr_jax.models.dirichlet import truncated
 
 # A variable's range over that of its middle nine tenths: where the prior's scale is far too wide,
@@ -18,7 +18,7 @@ _MOST_HEAPED, _MOST_COPIED = 0.15, 5
 _FLAT, _MOST_FLAT = 10, 0.05
 
 
-def of_data(problem: Problem) -> Iterator[str]:
+def of_data(problem: DensityProblem) -> Iterator[str]:
     for name, cause in _outliers(problem, _STRETCHED):
         if name not in (problem.options.sd or {}):
             yield (
@@ -29,7 +29,7 @@ def of_data(problem: Problem) -> Iterator[str]:
     yield from _copies(problem)
 
 
-def of_draws(problem: Problem, posterior: xr.Dataset) -> Iterator[str]:
+def of_draws(problem: DensityProblem, posterior: xr.Dataset) -> Iterator[str]:
     if cut := truncated(posterior["stick_weights"].values[..., -1]):
         yield f"For these data, {cut}"
     # A component that collapses pulls the scale that all of them share down with it.
@@ -45,12 +45,12 @@ def of_draws(problem: Problem, posterior: xr.Dataset) -> Iterator[str]:
         )
 
 
-def check_outliers(problem: Problem) -> None:
+def check_outliers(problem: DensityProblem) -> None:
     for _, cause in _outliers(problem, _TOO_STRETCHED):
         raise InputError(f"{cause} If it marks a missing value, make it NaN; or take logarithms.")
 
 
-def _outliers(problem: Problem, most: float) -> Iterator[tuple[str, str]]:
+def _outliers(problem: DensityProblem, most: float) -> Iterator[tuple[str, str]]:
     """The middle is that of the rows, or of the distinct values where a heap holds most rows."""
     for name, values in zip(problem.kernel.normal, problem.values, strict=True):
         seen = values[~np.isnan(values)]
@@ -65,7 +65,7 @@ def _outliers(problem: Problem, most: float) -> Iterator[tuple[str, str]]:
             yield name, f"{name!r} is {farthest:g} in {where}, though {most_of}."
 
 
-def _heap(problem: Problem) -> Iterator[str]:
+def _heap(problem: DensityProblem) -> Iterator[str]:
     design = problem.design
     if not (is_exact := design.response.is_exact).any():
         return
@@ -79,7 +79,7 @@ def _heap(problem: Problem) -> Iterator[str]:
         )
 
 
-def _copies(problem: Problem) -> Iterator[str]:
+def _copies(problem: DensityProblem) -> Iterator[str]:
     """Copies of a few rows, unlike ties among many, show no grid that could be smoothed over."""
     mean, num_values = problem.design.weights.mean(), len(np.unique(problem.values[-1]))
     if mean > _MOST_COPIED and num_values > 0.9 * len(problem.design.weights):

@@ -7,8 +7,8 @@ import numpy as np
 from bqr_jax.data.table import first_row
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.errors import listing
-from bqr_jax.models.check_loss.problem import Problem
-from bqr_jax.models.check_loss.target import Target, logdensity, losses
+from bqr_jax.models.check_loss.posterior import CheckLossPosterior, logdensity, losses
+from bqr_jax.models.check_loss.problem import CheckLossProblem
 from bqr_jax.sampling.adaptive import Sample
 from bqr_jax.sampling.approximation import BATCH, score
 
@@ -23,35 +23,37 @@ MOST_ROUNDING = 0.01
 _BINS, _REDISTRIBUTIONS = 256, 200
 
 
-def doubts(problem: Problem, target: Target, sample: Sample, scale: float) -> Iterator[str]:
+def at_quantile(
+    problem: CheckLossProblem, posterior: CheckLossPosterior, sample: Sample, scale: float
+) -> Iterator[str]:
     """Each reason to doubt the fit at this quantile, given the posterior mean of the scale."""
     thetas = sample.positions.reshape(-1, sample.positions.shape[-1])
     thetas = thetas[:, : len(problem.design.terms)]
     theta = thetas.mean(axis=0)
     lower, upper = (bound - problem.units.matrix @ theta for bound in problem.bounds)
-    for doubt in (
-        tied(problem, target.quantile, thetas) or _unsuited_scale(problem, target, theta),
+    for message in (
+        tied(problem, posterior.quantile, thetas) or _unsuited_scale(problem, posterior, theta),
         too_few_beyond(problem, lower, upper),
-        _on_plateau(problem, target, sample) or undetermined(problem, thetas),
-        _overruled(problem, target, theta),
-        _leans_on_shape(problem, target, lower, upper, scale),
+        _on_plateau(problem, posterior, sample) or undetermined(problem, thetas),
+        _overruled(problem, posterior, theta),
+        _leans_on_shape(problem, posterior, lower, upper, scale),
     ):
-        if doubt is not None:
-            yield f"At quantile {target.quantile:g}, {doubt}"
+        if message is not None:
+            yield f"At quantile {posterior.quantile:g}, {message}"
 
 
-def rounding(target: Target, sample: Sample) -> Iterator[str]:
+def rounding(posterior: CheckLossPosterior, sample: Sample) -> Iterator[str]:
     """Score some draws that were made in single precision again, in double."""
     some = np.linspace(0, sample.logdensities.size - 1, BATCH, dtype=int)
-    exact = score(logdensity, np.concatenate(sample.positions)[some], target)[0]
+    exact = score(logdensity, np.concatenate(sample.positions)[some], posterior)[0]
     if not (error := np.std(exact - sample.logdensities.ravel()[some])) <= MOST_ROUNDING:
         yield (
-            f"At quantile {target.quantile:g}, float32 puts errors of {error:.2g} in the log "
+            f"At quantile {posterior.quantile:g}, float32 puts errors of {error:.2g} in the log "
             f"density, where {MOST_ROUNDING} is safe. Leave `precision` out."
         )
 
 
-def too_few_beyond(problem: Problem, lower: np.ndarray, upper: np.ndarray) -> str | None:
+def too_few_beyond(problem: CheckLossProblem, lower: np.ndarray, upper: np.ndarray) -> str | None:
     weights, needed = problem.design.weights, max(_FEWEST_BEYOND, len(problem.design.terms))
     count, side = min((weights @ (upper < 0), "below"), (weights @ (lower > 0), "above"))
     if count >= needed:
@@ -63,12 +65,14 @@ def too_few_beyond(problem: Problem, lower: np.ndarray, upper: np.ndarray) -> st
     )
 
 
-def _on_plateau(problem: Problem, target: Target, sample: Sample) -> str | None:
+def _on_plateau(
+    problem: CheckLossProblem, posterior: CheckLossPosterior, sample: Sample
+) -> str | None:
     if not problem.clips:
         return None
-    loss = losses(sample.positions, sample.logdensities, target)
+    loss = losses(sample.positions, sample.logdensities, posterior)
     flat = [
-        problem.design.weights @ check_loss(problem.value - limit, target.quantile)
+        problem.design.weights @ check_loss(problem.value - limit, posterior.quantile)
         for limit in problem.limits
         if np.isfinite(limit).all()
     ]
@@ -82,7 +86,7 @@ def _on_plateau(problem: Problem, target: Target, sample: Sample) -> str | None:
     )
 
 
-def undetermined(problem: Problem, thetas: np.ndarray) -> str | None:
+def undetermined(problem: CheckLossProblem, thetas: np.ndarray) -> str | None:
     """Name the terms that vary mostly along the posterior's widest direction, if it is too wide."""
     units = problem.units
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(thetas.T)))
@@ -99,7 +103,7 @@ def undetermined(problem: Problem, thetas: np.ndarray) -> str | None:
     )
 
 
-def tied(problem: Problem, quantile: float, thetas: np.ndarray) -> str | None:
+def tied(problem: CheckLossProblem, quantile: float, thetas: np.ndarray) -> str | None:
     """Whether the plane rests on one repeated value, where the response has no density."""
     matrix, response = problem.units.matrix, problem.design.response
     variances = ((matrix @ np.atleast_2d(np.cov(thetas.T))) * matrix).sum(axis=1)
@@ -115,18 +119,23 @@ def tied(problem: Problem, quantile: float, thetas: np.ndarray) -> str | None:
     )
 
 
-def _unsuited_scale(problem: Problem, target: Target, theta: np.ndarray) -> str | None:
+def _unsuited_scale(
+    problem: CheckLossProblem, posterior: CheckLossPosterior, theta: np.ndarray
+) -> str | None:
     """The scale sets the posterior's width, which should be near the estimate's own error."""
-    loss, weights = problem.row_losses(theta, target.quantile), problem.design.weights
+    loss, weights = problem.row_losses(theta, posterior.quantile), problem.design.weights
     usual = np.argsort(loss)[: int(0.99 * len(loss))]
     suited = max(np.average(loss[usual], weights=weights[usual]), 1e-6)
     advice, (least, most) = f"about {suited * problem.units.unit:.3g}", _SCALE_RATIOS
-    if target.fixed_scale is not None and not least < target.fixed_scale / suited < most:
+    if posterior.fixed_scale is not None and not least < posterior.fixed_scale / suited < most:
         return (
             f"the scale is fixed at {problem.scale:g}, but the data suggest {advice}. Neither raw "
             "nor calibrated intervals can be trusted. Use that, or leave `scale` out."
         )
-    if target.fixed_scale is None and np.average(loss, weights=weights) > _MOST_LOSS_RATIO * suited:
+    if (
+        posterior.fixed_scale is None
+        and np.average(loss, weights=weights) > _MOST_LOSS_RATIO * suited
+    ):
         worst = first_row(problem.design.rows.labels, loss == loss.max())
         return (
             f"a few extreme responses, above all in {worst}, inflate the scale, which blurs and "
@@ -136,10 +145,12 @@ def _unsuited_scale(problem: Problem, target: Target, theta: np.ndarray) -> str 
     return None
 
 
-def _overruled(problem: Problem, target: Target, theta: np.ndarray) -> str | None:
+def _overruled(
+    problem: CheckLossProblem, posterior: CheckLossPosterior, theta: np.ndarray
+) -> str | None:
     if not problem.has_own_prior:
         return None
-    tau = target.quantile
+    tau = posterior.quantile
     ratio = problem.mean_loss(theta, tau) / problem.mean_loss(problem.pilot(tau), tau)
     if ratio < _MOST_LOSS_RATIO:
         return None
@@ -150,15 +161,19 @@ def _overruled(problem: Problem, target: Target, theta: np.ndarray) -> str | Non
 
 
 def _leans_on_shape(
-    problem: Problem, target: Target, lower: np.ndarray, upper: np.ndarray, scale: float
+    problem: CheckLossProblem,
+    posterior: CheckLossPosterior,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    scale: float,
 ) -> str | None:
     """Check how the model divides the censored rows that straddle the plane between its sides.
 
     It divides them by the asymmetric Laplace's shape. Turnbull's self-consistent estimate divides
     them by the other rows' residuals. The gap, against binomial noise, is the bias in errors.
     """
-    weights, tau = problem.design.weights, target.quantile
-    if target.censored is None or not ((lower < 0) & (upper > 0)).any():
+    weights, tau = problem.design.weights, posterior.quantile
+    if posterior.censored is None or not ((lower < 0) & (upper > 0)).any():
         return None
     ends = np.concatenate([lower, upper])
     edges = np.quantile(ends[np.isfinite(ends)], np.linspace(0, 1, _BINS), method="nearest")

@@ -7,8 +7,8 @@ from jaxtyping import Float
 from scipy import stats
 
 from bqr_jax.data.design import Design
-from bqr_jax.models.check_loss import doubts as shared
-from bqr_jax.models.check_loss.problem import Problem
+from bqr_jax.models.check_loss import warnings as shared
+from bqr_jax.models.check_loss.problem import CheckLossProblem
 from bqr_jax.models.dirichlet import truncated
 from bqr_jax.models.trends import strongest_trend
 
@@ -24,8 +24,8 @@ _MODE_ADVICE = (
 )
 
 
-def doubts(
-    problem: Problem,
+def at_quantile(
+    problem: CheckLossProblem,
     quantile: float,
     positions: Float[np.ndarray, "chain draw p"],
     weights: Float[np.ndarray, "chain draw side k"],
@@ -34,7 +34,7 @@ def doubts(
     thetas = np.concatenate(positions)
     fitted = problem.units.matrix @ thetas.mean(axis=0)
     lower, upper = (bound - fitted for bound in problem.bounds)
-    for doubt in (
+    for message in (
         shared.tied(problem, quantile, thetas)
         or _wrong_share(problem, quantile, lower, upper)
         or _off_peak(problem, quantile, problem.value - fitted),
@@ -43,11 +43,11 @@ def doubts(
         _collapsed(weights, atoms / (4 * quantile * (1 - quantile))),
         truncated(weights[..., -1]),
     ):
-        if doubt is not None:
-            yield f"At quantile {quantile:g}, {doubt}"
+        if message is not None:
+            yield f"At quantile {quantile:g}, {message}"
 
 
-def changing_spread(problem: Problem) -> Iterator[str]:
+def changing_spread(problem: CheckLossProblem) -> Iterator[str]:
     """By the ranks of the rows' distances from a rough median plane."""
     if not _is_mostly_exact(problem.design):
         return
@@ -66,7 +66,7 @@ def _is_mostly_exact(design: Design) -> bool:
 
 
 def _wrong_share(
-    problem: Problem, quantile: float, lower: np.ndarray, upper: np.ndarray
+    problem: CheckLossProblem, quantile: float, lower: np.ndarray, upper: np.ndarray
 ) -> str | None:
     """Censored rows that straddle the plane are given the benefit of the doubt."""
     total = problem.design.weights.sum()
@@ -82,7 +82,7 @@ def _wrong_share(
     )
 
 
-def _off_peak(problem: Problem, quantile: float, residuals: np.ndarray) -> str | None:
+def _off_peak(problem: CheckLossProblem, quantile: float, residuals: np.ndarray) -> str | None:
     """Whether the residuals crowd closer well inside their quantile than next to it.
 
     Where the density is flat, the ratio of two mean spacings has an F distribution.

@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from bqr_jax.data.design import Design
 from bqr_jax.errors import InputError, listing, unknown
-from bqr_jax.models.priors import Lasso, Normal, PerTerm, SpikeAndSlab
-from bqr_jax.models.standardise import Standardised
+from bqr_jax.priors import Lasso, Normal, PerTerm, SpikeAndSlab
+from bqr_jax.terms.standardise import Standardised
 
 # Standard deviations of weak priors, in spreads of the response. No whitened coefficient of a mean
 # regression can pass one spread, but those of correlated terms can, so they get more room.

@@ -15,13 +15,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bqr_jax.distributions.polya_tree import Counts, cell_of, normal_cdf
-from bqr_jax.models.coefficient_prior import CoefficientPrior
 from bqr_jax.models.polya_tree import tree
 from bqr_jax.models.polya_tree.selection import Selection
 from bqr_jax.sampling.runtime import AnyArray
+from bqr_jax.terms.coefficient_prior import CoefficientPrior
 
 
-class Part(NamedTuple):
+class TreeRows(NamedTuple):
     """Padded rows of one kind. `bounds` has one row if they are exact, and two if censored."""
 
     location: Float[np.ndarray, "p n"]
@@ -30,11 +30,11 @@ class Part(NamedTuple):
     weights: Float[np.ndarray, " n"]
 
 
-class Target(NamedTuple):
+class TreePosterior(NamedTuple):
     """`shapes` and `rates` are those of the gamma priors on sigma and c."""
 
-    exact: Part | None
-    censored: Part | None
+    exact: TreeRows | None
+    censored: TreeRows | None
     prior: CoefficientPrior
     shapes: Float[np.ndarray, " 2"]
     rates: Float[np.ndarray, " 2"]
@@ -49,41 +49,43 @@ class Draw(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Posterior:
+class MarginalTree:
     """What `tempered.Sweep` needs of the model."""
 
     depth: int
     keeps_mean: bool
 
-    def logdensity(self, position: Array, latents: Array, target: Target) -> Array:
-        theta, _, log_prior = _unpack(position, target)
-        log_prior += target.prior.log_kernel(theta[:-2])
-        log_prior += (target.shapes * theta[-2:] - target.rates * jnp.exp(theta[-2:])).sum()
-        counts, baseline = self._count(theta, latents, target)
+    def logdensity(self, position: Array, latents: Array, posterior: TreePosterior) -> Array:
+        theta, _, log_prior = _unpack(position, posterior)
+        log_prior += posterior.prior.log_kernel(theta[:-2])
+        log_prior += (posterior.shapes * theta[-2:] - posterior.rates * jnp.exp(theta[-2:])).sum()
+        counts, baseline = self._count(theta, latents, posterior)
         return log_prior + baseline + tree.log_factor(counts, jnp.exp(theta[-1]))
 
     def complete(
-        self, rng_key: PRNGKeyArray, position: Array, latents: Array, target: Target
+        self, rng_key: PRNGKeyArray, position: Array, latents: Array, posterior: TreePosterior
     ) -> tuple[Array, Draw]:
         """Draw the tree, and given it the censored rows' errors."""
         tree_key, latent_key = jax.random.split(rng_key)
-        theta, is_included, _ = _unpack(position, target)
-        counts, precision = self._count(theta, latents, target)[0], jnp.exp(theta[-1])
+        theta, is_included, _ = _unpack(position, posterior)
+        counts, precision = self._count(theta, latents, posterior)[0], jnp.exp(theta[-1])
         probs = tree.draw(tree_key, counts, precision)
-        if target.censored is not None:
-            start, width, _ = _intervals(theta, target.censored)
+        if posterior.censored is not None:
+            start, width, _ = _intervals(theta, posterior.censored)
             latents = _within(latent_key, probs, start, width)
         mean = tree.to_stored(counts.mean_probs(precision)) if self.keeps_mean else None
         return latents, Draw(theta, is_included, tree.to_stored(probs), mean)
 
-    def _count(self, theta: Array, latents: Array, target: Target) -> tuple[Counts, Array]:
+    def _count(
+        self, theta: Array, latents: Array, posterior: TreePosterior
+    ) -> tuple[Counts, Array]:
         """The counts, and the baseline's log likelihood, which is NaN if a scale is negative."""
         cells, baseline = jnp.zeros(2**self.depth), jnp.zeros(())
-        if (part := target.exact) is not None:
+        if (part := posterior.exact) is not None:
             (errors,), scales = _standardise(theta, part)
             baseline -= (part.weights * (errors**2 / 2 + jnp.log(scales))).sum()
             cells = _add(cells, cell_of(normal_cdf(errors), self.depth), part.weights)
-        if (part := target.censored) is None:
+        if (part := posterior.censored) is None:
             return Counts(cells), baseline
         start, width, scales = _intervals(theta, part)
         baseline += (part.weights * jnp.log(jnp.where(scales > 0, width, jnp.nan))).sum()
@@ -96,19 +98,19 @@ def _add(counts: Array, places: Array, weights: np.ndarray) -> Array:
     return counts.at[places].add(weights, mode="promise_in_bounds")
 
 
-def _unpack(position: Array, target: Target) -> tuple[Array, Array, Array]:
-    if target.selection is None:
+def _unpack(position: Array, posterior: TreePosterior) -> tuple[Array, Array, Array]:
+    if posterior.selection is None:
         return position, jnp.zeros(0, bool), jnp.zeros(())
-    return target.selection.unpack(position)
+    return posterior.selection.unpack(position)
 
 
-def _standardise(theta: Array, part: Part) -> tuple[Array, Array]:
+def _standardise(theta: Array, part: TreeRows) -> tuple[Array, Array]:
     size = len(part.location)
     scales = jnp.exp(theta[-2]) * (1 + theta[size:-2] @ part.scale)
     return (part.bounds - theta[:size] @ part.location) / scales, scales
 
 
-def _intervals(theta: Array, part: Part) -> tuple[Array, Array, Array]:
+def _intervals(theta: Array, part: TreeRows) -> tuple[Array, Array, Array]:
     """Where each interval starts and how wide it is, in the baseline's probabilities."""
     (lower, upper), scales = _standardise(theta, part)
     # Each is measured from its nearer tail, where small probabilities keep their digits.
