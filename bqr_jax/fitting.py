@@ -1,18 +1,26 @@
 """From a formula and a table to InferenceData."""
 
+import math
+import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from bqr_jax.data import limits
 from bqr_jax.errors import InputError
 from bqr_jax.models import registry
-from bqr_jax.models.base import Groups, Model, Settings
+from bqr_jax.models.base import Model, Settings
+from bqr_jax.models.datasets import Groups
+from bqr_jax.models.protocols import (
+    HasAllQuantiles,
+)
+from bqr_jax.priors import number
 from bqr_jax.results import arguments, diagnostics, record, sizes
 from bqr_jax.results.arviz_compat import InferenceData, from_groups
 from bqr_jax.results.predictive import responses
 from bqr_jax.sampling import devices
 
-_FEWEST_DRAWS = 10
+_DRAWS, _FEWEST_DRAWS = 1000, 10
 
 
 def fit(
@@ -29,6 +37,7 @@ def fit(
     seed: int | None = None,
     progress: bool | Literal["auto"] = "auto",
     device: Any = "auto",
+    max_seconds: float | None = None,
 ) -> InferenceData:
     """Fit a Bayesian quantile regression.
 
@@ -62,6 +71,9 @@ def fit(
     device
         "cpu", "gpu", or some of `jax.devices()`. "auto" takes the GPUs where JAX has any. Chains
         are shared out among several devices.
+    max_seconds
+        Stop sampling this long after the call, and return the draws so far. The fit warns if they
+        have not converged. Compiling and the diagnostics cannot be cut short, so it takes longer.
 
     Returns
     -------
@@ -74,12 +86,17 @@ def fit(
     InputError
         Before any sampling, if the input cannot be used.
     """
+    seconds = (
+        math.inf if max_seconds is None else number(max_seconds, "`max_seconds`", is_positive=True)
+    )
+    deadline = time.monotonic() + seconds
     levels, options = arguments.quantiles(quantiles), registry.options_of(model)
     settings = settings_of(registry.model_of(options), chains, draws, warmup, seed, progress)
+    settings = replace(settings, deadline=deadline)
     with devices.using(devices.resolve(device)):
         bound = registry.prepare(options, formula, data, weights, cluster)
         check_size(bound, levels, settings)
-        finished, warnings = finish(bound, *bound.sample(levels, settings), settings.seed)
+        finished, warnings = finish(bound, *bound.sample(levels, settings), settings)
     diagnostics.warn_of(warnings)
     return from_groups(finished.groups)
 
@@ -110,7 +127,7 @@ def sample_prior(
     check_size(bound, levels, settings, rows=len(bound.design.frame))
     prior = bound.sample_prior(levels, settings)
     prior.attrs = record.description(bound, settings.seed)
-    predictive = responses(bound, prior, bound.design.rows, settings.seed)
+    predictive = responses(bound, prior, bound.rows, settings.seed)
     return from_groups({"prior": prior, "prior_predictive": predictive} | record.data_groups(bound))
 
 
@@ -123,7 +140,7 @@ def settings_of(
     limits.check(chains, sizes.CHAINS, "There are {} chains", "Four are usually enough.")
     return Settings(
         chains,
-        arguments.count(kind.default_draws if draws is None else draws, "draws", _FEWEST_DRAWS),
+        arguments.count(_DRAWS if draws is None else draws, "draws", _FEWEST_DRAWS),
         arguments.count(kind.default_warmup if warmup is None else warmup, "warmup", 0),
         arguments.seed(seed),
         progress,
@@ -131,21 +148,24 @@ def settings_of(
 
 
 def finish(
-    model: Model, groups: Groups, warnings: list[str], seed: int
+    model: Model, groups: Groups, warnings: list[str], settings: Settings
 ) -> tuple[record.Fit, list[str]]:
     """Add the data and a description to the draws, and every model's warnings to this one's."""
+    was_stopped = time.monotonic() >= settings.deadline
     finished = record.Fit(groups | record.data_groups(model), model)
-    warnings = [*warnings, *diagnostics.warnings(finished)]
-    groups["posterior"].attrs = record.description(model, seed) | {"warnings": "\n".join(warnings)}
+    warnings = [*warnings, *diagnostics.warnings(finished, was_stopped=was_stopped)]
+    groups["posterior"].attrs = record.description(model, settings.seed) | {
+        "warnings": "\n".join(warnings)
+    }
     return finished, warnings
 
 
 def check_size(model: Model, levels: Sequence[float], settings: Settings, rows: int = 0) -> None:
-    """`rows` counts the responses that are drawn too."""
+    """Refuse draws that would not fit in memory, with new responses at this many `rows`."""
     count = settings.chains * settings.draws * draw_size(model, levels, rows)
     sizes.check_draws(count, "Use fewer `draws` or `quantiles`.")
 
 
 def draw_size(model: Model, levels: Sequence[float], rows: int = 0) -> int:
-    distributions = 1 if model.is_joint else len(levels)
+    distributions = 1 if isinstance(model, HasAllQuantiles) else len(levels)
     return len(levels) * len(model.design.terms) + distributions * (model.shape_size + rows)

@@ -14,8 +14,10 @@ from bqr_jax import fitting
 from bqr_jax.data.checks import check_weights
 from bqr_jax.errors import DataWarning, FitWarning, InputError, listing, warn
 from bqr_jax.models import registry
+from bqr_jax.models.protocols import HasCoefficients
 from bqr_jax.results import arguments, prediction
 from bqr_jax.results.arviz_compat import InferenceData
+from bqr_jax.terms.linear import COEFFICIENTS
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -118,7 +120,7 @@ class BayesianQuantileRegressor(RegressorMixin, BaseEstimator):
             frame = _frame(X, features, labels)
             frame[response] = y
             idata = self._sample(formula, frame, weights)
-            if registry.model_of(options).is_linear:
+            if issubclass(registry.model_of(options), HasCoefficients):
                 plane = _mean_plane(idata, is_kept, self.fit_intercept)
         else:
             _warn_of_no_posterior(y[rows], len(features) + self.fit_intercept)
@@ -288,7 +290,10 @@ def _is_independent(
 
 
 def _mean_plane(idata: InferenceData, is_kept: list[bool], has_intercept: bool) -> _Plane:
-    beta, coef = idata["posterior"]["beta"].values.mean(axis=(0, 1, 2)), np.zeros(len(is_kept))
+    beta, coef = (
+        idata["posterior"][COEFFICIENTS].values.mean(axis=(0, 1, 2)),
+        np.zeros(len(is_kept)),
+    )
     coef[is_kept] = beta[int(has_intercept) :]
     return _Plane(coef, float(beta[0]) if has_intercept else 0.0)
 

@@ -9,9 +9,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from bqr_jax.errors import InputError, listing
+from bqr_jax.errors import InputError
 from bqr_jax.models import registry
+from bqr_jax.models.datasets import values_of
 from bqr_jax.results import arguments
+from bqr_jax.sampling.runtime import float64
 
 
 class LogDensity(NamedTuple):
@@ -23,8 +25,8 @@ class LogDensity(NamedTuple):
         A pure JAX function from a position, which is any real vector as long as
         `initial_position`, to its log density up to a constant.
     initial_position
-        Zeros. Positions are centred and scaled by a normal guess at the posterior. For a joint
-        model the guess is rough, so let the sampler adapt.
+        Zeros. Positions are centred and scaled by a normal guess at the posterior. Outside
+        `laplace` and `tobit` the guess is rough, so let the sampler adapt.
     to_parameters
         Takes a position, or an array of them along its last axis, to NumPy arrays in the user's
         units, under the names that a fit's `posterior` has. Call it on the finished draws.
@@ -40,9 +42,11 @@ def log_density(
 ) -> LogDensity:
     """The posterior that `fit` would sample with these arguments, to sample in your own way.
 
-    It is given for "laplace", "tobit", "joint" and "joint_planes". A joint model's density is the
-    same at every `quantile`, which only chooses the `beta` that `to_parameters` gives. Draws from
-    it are the raw posterior's: nothing calibrates or diagnoses them.
+    The mixtures and "density" have their allocations summed out, and "polya_tree" its tree
+    integrated out. The densities of "uniform_mixture", "dependent_mixture" and "polya_tree" jump,
+    so they need a sampler that uses no gradient. In a model of all quantiles, `quantile` only
+    chooses the `beta` or `fitted` that `to_parameters` gives. Draws are the raw posterior's:
+    nothing calibrates or diagnoses them.
 
     The function needs double precision, and refuses to run without it. Sample inside
     `with jax.enable_x64(True):`, or after `jax.config.update("jax_enable_x64", True)`.
@@ -52,16 +56,9 @@ def log_density(
     A named tuple of `logdensity_fn`, `initial_position` and `to_parameters`.
     """
     level, options = arguments.probability(quantile, "`quantile`"), registry.options_of(model)
-    if not registry.model_of(options).has_log_density:
-        others = [name for name, (_, kind) in registry.MODELS.items() if kind.has_log_density]
-        raise InputError(
-            f"{registry.name_of(options)} needs a sampler of its own, and offers no log density. "
-            f"Use bqr.fit, or one of the models {listing(others)}."
-        )
-    posterior = registry.prepare(options, formula, data, weights).unconstrained(level)
+    with float64():
+        posterior = registry.prepare(options, formula, data, weights).log_density(level)
     guess, size = posterior.guess, len(posterior.guess.mean)
-    # The guess's own centre may be singular: there, the slopes of joint_planes are 0 / 0.
-    guess = guess._replace(mean=guess.colour(np.random.default_rng(0).uniform(-0.1, 0.1, size)))
 
     def logdensity_fn(position: ArrayLike) -> jax.Array:
         _check_precision()
@@ -85,7 +82,7 @@ def log_density(
                 f"Positions are {size} numbers along the last axis, but these have shape "
                 f"{positions.shape}."
             )
-        variables = posterior.parameters(guess.colour(positions.reshape(-1, size)))
+        variables = values_of(posterior.variables(guess.colour(positions.reshape(-1, size))))
         leading = positions.shape[:-1]
         return {name: v.reshape(leading + v.shape[1:]) for name, v in variables.items()}
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,8 @@ from bqr_jax.data.splitting import Member, Split
 from bqr_jax.errors import InputError, collected
 from bqr_jax.fitting import check_size, finish
 from bqr_jax.models import registry
-from bqr_jax.models.base import Model, Sampled, Settings
+from bqr_jax.models.base import Model, Settings
+from bqr_jax.models.protocols import HasLanes
 from bqr_jax.results.outcome import Outcome
 from bqr_jax.results.summary import summarise
 from bqr_jax.sampling import devices, direct
@@ -70,7 +72,8 @@ def bind(job: Job, pool: Pool, member: Member) -> tuple[Model, list[str]]:
 def _prepare(job: Job, pool: Pool, member: Member) -> _Ready:
     model, notes = bind(job, pool, member)
     settings = replace(job.settings, seed=member.seed(job.settings.seed))
-    return _Ready(member, model, settings, notes, model.lanes(job.quantiles, settings.seed))
+    lanes = model.lanes(job.quantiles, settings.seed) if isinstance(model, HasLanes) else {}
+    return _Ready(member, model, settings, notes, lanes)
 
 
 def _fit_directly(job: Job, ready: Sequence[_Ready]) -> list[Outcome]:
@@ -97,11 +100,10 @@ def lockstep_width() -> int:
     return 1 if devices.is_cpu() else 16
 
 
-def _fit(job: Job, ready: _Ready, sampled: Sampled) -> Outcome:
+def _fit(job: Job, ready: _Ready, sampled: dict) -> Outcome:
     member, model, settings, notes, _ = ready
-    fit, warnings = finish(
-        model, *model.from_lanes(sampled, job.quantiles, settings), settings.seed
-    )
+    sample = partial(model.from_lanes, sampled) if isinstance(model, HasLanes) else model.sample
+    fit, warnings = finish(model, *sample(job.quantiles, settings), settings)
     return Outcome(member.position, None, notes, warnings, summarise(fit), fit.groups)
 
 

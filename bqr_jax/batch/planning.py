@@ -9,6 +9,9 @@ from bqr_jax.data.splitting import Member, Split
 from bqr_jax.errors import InputError
 from bqr_jax.fitting import draw_size
 from bqr_jax.models import registry
+from bqr_jax.models.protocols import (
+    HasAllQuantiles,
+)
 
 # A draw's statistics, and the copies of draws and of rows that exist while a chunk is under way.
 _STATISTICS, _DRAW_COPIES, _ROW_COPIES = 6, 3, 4
@@ -32,7 +35,9 @@ class Size(NamedTuple):
                 refusals.append(f"No group can be fitted. In {member.key!r}: {error}")
                 continue
             count, draws = len(job.quantiles), job.settings.chains * job.settings.draws
-            each = draw_size(model, job.quantiles) + _STATISTICS * (1 if model.is_joint else count)
+            each = draw_size(model, job.quantiles) + _STATISTICS * (
+                1 if isinstance(model, HasAllQuantiles) else count
+            )
             return cls(draws * each, (len(model.design.terms) + 2) * (count + 1))
         raise InputError(refusals[0])
 

@@ -36,12 +36,13 @@ def _read(options: argparse.Namespace, wanted: Any) -> Any:
 
 
 def run_fit(options: argparse.Namespace) -> None:
-    from bqr_jax.models.registry import MODELS
+    from bqr_jax.models import registry
+    from bqr_jax.models.protocols import HasCalibration
     from bqr_jax.results.arguments import probability
 
     probability(options.level, "--level")
-    is_raw = options.model in MODELS and not MODELS[options.model][1].is_calibrated
-    if is_raw and options.interval == "calibrated":
+    kind = registry.model_of(registry.options_of(options.model))
+    if options.interval == "calibrated" and not issubclass(kind, HasCalibration):
         raise InputError(f"{options.model}'s intervals have no calibration. Leave out --interval.")
     (_fit_many if options.by or options.responses else _fit_one)(options)
 
@@ -63,6 +64,8 @@ def _fit_many(options: argparse.Namespace) -> None:
             "--report and --plot show one fit, not a batch. Leave them out and give --out, and "
             "then draw a group in Python from bqr.load(folder)[group]."
         )
+    if options.max_seconds is not None:
+        raise InputError("--max-seconds limits one fit, not a batch. Leave it out.")
     # The table may go in the batch's own folder, which need not exist yet.
     folder = Path(options.summary or "").parent
     if folder.exists() or folder != Path(options.out or ""):
@@ -96,7 +99,7 @@ def _fit_one(options: argparse.Namespace) -> None:
         )
     if options.memory is not None:
         raise InputError("--memory is for a batch. Give --by or --responses, or leave it out.")
-    idata = bqr.fit(**_inputs(options))
+    idata = bqr.fit(**_inputs(options, "max_seconds"))
     table = bqr.summary(idata, level=options.level, interval=options.interval)
     _describe(idata)
     try:
@@ -127,7 +130,7 @@ def run_predict(options: argparse.Namespace) -> None:
     fit = Fit.of(idata)
     for message in fit.posterior.attrs.get("warnings", "").splitlines():
         say(f"warning: when this was fitted: {message}")
-    with_limits = fit.model.uses_limits and options.response != "latent"
+    with_limits = fit.is_cut_off(options.response)
     table = bqr.predict(
         idata,
         _read(options, wanted.to_predict(fit.design, with_limits=with_limits, given=options.given)),

@@ -34,6 +34,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--cluster", metavar="COLUMN", help="groups of dependent rows")
     fit.add_argument("--draws", type=int, metavar="N", help="draws to keep per chain")
     fit.add_argument("--warmup", type=int, metavar="N", help="draws to tune with per chain")
+    fit.add_argument("--max-seconds", type=float, metavar="S", help="stop sampling after this long")
     fit.add_argument("--seed", type=int, metavar="N", help="makes the result repeatable")
     fit.add_argument("--device", choices=("auto", "cpu", "gpu"), help="auto prefers a GPU")
     fit.add_argument("--out", metavar="FIT.nc", help="save the fit; a folder for a batch")

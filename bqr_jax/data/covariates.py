@@ -1,14 +1,14 @@
 """A design for a model of the covariates themselves, which can do without some of their values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
 
+from bqr_jax.data import encoding
 from bqr_jax.data.design import Design, Rows, complete, gaps, select
 from bqr_jax.data.formula import Formula, evaluate
 from bqr_jax.data.matrix import materialise
@@ -30,7 +30,12 @@ class CovariateDesign(Design):
 
     @classmethod
     def assemble(
-        cls, formula: Formula, frame: pd.DataFrame, weights: np.ndarray, clusters: np.ndarray | None
+        cls,
+        formula: Formula,
+        frame: pd.DataFrame,
+        weights: np.ndarray,
+        clusters: np.ndarray | None,
+        learnt: Sequence[dict[str, Any]] = (),
     ) -> Self:
         limits, reads = read_limits(formula, frame), _covariates(formula)
         matrix, specs = np.full((len(frame), len(reads)), np.nan), []
@@ -38,7 +43,7 @@ class CovariateDesign(Design):
             name = term.factors[0].expr
             if not (is_seen := frame[reads[name]].notna().all(axis=1).to_numpy()).any():
                 raise InputError(f"{name!r} is missing in every row. Remove it from the formula.")
-            blank = ModelSpec([term], output="numpy", na_action="ignore")
+            blank = encoding.spec_of([term], learnt[index] if learnt else None)
             matrix[is_seen, index], spec = _encode(formula, name, blank, frame[is_seen])
             specs.append(spec)
         rows, response = (

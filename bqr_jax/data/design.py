@@ -3,14 +3,14 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
 from jaxtyping import Float, Int
 
-from bqr_jax.data import checks, text, times
+from bqr_jax.data import checks, encoding, text, times
 from bqr_jax.data.conform import conform
 from bqr_jax.data.formula import Formula, evaluate
 from bqr_jax.data.matrix import materialise
@@ -57,12 +57,17 @@ class Design:
 
     @classmethod
     def assemble(
-        cls, formula: Formula, frame: pd.DataFrame, weights: np.ndarray, clusters: np.ndarray | None
+        cls,
+        formula: Formula,
+        frame: pd.DataFrame,
+        weights: np.ndarray,
+        clusters: np.ndarray | None,
+        learnt: Sequence[dict[str, Any]] = (),
     ) -> Self:
-        """Build the arrays from plain columns, such as those that a fit stores."""
+        """Build the arrays from plain columns. A saved fit gives what each spec has `learnt`."""
         limits = read_limits(formula, frame)
         response = read_response(formula, frame, limits)
-        blank = [ModelSpec(terms, output="numpy", na_action="ignore") for terms in formula.parts]
+        blank = [encoding.spec_of(*each) for each in zip_longest(formula.parts, learnt)]
         matrix, specs = _materialise_parts(formula, blank, frame)
         rows = Rows(frame.index, matrix, limits, _numeric(formula, frame))
         return cls(formula, frame, specs, rows, response, weights, clusters)
@@ -89,10 +94,7 @@ class Design:
     @property
     def levels(self) -> dict[str, list[Any]]:
         """The categories of each factor."""
-        states = {code: s for spec in self.specs for code, (_, s) in spec.encoder_state.items()}
-        return {
-            code: state["categories"] for code, state in states.items() if "categories" in state
-        }
+        return encoding.levels_of(self.specs)
 
     def weight_beyond(self, planes: Float[np.ndarray, "k p"]) -> tuple[np.ndarray, np.ndarray]:
         """The weight of the rows that are known to lie below each plane, and above it."""

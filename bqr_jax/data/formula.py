@@ -69,6 +69,11 @@ class Formula:
         """The columns that are declared to be categories: by `C()`, or by comparison with text."""
         return {name for usage in self.reads.values() for name in usage.labels}
 
+    @property
+    def limits(self) -> tuple[str, ...]:
+        """Which of the roles `left` and `right` the formula gives."""
+        return tuple(role for role in ("left", "right") if role in self.response)
+
     def columns(self, *roles: str) -> list[str]:
         """The columns that these roles read, or that the whole formula does."""
         usages = [usage for role, usage in self.reads.items() if not roles or role in roles]

@@ -1,6 +1,6 @@
 """The left side of a formula: what is known of each row's response."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,10 @@ class Limits(NamedTuple):
     @classmethod
     def none(cls, count: int) -> "Limits":
         return cls(np.full(count, -np.inf), np.full(count, np.inf))
+
+    def clip(self, values: Any) -> Any:
+        """Cut off NumPy's or JAX's values, whose last axis is the rows."""
+        return values.clip(*self) if np.isfinite(self).any() else values
 
 
 class Response(NamedTuple):

@@ -42,3 +42,11 @@ class AsymmetricLaplace(distributions.AsymmetricLaplaceQuantile):
         is_open = jnp.isinf(bound)
         finite = (jnp.where(is_open, 0, bound) - self.loc) / self.scale
         return jnp.where(is_open, jnp.sign(bound) * _FAR, finite)
+
+
+def log_prob_between(errors: AsymmetricLaplace, lower: Any, upper: Any) -> jax.Array:
+    """The log density where the bounds are equal, and else the log probability between them."""
+    # The branch that is not taken gets harmless bounds, or its gradient would be NaN.
+    is_exact = lower == upper
+    interval = errors.log_interval_prob(lower, jnp.where(is_exact, jnp.inf, upper))
+    return jnp.where(is_exact, errors.log_prob(jnp.where(is_exact, lower, 0)), interval)

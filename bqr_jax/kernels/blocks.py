@@ -6,41 +6,34 @@ blocks, so each is a run of neighbouring coordinates, proposed from a standard S
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc.random_walk import RWState, init
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from bqr_jax.kernels import student_t
+from bqr_jax.kernels.metropolis import MetropolisInfo, MetropolisState, init
 
-__all__ = ["BlocksInfo", "BlocksState", "build_kernel", "init"]
-
-BlocksState: TypeAlias = RWState
-
-
-class BlocksInfo(NamedTuple):
-    """The share of this sweep's blocks that moved."""
-
-    acceptance_rate: Float[Array, ""]
+__all__ = ["build_kernel", "init"]
 
 
 def build_kernel(num_blocks: int) -> Callable:
     """A kernel whose step updates each of `num_blocks` nearly equal blocks in turn."""
 
     def kernel(
-        rng_key: PRNGKeyArray, state: BlocksState, logdensity_fn: Callable
-    ) -> tuple[BlocksState, BlocksInfo]:
+        rng_key: PRNGKeyArray, state: MetropolisState, logdensity_fn: Callable
+    ) -> tuple[MetropolisState, MetropolisInfo]:
         size = state.position.size
         masks = jnp.arange(size) * num_blocks // size == jnp.arange(num_blocks)[:, None]
         # Any coordinates of a Student-t vector are again Student-t, so the rest are ignored.
         fresh, uniforms = student_t.sample(rng_key, (num_blocks, size))
 
-        def update(state: BlocksState, block: tuple[Array, ...]) -> tuple[BlocksState, Array]:
+        def update(
+            state: MetropolisState, block: tuple[Array, ...]
+        ) -> tuple[MetropolisState, Array]:
             mask, values, uniform = block
 
-            def log_weight(state: BlocksState) -> Array:
+            def log_weight(state: MetropolisState) -> Array:
                 return state.logdensity - student_t.logdensity(mask * state.position, mask.sum())
 
             proposed = init(jnp.where(mask, values, state.position), logdensity_fn)
@@ -49,6 +42,6 @@ def build_kernel(num_blocks: int) -> Callable:
             return state, is_accepted
 
         state, is_accepted = jax.lax.scan(update, state, (masks, fresh, uniforms))
-        return state, BlocksInfo(is_accepted.mean(dtype=float))
+        return state, MetropolisInfo(is_accepted.mean(dtype=float))
 
     return kernel

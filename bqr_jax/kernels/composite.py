@@ -5,19 +5,17 @@ whitened target; the second follows it into tails and corners that the proposal 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc import hmc
-from blackjax.mcmc.random_walk import RWState, init
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bqr_jax.kernels import blocks, independence
+from bqr_jax.kernels.metropolis import MetropolisState, init
 
-__all__ = ["CompositeInfo", "CompositeState", "build_kernel", "init"]
+__all__ = ["CompositeInfo", "build_kernel", "init"]
 
-CompositeState: TypeAlias = RWState
 
 NUM_PROPOSALS = 4
 
@@ -31,17 +29,20 @@ class CompositeInfo(NamedTuple):
 
 def build_kernel(num_blocks: int, is_local: bool) -> Callable:
     """Compose the moves. With one block, the whole vector is proposed several times a step."""
+    # Only tracing needs BlackJAX, and a run that finds its compiled code does not trace.
+    from blackjax.mcmc import hmc
+
     is_whole = num_blocks == 1
     jump = independence.build_kernel(NUM_PROPOSALS) if is_whole else blocks.build_kernel(num_blocks)
     glide = hmc.build_kernel()
 
     def kernel(
         rng_key: PRNGKeyArray,
-        state: CompositeState,
+        state: MetropolisState,
         logdensity_fn: Callable,
         step_size: Float[Array, ""],
         num_integration_steps: int,
-    ) -> tuple[CompositeState, CompositeInfo]:
+    ) -> tuple[MetropolisState, CompositeInfo]:
         if not is_local:
             state, info = jump(rng_key, state, logdensity_fn)
             return state, CompositeInfo(info.acceptance_rate, jnp.array(jnp.nan))
@@ -58,7 +59,7 @@ def build_kernel(num_blocks: int, is_local: bool) -> Callable:
             jnp.ones_like(state.position),
             num_integration_steps,
         )
-        state = CompositeState(moved.position, moved.logdensity)
+        state = MetropolisState(moved.position, moved.logdensity)
         return state, CompositeInfo(info.acceptance_rate, local.acceptance_rate)
 
     return kernel

@@ -6,40 +6,31 @@ target should be roughly whitened, since the proposal is a standard Student-t.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc.random_walk import RWState, init
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from bqr_jax.kernels import student_t
+from bqr_jax.kernels.metropolis import MetropolisInfo, MetropolisState, init
 
-__all__ = ["IndependenceInfo", "IndependenceState", "build_kernel", "init", "walk"]
-
-IndependenceState: TypeAlias = RWState
-
-
-class IndependenceInfo(NamedTuple):
-    """The share of this step's proposals that were accepted."""
-
-    acceptance_rate: Float[Array, ""]
+__all__ = ["build_kernel", "init", "walk"]
 
 
 def build_kernel(num_proposals: int) -> Callable:
     """A kernel whose step is `num_proposals` Metropolis-Hastings steps in a row."""
 
     def kernel(
-        rng_key: PRNGKeyArray, state: IndependenceState, logdensity_fn: Callable
-    ) -> tuple[IndependenceState, IndependenceInfo]:
+        rng_key: PRNGKeyArray, state: MetropolisState, logdensity_fn: Callable
+    ) -> tuple[MetropolisState, MetropolisInfo]:
         size = state.position.size
         proposals, uniforms = student_t.sample(rng_key, (num_proposals, size))
         positions = jnp.vstack([state.position, proposals])
         logdensities = jnp.append(state.logdensity, jax.vmap(logdensity_fn)(proposals))
         log_weights = logdensities - student_t.logdensity(positions, size)
         visited, is_accepted = walk(log_weights, jnp.log(uniforms), unroll=True)
-        state = IndependenceState(positions[visited[-1]], logdensities[visited[-1]])
-        return state, IndependenceInfo(is_accepted.mean(dtype=float))
+        state = MetropolisState(positions[visited[-1]], logdensities[visited[-1]])
+        return state, MetropolisInfo(is_accepted.mean(dtype=float))
 
     return kernel
 

@@ -7,30 +7,23 @@ size of 1 is an independence move, and a small one is a random walk.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc.random_walk import RWState, init
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from bqr_jax.kernels import student_t
+from bqr_jax.kernels.metropolis import MetropolisInfo, MetropolisState, init
 
-__all__ = ["MultiproposalInfo", "MultiproposalState", "build_kernel", "init"]
-
-MultiproposalState: TypeAlias = RWState
-
-
-class MultiproposalInfo(NamedTuple):
-    is_accepted: Bool[Array, ""]
+__all__ = ["build_kernel", "init"]
 
 
 def build_kernel(num_proposals: int) -> Callable:
     """A kernel for a roughly whitened target, whose `step_size` lies in (0, 1]."""
 
     def kernel(
-        rng_key: PRNGKeyArray, state: MultiproposalState, logdensity_fn: Callable, step_size: Array
-    ) -> tuple[MultiproposalState, MultiproposalInfo]:
+        rng_key: PRNGKeyArray, state: MetropolisState, logdensity_fn: Callable, step_size: Array
+    ) -> tuple[MetropolisState, MetropolisInfo]:
         size, degrees = state.position.size, student_t.DEGREES
         count = (num_proposals + 2) * size + degrees
         uniforms = jax.random.uniform(rng_key, (count + 1,), minval=2.0**-53)
@@ -48,7 +41,7 @@ def build_kernel(num_proposals: int) -> Callable:
         log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
         totals = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
         chosen = (totals < uniforms[0] * totals[-1]).sum()
-        state = MultiproposalState(positions[chosen], logdensities[chosen])
-        return state, MultiproposalInfo(chosen > 0)
+        state = MetropolisState(positions[chosen], logdensities[chosen])
+        return state, MetropolisInfo((chosen > 0).astype(float))
 
     return kernel

@@ -1,78 +1,131 @@
-"""What follows from `y = x'beta + error`, for any errors whose fitted quantile is zero."""
+"""Models of `y = terms + error` that fit each quantile alone. The errors' own is then zero."""
 
+import math
 from abc import abstractmethod
-from typing import Literal
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
+from jaxtyping import Array
 
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.errors import InputError
-from bqr_jax.models.base import Draws, Model, PerDrawAndRow
+from bqr_jax.models import datasets
+from bqr_jax.models.base import Draws, Model, Settings, stream
+from bqr_jax.models.datasets import Groups, by_chain, by_quantile
+from bqr_jax.models.protocols import HasCoefficients, HasErrors
+from bqr_jax.models.response import ErrorDraws, LocationScale
+from bqr_jax.sampling.chains import Chains
+from bqr_jax.sampling.runtime import in_parallel
+from bqr_jax.terms.base import Variables
 
-Method = Literal["log_prob", "log_interval_prob", "cdf", "icdf"]
+# Under a deadline this many quantiles advance at once, so that none is left without draws.
+_MOST_AT_ONCE = 32
 
 
-class AdditiveModel(Model):
-    """Predictions are of the response before any censoring or, with `uses_limits`, after it.
+class QuantileFit(NamedTuple):
+    """The draws at one quantile, the sampler's statistics, and any warnings or sandwich."""
 
-    A Tobit likelihood centres the errors on the clipped plane. It is used to fit, and never to
-    predict.
-    """
+    posterior: Variables
+    stats: Variables
+    warnings: Sequence[str] = ()
+    calibration: Variables | None = None
 
-    has_errors = True
+
+class AdditiveModel(Model, HasCoefficients, HasErrors):
+    """A subclass gives its `priors`, `log_density`, `draw_prior` and `errors`."""
+
+    @staticmethod
+    @abstractmethod
+    def errors(draw: Mapping[str, Array], quantile: Array, *shared: Any) -> Any:
+        """The errors' distribution under one draw, as NumPyro's or with its methods."""
 
     @abstractmethod
-    def errors(self, method: Method, draws: Draws, rows: Rows, *values: np.ndarray) -> np.ndarray:
-        """Call a method of each draw's errors, on values by row or by draw and row."""
+    def draw_prior(self, quantile: float, rng: np.random.Generator, count: int) -> Variables: ...
+
+    def sample_at(self, quantile: float, chains: Chains) -> QuantileFit:
+        """NUTS on the log density, for a model that has no faster sampler of its own."""
+        from bqr_jax.sampling.samplers import nuts  # BlackJAX is slow to import.
+
+        posterior = self.log_density(quantile)
+        step = nuts.NutsStep(_WithoutData(posterior.logdensity), caution=0)
+        positions, stats = nuts.sample(step, None, posterior.guess, chains)
+        return QuantileFit(posterior.variables(positions), datasets.scalars(stats))
 
     @property
-    @abstractmethod
-    def has_density(self) -> np.ndarray:
-        """The fitted rows that count by their density. The others count by their probability."""
+    def has_proper_prior(self) -> bool:
+        return self.terms.has_proper_prior
 
-    def quantiles(self, draws: Draws, rows: Rows) -> PerDrawAndRow:
-        return self.within_limits(plane(draws, rows), rows)
+    @property
+    def coords(self) -> dict[str, Any]:
+        """The labels along each dimension of the variables."""
+        return self.terms.coords
 
-    def error_density(self, draws: Draws, rows: Rows, values: np.ndarray) -> PerDrawAndRow:
-        return np.exp(self.errors("log_prob", draws, rows, values))
+    def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
+        return self.sample_each(self.sample_at, quantiles, settings)
 
-    def density(self, draws: Draws, rows: Rows, values: np.ndarray) -> PerDrawAndRow:
-        is_inside = self.within_limits(values, rows) == values
-        return self.error_density(draws, rows, values - plane(draws, rows)) * is_inside
+    def sample_each(
+        self, sample_at: Callable[..., QuantileFit], quantiles: Sequence[float], settings: Settings
+    ) -> tuple[Groups, list[str]]:
+        """Fit the quantiles, several at a time, and stack the results."""
+        with settings.progress_bar(len(quantiles)) as progress:
+            fits = in_parallel(
+                lambda quantile: sample_at(quantile, settings.chains_at(quantile, progress)),
+                quantiles,
+                progress,
+                threads=_MOST_AT_ONCE if settings.deadline < math.inf else None,
+            )
+        posteriors, stats, warnings, sandwiches = zip(*fits, strict=True)
+        coords, chains = self.coords | {"quantile": quantiles}, settings.chains
+        groups = {
+            "posterior": by_chain(by_quantile(posteriors, chains), coords, chains),
+            "sample_stats": by_chain(by_quantile(stats, chains), coords, chains),
+        }
+        if sandwiches[0]:
+            stacked = {
+                name: (("quantile", *dims), np.stack([each[name][1] for each in sandwiches]))
+                for name, (dims, _) in sandwiches[0].items()
+            }
+            groups["calibration"] = datasets.labelled(stacked, coords)
+        return groups, [message for some in warnings for message in some]
 
-    def cdf(self, draws: Draws, rows: Rows, values: np.ndarray) -> PerDrawAndRow:
-        levels = self.errors("cdf", draws, rows, values - plane(draws, rows))
-        left, right = rows.limits
-        return (
-            np.where(values >= right, 1, levels * (values >= left)) if self.uses_limits else levels
-        )
+    def sample_prior(self, quantiles: Sequence[float], settings: Settings) -> xr.Dataset:
+        chains, count = settings.chains, settings.chains * settings.draws
+        parts = [self.draw_prior(at, stream(settings.seed, at), count) for at in quantiles]
+        return by_chain(by_quantile(parts, chains), self.coords | {"quantile": quantiles}, chains)
 
-    def icdf(self, draws: Draws, rows: Rows, levels: np.ndarray) -> PerDrawAndRow:
-        errors = self.errors("icdf", draws, rows, levels)
-        return self.within_limits(plane(draws, rows) + errors, rows)
+    def reader(self, group: xr.Dataset) -> Callable[[float], Draws]:
+        index, chains = group.indexes["quantile"], group.sizes["chain"]
+        return lambda at: Draws(at, chains, datasets.flat(group, index.get_loc(at)))
 
-    def responses(self, draws: Draws, rows: Rows, rng: np.random.Generator) -> PerDrawAndRow:
-        shape = len(draws.variables["beta"]), len(rows.matrix)
-        return self.icdf(draws, rows, rng.uniform(np.finfo(float).tiny, 1, shape))
+    def diagnosed(self, groups: Groups) -> xr.Dataset:
+        return groups["posterior"]
 
-    def log_likelihood(self, draws: Draws, part: slice) -> PerDrawAndRow:
-        rows, response = self.design.rows.take(part), self.design.response
-        centre = self.quantiles(draws, rows)
-        exact = self.errors("log_prob", draws, rows, response.value[part] - centre)
-        if (has_density := self.has_density[part]).all():
-            return exact
-        bounds = (bound[part] - centre for bound in response)
-        return np.where(has_density, exact, self.errors("log_interval_prob", draws, rows, *bounds))
+    def response(self, draws: Draws, rows: Rows) -> LocationScale:
+        location = self.terms(draws.variables, rows)
+        return LocationScale(location, self.error_draws(draws, rows), rows.limits)
+
+    def error_draws(self, draws: Draws, rows: Rows) -> ErrorDraws:
+        return ErrorDraws(self.errors, draws.variables, (draws.quantile,))
 
 
-def plane(draws: Draws, rows: Rows) -> PerDrawAndRow:
-    return draws.variables["beta"] @ rows.matrix.T
+@dataclass(frozen=True)
+class _WithoutData:
+    """A log density that holds its own data, in the form of one that is given them."""
+
+    logdensity: Callable[[Array], Array]
+
+    def __call__(self, position: Array, _: None) -> Array:
+        return self.logdensity(position)
 
 
-def check_limits(design: Design, name: str, instead: str) -> None:
-    roles = set(design.formula.response)
-    if roles == {"value"} or not roles <= {"value", "left", "right"}:
+def tobit_limits(design: Design, name: str, instead: str) -> tuple[str, ...]:
+    """The roles of the formula's limits, which a Tobit likelihood needs for every row."""
+    if not design.formula.limits or "event" in design.formula.response:
         raise InputError(
             f"{name} needs every row's censoring limit, which {design.formula.left_side} does "
             f"not give. Write censored(y, left=0) or censored(y, right=limit), or {instead}."
         )
+    return design.formula.limits

@@ -1,11 +1,13 @@
 """What every model with a Dirichlet process shares."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
 from bqr_jax.data.design import Design
 from bqr_jax.errors import InputError
-from bqr_jax.sampling.runtime import AnyArray
+from bqr_jax.models.base import refuse_clusters
 
 _MOST_COPIES = 500_000
 _MOST_LEFT_OUT = 0.01
@@ -13,11 +15,7 @@ _MOST_LEFT_OUT = 0.01
 
 def check_rows(design: Design) -> None:
     weights = design.weights
-    if design.clusters is not None:
-        raise InputError(
-            "A mixture takes its rows to be independent, and cannot allow for `cluster`. "
-            'Leave it out, or use model="laplace".'
-        )
+    refuse_clusters(design, "A mixture")
     if (is_bad := weights != weights.round()).any():
         raise InputError(
             "A mixture gives each copy of a row its own component, so weights must be whole "
@@ -30,10 +28,22 @@ def check_rows(design: Design) -> None:
         )
 
 
-def draw_weights(concentration: np.ndarray, components: int, rng: np.random.Generator) -> AnyArray:
+def stick_weights(gaps: Float[Any, "... k-1"], concentration: Any) -> Float[Any, "... k"]:
+    """The weights of a process that is truncated at k components, in NumPy or JAX.
+
+    For a standard exponential gap, `1 - exp(-gap / alpha)` is the stick Beta(1, alpha). Unlike the
+    stick, the gap does not round to its bound when alpha is small.
+    """
+    xp, logs = gaps.__array_namespace__(), -gaps / concentration[..., None]
+    one = xp.ones_like(gaps[..., :1])
+    sticks = xp.concat([-xp.expm1(logs), one], axis=-1)
+    return sticks * xp.concat([one, xp.exp(logs.cumsum(axis=-1))], axis=-1)
+
+
+def draw_weights(concentration: np.ndarray, components: int, rng: np.random.Generator) -> Any:
     """Weights from the truncated prior, along a new last axis."""
-    gaps = rng.exponential(size=(components - 1, *concentration.shape)) / concentration
-    return -np.diff(np.exp(-np.moveaxis(gaps.cumsum(axis=0), 0, -1)), prepend=1, append=0)
+    gaps = rng.exponential(size=(components - 1, *concentration.shape))
+    return stick_weights(np.moveaxis(gaps, 0, -1), concentration)
 
 
 def truncated(left_out: Float[np.ndarray, "chain draw ..."]) -> str | None:

@@ -1,4 +1,4 @@
-"""Reasons to doubt a model of all quantiles at once, judged from its planes and the rows."""
+"""Warnings about a model of all quantiles at once, judged from its planes and the rows."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,16 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
-from scipy import stats
+from scipy import special
 
 from bqr_jax.data.design import Design
 from bqr_jax.data.table import first_row
-from bqr_jax.models.base import Groups
+from bqr_jax.models.all_quantiles import PROBES
 from bqr_jax.models.trends import strongest_trend
 from bqr_jax.terms.standardise import typical_size
 
-# Convergence is judged on the coefficients at these quantiles, and at any that were asked for.
-PROBES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _MOST_INFLATION = 2
 _MOST_TIED = 0.15
 # A row's interquartile range, as a share of the average row's.
@@ -24,7 +22,7 @@ _NARROWEST = 1e-3
 _MOST_ERRORS, _MOST_GAP = 4, 0.02
 
 
-class Advice(NamedTuple):
+class Remedies(NamedTuple):
     """How each message ends, in the model's own options."""
 
     collapse: str
@@ -32,7 +30,7 @@ class Advice(NamedTuple):
     trend: str
 
 
-def warnings(design: Design, beta: xr.DataArray, advice: Advice) -> Iterator[str]:
+def warnings(design: Design, beta: xr.DataArray, advice: Remedies) -> Iterator[str]:
     """`beta` holds the draws at the fitted quantiles and at `PROBES`."""
     yield from _outliers(design, beta.sel(quantile=0.5).mean(["chain", "draw"]).values)
     yield from _ties(design)
@@ -42,12 +40,6 @@ def warnings(design: Design, beta: xr.DataArray, advice: Advice) -> Iterator[str
     quartiles = beta.sel(quantile=[0.25, 0.75]).mean("draw").values
     spreads = (quartiles[:, 1] - quartiles[:, 0]) @ design.rows.matrix.T
     yield from _collapse(design, spreads, advice.collapse)
-
-
-def with_probes(groups: Groups) -> xr.DataArray:
-    """The coefficients at the fitted quantiles, and at the `PROBES` that `sample_stats` holds."""
-    probed = groups["sample_stats"]["beta"].rename(probe="quantile")
-    return xr.concat([groups["posterior"]["beta"], probed], "quantile").drop_duplicates("quantile")
 
 
 def _outliers(design: Design, median: np.ndarray) -> Iterator[str]:
@@ -106,7 +98,7 @@ def _trend(design: Design, planes: np.ndarray, advice: str) -> Iterator[str]:
         return
     # The quadratic and cubic in the bins' normal scores, orthonormal if the model is right.
     shares = np.diff(PROBES, prepend=0, append=1)[:, None]
-    powers = stats.norm.ppf(shares.cumsum(axis=0) - shares / 2) ** np.arange(4)
+    powers = special.ndtri(shares.cumsum(axis=0) - shares / 2) ** np.arange(4)
     contrasts = (np.linalg.qr(powers * shares**0.5).Q / shares**0.5)[:, 2:]
     bins = (design.rows.matrix @ planes.T < design.response.lower[:, None]).sum(axis=1)
     if trend := strongest_trend(design, contrasts[bins], p_value=0.05, correlation=0.1):

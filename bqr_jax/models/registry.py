@@ -1,50 +1,29 @@
 """The models by name, and their options as plain values that a fit can store."""
 
 import dataclasses
+from pkgutil import resolve_name
 from typing import Any
 
+from bqr_jax import models
 from bqr_jax.data.design import Design, build_design
 from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.base import Model
-from bqr_jax.models.check_loss.options import Laplace, Tobit
-from bqr_jax.models.check_loss.regression import LaplaceRegression, TobitRegression
-from bqr_jax.models.density.options import Density
-from bqr_jax.models.density.regression import DensityRegression
-from bqr_jax.models.joint.models import Planes, SingleIndex
-from bqr_jax.models.joint.options import (
-    Bounded,
-    Gaussian,
-    Joint,
-    JointPlanes,
-    PowerPareto,
-    StudentT,
-)
-from bqr_jax.models.mixture.models import DependentUniforms, LaplaceScales, Uniforms
-from bqr_jax.models.mixture.options import DependentMixture, LaplaceMixture, UniformMixture
-from bqr_jax.models.polya_tree.options import PolyaTree
-from bqr_jax.models.polya_tree.regression import PolyaTreeRegression
-from bqr_jax.priors import Beta, Cauchy, Gamma, InverseGamma, Lasso, Normal, SpikeAndSlab
+from bqr_jax.models.protocols import HasScaleTerms
 
-MODELS: dict[str, tuple[type, type[Model]]] = {
-    "laplace": (Laplace, LaplaceRegression),
-    "tobit": (Tobit, TobitRegression),
-    "laplace_mixture": (LaplaceMixture, LaplaceScales),
-    "uniform_mixture": (UniformMixture, Uniforms),
-    "dependent_mixture": (DependentMixture, DependentUniforms),
-    "polya_tree": (PolyaTree, PolyaTreeRegression),
-    "joint": (Joint, SingleIndex),
-    "joint_planes": (JointPlanes, Planes),
-    "density": (Density, DensityRegression),
-}
-
-# Saved fits hold these class names and their fields' names.
-_STORABLE = {
-    kind.__name__: kind
-    for kind in (
-        *(Beta, Cauchy, Gamma, InverseGamma, Lasso, Normal, SpikeAndSlab),
-        *(Bounded, Gaussian, PowerPareto, StudentT),
-        *(options for options, _ in MODELS.values()),
-    )
+# Each name's options, and where its model is. A model is imported when it is first used.
+MODELS: dict[str, tuple[type, str]] = {
+    name: (options, f"bqr_jax.models.{home}")
+    for name, options, home in [
+        ("laplace", models.Laplace, "check_loss.regression:LaplaceRegression"),
+        ("tobit", models.Tobit, "check_loss.regression:TobitRegression"),
+        ("laplace_mixture", models.LaplaceMixture, "mixture.families:LaplaceMixtureRegression"),
+        ("uniform_mixture", models.UniformMixture, "mixture.families:UniformMixtureRegression"),
+        ("dependent_mixture", models.DependentMixture, "mixture.families:DependentRegression"),
+        ("polya_tree", models.PolyaTree, "polya_tree.regression:PolyaTreeRegression"),
+        ("joint", models.Joint, "joint.index:IndexRegression"),
+        ("joint_planes", models.JointPlanes, "joint.planes:PlaneRegression"),
+        ("density", models.Density, "density.regression:DensityRegression"),
+    ]
 }
 
 
@@ -70,7 +49,13 @@ def name_of(options: Any) -> str:
 
 
 def model_of(options: Any) -> type[Model]:
-    return MODELS[name_of(options)][1]
+    return resolve_name(MODELS[name_of(options)][1])
+
+
+def names_with(*protocols: Any) -> list[str]:
+    """The models that implement all of these."""
+    kinds = {name: resolve_name(home) for name, (_, home) in MODELS.items()}
+    return [name for name, kind in kinds.items() if all(issubclass(kind, p) for p in protocols)]
 
 
 def prepare(
@@ -83,7 +68,7 @@ def prepare(
 
 def bind(options: Any, design: Design) -> Model:
     model = model_of(options)
-    if len(design.formula.parts) > 1 and not model.is_location_scale:
+    if len(design.formula.parts) > 1 and not issubclass(model, HasScaleTerms):
         raise InputError(
             f"What follows the | in a formula is the scale's terms, and {name_of(options)} has "
             'none. Leave that part out, or use model="polya_tree".'
@@ -102,11 +87,13 @@ def encode(value: Any) -> Any:
 
 
 def decode(value: Any) -> Any:
-    """The inverse of `encode`. It builds only the classes listed here."""
+    """The inverse of `encode`. It builds only the classes of options and priors."""
     if isinstance(value, list):
         return [decode(each) for each in value]
     if not isinstance(value, dict):
         return value
     if "mapping" in value:
         return value["mapping"]
-    return _STORABLE[value["class"]](**{name: decode(v) for name, v in value["fields"].items()})
+    kinds = [*(getattr(models, name) for name in models.__all__), *(x for x, _ in MODELS.values())]
+    kind = {each.__name__: each for each in kinds}[value["class"]]
+    return kind(**{name: decode(v) for name, v in value["fields"].items()})

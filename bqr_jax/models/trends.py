@@ -1,10 +1,10 @@
-"""Whether something about the residuals follows a term, where the model says that it cannot."""
+"""Test whether a score of the residuals follows a term, where the model says that it cannot."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import stats
+from scipy import special
 
 from bqr_jax.data.design import Design
 
@@ -30,7 +30,7 @@ def strongest_trend(
     sums = np.abs((weights * centred.T) @ scores)
     errors = sums / np.sqrt(weights**2 @ centred**2)[:, None]
     errors *= sums > correlation * np.sqrt(weights.sum() * weights @ centred**2)[:, None]
-    if errors.max() <= stats.norm.isf(p_value / 2 / errors.size):
+    if errors.max() <= -special.ndtri(p_value / 2 / errors.size):
         return None
     term, column = np.unravel_index(errors.argmax(), errors.shape)
     return Trend(design.terms[varying[term]], int(column), errors.max())

@@ -47,7 +47,7 @@ def calibration(
     diagnostics.warn_of(diagnostics.later_quantiles(fit, chosen))
     some = fitted.some_rows(design.weights > 0, _MOST_ROWS)
     # The median of the draws sits on a censoring limit if most of them do, and their mean does not.
-    heights = {q: fitted.centres(fit, design.rows.take(some), q, np.median) for q in chosen}
+    heights = {q: fitted.centres(fit, fit.model.rows.take(some), q, np.median) for q in chosen}
     central = most_central(chosen)
     if along is None:
         groups = _bins(pd.Series(heights[central]))

@@ -11,6 +11,11 @@ import pandas as pd
 from bqr_jax.data import names, times
 from bqr_jax.data.table import is_categorical
 from bqr_jax.errors import InputError, unknown
+from bqr_jax.models.protocols import (
+    HasErrors,
+    HasScaleTerms,
+    ModelsCovariates,
+)
 from bqr_jax.plot import style
 from bqr_jax.results.record import Fit
 
@@ -30,8 +35,9 @@ class Covariate:
         if not (found := covariates(fit)):
             raise InputError("This fit has no covariate to plot against. Add one to its formula.")
         if name is None:
-            chosen = fit.model.shape_covariate
-            return min(found, key=lambda c: (c.name in still, c.name != chosen, c.is_factor))
+            has_own = isinstance(fit.model, HasErrors) and not isinstance(fit.model, HasScaleTerms)
+            own = fit.model.error_covariates() if has_own else []  # type: ignore[attr-defined]
+            return min(found, key=lambda c: (c.name in still, c.name not in own, c.is_factor))
         return cls(fit, _column(name, [each.name for each in found]))
 
     @property
@@ -118,9 +124,9 @@ def section(fit: Fit, varied: Mapping[str, Any], at: Mapping[str, Any]) -> Secti
     design, given = fit.design, None
     if both := [name for name in varied if name in at]:
         raise InputError(f"{both[0]!r} is on an axis, so it cannot be held. Take it out of `at`.")
-    if not fit.model.is_linear:
+    if isinstance(fit.model, ModelsCovariates):
         given = [term for term in design.terms if {*design.needs(term)} & {*varied, *at}]
-    bounds = design.formula.columns("left", "right") if fit.model.uses_limits else []
+    bounds = design.formula.columns(*fit.model.limits) if fit.model.limits else []
     rest = [name for name in (*design.needs(given), *bounds) if name not in (*varied, *at)]
     still = {**at, **{name: Covariate(fit, name).typical for name in rest}}
 

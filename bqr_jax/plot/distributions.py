@@ -13,6 +13,10 @@ from bqr_jax.data import limits
 from bqr_jax.data.design import Rows
 from bqr_jax.data.table import as_frame, column
 from bqr_jax.errors import InputError
+from bqr_jax.models.protocols import (
+    HasErrors,
+    ModelsCovariates,
+)
 from bqr_jax.plot import canvas, style
 from bqr_jax.plot.covariates import Covariate, Section, covariates, section
 from bqr_jax.results import distribution
@@ -46,7 +50,7 @@ def density(
     frame = distribution.density(
         fit, rows.data, values, quantile=chosen, level=level, given=rows.given, response=response
     )
-    if fit.model.uses_limits and not encoded.is_within:
+    if fit.model.limits and not encoded.is_within:
         for row, piles in zip(encoded.labels, _piles(fit.drawn, encoded, chosen), strict=True):
             names[row] += piles
     ax = canvas.one(ax)
@@ -97,14 +101,14 @@ def error_density(
     with a covariate, it is drawn at the rows of `data` instead, which are as for `density`.
     """
     fit = Fit.of(idata)
-    if not fit.model.has_errors:
+    if not isinstance(fit.model, HasErrors):
         raise InputError("This model has no error term. Draw the response's with bqr.plot.density.")
     design, chosen = fit.design, fit.drawn.quantile(quantile)
-    beta = np.median(fit.drawn.draws(chosen).variables["beta"], axis=0)
-    residuals = design.response.value - design.rows.matrix @ beta
+    medians = {name: np.median(x, axis=0) for name, x in fit.drawn.draws(chosen).variables.items()}
+    residuals = design.response.value - fit.model.terms(medians, design.rows)
     values = _spanning(*np.quantile(residuals, [_TAIL, 1 - _TAIL])) if grid is None else grid
     rows, names = _rows(fit, data, None)
-    if is_shared := data is None and not fit.model.errors_vary:
+    if is_shared := data is None and not fit.model.error_covariates():
         rows, names = Section(rows.data[:1], None, ""), ["Errors"]
     frame = distribution.error_density(fit, values, data=rows.data, quantile=chosen, level=level)
 
@@ -142,7 +146,7 @@ def _rows(fit: Fit, data: Any, given: Any) -> tuple[Section, list[str]]:
 def _users_rows(fit: Fit, table: pd.DataFrame, given: Any) -> tuple[Section, list[str]]:
     """Rows go by their labels if those are text, and otherwise by the values that differ."""
     limits.check(len(table), MOST_CURVES, "`data` has {} rows to draw a curve for", "Choose a few.")
-    fit.rows(table, given, "latent" if not fit.model.is_linear else None)
+    fit.rows(table, given, "latent" if isinstance(fit.model, ModelsCovariates) else None)
     columns = {name: column(table, name) for name in fit.design.needs(given)}
     differ = [name for name, values in columns.items() if values.nunique(dropna=False) > 1]
 
@@ -167,10 +171,8 @@ def _grid(fit: Fit, rows: Rows, quantile: float, response: ResponseKind | None) 
         least = seen.min() if np.isinf(lower).any() and seen.min() <= bounds.min() else least
         most = seen.max() if np.isinf(upper).any() and seen.max() >= bounds.max() else most
     if "posterior" in fit.groups:
-        low, high = (
-            np.median(fit.model.icdf(fit.draws(quantile), rows, np.full(len(rows.labels), p)), 0)
-            for p in (_TAIL, 1 - _TAIL)
-        )
+        icdf = fit.model.response(fit.draws(quantile), rows).icdf
+        low, high = (np.median(icdf(np.full(len(rows.labels), p)), 0) for p in (_TAIL, 1 - _TAIL))
         if (start := max(least, low.min())) < (end := min(most, high.max())):
             least, most = start, end
     return np.linspace(least, most, _POINTS)
@@ -183,11 +185,11 @@ def _spanning(least: float, most: float) -> np.ndarray:
 
 def _piles(fit: Fit, rows: Rows, quantile: float) -> list[str]:
     """For each row, words for the probability that sits on its limits."""
-    left, right = rows.limits
+    (left, right), response = rows.limits, fit.model.response(fit.draws(quantile), rows)
     words = [""] * len(rows.labels)
     for limit, is_top in ((left, False), (np.nextafter(right, -np.inf), True)):
         if (is_set := np.isfinite(right if is_top else left)).any():
-            under = fit.model.cdf(fit.draws(quantile), rows, np.where(is_set, limit, 0)).mean(0)
+            under = response.cdf(np.where(is_set, limit, 0)).mean(0)
             shares = is_set * (1 - under if is_top else under)
             for row in np.flatnonzero(shares >= 0.005):
                 at = (right if is_top else left)[row]

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 
 from bqr_jax.data.design import Rows
+from bqr_jax.models.protocols import (
+    HasAllQuantiles,
+)
 from bqr_jax.results import diagnostics
 from bqr_jax.results.record import Fit, chunks
 
@@ -23,7 +26,7 @@ def several(fit: Fit, wanted: Any) -> list[float]:
 
 def filled_in(fit: Fit, more: Sequence[float]) -> list[float]:
     """The fitted quantiles, and in a joint model those of `more` that the data reach."""
-    if not fit.model.is_joint:
+    if not isinstance(fit.model, HasAllQuantiles):
         return fit.quantiles()
     return sorted({*fit.quantiles(), *more} - {*diagnostics.unseen(fit, more)})
 

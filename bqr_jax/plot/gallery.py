@@ -4,6 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+from bqr_jax.models.protocols import (
+    HasCalibration,
+    HasCoefficients,
+    HasErrors,
+)
 from bqr_jax.plot import checks, curves, distributions, parameters
 from bqr_jax.plot.covariates import covariates
 from bqr_jax.results.record import Fit
@@ -26,18 +31,18 @@ def topics(fit: Fit, quantiles: Any, level: float, interval: Any) -> Iterator[To
         yield Topic(
             "Quantiles over the data",
             "Nine in ten outcomes should lie below quantile 0.9, and half below quantile 0.5. An "
-            "interval is the doubt about a quantile's place, and not a range for new outcomes. The "
+            "interval is the uncertainty of a quantile, and not a range for new outcomes. The "
             "points are all the rows, whatever their other covariates."
             + _first(_MOST_FANS, columns, "covariates"),
             [partial(curves.fan, fit, each.name, **bands) for each in columns[:_MOST_FANS]],
         )
-    if not model.is_linear and sum(not each.is_factor for each in columns) > 1:
+    if not isinstance(model, HasCoefficients) and sum(not each.is_factor for each in columns) > 1:
         yield Topic(
             "Two covariates at once",
             "Each line joins the places where the quantile has one value. Darker is higher.",
             [partial(curves.surface, fit)],
         )
-    if model.is_linear:
+    if isinstance(model, HasCoefficients):
         yield Topic(
             "Coefficients",
             "How far one unit of each term moves each quantile. A slope that changes from left to "
@@ -46,7 +51,7 @@ def topics(fit: Fit, quantiles: Any, level: float, interval: Any) -> Iterator[To
             [partial(parameters.coefficients, fit, fit.design.terms[:_MOST_PANELS], **bands)],
         )
     # A working likelihood only assumes a shape, which would be taken here for a finding.
-    if not model.is_calibrated:
+    if not isinstance(model, HasCalibration):
         shapes = [distributions.density]
         shapes += [distributions.survival] * (not fit.design.response.is_exact.all())
         yield Topic(
@@ -54,7 +59,8 @@ def topics(fit: Fit, quantiles: Any, level: float, interval: Any) -> Iterator[To
             "The shape that the model has learnt. Where a density is high, outcomes are common.",
             [
                 *(partial(shape, fit, level=level) for shape in shapes),
-                *[partial(distributions.error_density, fit, level=level)] * model.has_errors,
+                *[partial(distributions.error_density, fit, level=level)]
+                * isinstance(model, HasErrors),
             ],
         )
     yield Topic(

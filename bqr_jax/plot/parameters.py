@@ -8,6 +8,12 @@ from scipy import stats
 
 from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.base import Settings
+from bqr_jax.models.protocols import (
+    HasAllQuantiles,
+    HasCalibration,
+    HasCoefficients,
+    ModelsCovariates,
+)
 from bqr_jax.plot import canvas, fitted, style
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.record import Fit
@@ -39,12 +45,15 @@ def coefficients(
     among the terms, and the other arguments are as for `summary`.
     """
     fit = Fit.of(idata)
-    if not fit.model.is_linear:
+    if not isinstance(fit.model, HasCoefficients):
         raise InputError("This model has no coefficients. Draw its quantiles with bqr.plot.fan.")
     names = _chosen(terms, fit.design.terms)
     chosen = fitted.filled_in(fit, _TWENTIETHS) if quantiles is None else fit.quantiles(quantiles)
     table = summary(fit, quantiles=chosen, level=level, interval=interval)
-    axes, is_curve = canvas.panels(ax, len(names)), fit.model.is_joint and len(chosen) > 5
+    axes, is_curve = (
+        canvas.panels(ax, len(names)),
+        isinstance(fit.model, HasAllQuantiles) and len(chosen) > 5,
+    )
     for panel, name in zip(axes, names, strict=True):
         curve = table.xs(name, level="term")
         if len(chosen) == 1:
@@ -84,7 +93,7 @@ def trace(
             panel.plot(each, color=look["color"], linewidth=0.5, alpha=0.8, rasterized=True)[0]
             for each, look in zip(draws, looks, strict=True)
         ]
-        size, r_hat = convergence(draws.astype(float))
+        size, _, r_hat = convergence(draws.astype(float))
         mixing = f" (R-hat {r_hat:.3f}, ESS {size:.0f})" if np.ptp(draws) else ""
         style.label(panel, x=f"Draw{mixing}", y=found[name].meaning, title=style.term(name))
         panel.margins(x=0, y=0.2)
@@ -125,7 +134,7 @@ def prior_posterior(
         grid, (low, high) = _window(prior, posterior), np.quantile(prior, [0.025, 0.975])
         ours = panel.fill_between(grid, _smoothed(posterior, grid), color=style.INK, alpha=0.45)
         theirs = panel.plot(grid, _smoothed(prior, grid), "k--", clip_on=False, zorder=3)[0]
-        kind = "Posterior, not calibrated" if fit.model.is_calibrated else "Posterior"
+        kind = "Posterior, not calibrated" if isinstance(fit.model, HasCalibration) else "Posterior"
         extent = f"Prior, 95% in [{style.value(low)}, {style.value(high)}]"
         panel.margins(x=0, y=0.35)
         panel.set_ylim(bottom=0)
@@ -139,11 +148,13 @@ def parameters(fit: Fit, quantile: float) -> dict[str, Parameter]:
     """The rows of `summary` at one quantile, and the model's scalar parameters."""
     draws, model = fit.draws(quantile), fit.model
     meaning = f"Coefficient at quantile {quantile:g}"
-    if not model.is_linear:
+    if not isinstance(model, HasCoefficients):
         meaning = f"Quantile {quantile:g} of {style.response(fit.design)}"
     found = {name: Parameter(meaning, each) for name, each in model.summarised(draws).items()}
     scalars = {name: each for name, each in draws.variables.items() if each.ndim == 1}
-    for name, each in (scalars | model.parameters(fit.posterior)).items():
+    if isinstance(model, ModelsCovariates):
+        scalars |= model.parameters(fit.posterior)
+    for name, each in scalars.items():
         found[f"{name} (parameter)" if name in found else name] = Parameter("Value", each)
     return found
 

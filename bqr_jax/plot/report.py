@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 from bqr_jax.data.files import check_writable, replacing
 from bqr_jax.errors import FitWarning, InputError
 from bqr_jax.models import registry
+from bqr_jax.models.protocols import HasCoefficients
 from bqr_jax.plot import fitted, gallery, style
 from bqr_jax.plot.canvas import Sheets
 from bqr_jax.results import diagnostics
@@ -65,6 +66,8 @@ def report(
     page = _template().render(
         fit=fit,
         model=registry.name_of(fit.model.options),
+        has_coefficients=isinstance(fit.model, HasCoefficients),
+        is_uncalibrated="calibration" in fit.groups and table.attrs["interval"] == "posterior",
         about=fit.posterior.attrs,
         rows=_rows(fit),
         mixing=diagnostics.mixing(fit),

@@ -2,6 +2,8 @@
 
 import warnings
 from functools import cache
+from importlib import import_module, metadata
+from tempfile import TemporaryDirectory
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -14,18 +16,29 @@ InferenceData: TypeAlias = Any
 
 
 @cache
+def _is_old() -> bool:
+    return metadata.version("arviz").startswith("0.")
+
+
+@cache
 def _arviz() -> ModuleType:
     with warnings.catch_warnings():
         # 0.x announces 1.x on import, which is nothing for our users to act on.
         warnings.simplefilter("ignore", FutureWarning)
-        import arviz
-    return arviz
+        try:
+            return import_module("arviz")
+        except OSError:
+            # It notes the day of that in the user's cache folder, and fails if it cannot.
+            from unittest import mock
+
+            with TemporaryDirectory() as spare, mock.patch("platformdirs.user_cache_dir") as folder:
+                folder.return_value = spare
+                return import_module("arviz")
 
 
 def from_groups(groups: dict[str, xr.Dataset]) -> InferenceData:
-    if _arviz().__version__.startswith("0."):
-        return _arviz().InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
+    """Only the older generation needs ArviZ itself, which is slow to import."""
+    return _arviz().InferenceData(**groups) if _is_old() else xr.DataTree.from_dict(groups)
 
 
 def to_groups(idata: InferenceData) -> dict[str, xr.Dataset]:
@@ -46,7 +59,7 @@ def leave_one_out(logs: Float[np.ndarray, "sample n"]) -> tuple[np.ndarray, np.n
     tail = np.sort(logs, axis=0)[: 4 * run]
     if (has_tail := (tail[run:] - tail[:-run]).min(axis=0) > 1e-9).any():
         with np.errstate(all="ignore"):
-            if _arviz().__version__.startswith("0."):
+            if _is_old():
                 smoothed, shapes = _arviz().psislw(-logs[:, has_tail].T)
             else:
                 from arviz_stats.base import array_stats

@@ -79,7 +79,7 @@ class Calibration:
             units = sparse.csr_array((np.ones(len(near)), (labels, np.arange(len(near)))))
             most_degrees = design.clusters.max()
         return cls(
-            mean=fit.draws(quantile).variables["beta"].mean(axis=0),
+            mean=fit.draws(quantile).coefficients.mean(axis=0),
             root=root,
             posterior_root=posterior_root,
             near=whitened[near],

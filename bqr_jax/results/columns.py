@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-_PRIMITIVE = (str, int, float, bool)
+from bqr_jax.data.encoding import plain_value
 
 
 def encode(frame: pd.DataFrame) -> tuple[dict[str, tuple[str, np.ndarray]], dict[str, Any]]:
@@ -18,7 +18,7 @@ def encode(frame: pd.DataFrame) -> tuple[dict[str, tuple[str, np.ndarray]], dict
         for position, values in enumerate(members):
             numbers, about = _encode(values)
             variables[f"{kind}_{position}"] = ("row", numbers)
-            description[kind].append({"name": _primitive(values.name), **about})
+            description[kind].append({"name": plain_value(values.name), **about})
     return variables, description
 
 
@@ -53,7 +53,7 @@ def _encode(values: Any) -> tuple[np.ndarray, dict[str, Any]]:
         codes, levels = pd.factorize(values)
         is_time = values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype)
         about = {"time": str(values.dtype)} if is_time else {}  # type: ignore[dict-item]
-    return codes.astype(np.int32), about | {"levels": [_primitive(v) for v in levels.tolist()]}
+    return codes.astype(np.int32), about | {"levels": [plain_value(v) for v in levels.tolist()]}
 
 
 def _decode(numbers: np.ndarray, about: dict[str, Any]) -> Any:
@@ -64,7 +64,3 @@ def _decode(numbers: np.ndarray, about: dict[str, Any]) -> Any:
         return pd.Categorical.from_codes(numbers, levels, ordered=about["ordered"])
     levels = levels.astype(about["time"]) if "time" in about else levels
     return levels.array.take(numbers, allow_fill=True)
-
-
-def _primitive(value: Any) -> Any:
-    return value if value is None or isinstance(value, _PRIMITIVE) else str(value)

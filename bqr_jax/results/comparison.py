@@ -11,6 +11,9 @@ from bqr_jax.data.design import Design
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.errors import InputError, listing
 from bqr_jax.models.base import stream
+from bqr_jax.models.protocols import (
+    HasAllQuantiles,
+)
 from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData, leave_one_out, to_groups
 from bqr_jax.results.record import Fit, chunks
@@ -119,7 +122,9 @@ def _shared_quantiles(fits: dict[str, Fit], wanted: float | Sequence[float] | No
             fit.quantiles(wanted)
         return arguments.quantiles(wanted)
     fitted = {name: set(fit.quantiles()) for name, fit in fits.items()}
-    bound = [each for name, each in fitted.items() if not fits[name].model.is_joint]
+    bound = [
+        each for name, each in fitted.items() if not isinstance(fits[name].model, HasAllQuantiles)
+    ]
     shared = set.intersection(*bound) if bound else set.union(*fitted.values())
     if not shared:
         found = "; ".join(f"{name!r} has {listing(sorted(each))}" for name, each in fitted.items())
@@ -135,7 +140,9 @@ def _shared_limits(fits: dict[str, Fit], orders: dict[str, np.ndarray]) -> np.nd
 
 def _scores(fit: Fit, quantiles: list[float], limits: np.ndarray) -> Iterator[pd.DataFrame]:
     """For each quantile, the scores of one copy of each row. A joint model has one density."""
-    for group in [quantiles] if fit.model.is_joint else [[each] for each in quantiles]:
+    for group in (
+        [quantiles] if isinstance(fit.model, HasAllQuantiles) else [[each] for each in quantiles]
+    ):
         group = fit.quantiles(group)
         rng = stream(0, group[0], purpose=1)
         parts = chunks(len(fit.design.weights), fit.posterior)
@@ -148,7 +155,7 @@ def _scores(fit: Fit, quantiles: list[float], limits: np.ndarray) -> Iterator[pd
 def _score(
     fit: Fit, quantiles: list[float], part: slice, limits: np.ndarray, rng: np.random.Generator
 ) -> list[pd.DataFrame]:
-    draws, rows = fit.draws(quantiles[0]), fit.design.rows.take(part)
+    draws, rows = fit.draws(quantiles[0]), fit.model.rows.take(part)
     logs = np.nan_to_num(fit.model.log_likelihood(draws, part), neginf=np.log(np.finfo(float).tiny))
     # A row of weight under 1 is left out whole.
     own = logs * np.minimum(fit.design.weights[part], 1)
@@ -162,7 +169,7 @@ def _score(
 
     # Every model is scored on the response as it is recorded, which is within its limits.
     # A mixture's predictive variance is infinite, so without a reach one draw could decide P.
-    replicates = fit.model.responses(draws, rows, rng).clip(*fit.design.response.reach)
+    replicates = fit.model.response(draws, rows).sample(rng).clip(*fit.design.response.reach)
     replicates = replicates.clip(*limits)
     shared = {
         "elpd_loo": elpd,

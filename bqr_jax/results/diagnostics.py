@@ -1,17 +1,21 @@
-"""Reasons to doubt a fit that any model can have."""
+"""The warnings that any model's fit can have."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from bqr_jax.data.design import Rows
 from bqr_jax.errors import FitWarning, listing, warn
-from bqr_jax.models.base import Reach
+from bqr_jax.models.protocols import (
+    HasAllQuantiles,
+    HasCoefficients,
+    Reach,
+)
 from bqr_jax.results.calibration import of_coefficients
 from bqr_jax.results.record import Fit, ResponseKind, chunks, once_per_fit
-from bqr_jax.sampling.convergence import convergence
+from bqr_jax.sampling.convergence import Convergence, convergence
 
 MOST_R_HAT = 1.01
 LEAST_EFFECTIVE_SIZE = 400
@@ -22,7 +26,7 @@ _HEAVIEST_CLUSTERED = 50
 
 
 class Mixing(NamedTuple):
-    """The worst R-hat, rounded up, and the least effective size, each with the name that has it."""
+    """The worst R-hat, rounded up, and the least effective size in bulk or tails, with whose."""
 
     r_hat: float
     r_hat_of: str
@@ -30,18 +34,20 @@ class Mixing(NamedTuple):
     size_of: str
 
 
-def warnings(fit: Fit) -> Iterator[str]:
+def warnings(fit: Fit, *, was_stopped: bool = False) -> Iterator[str]:
+    """`was_stopped` says that sampling reached its time limit."""
     yield from _weights(fit)
-    yield from _mixing(fit)
+    yield from _mixing(fit, was_stopped)
     if "calibration" in fit.groups:
         yield from _calibration(fit)
     yield from _divergences(fit)
-    if fit.model.is_joint:
+    if isinstance(fit.model, HasAllQuantiles):
         yield from unseen_tails(fit, fit.quantiles())
     else:
-        quantiles, rows = fit.quantiles(), fit.design.rows
-        planes = fit.posterior["beta"].values.mean(axis=(0, 1)) @ rows.matrix.T
-        yield from crossing(fit.model.within_limits(planes, rows), quantiles, "the fitted")
+        model, variables = fit.model, fit.posterior.variables
+        means = {term.name: variables[term.name].values.mean(axis=(0, 1)) for term in model.terms}
+        fitted = model.rows.limits.clip(model.terms(means, model.rows))
+        yield from crossing(fitted, fit.quantiles(), "the fitted")
 
 
 def warn_of(warnings: Iterable[str]) -> None:
@@ -67,16 +73,17 @@ def crossing(
 
 
 def reach(fit: Fit, rows: Rows) -> Reach:
-    draws = fit.draws(fit.quantile())
-    parts = [fit.model.reach(draws, rows.take(p)) for p in chunks(len(rows.labels), fit.posterior)]
+    """How far each row is from where a model of all quantiles keeps them in order."""
+    draws, model = fit.draws(fit.quantile()), cast(HasAllQuantiles, fit.model)
+    parts = [model.reach(draws, rows.take(p)) for p in chunks(len(rows.labels), fit.posterior)]
     return Reach(*(np.concatenate(each) for each in zip(*parts, strict=True)))
 
 
 def extrapolation(fit: Fit, rows: Rows, *, are_left_out: bool = False) -> Iterator[str]:
-    """Of rows beyond the region where a joint model keeps its quantiles in order."""
-    if not fit.model.is_joint:
+    """Warn of rows beyond the region where a joint model keeps its quantiles in order."""
+    if not isinstance(fit.model, HasAllQuantiles):
         return
-    is_outside, shares = reach(fit, rows)
+    (is_outside, shares), advice = reach(fit, rows), fit.model.advice()
     if not is_outside.any():
         return
     outcome = "No draw's quantiles cross there, but no data support them either."
@@ -90,17 +97,17 @@ def extrapolation(fit: Fit, rows: Rows, *, are_left_out: bool = False) -> Iterat
     yield (
         f"{is_outside.sum()} of these {len(is_outside)} rows (labelled "
         f"{listing(rows.labels[is_outside], most=4)}) are outside the region where "
-        f"{fit.model.region}. {outcome} {fit.model.region_advice}"
+        f"{advice.region}. {outcome} {advice.outside}"
     )
 
 
 def unseen(fit: Fit, quantiles: Sequence[float]) -> list[float]:
     """A joint model's quantiles that lie beyond every row, or where censoring hides them all."""
-    design, levels = fit.design, np.unique(quantiles)
+    design, model, levels = fit.design, cast(HasAllQuantiles, fit.model), np.unique(quantiles)
     if design.response.is_exact.all():
         beyond = np.minimum(levels, 1 - levels) * design.weights.sum()
     else:
-        beyond = np.array([fit.model.weight_beyond(fit.draws(level)) for level in levels.tolist()])
+        beyond = np.array([model.weight_beyond(fit.draws(level)) for level in levels.tolist()])
     return levels[beyond < 0.5].tolist()
 
 
@@ -108,20 +115,20 @@ def unseen_tails(fit: Fit, quantiles: Sequence[float]) -> Iterator[str]:
     if levels := unseen(fit, quantiles):
         yield (
             f"The data do not reach the quantile {listing(levels)}: there the fit rests on the "
-            f"tail that the model assumes. {fit.model.tail_advice}"
+            f"tail that the model assumes. {cast(HasAllQuantiles, fit.model).advice().tails}"
         )
 
 
 def later_quantiles(fit: Fit, quantiles: Sequence[float]) -> Iterator[str]:
-    """The same of the quantiles that the fit was not asked for, and so has not warned of."""
+    """Warn of quantiles beyond the data, except the fitted ones, which the fit has warned of."""
     return unseen_tails(fit, sorted(set(quantiles) - set(fit.quantiles())))
 
 
 def past_limits(
     fit: Fit, values: np.ndarray, what: str, response: ResponseKind | None
 ) -> Iterator[str]:
-    """Of latent responses that censoring hides in every row, where no plane leads out to them."""
-    if fit.model.is_linear or (fit.model.uses_limits and response != "latent"):
+    """Warn of values that censoring hides in every row, if no linear model leads out to them."""
+    if isinstance(fit.model, HasCoefficients) or fit.is_cut_off(response):
         return
     (lower, upper), seen = fit.design.response, fit.design.response.value
     is_below = (values < seen.min()) & np.isinf(lower).any()
@@ -146,31 +153,36 @@ def _weights(fit: Fit) -> Iterator[str]:
 
 
 @once_per_fit
-def of_planes(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """Effective sizes and R-hat by quantile and term, where each quantile has its own draws."""
-    beta = fit.posterior.variables["beta"].transpose("chain", "draw", "quantile", "term")
-    return convergence(beta.values)
+def of_variable(fit: Fit, name: str) -> Convergence:
+    """The diagnostics of a variable that each quantile has, which the summary shares."""
+    variable = fit.posterior.variables[name]
+    return convergence(variable.transpose("chain", "draw", "quantile", ...).values)
 
 
 def mixing(fit: Fit) -> Mixing:
-    names, sizes, r_hats, judged = [], [], [], fit.model.diagnosed(fit.groups)
-    for name in judged:
-        variable, is_planes = judged.variables[name], name == "beta" and not fit.model.is_joint
-        size, r_hat = of_planes(fit) if is_planes else convergence(variable.values)
+    r_hats, sizes, judged = {}, dict[str, float](), fit.model.diagnosed(fit.groups)
+    for name, variable in ((str(each), judged.variables[each]) for each in judged):
+        is_stored = variable is fit.posterior.variables.get(name) and "quantile" in variable.dims
+        bulk, tail, r_hat = of_variable(fit, name) if is_stored else convergence(variable.values)
         labels = [judged.variables[dim].values for dim in variable.dims[2:]]
-        for index in np.ndindex(size.shape):
-            where = ", ".join(str(along[i]) for along, i in zip(labels, index, strict=True))
-            names.append(f"{name}[{where}]")
         # A chain that never moved has no diagnostics, which is as bad as they get.
-        sizes += np.nan_to_num(size, nan=0).ravel().tolist()
-        r_hats += np.nan_to_num(r_hat, nan=np.inf).ravel().tolist()
-    high, low = np.argmax(r_hats), np.argmin(sizes)
-    return Mixing(np.ceil(1000 * r_hats[high]) / 1000, names[high], sizes[low], names[low])
+        bulk, tail, r_hat = (
+            np.nan_to_num(bulk),
+            np.nan_to_num(tail),
+            np.nan_to_num(r_hat, nan=np.inf),
+        )
+        for index in np.ndindex(bulk.shape):
+            where = ", ".join(str(along[i]) for along, i in zip(labels, index, strict=True))
+            r_hats[element := f"{name}[{where}]"] = r_hat[index]
+            sizes |= {element: bulk[index], f"the tails of {element}": tail[index]}
+    high, low = max(r_hats, key=r_hats.__getitem__), min(sizes, key=sizes.__getitem__)
+    return Mixing(np.ceil(1000 * r_hats[high]) / 1000, high, sizes[low], low)
 
 
-def _mixing(fit: Fit) -> Iterator[str]:
+def _mixing(fit: Fit, was_stopped: bool) -> Iterator[str]:
     worst = mixing(fit)
-    advice = "Do not rely on this fit: raise `draws` and `warmup`, or simplify the model."
+    remedy = "`max_seconds`, which stopped it" if was_stopped else "`draws` and `warmup`"
+    advice = f"Do not rely on this fit: raise {remedy}, or simplify the model."
     if worst.r_hat > MOST_R_HAT:
         yield (
             f"The chains disagree: R-hat is {worst.r_hat:.4g} for {worst.r_hat_of}, above "

@@ -8,8 +8,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bqr_jax.data.design import Rows
+from bqr_jax.data.response import Limits
 from bqr_jax.errors import InputError
 from bqr_jax.models.base import Draws
+from bqr_jax.models.protocols import (
+    HasAllQuantiles,
+    HasErrors,
+    ModelsCovariates,
+)
 from bqr_jax.results import arguments, diagnostics, sizes
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.record import Fit, ResponseKind, chunks
@@ -43,7 +49,7 @@ def density(
     """
     fit = Fit.of(idata)
     values, rows = _responses(fit, grid, response), _rows(fit, data, given, response)
-    return _on_grid(fit, fit.model.density, rows, values, quantile, level)
+    return _on_grid(fit, _method(fit, "density"), rows, values, quantile, level)
 
 
 def cdf(
@@ -59,7 +65,7 @@ def cdf(
     """The probability that the response is at most each value of `grid`. Otherwise as `density`."""
     fit = Fit.of(idata)
     values, rows = _responses(fit, grid, response), _rows(fit, data, given, response)
-    return _on_grid(fit, fit.model.cdf, rows, values, quantile, level)
+    return _on_grid(fit, _method(fit, "cdf"), rows, values, quantile, level)
 
 
 def survival(
@@ -75,7 +81,7 @@ def survival(
     """The probability that the response exceeds each value of `grid`. Otherwise as `density`."""
     fit = Fit.of(idata)
     values, rows = _responses(fit, grid, response), _rows(fit, data, given, response)
-    return _on_grid(fit, lambda *at: 1 - fit.model.cdf(*at), rows, values, quantile, level)
+    return _on_grid(fit, lambda *at: 1 - _method(fit, "cdf")(*at), rows, values, quantile, level)
 
 
 def percentiles(
@@ -100,10 +106,10 @@ def percentiles(
     """
     fit, asked = Fit.of(idata), arguments.numbers(probabilities, "probabilities").tolist()
     levels = np.array([arguments.probability(each, "A probability") for each in asked])
-    if fit.model.is_joint and "posterior" in fit.groups:
+    if isinstance(fit.model, HasAllQuantiles) and "posterior" in fit.groups:
         diagnostics.warn_of(diagnostics.later_quantiles(fit, asked))
     rows = _rows(fit, data, given, response)
-    frame = _on_grid(fit, fit.model.icdf, rows, levels, quantile, level, "median")
+    frame = _on_grid(fit, _method(fit, "icdf"), rows, levels, quantile, level, "median")
     diagnostics.warn_of(diagnostics.past_limits(fit, frame["median"].values, "quantiles", response))
     return frame.rename_axis(["row", "probability"])
 
@@ -124,14 +130,18 @@ def error_density(
     of `data`, which `dependent_mixture` needs.
     """
     fit = Fit.of(idata)
-    if data is not None:
-        values, rows = _values(grid), _rows(fit, data)
-        return _on_grid(fit, fit.model.error_density, rows, values, quantile, level)
-    if fit.model.errors_vary:
+    if not isinstance(model := fit.model, HasErrors):
+        raise InputError("This model has no error term. Use bqr.density for the response's.")
+    if data is None and model.error_covariates():
         raise InputError("This model's errors change with a covariate. Give rows as `data=`.")
-    any_row = fit.design.rows.take(slice(1))
-    frame = _on_grid(fit, fit.model.error_density, any_row, _values(grid), quantile, level)
-    return frame.droplevel("row")
+
+    def of_errors(draws: Draws, rows: Rows, values: np.ndarray) -> np.ndarray:
+        rows = rows._replace(limits=Limits.none(len(values)))
+        return model.response(draws, rows).density(values + model.quantiles(draws, rows))
+
+    rows = fit.design.rows.take(slice(1)) if data is None else _rows(fit, data)
+    frame = _on_grid(fit, of_errors, rows, _values(grid), quantile, level)
+    return frame.droplevel("row") if data is None else frame
 
 
 def conditional_mean(
@@ -149,9 +159,10 @@ def conditional_mean(
     A frame of `mean`, `lower` and `upper`, indexed by `row`.
     """
     fit = Fit.of(idata)
-    frame = _by_row(fit, fit.model.mean, _rows(fit, data, given, response), level)
+    model = _with_covariates(fit, "the conditional mean", "sample_predictive")
+    frame = _by_row(fit, model.mean, _rows(fit, data, given, response), level)
     is_open = not fit.design.response.is_bounded.all()
-    if is_open and (response == "latent" or not fit.model.uses_limits):
+    if is_open and not fit.is_cut_off(response):
         message = "The mean depends on the tail that censoring hides, so in part on the prior."
         diagnostics.warn_of([f"{message} Quantiles short of that tail do not."])
     return frame
@@ -172,7 +183,20 @@ def censoring_probability(
     """
     fit = Fit.of(idata)
     fit.check_limits("censoring_probability")
-    return _by_row(fit, fit.model.censored_share, _rows(fit, data, given), level)
+    model = _with_covariates(fit, "the probability of being censored", "cdf")
+    return _by_row(fit, model.censored_share, _rows(fit, data, given), level)
+
+
+def _with_covariates(fit: Fit, asked: str, instead: str) -> ModelsCovariates:
+    if not isinstance(fit.model, ModelsCovariates):
+        raise InputError(
+            f'Only model="density" gives {asked}. Fit that, or work it out from bqr.{instead}.'
+        )
+    return fit.model
+
+
+def _method(fit: Fit, name: str) -> Callable[[Draws, Rows, np.ndarray], np.ndarray]:
+    return lambda draws, rows, values: getattr(fit.model.response(draws, rows), name)(values)
 
 
 def _rows(fit: Fit, data: Any, given: Any = None, response: ResponseKind | None = None) -> Rows:
@@ -229,7 +253,7 @@ def _on_grid(
     ]
     columns = dict(zip((centre, *BAND[1:]), np.hstack(bands), strict=True))
     frame = table(columns, {"row": rows.labels, "value": values}, source, level)
-    if not fit.model.is_joint:
+    if not isinstance(fit.model, HasAllQuantiles):
         frame.columns.name += f", fit at {chosen:g}"
         frame.attrs["quantile"] = chosen
     return frame

@@ -8,6 +8,7 @@ import pandas as pd
 from bqr_jax.errors import FitWarning, InputError, listing, warn
 from bqr_jax.models import registry
 from bqr_jax.models.base import stream
+from bqr_jax.models.protocols import HasEvidence
 from bqr_jax.results import arguments
 from bqr_jax.results.arviz_compat import InferenceData, to_groups
 from bqr_jax.results.record import Fit
@@ -40,6 +41,11 @@ def evidence(
     seed, estimates = arguments.seed(seed), {}
     for position, (name, fit) in enumerate(fits.items()):
         _check_enough_draws(name, fit)
+        if not isinstance(fit.model, HasEvidence):
+            raise InputError(
+                "There is no estimate of this model's evidence. Compare fits by cross-validation, "
+                "with bqr.compare."
+            )
         for quantile in fit.quantiles():
             rng = stream(seed, quantile, purpose=2 + position)
             estimates[name, quantile] = fit.model.log_evidence(fit.draws(quantile), rng)

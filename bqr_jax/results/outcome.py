@@ -12,7 +12,7 @@ import xarray as xr
 
 from bqr_jax.data.files import replacing
 from bqr_jax.errors import InputError
-from bqr_jax.models.base import Groups
+from bqr_jax.models.datasets import Groups
 
 # What the file format calls the fields of `Outcome`.
 _KEYS = ("position", "failure", "notes", "doubts", "summary", "groups")

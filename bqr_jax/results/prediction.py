@@ -9,12 +9,16 @@ import pandas as pd
 import xarray as xr
 
 from bqr_jax.data.design import Rows
+from bqr_jax.models.protocols import (
+    HasAllQuantiles,
+)
 from bqr_jax.results import arguments, diagnostics, sizes
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.calibration import Calibration, interval_kind
 from bqr_jax.results.predictive import by_draw_and_row
 from bqr_jax.results.record import Fit, ResponseKind, chunks
 from bqr_jax.results.tables import BAND, band, table
+from bqr_jax.terms.linear import COEFFICIENTS
 
 
 def predict(
@@ -78,7 +82,7 @@ def predict(
     )
     if rearrange:
         bands.sort(axis=-1)
-    elif data is not None and not fit.model.is_joint:
+    elif data is not None and not isinstance(fit.model, HasAllQuantiles):
         diagnostics.warn_of(diagnostics.crossing(bands[0].T, chosen, "these"))
     diagnostics.warn_of(diagnostics.past_limits(fit, bands[0], "quantiles", response))
     columns = dict(zip(BAND, bands, strict=True))
@@ -93,8 +97,10 @@ class _Predictor:
         self._calibration = Calibration.of(fit, quantile) if is_calibrated else None
         self._draws = self._posterior
         if self._calibration is not None:
-            beta = self._calibration.stretch(self._draws.variables["beta"])
-            self._draws = self._draws._replace(variables={**self._draws.variables, "beta": beta})
+            beta = self._calibration.stretch(self._draws.coefficients)
+            self._draws = self._draws._replace(
+                variables={**self._draws.variables, COEFFICIENTS: beta}
+            )
 
     def draws(self, rows: Rows, part: slice) -> np.ndarray:
         return self._model.quantiles(self._draws, rows.take(part))
@@ -106,6 +112,6 @@ class _Predictor:
         some = rows.take(part)
         plane = self._calibration.of_functions(some.matrix)
         mean = plane.mean
-        if self._model.uses_limits:
+        if self._model.limits:
             mean = self._model.quantiles(self._posterior, some).mean(axis=0)
-        return self._model.within_limits(np.stack([mean, *plane.interval(level)]), some)
+        return some.limits.clip(np.stack([mean, *plane.interval(level)]))

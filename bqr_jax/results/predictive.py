@@ -8,6 +8,9 @@ import xarray as xr
 
 from bqr_jax.data.design import Rows
 from bqr_jax.models.base import Draws, Model, stream
+from bqr_jax.models.protocols import (
+    HasAllQuantiles,
+)
 from bqr_jax.results import arguments, columns, diagnostics, sizes
 from bqr_jax.results.arviz_compat import InferenceData, from_groups
 from bqr_jax.results.record import Fit, chunks
@@ -59,8 +62,8 @@ def responses(model: Model, group: xr.Dataset, rows: Rows, seed: int) -> xr.Data
     """New responses under each of a group's draws."""
 
     def simulate(draws: Draws) -> OfRows:
-        rng = stream(seed, draws.quantile, purpose=1)
-        return lambda part: model.responses(draws, rows.take(part), rng)
+        rng = stream(seed, 0.5 if isinstance(model, HasAllQuantiles) else draws.quantile, purpose=1)
+        return lambda part: model.response(draws, rows.take(part)).sample(rng)
 
     return _per_distribution(simulate, model, group, rows)
 
@@ -69,11 +72,10 @@ def _per_distribution(
     prepare: Callable[[Draws], OfRows], model: Model, group: xr.Dataset, rows: Rows
 ) -> xr.Dataset:
     """A joint model has one distribution of the response, and any other has one per quantile."""
-    read, quantiles = model.reader(group), [0.5] if model.is_joint else group["quantile"].values
-    values = by_draw_and_row({float(q): prepare(read(q)) for q in quantiles}, group, rows)
-    return (values.squeeze("quantile", drop=True) if model.is_joint else values).to_dataset(
-        name="y"
-    )
+    read, has_one = model.reader(group), isinstance(model, HasAllQuantiles)
+    quantiles = group["quantile"].values[: 1 if has_one else None].tolist()
+    values = by_draw_and_row({at: prepare(read(at)) for at in quantiles}, group, rows)
+    return (values.squeeze("quantile", drop=True) if has_one else values).to_dataset(name="y")
 
 
 def by_draw_and_row(

@@ -1,6 +1,7 @@
 """Questions about several quantiles at once, which only a joint posterior can answer."""
 
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,17 @@ from jaxtyping import Float
 from bqr_jax.errors import InputError, listing, unknown
 from bqr_jax.models import registry
 from bqr_jax.models.base import Settings
+from bqr_jax.models.protocols import (
+    HasAllQuantiles,
+    HasCoefficients,
+    HasScaleTerms,
+)
 from bqr_jax.priors import number
 from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.record import Fit
 from bqr_jax.results.tables import band, table
+from bqr_jax.terms.linear import COEFFICIENTS
 
 _PERCENTILES = np.arange(1, 100) / 100
 _SIGN_STEP = 0.005
@@ -135,11 +142,11 @@ def heteroscedasticity(
     resolutions = _resolutions(fit, curves, resolution)
     diagnostics.warn_of(diagnostics.unseen_tails(fit, _PERCENTILES[[0, -1]].tolist()))
     prior = np.full(len(terms) + 1, np.nan)
-    if fit.model.is_location_scale:
+    if isinstance(fit.model, HasScaleTerms):
         diagnostics.warn_of([_BY_CONSTRUCTION])
         prior[:] = 0
     elif fit.model.has_proper_prior:
-        beta = fit.model.sample_prior(_PERCENTILES.tolist(), _PRIOR_DRAWS)["beta"].values[0]
+        beta = fit.model.sample_prior(_PERCENTILES.tolist(), _PRIOR_DRAWS)[COEFFICIENTS].values[0]
         prior = _turning(beta.swapaxes(0, 1), resolutions)
     columns = {
         "probability": _turning(curves, resolutions),
@@ -176,13 +183,13 @@ def _resolutions(
 
 def _joint_fit(idata: InferenceData, function: str) -> Fit:
     fit = Fit.of(idata)
-    if not fit.model.is_linear:
+    if not isinstance(fit.model, HasCoefficients):
         raise InputError(
             f"{function} asks about coefficients, and {registry.name_of(fit.model.options)} has "
             "none. Work from bqr.predict(..., draws=True), whose quantiles are drawn jointly."
         )
-    if not fit.model.is_joint:
-        joint = [name for name, (_, m) in registry.MODELS.items() if m.is_joint and m.is_linear]
+    if not isinstance(fit.model, HasAllQuantiles):
+        joint = registry.names_with(HasAllQuantiles, HasCoefficients)
         raise InputError(
             f"{function} needs the quantiles' joint posterior, but "
             f"{registry.name_of(fit.model.options)} fits each quantile by itself: its draws at two "
@@ -193,7 +200,8 @@ def _joint_fit(idata: InferenceData, function: str) -> Fit:
 
 
 def _curves(fit: Fit, quantiles: Sequence[float]) -> Float[np.ndarray, "quantile sample p"]:
-    return np.stack([fit.draws(quantile).variables["beta"] for quantile in quantiles])
+    model = cast(HasCoefficients, fit.model)
+    return np.stack([model.coefficients(fit.draws(quantile)) for quantile in quantiles])
 
 
 def _by_term(columns: Mapping[str, np.ndarray], terms: Sequence[str]) -> pd.DataFrame:

@@ -15,14 +15,20 @@ from bqr_jax.data.formula import Formula
 from bqr_jax.data.response import Limits
 from bqr_jax.errors import InputError, listing, unknown
 from bqr_jax.models import registry
-from bqr_jax.models.base import Draws, Groups, Model
+from bqr_jax.models.base import Draws, Model
+from bqr_jax.models.datasets import Groups
+from bqr_jax.models.protocols import (
+    HasAllQuantiles,
+    ModelsCovariates,
+)
 from bqr_jax.results import arguments, columns
 from bqr_jax.results.arviz_compat import InferenceData, to_groups
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEY = "bqr_jax"
 # Arrays of draws by rows are built this many elements at a time.
 _CHUNK_ELEMENTS = 2**21
+_CHECK_TOLERANCE = 1e-7
 
 ResponseKind: TypeAlias = Literal["observed", "latent", "uncensored"]
 Result = TypeVar("Result")
@@ -33,6 +39,8 @@ def data_groups(model: Model) -> Groups:
     design = model.design
     variables, description = columns.encode(design.frame)
     variables["weight"] = ("row", design.weights)
+    check_weights = _check_weights(matrix := np.nan_to_num(design.rows.matrix))
+    variables["check"] = ("row", matrix @ check_weights)
     if design.clusters is not None:
         variables["cluster"] = ("row", design.clusters)
     recipe = {
@@ -40,6 +48,8 @@ def data_groups(model: Model) -> Groups:
         "formula": design.formula.text,
         "available": design.formula.available,
         "terms": design.terms,
+        "term_states": [term.state() for term in model.terms],
+        "check_weights": check_weights.tolist(),
         "options": registry.encode(model.options),
         "frame": description,
     }
@@ -75,7 +85,7 @@ class Fit:
 
     @classmethod
     def of(cls, idata: InferenceData) -> "Fit":
-        """Open a fit. One that is open already keeps what it has computed."""
+        """Rebuild the model of an InferenceData. A `Fit` is returned as it is, with its results."""
         if isinstance(idata, Fit):
             return idata
         groups = to_groups(idata)
@@ -123,7 +133,7 @@ class Fit:
         fitted = self.posterior.variables["quantile"].values
         if wanted is None:
             return fitted.tolist()
-        if self.model.is_joint:
+        if isinstance(self.model, HasAllQuantiles):
             return arguments.quantiles(wanted)
         chosen = []
         for quantile in arguments.quantiles(wanted):
@@ -163,23 +173,26 @@ class Fit:
         """The rows to predict at, which carry what is asked of their covariates and limits."""
         if response is not None:
             self._check_response(response)
-        with_limits = self.model.uses_limits and response != "latent"
-        rows = self.design.new_rows(data, with_limits=with_limits, given=given)
-        if response == "latent":
-            return rows._replace(limits=Limits.none(len(rows.labels)))
+        rows = self.design.new_rows(data, with_limits=self.is_cut_off(response), given=given)
+        if not self.is_cut_off(response):
+            rows = rows._replace(limits=Limits.none(len(rows.labels)))
         return rows._replace(is_within=response == "uncensored")
+
+    def is_cut_off(self, response: ResponseKind | None = None) -> bool:
+        """Whether predictions of this kind of response stop at the rows' censoring limits."""
+        return bool(self.model.limits) and response != "latent"
 
     def _check_response(self, response: ResponseKind) -> None:
         if response not in get_args(ResponseKind):
             raise unknown("response", response, get_args(ResponseKind))
-        if self.model.is_linear:
+        if not isinstance(self.model, ModelsCovariates):
             raise InputError('Only model="density" has a choice of `response`. Leave it out.')
         is_censored = not self.design.response.is_exact.all()
         if response == "uncensored" or (response == "observed" and is_censored):
             self.check_limits(f'response="{response}"')
 
     def check_limits(self, asked: str) -> None:
-        if not {"left", "right"} & set(self.design.formula.response):
+        if not self.design.formula.limits:
             raise InputError(
                 f"{asked} needs a limit that every row has, as in censored(y, left=0) or "
                 f"censored(y, right=limit), and {self.design.formula.left_side} has none. For the "
@@ -216,17 +229,32 @@ def _rebuild(stored: xr.Dataset, source: str) -> Model:
             f"{source} has format version {recipe['format_version']}, and this bqr-jax reads up to "
             f"{FORMAT_VERSION}. Upgrade bqr-jax to open it."
         )
-    # Encoding the stored columns again restores every spline's knots and every factor's levels.
+    # Version 1 holds no state, so its knots and levels are learnt again from the stored columns.
+    states = recipe["term_states"] if recipe["format_version"] > 1 else []
     options = registry.decode(recipe["options"])
     design = registry.model_of(options).design_kind.assemble(
         Formula.parse(recipe["formula"], recipe["available"]),
         columns.decode(stored, recipe["frame"]),
         stored["weight"].values,
         stored["cluster"].values if "cluster" in stored else None,
+        [part for state in states for part in state["parts"]],
     )
     if design.terms != recipe["terms"]:
         raise InputError(
             f"{source} was fitted with the terms {listing(recipe['terms'])}, but its data now give "
             f"{listing(design.terms)}. Fit the model again."
         )
+    if states:
+        sums = np.nan_to_num(design.rows.matrix) @ np.array(recipe["check_weights"])
+        if not np.allclose(sums, stored["check"].values, rtol=0, atol=_CHECK_TOLERANCE):
+            raise InputError(
+                f"The terms of {source} no longer take the values that they were fitted with. "
+                "Either its data were changed, or this version of formulaic computes a transform "
+                "differently. Fit the model again."
+            )
     return registry.bind(options, design)
+
+
+def _check_weights(matrix: np.ndarray) -> np.ndarray:
+    """Weights for a sum over each row's columns that any change in one of them would move."""
+    return np.cos(np.arange(matrix.shape[1])) / np.abs(matrix).max(axis=0, initial=1e-300)

@@ -6,12 +6,18 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from bqr_jax.models.protocols import (
+    HasAllQuantiles,
+    HasScaleTerms,
+    ModelsCovariates,
+)
 from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.calibration import interval_kind, of_coefficients
 from bqr_jax.results.record import Fit
 from bqr_jax.results.tables import band, headed
 from bqr_jax.sampling.convergence import convergence
+from bqr_jax.terms.linear import COEFFICIENTS
 
 LEVEL = 0.95
 _COLUMNS = ("mean", "sd", "lower", "upper", "p_positive", "ess_bulk", "r_hat")
@@ -54,9 +60,11 @@ def summarise(
     kind, chosen = interval_kind(fit, interval), fit.quantiles(quantiles)
     diagnostics.warn_of(diagnostics.later_quantiles(fit, chosen))
     blocks = {quantile: fit.model.summarised(fit.draws(quantile)) for quantile in chosen}
-    if parameters := fit.model.parameters(fit.posterior):
-        blocks[np.nan] = parameters
-    parts = []
+    if isinstance(fit.model, ModelsCovariates):
+        blocks[np.nan] = fit.model.parameters(fit.posterior)
+    parts, selected = [], {}
+    if isinstance(fit.model, HasScaleTerms):
+        selected = fit.model.inclusion_probabilities(fit.posterior)
     for quantile, by_term in blocks.items():
         draws = np.column_stack(list(by_term.values()))
         if kind == "calibrated":
@@ -65,13 +73,16 @@ def summarise(
         else:
             mean, lower, upper = band(draws, level)
             estimates = (mean, draws.std(axis=0, ddof=1), lower, upper, (draws > 0).mean(axis=0))
-        if fit.model.is_joint:
-            mixing = convergence(draws.reshape(fit.posterior.sizes["chain"], -1, len(by_term)))
+        if isinstance(fit.model, HasAllQuantiles):
+            size, _, r_hat = convergence(
+                draws.reshape(fit.posterior.sizes["chain"], -1, len(by_term))
+            )
         else:
-            mixing = tuple(x[fit.quantiles().index(quantile)] for x in diagnostics.of_planes(fit))
+            position = fit.quantiles().index(quantile)
+            size, _, r_hat = (x[position] for x in diagnostics.of_variable(fit, COEFFICIENTS))
         columns = {"quantile": np.full(len(by_term), quantile), "term": list(by_term)}
-        columns |= dict(zip(_COLUMNS, [*estimates, *mixing], strict=True))
-        parts.append(columns | fit.model.by_term(fit.posterior))
+        columns |= dict(zip(_COLUMNS, [*estimates, size, r_hat], strict=True))
+        parts.append(columns | selected)
     return _joined(parts) | {"interval": kind}
 
 

@@ -1,13 +1,13 @@
 """A Gaussian approximation to a posterior, which whitens it for the kernels."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import optax
 from jaxtyping import Array, Float
+
+from bqr_jax.sampling.compilation import program
 
 # (position, data) -> log density. A plain function, so that its compiled forms are found again.
 LogDensity = Callable[[Array, Any], Array]
@@ -30,12 +30,17 @@ class Gaussian(NamedTuple):
     def whiten(self, positions: np.ndarray) -> np.ndarray:
         return (positions - self.mean) @ np.linalg.inv(self.factor).T
 
+    def first(self, size: int) -> "Gaussian":
+        """The marginal distribution of the first `size` coordinates."""
+        rows = self.factor[:size]
+        return Gaussian(self.mean[:size], np.linalg.cholesky(rows @ rows.T))
+
     def updated(self, shift: np.ndarray, axes: np.ndarray, variances: np.ndarray) -> "Gaussian":
         """Move and stretch it, in its own whitened coordinates."""
         return Gaussian(self.colour(shift), self.factor @ (axes * np.sqrt(variances)) @ axes.T)
 
 
-@partial(jax.jit, static_argnames="logdensity")
+@program(static=1)
 def _score(logdensity: LogDensity, positions: Array, data: Any) -> tuple[Array, Array]:
     return jax.vmap(jax.value_and_grad(logdensity), (0, None))(positions, data)
 
@@ -50,8 +55,10 @@ def score(
     return np.concatenate(values)[:count], np.concatenate(gradients)[:count]
 
 
-@partial(jax.jit, static_argnames="logdensity")
+@program(static=1)
 def _climb(logdensity: LogDensity, start: Array, data: Any) -> Array:
+    import optax  # Only tracing needs it, and a run that finds its compiled code does not trace.
+
     # A check loss has no curvature for a line search to use; Adam with a shrinking step needs none.
     optimiser = optax.adam(optax.exponential_decay(0.3, _DESCENT_STEPS, 0.01), b1=0.7, b2=0.9)
 
@@ -131,8 +138,9 @@ def match_draws(guess: Gaussian, whitened: np.ndarray, effective_size: float) ->
 def match_scores(guess: Gaussian, whitened: np.ndarray, gradients: np.ndarray) -> Gaussian:
     """Move `guess` until draws and the gradients at them, whitened by it, have one covariance.
 
-    For a Gaussian target that is exact as soon as there are more draws than dimensions, even if
-    the chains have not yet spread out.
+    This minimises the Fisher divergence from a standard normal, as in nutpie (Seyboldt, Carlson
+    and Carpenter 2026). For a Gaussian target it is exact as soon as there are more draws than
+    dimensions, even if the chains have not yet spread out.
     """
     size = whitened.shape[-1]
     draws, scores = whitened.reshape(-1, size), gradients.reshape(-1, size)

@@ -1,8 +1,9 @@
-"""The one loop that runs every sampler: a scan over steps, vectorised over chains, in chunks."""
+"""Run a kernel: a scan over steps, vectorised over chains, in chunks."""
 
 import math
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,11 +12,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from bqr_jax.sampling import devices, lockstep
+from bqr_jax.sampling.compilation import program
 from bqr_jax.sampling.progress import Progress
-from bqr_jax.sampling.runtime import as_keys, in_parallel, key_data
+from bqr_jax.sampling.runtime import as_keys, in_parallel, key_data, stacked
 
 # Every run is made of chunks of this many steps, so that warm-up and any number of draws share one
-# compiled program, and Python gets control back for the progress bar and Ctrl-C.
+# compiled program, and Python gets control back for the progress bar, Ctrl-C and the deadline.
 CHUNK = 50
 _MOST_SENT = 4096
 
@@ -24,7 +26,7 @@ _MOST_SENT = 4096
 Step = Callable[[PRNGKeyArray, Any, Any], tuple[Any, Any]]
 
 
-@partial(jax.jit, static_argnames="step")
+@program(static=1)
 def run_chunk(step: Step, keys: Array, states: Any, parameters: Any) -> tuple[Any, Any]:
     """Advance every chain by one step per key."""
 
@@ -36,81 +38,104 @@ def run_chunk(step: Step, keys: Array, states: Any, parameters: Any) -> tuple[An
 
 @dataclass
 class Chains:
-    """The random stream and the progress bar of one set of chains, which each advance it."""
+    """A set of chains: their number, random stream, progress bar and length.
+
+    `deadline` is the reading of `time.monotonic` at which they stop.
+    """
 
     count: int
     rng: np.random.Generator
     progress: Progress
+    warmup: int = 0
+    draws: int = 0
+    deadline: float = math.inf
+
+    @property
+    def is_late(self) -> bool:
+        return time.monotonic() >= self.deadline
 
     def run(
-        self, step: Step, states: Any, parameters: Any, num_draws: int, thinning: int = 1
+        self,
+        step: Step,
+        states: Any,
+        parameters: Any,
+        draws: int,
+        thinning: int = 1,
+        per_thread: int | None = None,
     ) -> tuple[Any, Any]:
-        """Give the final states, and every `thinning`-th record with axes (chain, draw, ...)."""
-        shards = max(n for n in range(1, len(devices.current()) + 1) if self.count % n == 0)
-        if shards > 1:
-            return self._in_parts(shards, step, states, parameters, num_draws, thinning)
+        """Give the final states, and every `thinning`-th record with axes (chain, draw, ...).
+
+        There are fewer than `draws` if the deadline passes. On a CPU, `per_thread` chains share a
+        thread. One suits a step whose length varies, since under `vmap` all wait for the longest.
+        """
+        parts = max(n for n in range(1, len(devices.current()) + 1) if self.count % n == 0)
+        if per_thread and devices.is_cpu() and not lockstep.team():
+            parts = self.count // math.gcd(self.count, per_thread)
+        elif parts == 1:
+            return self._run_together(step, states, parameters, draws, thinning)
+        size, rngs, available = self.count // parts, self.rng.spawn(parts), devices.current()
+
+        def run_part(index: int) -> tuple[Any, Any]:
+            some = jax.tree.map(lambda x: x[index * size : (index + 1) * size], states)
+            with devices.using((available[index % len(available)],)):
+                own = replace(self, count=size, rng=rngs[index])
+                return own._run_together(step, some, parameters, draws, thinning)
+
+        # Under a deadline all parts advance at once, so that none is left without draws.
+        threads = parts if len(available) > 1 or self.deadline < math.inf else None
+        ends, traces = zip(
+            *in_parallel(run_part, range(parts), self.progress, threads), strict=True
+        )
+        even = [first_draws(each, min(map(length_of, traces))) for each in traces]
+        return stacked(ends, np.concatenate), stacked(even, np.concatenate)
+
+    def _run_together(
+        self, step: Step, states: Any, parameters: Any, draws: int, thinning: int
+    ) -> tuple[Any, Any]:
         advance: Callable = run_chunk
         if team := lockstep.team():
             advance = partial(team.call, run_chunk)
         else:
             parameters = jax.tree.map(_resident, parameters)
-        total, waiting, kept = num_draws * thinning, [], None
+        total, waiting, trace = draws * thinning, [], None
         for done in range(0, total, CHUNK):
+            if self.is_late and trace is not None:
+                draws = done // thinning
+                break
             keys = key_data(self.rng, self.count, CHUNK)
             states, records = advance(step, keys, states, parameters)
             # One array from the start, since thousands of small ones would fragment the heap.
-            if kept is None:
-                kept = jax.tree.map(partial(_room, num_draws), records)
+            if trace is None:
+                trace = jax.tree.map(partial(_room, draws), records)
             chosen = range(-(done + 1) % thinning, min(CHUNK, total - done), thinning)
             waiting.append((records, chosen, done // thinning))
             # One chunk stays queued, so the device works while the host collects the one before.
-            if len(waiting) > 1:
-                self._collect(kept, *waiting.pop(0))
-        self._collect(kept, *waiting.pop())
-        return jax.tree.map(np.asarray, states), kept
+            if len(waiting) > 1 or self.deadline < math.inf:
+                self._collect(trace, *waiting.pop(0))
+        for each in waiting:
+            self._collect(trace, *each)
+        return jax.tree.map(np.asarray, states), first_draws(trace, draws)
 
-    def run_apart(
-        self,
-        step: Step,
-        states: Any,
-        parameters: Any,
-        num_draws: int,
-        thinning: int = 1,
-        together: int = 1,
-    ) -> tuple[Any, Any]:
-        """As `run`, with a thread for every `together` chains on a CPU.
-
-        One chain a thread suits a step whose length varies: under `vmap` all wait for the longest.
-        """
-        if lockstep.team() or not devices.is_cpu():
-            return self.run(step, states, parameters, num_draws, thinning)
-        count = self.count // math.gcd(self.count, together)
-        return self._in_parts(count, step, states, parameters, num_draws, thinning)
-
-    def _in_parts(self, count: int, step: Step, states: Any, *rest: Any) -> tuple[Any, Any]:
-        """Chains never need to talk, so each part gets a thread and a device in turn."""
-        size, rngs, available = self.count // count, self.rng.spawn(count), devices.current()
-
-        def run_part(index: int) -> tuple[Any, Any]:
-            some = jax.tree.map(lambda x: x[index * size : (index + 1) * size], states)
-            with devices.using((available[index % len(available)],)):
-                return Chains(size, rngs[index], self.progress).run(step, some, *rest)
-
-        threads = count if len(available) > 1 else None
-        parts = in_parallel(run_part, range(count), self.progress, threads)
-        return jax.tree.map(lambda *each: np.concatenate(each), *parts)
-
-    def _collect(self, kept: Any, records: Any, chosen: range, start: int) -> None:
-        for whole, values in zip(jax.tree.leaves(kept), jax.tree.leaves(records), strict=True):
+    def _collect(self, trace: Any, records: Any, chosen: range, start: int) -> None:
+        for whole, values in zip(jax.tree.leaves(trace), jax.tree.leaves(records), strict=True):
             whole[:, start : start + len(chosen)] = np.asarray(values).take(chosen, axis=1)
         self.progress.advance(len(chosen) * self.count)
 
 
+def length_of(trace: Any) -> int:
+    """The number of draws in each chain."""
+    return jax.tree.leaves(trace)[0].shape[1]
+
+
+def first_draws(trace: Any, count: int) -> Any:
+    return jax.tree.map(lambda each: each[:, :count], trace)
+
+
 def _resident(value: Any) -> Any:
-    """On a CPU, a small array is sooner passed with every call than placed once."""
+    """Place an array on the device, unless it is so small that passing it each time is quicker."""
     is_small = devices.is_cpu() and np.size(value) <= _MOST_SENT
     return value if is_small else jax.device_put(value)
 
 
-def _room(num_draws: int, chunk: Array) -> np.ndarray:
-    return np.empty((len(chunk), num_draws, *chunk.shape[2:]), chunk.dtype)
+def _room(draws: int, chunk: Array) -> np.ndarray:
+    return np.empty((len(chunk), draws, *chunk.shape[2:]), chunk.dtype)

@@ -1,31 +1,42 @@
 """Effective sizes and R-hat (Vehtari et al. 2021), for many quantities at once.
 
-They equal ArviZ's, which takes one quantity at a time and then costs more than a small fit's draws.
+They equal ArviZ's. It takes one quantity at a time, which costs more than a small fit's sampling.
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import fft, special
 
 _NUMBERS_AT_ONCE = 2**18
+_PERCENTILES = np.array([5, 50, 95])
 
 
-def convergence(draws: Float[np.ndarray, "chain draw ..."]) -> tuple[np.ndarray, np.ndarray]:
-    """Bulk effective size and rank-normalised split R-hat of each element."""
+class Convergence(NamedTuple):
+    """Effective sizes in the bulk and at the 5% and 95% points, and rank-normalised split R-hat."""
+
+    bulk: np.ndarray
+    tail: np.ndarray
+    r_hat: np.ndarray
+
+
+def convergence(draws: Float[np.ndarray, "chain draw ..."]) -> Convergence:
+    """The diagnostics of each element, which are NaN where any draw is."""
     halves = _split(draws if len(draws) > 1 else _split(draws))
     elements = np.moveaxis(halves.reshape(*halves.shape[:2], -1), -1, 0)
-    found = np.full((2, len(elements)), np.nan)
+    found = np.full((3, len(elements)), np.nan)
     step = max(1, _NUMBERS_AT_ONCE // max(1, halves.shape[0] * halves.shape[1]))
     for start in range(0, len(elements) if halves.shape[1] > 1 else 0, step):
         some = np.ascontiguousarray(elements[start : start + step], dtype=float)
         with np.errstate(all="ignore"):
-            scores, medians = normal_scores(some)
-            r_hats = np.fmax(_r_hat(scores), _r_hat(normal_scores(np.abs(some - medians))[0]))
-            is_whole = ~np.isnan(some).any(axis=(1, 2))
-            found[:, start : start + step] = np.where(is_whole, [_size(scores), r_hats], np.nan)
-    return found[0].reshape(draws.shape[2:]), found[1].reshape(draws.shape[2:])
+            scores, (low, median, high) = _normal_scores(some)
+            r_hat = np.fmax(_r_hat(scores), _r_hat(_normal_scores(np.abs(some - median))[0]))
+            tail = _size(np.vstack([some <= low, some <= high], dtype=np.float32))
+            each = [_size(scores), tail.reshape(2, -1).min(axis=0), r_hat]
+            found[:, start : start + step] = np.where(np.isnan(some).any(axis=(1, 2)), np.nan, each)
+    return Convergence(*found.reshape(3, *draws.shape[2:]))
 
 
 def autocorrelation_time(draws: Float[np.ndarray, "chain draw d"]) -> float:
@@ -36,8 +47,8 @@ def autocorrelation_time(draws: Float[np.ndarray, "chain draw d"]) -> float:
     return float(np.clip(np.nan_to_num(times, nan=count).max(), 1, count))
 
 
-def normal_scores(values: Float[np.ndarray, "k chain draw"]) -> tuple[np.ndarray, np.ndarray]:
-    """The normal quantile of each value's rank, with ties averaged, and each quantity's median."""
+def _normal_scores(values: Float[np.ndarray, "k chain draw"]) -> tuple[np.ndarray, np.ndarray]:
+    """The normal quantile of each value's rank, with ties averaged, and three percentiles."""
     flat = values.reshape(len(values), -1)
     count = flat.shape[1]
     order = (flat.argsort(axis=1) + count * np.arange(len(flat))[:, None]).ravel()
@@ -47,8 +58,10 @@ def normal_scores(values: Float[np.ndarray, "k chain draw"]) -> tuple[np.ndarray
     edges = np.flatnonzero(is_edge)
     lengths, scores = np.diff(edges), np.empty(flat.size)
     scores[order] = _by_half_rank(count, len(flat))[edges[:-1] + edges[1:] - 1].repeat(lengths)
-    medians = ordered.reshape(flat.shape)[:, [(count - 1) // 2, count // 2]].mean(axis=1)
-    return scores.reshape(values.shape), medians[:, None, None]
+    below, rest = np.divmod((count - 1) * _PERCENTILES, 100)
+    lower, upper = (ordered.reshape(flat.shape)[:, below + step] for step in (0, 1))
+    points = np.where(rest == 50, (lower + upper) / 2, lower + (upper - lower) * rest / 100)
+    return scores.reshape(values.shape), points.T[..., None, None]
 
 
 @lru_cache(maxsize=4)

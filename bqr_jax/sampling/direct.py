@@ -1,7 +1,7 @@
 """Sample many small posteriors at once, with the independence move alone.
 
 Its proposals do not depend on the state, so all of a chain's are scored in one call, and no loop
-over steps touches the data. A posterior that the proposal does not suit is left to `adaptive`.
+over steps touches the data. A posterior that the proposal does not suit is left to the driver.
 """
 
 from collections.abc import Sequence
@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from bqr_jax.kernels import independence, student_t
 from bqr_jax.kernels.composite import NUM_PROPOSALS
 from bqr_jax.sampling import devices, lanes
-from bqr_jax.sampling.adaptive import Sample
 from bqr_jax.sampling.approximation import Gaussian, LogDensity
+from bqr_jax.sampling.samplers.composite import Sample
 
 MOST_COORDINATES = 20
 _ROUNDS = 6
@@ -128,13 +128,13 @@ def _run(
     rates = is_accepted.reshape(chains, -1, thinning).mean(axis=-1, dtype=float)
     weights = jnp.exp(log_weights - log_weights.max())
     share = weights.mean() ** 2 / (weights**2).mean() * (1 + size / 20)
-    kept, rates = kept[:, _BURN_IN:], rates[:, _BURN_IN:]
+    kept, rates = kept[:, _BURN_IN:].ravel(), rates[:, _BURN_IN:].ravel()
     # NumPy averages draws far faster when each coordinate's lie together.
-    return jnp.moveaxis(guess.colour(whitened[kept]), -1, 0), values[kept], rates, share
+    return guess.colour(whitened[kept]).T, values[kept], rates, share
 
 
 def _as_sample(
-    positions: np.ndarray, values: np.ndarray, rates: Float[np.ndarray, "chain draw"], share: float
+    positions: np.ndarray, values: np.ndarray, rates: np.ndarray, share: float
 ) -> Sample | None:
     stats = {
         "acceptance_rate": rates,
@@ -142,4 +142,4 @@ def _as_sample(
         "thinning": np.ones(rates.shape, int),
         "blocks": np.ones(rates.shape, int),
     }
-    return Sample(np.moveaxis(positions, 0, -1), values, stats) if share >= _LEAST_SHARE else None
+    return Sample(positions.T, values, stats) if share >= _LEAST_SHARE else None

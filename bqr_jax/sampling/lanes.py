@@ -13,11 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-
-def shape_of(arguments: Any) -> Hashable:
-    """Arguments with equal values of this can share a program."""
-    leaves, structure = jax.tree.flatten(arguments)
-    return structure, *((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
+from bqr_jax.sampling import runtime
+from bqr_jax.sampling.compilation import program, shape_of
 
 
 def alike(arguments: Sequence[Any]) -> list[list[int]]:
@@ -29,8 +26,8 @@ def alike(arguments: Sequence[Any]) -> list[list[int]]:
 
 
 def stacked(arguments: Sequence[Any], width: int) -> Any:
-    filled = [*arguments, *[arguments[-1]] * (width - len(arguments))]
-    return jax.tree.map(lambda *leaves: np.array(leaves), *filled)
+    """One argument to a lane, with the last repeated in any lanes that are left."""
+    return runtime.stacked([*arguments, *[arguments[-1]] * (width - len(arguments))], np.array)
 
 
 def unstacked(results: Any, count: int) -> list[Any]:
@@ -38,7 +35,7 @@ def unstacked(results: Any, count: int) -> list[Any]:
     return [jax.tree.map(itemgetter(lane), results) for lane in range(count)]
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static=2)
 def across(function: Callable, static: Hashable, *arguments: Any) -> Any:
     """`function(static, *arguments)` in every lane."""
     return jax.vmap(partial(function, static))(*arguments)

@@ -12,6 +12,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from bqr_jax.sampling import lanes
+from bqr_jax.sampling.compilation import shape_of
 from bqr_jax.sampling.progress import Progress
 from bqr_jax.sampling.runtime import Item, Result, crowded, in_parallel
 
@@ -19,7 +20,7 @@ _team: ContextVar["Team | None"] = ContextVar("team", default=None)
 
 
 def team() -> "Team | None":
-    """The one that this thread belongs to."""
+    """The team that batches this thread's compiled calls, or None outside `fit_many`."""
     return _team.get()
 
 
@@ -60,7 +61,7 @@ class Team:
         """`function(static, *arguments)`, once the others are ready to share it."""
         future: Future = Future()
         with self._lock:
-            self._waiting[function, static, lanes.shape_of(arguments)].append((arguments, future))
+            self._waiting[function, static, shape_of(arguments)].append((arguments, future))
         self.leave()
         return future.result()
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from numpyro import diagnostics
 from scipy import stats
 
 from bqr_jax.sampling.approximation import LogDensity, score
+from bqr_jax.sampling.convergence import autocorrelation_time
 
 
 def chib_jeliazkov(
@@ -45,7 +45,7 @@ def chib_jeliazkov(
     arriving = np.exp(np.minimum(reference - log_weights(kept), 0))
     leaving = np.exp(np.minimum(log_weights(fresh) - reference, 0))
 
-    effective = np.clip(diagnostics.effective_sample_size(arriving), 1, arriving.size)
+    effective = arriving.size / autocorrelation_time(arriving[..., None])
     variance = arriving.var() / arriving.mean() ** 2 / effective
     variance += leaving.var() / leaving.mean() ** 2 / leaving.size
     return float(reference + np.log(leaving.mean() / arriving.mean())), float(np.sqrt(variance))

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from bqr_jax.sampling import devices
+from bqr_jax.sampling.compilation import program
 from bqr_jax.sampling.progress import Progress
 
 Item = TypeVar("Item")
@@ -52,7 +52,12 @@ def in_blocks(rows: np.ndarray) -> np.ndarray:
     return np.stack(np.split(rows, rows.shape[-1] // _BLOCK if is_cut else 1, axis=-1))
 
 
-@partial(jax.jit, static_argnames="function")
+def stacked(trees: Sequence[Any], join: Callable = np.stack) -> Any:
+    """Join the matching arrays of several pytrees, by default along a new first axis."""
+    return jax.tree.map(lambda *each: join(each), *trees)
+
+
+@program(static=1)
 def _map(function: Callable, draws: Any, *shared: Any) -> Any:
     return jax.lax.map(lambda draw: function(draw, *shared), draws)
 
@@ -67,7 +72,7 @@ def map_draws(function: Callable, draws: Any, *shared: Any) -> Any:
             parts.append(_map(function, jax.tree.map(lambda x, i=batch: x[i], draws), *shared))
             # Without waiting, a copy of every batch would be queued at once.
             jax.block_until_ready(parts[-2:-1])
-    return jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
+    return stacked(parts, lambda each: np.concatenate(each)[:count])
 
 
 @contextmanager

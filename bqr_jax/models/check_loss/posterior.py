@@ -1,11 +1,11 @@
-"""The posterior density of `laplace` and `tobit` at one quantile, in standardised units.
+"""The posterior of `model.py` in the form that is fast to sample, in standardised units.
 
 With L the weighted check loss of N observed rows, and an inverse gamma (a, b) prior on the scale,
 
     p(theta, sigma | y)  is proportional to  p(theta) sigma**-(N + a + 1) exp(-(b + L) / sigma),
 
 so the scale integrates out to leave p(theta) (b + L)**-(N + a) (Yu and Stander, section 3.2, where
-a = b = 0). Censored rows of `laplace` spoil that, and then log(sigma) is one more coordinate.
+a = b = 0). With censored rows of `laplace` it does not, and log(sigma) is one more coordinate.
 """
 
 import math
@@ -101,16 +101,6 @@ def in_pairs(posterior: CheckLossPosterior) -> CheckLossPosterior:
     ):
         return posterior._replace(observed=Paired.of(posterior.observed))
     return posterior
-
-
-def logdensity_with_scale(
-    position: Float[Array, " d"], posterior: CheckLossPosterior
-) -> Float[Array, ""]:
-    """As `logdensity`, with log(sigma) last in the position even where it would integrate out."""
-    log_scale, scale = position[-1], jnp.exp(position[-1])
-    given_scale = logdensity(position[:-1], posterior._replace(fixed_scale=cast(float, scale)))
-    shape = posterior.scale_shape + posterior.num_observed
-    return given_scale - shape * log_scale - posterior.scale_rate / scale
 
 
 def _clipped_loss(theta: Float[Array, " p"], quantile: float, block: Clipped) -> Float[Array, ""]:

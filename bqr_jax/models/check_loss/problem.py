@@ -5,12 +5,10 @@ from functools import cached_property, partial
 
 import jax
 import numpy as np
-from scipy.linalg import block_diag
 
-from bqr_jax.data.design import Design
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.models.check_loss.folded import MOST_UNFOLDED, Folded, fold
-from bqr_jax.models.check_loss.options import CheckLossOptions
+from bqr_jax.models.check_loss.model import ScalePrior
 from bqr_jax.models.check_loss.posterior import (
     Censored,
     CheckLossPosterior,
@@ -21,7 +19,7 @@ from bqr_jax.models.check_loss.posterior import (
 from bqr_jax.priors import InverseGamma
 from bqr_jax.sampling.approximation import Gaussian, find_mode, heaviest_mode, match_gradients
 from bqr_jax.sampling.runtime import in_blocks, pad
-from bqr_jax.terms import coefficient_prior
+from bqr_jax.terms.linear import LinearTerm
 from bqr_jax.terms.standardise import Standardised, least_squares, weighted_quantile
 
 # The default prior on the scale is worth half an observation. Its loss is a small share of the
@@ -30,26 +28,23 @@ _WEAK_SHAPE, _SHARE_OF_SPREAD, _SHARE_OF_RESIDUAL = 0.5, 1e-3, 0.05
 
 
 class CheckLossProblem:
-    """One design under one set of priors. With `clips`, censoring is Tobit's."""
+    """A linear term and a prior on the scale. With `clips`, censoring is Tobit's."""
 
-    def __init__(
-        self,
-        options: CheckLossOptions,
-        design: Design,
-        *,
-        clips: bool,
-        units: Standardised | None = None,
-    ) -> None:
-        self.design, self.clips = design, clips
-        self.has_own_prior = options.prior not in ("weak", "flat")
-        self.units = units or Standardised.of(design)
-        columns = coefficient_prior.Columns.of(design, self.units)
-        self.prior, self.prior_words = coefficient_prior.resolve(options.prior, columns)
-        self.scale = options.scale
-        if self.scale is None:
-            rate = min(_SHARE_OF_SPREAD * self.units.spread, _SHARE_OF_RESIDUAL * self.units.unit)
-            self.scale = InverseGamma(_WEAK_SHAPE, rate) if self.prior.is_proper else "reference"
-        self.is_observed = design.response.is_exact | clips
+    def __init__(self, term: LinearTerm, scale: ScalePrior | None, *, clips: bool) -> None:
+        self.term, self.design, self.clips, self._scale = term, term.design, clips, scale
+        self.has_own_prior = term.given not in ("weak", "flat")
+        self.is_observed = self.design.response.is_exact | clips
+
+    @property
+    def units(self) -> Standardised:
+        return self.term.units
+
+    @cached_property
+    def scale(self) -> ScalePrior:
+        if self._scale is not None or not self.term.has_proper_prior:
+            return self._scale or "reference"
+        rate = min(_SHARE_OF_SPREAD * self.units.spread, _SHARE_OF_RESIDUAL * self.units.unit)
+        return InverseGamma(_WEAK_SHAPE, rate)
 
     @cached_property
     def value(self) -> np.ndarray:
@@ -78,15 +73,14 @@ class CheckLossProblem:
             lower, upper = (bound[~seen] for bound in self.bounds)
             matrix = padded(self.units.matrix[~seen].T)
             censored = Censored(matrix, padded(lower), padded(upper, 1), padded(weights[~seen]))
+        observed = self._clipped(padded) if self.clips else self._folded(padded, quantile, around)
         scale, unit = self.scale, self.units.unit
         return CheckLossPosterior(
             quantile=quantile,
-            observed=self._clipped(padded)
-            if self.clips
-            else self._folded(padded, quantile, around),
+            observed=observed,
             censored=censored,
             num_observed=float(weights[seen].sum()),
-            prior=self.prior.on_theta(self.units),
+            prior=self.term.prior.on_theta(self.units),
             fixed_scale=scale / unit if isinstance(scale, float) else None,
             scale_shape=scale.shape if isinstance(scale, InverseGamma) else 0.0,
             scale_rate=scale.rate / unit if isinstance(scale, InverseGamma) else 0.0,
@@ -110,7 +104,9 @@ class CheckLossProblem:
     def log_constant(self, posterior: CheckLossPosterior) -> float:
         """Added to `logdensity`, gives a function whose integral is the marginal likelihood."""
         log_jacobian = np.log(np.diag(self.units.jacobian)).sum()
-        return log_constant(posterior, self.units.unit) + self.prior.log_constant() + log_jacobian
+        return (
+            log_constant(posterior, self.units.unit) + self.term.prior.log_constant() + log_jacobian
+        )
 
     def approximate(self, posterior: CheckLossPosterior, rng: np.random.Generator) -> Gaussian:
         """Find the main mode, and a Gaussian that fits around it."""
@@ -138,14 +134,10 @@ class CheckLossProblem:
         widths[len(self.design.terms) :] = 1 / np.sqrt(weights.sum())
         return Gaussian(mode, np.diag(widths)), noise
 
-    def with_scale(self, posterior: CheckLossPosterior, guess: Gaussian) -> Gaussian:
-        """Extend a Gaussian of the coefficients by the log of a scale that was integrated out."""
-        shape = posterior.scale_shape + posterior.num_observed
-        rate = posterior.scale_rate + posterior.num_observed * self.mean_loss(
-            guess.mean, posterior.quantile
-        )
-        mean = np.append(guess.mean, np.log(rate / shape))
-        return Gaussian(mean, block_diag(guess.factor, shape**-0.5))
+    def likely_scale(self, position: np.ndarray, quantile: float) -> float:
+        """The position's own last coordinate if it has a scale, or else its mean loss."""
+        is_sampled = len(position) > len(self.design.terms)
+        return np.exp(position[-1]) if is_sampled else self.mean_loss(position, quantile)
 
     def mean_loss(self, theta: np.ndarray, quantile: float) -> float:
         """The scale that suits these coefficients."""

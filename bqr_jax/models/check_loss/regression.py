@@ -1,18 +1,18 @@
-"""`laplace` and `tobit` as models: fitting, prediction and likelihoods."""
+"""`laplace` and `tobit` as models: fitting, calibration and evidence."""
 
-from collections.abc import Sequence
-from functools import cached_property, partial
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
-import xarray as xr
 from jaxtyping import Array
 
 from bqr_jax.data.design import Design, Rows
-from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace
-from bqr_jax.models import base
-from bqr_jax.models.additive import AdditiveModel, Method, check_limits
-from bqr_jax.models.base import Arrays, Draws, Groups, Sampled, Settings, Unconstrained
+from bqr_jax.data.response import Response
+from bqr_jax.distributions import AsymmetricLaplace
+from bqr_jax.models.additive import AdditiveModel, QuantileFit, tobit_limits
+from bqr_jax.models.base import Draws, Settings, stream
+from bqr_jax.models.check_loss import model, warnings
 from bqr_jax.models.check_loss.folded import MOST_UNFOLDED
 from bqr_jax.models.check_loss.options import CheckLossOptions
 from bqr_jax.models.check_loss.posterior import (
@@ -20,39 +20,44 @@ from bqr_jax.models.check_loss.posterior import (
     in_float32,
     in_pairs,
     logdensity,
-    logdensity_with_scale,
     scales,
 )
 from bqr_jax.models.check_loss.problem import CheckLossProblem
 from bqr_jax.models.check_loss.sandwich import sandwich
-from bqr_jax.models.check_loss.warnings import at_quantile, rounding
+from bqr_jax.models.datasets import Groups, scalars
+from bqr_jax.models.protocols import HasCalibration, HasEvidence, HasLanes
+from bqr_jax.models.response import ErrorDraws
+from bqr_jax.models.unconstrained import POSITIVE, Unconstrained, Unknown, unconstrain
 from bqr_jax.priors import InverseGamma
-from bqr_jax.sampling import adaptive, devices, direct
-from bqr_jax.sampling.adaptive import Sample
+from bqr_jax.sampling import devices, direct
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.direct import Lane
 from bqr_jax.sampling.marginal_likelihood import chib_jeliazkov
 from bqr_jax.sampling.runtime import float64
+from bqr_jax.sampling.samplers import composite
+from bqr_jax.sampling.samplers.composite import Sample
+from bqr_jax.terms.base import Variables
+from bqr_jax.terms.linear import LinearTerm
 
-_PER_DRAW = ("chain", "draw")
 # Lanes are padded more coarsely than a lone fit, so that more of them share a program.
 _LANE_STEP, _LANE_STREAM = 128, 2**32 - 1
 
 
-class LaplaceRegression(AdditiveModel):
+class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
     """Asymmetric Laplace errors."""
 
     description = (
         "Each quantile is a linear function of the terms, fitted by itself. The asymmetric Laplace "
         "likelihood is only a working one, so the raw posterior's intervals need calibration."
     )
-    is_calibrated = True
-    has_log_density = True
+    default_warmup = 500
     groups_per_chunk = 32
 
-    @cached_property
-    def problem(self) -> CheckLossProblem:
-        return CheckLossProblem(self.options, self.design, clips=self.uses_limits)
+    def __init__(self, options: CheckLossOptions, design: Design) -> None:
+        self.linear = LinearTerm(design, options.prior)
+        super().__init__(options, design, self.linear)
+        self.problem = CheckLossProblem(self.linear, options.scale, clips=bool(self.limits))
+        self._is_float32 = getattr(options, "precision", None) == "float32"
 
     @property
     def priors(self) -> str:
@@ -63,130 +68,89 @@ class LaplaceRegression(AdditiveModel):
                 scale = "proportional to 1 / sigma"
             case fixed:
                 scale = f"fixed at {fixed:g}"
-        return f"beta: {self.problem.prior_words}. sigma: {scale}."
+        return f"{self.terms.prior_words}. sigma: {scale}."
 
     @property
     def has_proper_prior(self) -> bool:
-        return self.problem.prior.is_proper and self.problem.scale != "reference"
+        return self.terms.has_proper_prior and self.problem.scale != "reference"
 
-    def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
-        sample_one = partial(self._sample_one, self.problem, settings)
-        return base.sample_each(sample_one, quantiles, settings, self.design.terms)
+    @staticmethod
+    def errors(draw: Mapping[str, Array], quantile: Array, *_: Any) -> AsymmetricLaplace:
+        return model.errors(draw["sigma"], quantile)
+
+    def error_draws(self, draws: Draws, rows: Rows) -> ErrorDraws:
+        sigma = draws.variables.get("sigma", np.full(len(draws.coefficients), self.options.scale))
+        return ErrorDraws(self.errors, {"sigma": sigma}, (draws.quantile,))
+
+    def draw_prior(self, quantile: float, rng: np.random.Generator, count: int) -> Variables:
+        variables, prior = self.terms.draw_prior(rng, count), self.problem.scale
+        if isinstance(prior, InverseGamma):
+            variables["sigma"] = (), prior.rate / rng.gamma(prior.shape, size=count)
+        return variables
+
+    def log_density(self, quantile: float) -> Unconstrained:
+        problem, weights = self.problem, self.design.weights
+        guess = problem.approximate(problem.posterior(quantile), stream(0, quantile))
+        unknowns = {self.linear.name: Unknown.of_coefficients(self.linear, guess)}
+        if not isinstance(problem.scale, float):
+            scale = problem.units.unit * problem.likely_scale(guess.mean, quantile)
+            unknowns["sigma"] = Unknown(scale, POSITIVE, weights.sum() ** -0.5)
+
+        def log_joint(parameters: dict[str, Any]) -> Array:
+            fitted, sigma = (
+                self.terms(parameters, self.rows),
+                parameters.get("sigma", problem.scale),
+            )
+            rows = model.log_likelihood(fitted, sigma, quantile, self.observed, self.rows.limits)
+            return model.log_prior(parameters, self.terms, problem.scale) + rows @ weights
+
+        return unconstrain(log_joint, unknowns)
+
+    def sample_at(self, quantile: float, chains: Chains) -> QuantileFit:
+        guess = self.problem.approximate(self.problem.posterior(quantile), chains.rng)
+        posterior = self.problem.posterior(quantile, around=guess)
+        data = in_float32(posterior) if self._is_float32 else posterior
+        return self._finish(
+            posterior, composite.sample(logdensity, data, guess, chains), chains.rng
+        )
 
     def lanes(self, quantiles: Sequence[float], seed: int) -> dict[float, Lane]:
         problem, (rows, terms) = self.problem, self.design.rows.matrix.shape
-        # Censoring can leave a long, flat ridge, which only the adaptive sampler's warm-up finds.
+        # Censoring can leave a long, flat ridge, which only the composite kernel's warm-up finds.
         is_censored = problem.clips or not problem.is_observed.all()
         is_large = rows > MOST_UNFOLDED or terms > direct.MOST_COORDINATES
-        if is_censored or is_large or self._is_rounded:
+        if is_censored or is_large or self._is_float32:
             return {}
         lanes = {}
         for quantile in quantiles:
             posterior = problem.posterior(quantile, step=_LANE_STEP)
-            rng = base.stream(seed, quantile, _LANE_STREAM)
+            rng = stream(seed, quantile, _LANE_STREAM)
             data = in_pairs(posterior) if devices.is_cpu() else posterior
             lanes[quantile] = Lane(logdensity, data, problem.guess(posterior, rng), rng)
         return lanes
 
     def from_lanes(
-        self, sampled: Sampled, quantiles: Sequence[float], settings: Settings
+        self,
+        sampled: Mapping[float, tuple[Lane, Sample]],
+        quantiles: Sequence[float],
+        settings: Settings,
     ) -> tuple[Groups, list[str]]:
-        def sample_one(quantile: float, chains: Chains) -> tuple[Arrays, list[str]]:
+        def sample_at(quantile: float, chains: Chains) -> QuantileFit:
             if quantile not in sampled:
-                return self._sample_one(self.problem, settings, quantile, chains)
+                return self.sample_at(quantile, chains)
             lane, sample = sampled[quantile]
-            return self._described(lane.data, sample, lane.rng)
+            return self._finish(lane.data, sample, lane.rng)
 
-        return base.sample_each(sample_one, quantiles, settings, self.design.terms)
+        return self.sample_each(sample_at, quantiles, settings)
 
-    @property
-    def _is_rounded(self) -> bool:
-        return getattr(self.options, "precision", None) == "float32"
-
-    def _sample_one(
-        self, problem: CheckLossProblem, settings: Settings, quantile: float, chains: Chains
-    ) -> tuple[Arrays, list[str]]:
-        approximation = problem.approximate(problem.posterior(quantile), chains.rng)
-        posterior = problem.posterior(quantile, around=approximation)
-        data = in_float32(posterior) if self._is_rounded else posterior
-        sample = adaptive.sample(
-            logdensity, data, approximation, chains, settings.warmup, settings.draws
-        )
-        arrays, found = self._described(posterior, sample, chains.rng)
-        return arrays, [*found, *(rounding(posterior, sample) if self._is_rounded else ())]
-
-    def _described(
-        self, posterior: CheckLossPosterior, sample: Sample, rng: np.random.Generator
-    ) -> tuple[Arrays, list[str]]:
-        problem, units = self.problem, self.problem.units
-        scale = scales(sample.positions, sample.logdensities, posterior, rng)
-        beta = units.to_beta(sample.positions[..., : len(self.design.terms)])
-        parts = sandwich(
-            problem, posterior, sample.positions.reshape(scale.size, -1), scale.ravel()
-        )
-        stats = sample.stats | {"lp": sample.logdensities}
-        arrays: Arrays = {
-            "posterior": self._variables(beta, scale * units.unit),
-            "sample_stats": {name: (_PER_DRAW, values) for name, values in stats.items()},
-            "calibration": {
-                "root": (("term", "axis"), parts.root),
-                "posterior_root": (("term", "axis"), parts.posterior_root),
-                "curvature": (("row",), parts.curvature),
-            },
-        }
-        return arrays, list(at_quantile(problem, posterior, sample, scale.mean()))
-
-    def sample_prior(self, quantiles: Sequence[float], settings: Settings) -> xr.Dataset:
-        parts, shape, prior = [], (settings.chains, settings.draws), self.problem.scale
-        for quantile in quantiles:
-            rng = base.stream(settings.seed, quantile)
-            beta = self.problem.prior.sample(rng, shape)
-            sigma = None
-            if isinstance(prior, InverseGamma):
-                sigma = prior.rate / rng.gamma(prior.shape, size=shape)
-            parts.append({"prior": self._variables(beta, sigma)})
-        return base.stack(parts, quantiles, self.design.terms)["prior"]
-
-    def unconstrained(self, quantile: float) -> Unconstrained:
-        problem, size = self.problem, len(self.design.terms)
-        posterior, units = problem.posterior(quantile), problem.units
-        with float64():
-            guess = problem.approximate(posterior, base.stream(0, quantile))
-        posterior = problem.posterior(quantile, around=guess)
-
-        def parameters(positions: np.ndarray) -> dict[str, np.ndarray]:
-            variables = {"beta": units.to_beta(positions[:, :size])}
-            if posterior.fixed_scale is None:
-                variables["sigma"] = units.unit * np.exp(positions[:, size])
-            return variables
-
-        if posterior.fixed_scale is not None or posterior.samples_scale:
-            return Unconstrained(partial(logdensity, posterior=posterior), guess, parameters)
-        # Were the scale integrated out as in a fit, a position would not determine it.
-        guess = problem.with_scale(posterior, guess)
-        return Unconstrained(partial(logdensity_with_scale, posterior=posterior), guess, parameters)
-
-    def _variables(self, beta: np.ndarray, sigma: np.ndarray | None) -> dict:
-        """A fixed scale is left out: a constant would only confuse ArviZ's diagnostics."""
-        variables = {"beta": ((*_PER_DRAW, "term"), beta), "sigma": (_PER_DRAW, sigma)}
-        if isinstance(self.options.scale, float):
-            del variables["sigma"]
-        return variables
-
-    @property
-    def has_density(self) -> np.ndarray:
-        return self.problem.is_observed
-
-    def errors(self, method: Method, draws: Draws, rows: Rows, *values: np.ndarray) -> np.ndarray:
-        scale = draws.variables.get(
-            "sigma", np.full(len(draws.variables["beta"]), self.options.scale)
-        )
-        with float64():
-            return np.asarray(_call(method, scale[:, None], draws.quantile, *values))
+    def calibration(self, posterior: Any, sample: Sample, scales: np.ndarray) -> Variables:
+        parts = sandwich(self.problem, posterior, sample.positions, scales)
+        dims = ("term", "axis"), ("term", "axis"), ("row",)
+        return dict(zip(parts._fields, zip(dims, parts, strict=True), strict=True))
 
     def log_evidence(self, draws: Draws, rng: np.random.Generator) -> tuple[float, float]:
         posterior, units = self.problem.posterior(draws.quantile), self.problem.units
-        positions = units.to_theta(draws.variables["beta"])
+        positions = units.to_theta(draws.coefficients)
         if posterior.samples_scale:
             positions = np.column_stack([positions, np.log(draws.variables["sigma"] / units.unit)])
         positions = positions.reshape(draws.chains, -1, positions.shape[-1])
@@ -194,27 +158,31 @@ class LaplaceRegression(AdditiveModel):
             estimate, error = chib_jeliazkov(logdensity, jax.device_put(posterior), positions, rng)
         return estimate + self.problem.log_constant(posterior), error
 
+    def _finish(
+        self, posterior: CheckLossPosterior, sample: Sample, rng: np.random.Generator
+    ) -> QuantileFit:
+        scale = scales(sample.positions, sample.logdensities, posterior, rng)
+        variables = self.linear.variables(sample.positions[:, : len(self.design.terms)])
+        # A fixed scale is left out, since a constant would only confuse ArviZ's diagnostics.
+        if posterior.fixed_scale is None:
+            variables["sigma"] = (), scale * self.problem.units.unit
+        found = list(warnings.at_quantile(self.problem, posterior, sample, scale.mean()))
+        found += warnings.rounding(posterior, sample) if self._is_float32 else []
+        stats = scalars(sample.stats | {"lp": sample.logdensities})
+        return QuantileFit(variables, stats, found, self.calibration(posterior, sample, scale))
+
 
 class TobitRegression(LaplaceRegression):
-    """The response is clipped to known limits.
-
-    The working likelihood (Yu and Stander, equation 3) takes every row for an exact one, and so
-    gives weight to responses beyond the limits.
-    """
+    """The fitted quantile is cut off at limits that every row has."""
 
     description = (
         "Each quantile is a linear function of the terms, cut off at the censoring limits and "
         "fitted by itself (Yu and Stander). The likelihood is only a working one, so the raw "
         "posterior's intervals need calibration."
     )
-    uses_limits = True
     likelihood_kind = "Tobit working likelihood"
 
     def __init__(self, options: CheckLossOptions, design: Design) -> None:
-        check_limits(design, "tobit", 'use the "laplace" model')
+        self.limits = tobit_limits(design, "tobit", 'use the "laplace" model')
         super().__init__(options, design)
-
-
-@partial(jax.jit, static_argnames="method")
-def _call(method: str, scale: Array, quantile: Array, *values: Array) -> Array:
-    return getattr(AsymmetricLaplace(0.0, scale, quantile, validate_args=False), method)(*values)
+        self.observed = Response(design.response.value, design.response.value)

@@ -17,6 +17,7 @@ from scipy import sparse
 from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, check_loss
 from bqr_jax.models.check_loss.posterior import CheckLossPosterior
 from bqr_jax.models.check_loss.problem import CheckLossProblem
+from bqr_jax.sampling.compilation import program
 
 _SCORE_DRAWS = 64
 # Scores of this many draws times rows are held at a time.
@@ -115,7 +116,7 @@ def _scores(
     return scores
 
 
-@jax.jit
+@program()
 def _censored_scores(theta: Array, scale: Array, quantile: Array, censored: tuple) -> Array:
     def log_probability(fitted: Array, log_scale: Array, lower: Array, upper: Array) -> Array:
         errors = AsymmetricLaplace(fitted, jnp.exp(log_scale), quantile, validate_args=False)

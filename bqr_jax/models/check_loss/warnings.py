@@ -9,8 +9,8 @@ from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.errors import listing
 from bqr_jax.models.check_loss.posterior import CheckLossPosterior, logdensity, losses
 from bqr_jax.models.check_loss.problem import CheckLossProblem
-from bqr_jax.sampling.adaptive import Sample
 from bqr_jax.sampling.approximation import BATCH, score
+from bqr_jax.sampling.samplers.composite import Sample
 
 _FEWEST_BEYOND = 5
 # In spreads of the response. The weak prior gives 2.5, and n observed rows about 1 / sqrt(n).
@@ -26,9 +26,8 @@ _BINS, _REDISTRIBUTIONS = 256, 200
 def at_quantile(
     problem: CheckLossProblem, posterior: CheckLossPosterior, sample: Sample, scale: float
 ) -> Iterator[str]:
-    """Each reason to doubt the fit at this quantile, given the posterior mean of the scale."""
-    thetas = sample.positions.reshape(-1, sample.positions.shape[-1])
-    thetas = thetas[:, : len(problem.design.terms)]
+    """Each warning about the fit at this quantile, given the posterior mean of the scale."""
+    thetas = sample.positions[:, : len(problem.design.terms)]
     theta = thetas.mean(axis=0)
     lower, upper = (bound - problem.units.matrix @ theta for bound in problem.bounds)
     for message in (
@@ -45,8 +44,8 @@ def at_quantile(
 def rounding(posterior: CheckLossPosterior, sample: Sample) -> Iterator[str]:
     """Score some draws that were made in single precision again, in double."""
     some = np.linspace(0, sample.logdensities.size - 1, BATCH, dtype=int)
-    exact = score(logdensity, np.concatenate(sample.positions)[some], posterior)[0]
-    if not (error := np.std(exact - sample.logdensities.ravel()[some])) <= MOST_ROUNDING:
+    exact = score(logdensity, sample.positions[some], posterior)[0]
+    if not (error := np.std(exact - sample.logdensities[some])) <= MOST_ROUNDING:
         yield (
             f"At quantile {posterior.quantile:g}, float32 puts errors of {error:.2g} in the log "
             f"density, where {MOST_ROUNDING} is safe. Leave `precision` out."

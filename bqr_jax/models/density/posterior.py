@@ -1,4 +1,4 @@
-"""The mixture's parameters, priors and rows, in standardised units.
+"""The model's parameters and rows in the form that is fast to sample, in standardised units.
 
 Every factor of the kernel is an exponential family. So the log densities of all rows under all
 components are one matrix product, of `coefficients` and `features`, and the components' sufficient
@@ -42,22 +42,6 @@ class MixingDistribution(NamedTuple):
     atoms: Atoms
     base: Base
     occupied: AnyArray
-
-
-class DensityPrior(NamedTuple):
-    """Section 2.3's priors, in units where h is zero and H the identity.
-
-    `degrees` are nu, a_V and a_S, and `variances` the diagonal of Sigma's expectation. `siblings`
-    marks the pairs of levels that belong to one covariate. A gamma prior is its shape and rate.
-    """
-
-    concentration: Float[AnyArray, "2"]
-    degrees: Float[AnyArray, "3"]
-    variances: Float[AnyArray, " d"]
-    level_shapes: Float[AnyArray, " level"]
-    siblings: Float[AnyArray, "level level"]
-    count_shape: AnyArray
-    count_rates: Float[AnyArray, "2 count"]
 
 
 class Block(NamedTuple):

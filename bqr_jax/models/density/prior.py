@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from bqr_jax.kernels.stick_breaking import StickBreakingState
-from bqr_jax.models.density.posterior import Atoms, Base, DensityPrior, MixingDistribution
+from bqr_jax.models.density.model import DensityPrior
+from bqr_jax.models.density.posterior import Atoms, Base, MixingDistribution
 from bqr_jax.models.density.problem import DensityProblem
 from bqr_jax.models.dirichlet import draw_weights
 

@@ -1,6 +1,8 @@
 """From the user's rows and priors to the sampler's, and from its draws back to the user's units."""
 
+from collections.abc import Iterator
 from dataclasses import astuple
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
@@ -10,21 +12,22 @@ from bqr_jax.data.covariates import CovariateDesign
 from bqr_jax.data.response import Response
 from bqr_jax.errors import InputError, listing, unknown
 from bqr_jax.kernels.stick_breaking import StickBreakingState
-from bqr_jax.models.base import Variables
 from bqr_jax.models.density import ties
+from bqr_jax.models.density.evaluation import alike
 from bqr_jax.models.density.kernel import Kernel
+from bqr_jax.models.density.model import DensityPrior, DensityRows
 from bqr_jax.models.density.options import DEGREES, Density
 from bqr_jax.models.density.posterior import (
     Atoms,
     Base,
     Block,
-    DensityPrior,
     MixingDistribution,
     features,
 )
 from bqr_jax.models.density.sweep import DensityPosterior, DensityState
 from bqr_jax.sampling import devices
 from bqr_jax.sampling.runtime import pad
+from bqr_jax.terms.base import Variables
 
 # Rows per block on a CPU. A larger one is spread over the threads that other chains are using.
 _BLOCK = 256
@@ -103,19 +106,39 @@ class DensityProblem:
         }
         return {name: each for name, each in variables.items() if np.size(each[1])}
 
+    def rows(self) -> Iterator[tuple[DensityRows, np.ndarray]]:
+        """The rows as `model.py` takes them, grouped by what they lack, with their weights."""
+        lower, upper, blur = self._cells
+        covariates = np.where(lower == upper, lower, np.nan)[:-1]
+        counts = self.kernel.columns(self.design.rows, self.kernel.counts)
+        columns = (
+            covariates,
+            lower[-1],
+            upper[-1],
+            blur,
+            self.discrete[: len(self.prior.siblings)],
+            counts,
+        )
+        for some in alike(covariates.T):
+            yield DensityRows(*(each.T[some] for each in columns)), self.design.weights[some]
+
+    @cached_property
+    def _cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The bounds of every normal value, and the variance of its rounding."""
+        lower, upper = (
+            np.vstack([np.nan_to_num(self.values[:-1], nan=end), bound])
+            for end, bound in zip((-np.inf, np.inf), self.design.response, strict=True)
+        )
+        centre, sd = self.centre[:, None], self.sd[:, None]
+        blur = self._blur(np.where(lower == upper, lower, np.nan))
+        return (lower - centre) / sd, (upper - centre) / sd, blur
+
     def _blocks(self, is_chosen: np.ndarray) -> Block | None:
         """Every copy of the chosen rows. Padding repeats a real row, so that it is in range."""
         rows = np.repeat(np.arange(len(is_chosen)), self.design.weights.astype(int) * is_chosen)
         if not len(rows):
             return None
-        lower, upper = (
-            np.vstack([np.nan_to_num(self.values[:-1], nan=end), bound])
-            for end, bound in zip((-np.inf, np.inf), self.design.response, strict=True)
-        )
-        blur = self._blur(np.where(lower == upper, lower, np.nan))
-        lower, upper = (
-            (bound - self.centre[:, None]) / self.sd[:, None] for bound in (lower, upper)
-        )
+        lower, upper, blur = self._cells
 
         length = len(pad(rows))
         count = -(-length // _BLOCK) if devices.is_cpu() else 1

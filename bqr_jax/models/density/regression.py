@@ -1,8 +1,9 @@
 """`density` as a model: its variables, predictions and likelihoods."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,21 +12,29 @@ from jaxtyping import Float
 from bqr_jax.data.covariates import CovariateDesign
 from bqr_jax.data.design import Rows
 from bqr_jax.errors import InputError
-from bqr_jax.models import base, dirichlet
-from bqr_jax.models.base import Draws, Groups, Model, PerDrawAndRow, Reach, Settings
-from bqr_jax.models.density import prior, sampler, warnings
-from bqr_jax.models.density.evaluation import ATOMS, evaluate
+from bqr_jax.models import datasets, dirichlet
+from bqr_jax.models.all_quantiles import AllQuantilesModel
+from bqr_jax.models.base import Draws
+from bqr_jax.models.datasets import Groups, values_of
+from bqr_jax.models.density import marginal, prior, sampler, warnings
+from bqr_jax.models.density.evaluation import DensityResponse
 from bqr_jax.models.density.kernel import Kernel
 from bqr_jax.models.density.options import Density
 from bqr_jax.models.density.posterior import MixingDistribution
 from bqr_jax.models.density.problem import DensityProblem
 from bqr_jax.models.density.region import Neighbours, typical_points
+from bqr_jax.models.protocols import Advice, ModelsCovariates, Reach
+from bqr_jax.models.response import PerDrawAndRow
+from bqr_jax.models.unconstrained import Unconstrained
+from bqr_jax.sampling import driver
+from bqr_jax.sampling.chains import Chains
+from bqr_jax.terms.base import Variables
 
 _MOST_BYTES = 2e9
 _ROUGH_DRAWS = 20
 
 
-class DensityRegression(Model):
+class DensityRegression(AllQuantilesModel, ModelsCovariates):
     """Every quantile is read from the conditional distribution under each draw of the mixture."""
 
     description = (
@@ -33,12 +42,7 @@ class DensityRegression(Model):
         "are read from it, so they can curve and never cross (Taddy and Kottas)."
     )
     design_kind = CovariateDesign
-    is_linear = False
-    is_joint = True
-    default_warmup = 300
-    region = "the fit has seen data"
-    region_advice = "Stay nearer the fitted rows, or name fewer covariates in `given`."
-    tail_advice = "Here that is a mixture of normal ones."
+    by_quantile, probes = ("fitted", "point"), sampler.PROBES
 
     def __init__(self, options: Density, design: CovariateDesign) -> None:
         dirichlet.check_rows(design)
@@ -46,7 +50,7 @@ class DensityRegression(Model):
         components = options.components or (40 if rows <= 500 else 48 if rows <= 5000 else 64)
         super().__init__(replace(options, kinds=self.kernel.kinds, components=components), design)
         self.problem = DensityProblem(self.options, design, self.kernel)
-        self.uses_limits = bool({"left", "right"} & set(design.formula.response))
+        self.limits = design.formula.limits
         self.points = typical_points(design, self.kernel)
 
     @property
@@ -57,29 +61,55 @@ class DensityRegression(Model):
     def has_proper_prior(self) -> bool:
         return True
 
-    def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
-        warnings.check_outliers(self.problem)
-        self._check_size(settings)
-        size = self.options.components
-        mixtures, thinning = sampler.sample(self.problem, self.points, size, settings)
-        posterior = self._dataset(mixtures, sorted({*quantiles, *sampler.PROBES}), settings)
-        left_out = posterior["stick_weights"].values[..., -1]
-        stats = posterior[["fitted"]].sel(quantile=list(sampler.PROBES)).rename(quantile="probe")
-        stats["truncated_mass"] = ("chain", "draw"), left_out
-        stats["thinning"] = ("chain", "draw"), np.full(left_out.shape, thinning)
-        found = [*warnings.of_data(self.problem), *warnings.of_draws(self.problem, posterior)]
-        return {"posterior": posterior.sel(quantile=list(quantiles)), "sample_stats": stats}, found
+    @property
+    def coords(self) -> dict[str, Any]:
+        return {
+            "point": self.points.labels,
+            "variable": self.kernel.normal,
+            "other_variable": self.kernel.normal,
+            "level": self.kernel.level_names,
+            "count": self.kernel.counts,
+            "component": range(self.options.components),
+        }
 
-    def sample_prior(self, quantiles: Sequence[float], settings: Settings) -> xr.Dataset:
-        self._check_size(settings)
-        rng, count = base.stream(settings.seed, 0.5), settings.chains * settings.draws
-        mixtures = prior.draw(self.problem.prior, self.options.components, count, rng)
-        return self._dataset(mixtures, quantiles, settings)
+    def advice(self) -> Advice:
+        return Advice(
+            region="the fit has seen data",
+            outside="Stay nearer the fitted rows, or name fewer covariates in `given`.",
+            tails="Here that is a mixture of normal ones.",
+        )
+
+    def log_density(self, quantile: float) -> Unconstrained:
+        warnings.check_outliers(self.problem)
+
+        def to_variables(mixtures: MixingDistribution) -> Variables:
+            return self.with_quantile(self._variables(mixtures), quantile)
+
+        return marginal.log_density(self.problem, self.options.components, to_variables)
+
+    def draw_posterior(self, chains: Chains) -> tuple[Variables, dict[str, np.ndarray]]:
+        warnings.check_outliers(self.problem)
+        self._check_size(chains.count * chains.draws)
+        kernel = sampler.DensitySampler(self.problem, self.points, self.options.components, chains)
+        mixtures, stats = driver.sample(kernel, chains)
+        return self._variables(mixtures), {"truncated_mass": mixtures.sticks.weights[:, -1]} | stats
+
+    def draw_prior(self, rng: np.random.Generator, count: int) -> Variables:
+        self._check_size(count)
+        return self._variables(prior.draw(self.problem.prior, self.options.components, count, rng))
+
+    def whole(self, variables: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
+        return variables
+
+    def at_quantiles(self, whole: Any, quantiles: Sequence[float]) -> np.ndarray:
+        return sampler.at_levels(DensityResponse(self.kernel, whole, self.points), quantiles)
+
+    def warnings(self, posterior: xr.Dataset) -> list[str]:
+        return [*warnings.of_data(self.problem), *warnings.of_draws(self.problem, posterior)]
 
     def diagnosed(self, groups: Groups) -> xr.Dataset:
-        posterior, probed = groups["posterior"], groups["sample_stats"]["fitted"]
-        fitted = xr.concat([posterior["fitted"], probed.rename(probe="quantile")], "quantile")
-        fitted = fitted.drop_duplicates("quantile").stack(at=["quantile", "point"])
+        posterior, fitted = groups["posterior"], self.probed(groups)
+        fitted = fitted.stack(at=["quantile", "point"])
         is_free = sampler.is_free(fitted.values, self.points.limits)
         labels = [f"{quantile:g}, {point}" for quantile, point in fitted["at"].values[is_free]]
         judged = xr.Dataset(
@@ -88,12 +118,10 @@ class DensityRegression(Model):
         return judged.assign(censored=posterior["censored"]) if "censored" in posterior else judged
 
     def summarised(self, draws: Draws) -> dict[str, Float[np.ndarray, " sample"]]:
-        fitted = draws.variables.get("fitted")
-        fitted = self.quantiles(draws, self.points) if fitted is None else fitted
-        return dict(zip(self.points.labels, fitted.T, strict=True))
+        return dict(zip(self.points.labels, draws.variables["fitted"].T, strict=True))
 
     def parameters(self, posterior: xr.Dataset) -> dict[str, Float[np.ndarray, " sample"]]:
-        flat, size = base.flat(posterior), len(self.kernel.normal)
+        flat, size = datasets.flat(posterior), len(self.kernel.normal)
         within = flat["base_scale"] / (self.problem.prior.degrees[0] - size - 1)
         arrays = {
             "censored": (self.points.labels, flat.get("censored")),
@@ -110,46 +138,17 @@ class DensityRegression(Model):
             for index, label in enumerate(labels)
         }
 
-    def reader(self, group: xr.Dataset) -> Callable[[float], Draws]:
-        @cache
-        def whole() -> Mapping[str, np.ndarray]:
-            return base.flat(group[[name for name in ATOMS if name in group]])
-
-        def draws(quantile: float) -> Draws:
-            is_held = quantile in group["quantile"].values
-            is_held &= group["point"].values.tolist() == self.points.labels.tolist()
-            variables = base.flat(group[["fitted"]].sel(quantile=quantile)) if is_held else {}
-            return Draws(quantile, group.sizes["chain"], variables, whole)
-
-        return draws
+    def response(self, draws: Draws, rows: Rows) -> DensityResponse:
+        return DensityResponse(self.kernel, draws.whole(), rows)
 
     def quantiles(self, draws: Draws, rows: Rows) -> PerDrawAndRow:
-        return self.icdf(draws, rows, np.array(draws.quantile))
-
-    def density(self, draws: Draws, rows: Rows, values: np.ndarray) -> PerDrawAndRow:
-        return evaluate("density", self.kernel, draws.whole(), rows, values)
-
-    def cdf(self, draws: Draws, rows: Rows, values: np.ndarray) -> PerDrawAndRow:
-        return evaluate("cdf", self.kernel, draws.whole(), rows, values)
-
-    def icdf(self, draws: Draws, rows: Rows, levels: np.ndarray) -> PerDrawAndRow:
-        return evaluate("icdf", self.kernel, draws.whole(), rows, levels)
+        return self.response(draws, rows).icdf(np.array(draws.quantile))
 
     def mean(self, draws: Draws, rows: Rows) -> PerDrawAndRow:
-        return evaluate("mean", self.kernel, draws.whole(), rows)
+        return self.response(draws, rows).evaluate("mean")
 
     def censored_share(self, draws: Draws, rows: Rows) -> PerDrawAndRow:
-        return evaluate("censored_share", self.kernel, draws.whole(), rows)
-
-    def responses(self, draws: Draws, rows: Rows, rng: np.random.Generator) -> PerDrawAndRow:
-        shape = len(draws.whole()["means"]), len(rows.labels)
-        noise = 1 - rng.uniform(size=shape), rng.normal(size=shape)
-        return evaluate("sample", self.kernel, draws.whole(), rows, *noise)
-
-    def log_likelihood(self, draws: Draws, part: slice) -> PerDrawAndRow:
-        """Of the response given its row's covariates, so that it compares with other models'."""
-        rows, bounds = self.design.rows.take(part), (end[part] for end in self.design.response)
-        return evaluate("log_likelihood", self.kernel, draws.whole(), rows, *bounds)
+        return self.response(draws, rows).evaluate("censored_share")
 
     def reach(self, draws: Draws, rows: Rows) -> Reach:
         return Reach(self._neighbours.are_far(rows), np.zeros(len(rows.labels)))
@@ -168,26 +167,18 @@ class DensityRegression(Model):
     def _neighbours(self) -> Neighbours:
         return Neighbours(self.design, self.kernel)
 
-    def _dataset(
-        self, mixtures: MixingDistribution, levels: Sequence[float], settings: Settings
-    ) -> xr.Dataset:
-        variables, kernel = self.problem.variables(mixtures), self.kernel
-        names = {
-            "point": self.points.labels,
-            "variable": kernel.normal,
-            "other_variable": kernel.normal,
-            "level": kernel.level_names,
-            "count": kernel.counts,
-        }
-        coords = {dim: np.array(labels, dtype=object) for dim, labels in names.items()}
-        coords |= {"quantile": np.array(levels), "component": np.arange(self.options.components)}
-        fitted = sampler.predictions(kernel, variables, self.points, levels)
-        return base.by_chain(fitted | variables, coords, settings)
+    def _variables(self, mixtures: MixingDistribution) -> Variables:
+        """The parameters and, if the typical points have a limit, the chance of reaching it."""
+        variables = self.problem.variables(mixtures)
+        if not np.isfinite(self.points.limits).any():
+            return variables
+        typical = DensityResponse(self.kernel, values_of(variables), self.points)
+        return {"censored": (("point",), typical.evaluate("censored_share"))} | variables
 
-    def _check_size(self, settings: Settings) -> None:
+    def _check_size(self, count: int) -> None:
         size, kernel = len(self.kernel.normal), self.kernel
         each = 1 + size + size**2 + len(kernel.level_names) + len(kernel.counts)
-        needed = 8 * each * self.options.components * settings.chains * settings.draws
+        needed = 8 * each * self.options.components * count
         if needed > _MOST_BYTES:
             raise InputError(
                 f"The draws would take {needed / 1e9:.1f} GB, above the limit of "

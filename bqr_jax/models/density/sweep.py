@@ -8,11 +8,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from bqr_jax.kernels import conjugate, gamma, stick_breaking
 from bqr_jax.kernels.conjugate import apply, outer
+from bqr_jax.models.density.model import DensityPrior
 from bqr_jax.models.density.posterior import (
     Atoms,
     Base,
     Block,
-    DensityPrior,
     MixingDistribution,
     Statistics,
     coefficients,

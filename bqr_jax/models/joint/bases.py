@@ -7,10 +7,11 @@ from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jax import jit, nn
+from jax import nn
 from jax.scipy import special
 from jaxtyping import Array, Float
 
+from bqr_jax.sampling.compilation import program
 from bqr_jax.sampling.runtime import AnyArray, float64, pad
 
 
@@ -102,7 +103,7 @@ def at_levels(base: Base, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(values)[: len(levels)], np.asarray(log_heights)[: len(levels)]
 
 
-@jit
+@program()
 def _at_logits(base: Base, logits: Array) -> tuple[Array, Array]:
     values = base.quantile(logits)
     return values, base.log_prob(values)

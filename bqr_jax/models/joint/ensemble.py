@@ -1,18 +1,18 @@
 """The curves of many draws, evaluated in the user's units."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import special
 
-from bqr_jax.models.base import PerDrawAndRow
 from bqr_jax.models.joint import bases, curves
 from bqr_jax.models.joint.bases import Base
-from bqr_jax.models.joint.posterior import Curves, JointRows, row_log_likelihoods
+from bqr_jax.models.joint.model import Curves, JointRows, log_likelihood
 from bqr_jax.models.joint.problem import JointProblem
+from bqr_jax.models.response import PerDrawAndRow
 from bqr_jax.sampling.runtime import map_draws, pad
 
 _ROWS_AT_ONCE = 16
@@ -31,25 +31,6 @@ class Ensemble:
         heights = spline._replace(nodes=spline.nodes[0])(points)
         return self.problem.to_beta(plane[:, None] + self.curves.coefficients(heights))
 
-    def log_density(self, matrix: np.ndarray, values: np.ndarray) -> PerDrawAndRow:
-        logs = self._at_rows(row_log_likelihoods, self.curves, matrix, values)
-        return logs - np.log(self.problem.unit)
-
-    def log_probability(
-        self, matrix: np.ndarray, lower: np.ndarray, upper: np.ndarray
-    ) -> PerDrawAndRow:
-        return self._at_rows(row_log_likelihoods, self.curves, matrix, lower, upper)
-
-    def cdf(self, matrix: np.ndarray, values: np.ndarray) -> PerDrawAndRow:
-        return special.expit(self._at_rows(_logit_cdf, self.curves, matrix, values))
-
-    def quantiles(self, matrix: np.ndarray, logits: PerDrawAndRow) -> PerDrawAndRow:
-        """Each draw's quantile for each row, at a level of its own."""
-        values = self._at_rows(
-            _quantiles, (self.curves, pad(logits)), matrix, np.zeros(len(matrix))
-        )
-        return self.problem.floor + self.problem.unit * values
-
     def features(self, matrix: np.ndarray) -> Float[np.ndarray, "... curve n"]:
         return self.curves.features(self.problem.covariates.internal(matrix).T)
 
@@ -66,14 +47,56 @@ class Ensemble:
             falls[:, column] = (slopes @ features[..., column]).min(axis=1, initial=1) <= 0
         return falls[:, inverse]
 
-    def _at_rows(
-        self, function: Callable, draws: Any, matrix: np.ndarray, *bounds: np.ndarray
-    ) -> PerDrawAndRow:
-        rows = pad(np.arange(len(matrix)))
-        lower, *upper = (self.problem.internal(bound)[rows] for bound in bounds)
-        columns = self.problem.covariates.internal(matrix)[rows].T
+
+@dataclass(frozen=True)
+class JointResponse:
+    """The response's distribution at the rows of `matrix`. It is NaN where planes cross."""
+
+    ensemble: Ensemble
+    matrix: np.ndarray
+
+    def density(self, values: np.ndarray) -> PerDrawAndRow:
+        return self._in_order(np.exp(self.log_likelihood(values, values)))
+
+    def cdf(self, values: np.ndarray) -> PerDrawAndRow:
+        return self._in_order(special.expit(self._map(_logit_cdf, self.ensemble.curves, values)))
+
+    def icdf(self, levels: np.ndarray) -> PerDrawAndRow:
+        return self._in_order(self._quantiles(np.broadcast_to(special.logit(levels), self._shape)))
+
+    def sample(self, rng: np.random.Generator) -> PerDrawAndRow:
+        return self._quantiles(rng.logistic(size=self._shape))
+
+    def log_likelihood(self, lower: np.ndarray, upper: np.ndarray) -> PerDrawAndRow:
+        problem, fitted, values = self.ensemble.problem, self.ensemble.curves, np.empty(self._shape)
+        for some, bounds, unit in (
+            (lower == upper, [lower], problem.unit),
+            (lower != upper, [lower, upper], 1),
+        ):
+            if some.any():
+                rows, ends = replace(self, matrix=self.matrix[some]), (x[some] for x in bounds)
+                values[:, some] = rows._map(log_likelihood, fitted, *ends) - np.log(unit)
+        return values
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return len(self.ensemble.curves.plane), len(self.matrix)
+
+    def _in_order(self, values: PerDrawAndRow) -> PerDrawAndRow:
+        return np.where(self.ensemble.crosses(self.matrix), np.nan, values)
+
+    def _quantiles(self, logits: PerDrawAndRow) -> PerDrawAndRow:
+        problem, draws = self.ensemble.problem, (self.ensemble.curves, pad(logits))
+        return problem.floor + problem.unit * self._map(
+            _quantiles, draws, np.zeros(len(self.matrix))
+        )
+
+    def _map(self, function: Callable, draws: Any, *bounds: np.ndarray) -> PerDrawAndRow:
+        problem, rows = self.ensemble.problem, pad(np.arange(len(self.matrix)))
+        lower, *upper = (problem.internal(bound)[rows] for bound in bounds)
+        columns = problem.covariates.internal(self.matrix)[rows].T
         block = JointRows(columns, lower, upper[0] if upper else None, np.ones(len(rows)))
-        return map_draws(function, draws, self.problem.geometry.base, block)[:, : len(matrix)]
+        return map_draws(function, draws, problem.geometry.base, block)[:, : len(self.matrix)]
 
 
 def _logit_cdf(fitted: Curves, base: Base, rows: JointRows) -> Array:

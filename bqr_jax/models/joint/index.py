@@ -1,25 +1,28 @@
-"""`joint`: two monotone curves at the ends of a single index (Tokdar and Kadane, equation 12)."""
+"""`joint`: its sampler's coordinates, its starting point and its stored variables."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import nn
-from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from bqr_jax.models.joint import curves, process
-from bqr_jax.models.joint.curves import Spline
+from bqr_jax.data.design import Rows
+from bqr_jax.models.joint import model, process
+from bqr_jax.models.joint.ensemble import Ensemble
+from bqr_jax.models.joint.model import Curves, IndexParameters
 from bqr_jax.models.joint.posterior import (
-    Curves,
-    Geometry,
     JointPosterior,
+    diagonal,
     log_beta,
     log_gamma,
+    log_moments,
     split,
 )
-from bqr_jax.models.joint.region import Region
-from bqr_jax.sampling.runtime import AnyArray
+from bqr_jax.models.joint.regression import SLACK, Family, JointRegression, draw_gamma, in_words
+from bqr_jax.sampling.approximation import Gaussian
+from bqr_jax.terms.base import Variables
 
 # Only the index's direction matters, and the paper's t prior makes that uniform. Its length gets
 # a log-normal prior with this sd, which keeps the sampler off the origin.
@@ -28,19 +31,7 @@ _RADIUS_SD = 0.2
 _TO_CURVES = np.array([[1.0, -1.0], [1.0, 1.0]])
 
 
-class IndexParameters(NamedTuple):
-    """The paper's (mu, gamma), (sigma_1, sigma_2), alpha, W*, kappa, lambda squared and rho."""
-
-    location: Float[AnyArray, " p"]
-    scales: Float[AnyArray, " 2"]
-    direction: Float[AnyArray, " p-1"]
-    knots: Float[AnyArray, "2 knot"]
-    amplitude: Float[AnyArray, ""]
-    roughness: Float[AnyArray, ""]
-    correlation: Float[AnyArray, ""]
-
-
-class Free(NamedTuple):
+class IndexPosition(NamedTuple):
     """The parts of a position, or their sizes."""
 
     plane: Any
@@ -50,9 +41,9 @@ class Free(NamedTuple):
     hyperparameters: Any
 
 
-def sizes(posterior: JointPosterior) -> Free:
+def sizes(posterior: JointPosterior) -> IndexPosition:
     covariates = posterior.geometry.region.sweeps.shape[1]
-    return Free(
+    return IndexPosition(
         plane=0 if posterior.location is None else covariates + 1,
         scales=0 if posterior.variance is None else 2,
         direction=covariates if covariates > 1 else 0,
@@ -76,7 +67,7 @@ def unpack(position: Array, posterior: JointPosterior) -> tuple[IndexParameters,
     )
     log_prior += log_density
     innovations = _TO_CURVES @ (amplitudes[:, None] * innovations)
-    shapes = _shapes(process.kernel_weights(root, innovations), roughness, geometry)
+    shapes = model.index_shapes(process.kernel_weights(root, innovations), roughness, geometry)
     at_levels = shapes.values[::2]
 
     index = jnp.ones(geometry.region.sweeps.shape[1])
@@ -84,7 +75,7 @@ def unpack(position: Array, posterior: JointPosterior) -> tuple[IndexParameters,
         log_radius = jnp.log(free.direction @ free.direction) / 2
         log_prior -= free.direction.size * log_radius + (log_radius / _RADIUS_SD) ** 2 / 2
         index = free.direction * jnp.exp(-log_radius)
-    loadings = _loadings(index, geometry.region)
+    loadings = model.index_loadings(index, geometry.region)
 
     scales = jnp.ones(2)
     if posterior.variance is not None:
@@ -105,33 +96,116 @@ def unpack(position: Array, posterior: JointPosterior) -> tuple[IndexParameters,
     parameters = IndexParameters(
         location, scales, index, innovations @ root.T, amplitude, roughness, nn.sigmoid(logit)
     )
-    return parameters, _assemble(location, scales, loadings, shapes, geometry), log_prior
+    return parameters, model.assemble_index(location, scales, loadings, shapes, geometry), log_prior
 
 
-def build(parameters: IndexParameters, geometry: Geometry) -> Curves:
-    root = process.knot_root(parameters.roughness, geometry.grid.knots)
-    shapes = _shapes(cho_solve((root, True), parameters.knots.T).T, parameters.roughness, geometry)
-    loadings = _loadings(parameters.direction, geometry.region)
-    return _assemble(parameters.location, parameters.scales, loadings, shapes, geometry)
+class IndexRegression(JointRegression):
+    """Tokdar and Kadane's model. With one covariate, the index is that covariate."""
 
+    description = (
+        "Every quantile is a linear function of the terms, and all are fitted together so that "
+        "they do not cross. The slopes change along one direction (Tokdar and Kadane)."
+    )
+    family = Family(unpack, model.index_curves)
+    is_scale_central = False
 
-def _shapes(weights: Array, roughness: Array, geometry: Geometry) -> Spline:
-    """The standard base's quantiles at xi_1 and xi_2 (equations 6 and 7)."""
-    grid = geometry.grid
-    omega = process.correlation(roughness, grid.points, grid.knots) @ weights.T
-    return curves.through(geometry.nodes, *geometry.bend(*process.warp(omega, grid)))
+    @property
+    def process_priors(self) -> str:
+        options = self.options
+        return (
+            f"1 / kappa squared: {in_words(options.precision)}. lambda squared: "
+            f"{in_words(options.roughness)}. rho: {in_words(options.correlation)}"
+        )
 
+    @property
+    def _direction(self) -> np.ndarray:
+        """The way in which the pilot's scale grows. Stored indices lie on its side."""
+        slopes = self.problem.pilot.spread[1:]
+        if len(slopes) < 2 or not slopes.any():
+            return np.eye(1, len(slopes))[0]
+        return slopes / np.linalg.norm(slopes)
 
-def _loadings(index: Array, region: Region) -> Float[Array, "2 p"]:
-    """(1 - p(x)) / 2 and (1 + p(x)) / 2, for the projection p that takes the region to [-1, 1]."""
-    if not index.size:
-        return jnp.full((2, 1), 0.5)
-    above, below = region.reach(jnp.stack([index, -index]))
-    return jnp.stack([jnp.append(above, -index), jnp.append(below, index)]) / (above + below)
+    def posterior(self) -> JointPosterior:
+        priors = (self.options.precision, self.options.roughness, self.options.correlation)
+        width = np.ptp(self.problem.covariates.matrix[:, 1:] @ self._direction)
+        return self.problem.posterior(priors, np.array([1, 4 / width**2 if width else 0]))
 
+    def guess(self, posterior: JointPosterior) -> Gaussian:
+        problem, error = self.problem, self.design.weights.sum() ** -0.5
+        plane, log_scale = problem.start(posterior)
+        sign = np.sign(problem.pilot.spread[1:] @ self._direction)
+        tilt = sign * np.log(problem.ends[1] / problem.ends[0]) / 2
+        hyperparameters, hyperwidths = log_moments(
+            posterior.hyperpriors, is_beta=np.array([0, 0, 1])
+        )
+        means = IndexPosition(plane, [log_scale, tilt], self._direction, 0, hyperparameters)
+        widths = IndexPosition(
+            error * problem.error_size, [error, 3 * error], min(0.2, 5 * error), 0.7, hyperwidths
+        )
+        return diagonal(means, widths, sizes(posterior))
 
-def _assemble(
-    location: Array, scales: Array, loadings: Array, shapes: Spline, geometry: Geometry
-) -> Curves:
-    loadings = scales[:, None] * loadings
-    return Curves(location + geometry.shift * loadings.sum(axis=0), loadings, shapes)
+    def draw_parameters(self, rng: np.random.Generator, count: int) -> IndexParameters:
+        options, covariates = self.options, len(self.design.terms) - 1
+        amplitude = draw_gamma(options.precision, rng, count) ** -0.5
+        roughness = draw_gamma(options.roughness, rng, count)
+        rho = rng.beta(options.correlation.a, options.correlation.b, count)
+        first, other = process.draw_knots(np.tile(roughness, (2, 1)), options.knots, rng)
+        second = rho[:, None] * first + np.sqrt(1 - rho**2)[:, None] * other
+        direction = rng.normal(size=(count, covariates))
+        direction = abs(direction) if covariates == 1 else direction
+        scales = np.ones((count, 2))
+        return IndexParameters(
+            self.problem.draw_locations(rng, count),
+            draw_gamma(options.variance, rng, (count, 2)) ** 0.5
+            if self.problem.has_scales
+            else scales,
+            direction / np.linalg.norm(direction, axis=1, keepdims=True),
+            amplitude[:, None, None] * np.stack([first, second], axis=1),
+            amplitude,
+            roughness,
+            rho,
+        )
+
+    def to_variables(self, parameters: IndexParameters) -> Variables:
+        # Reversing the index and swapping the curves is the same model, so one of the two is kept.
+        is_reversed = np.asarray(parameters.direction) @ self._direction < 0
+        scales, knots, direction = map(
+            np.array, (parameters.scales, parameters.knots, parameters.direction)
+        )
+        scales[is_reversed], knots[is_reversed] = (
+            scales[is_reversed, ::-1],
+            knots[is_reversed, ::-1],
+        )
+        direction[is_reversed] *= -1
+        variables: Variables = {}
+        if not self.problem.is_pinned:
+            variables["gamma"] = (("term",), self.problem.to_beta(parameters.location))
+        if self.problem.has_scales:
+            variables["sigma"] = (("end",), scales)
+        if direction.shape[1] > 1:
+            variables["alpha"] = (("covariate",), direction @ self.problem.covariates.whitener.T)
+        return variables | {
+            "omega": (("end", "knot"), knots),
+            "kappa": ((), np.asarray(parameters.amplitude)),
+            "lambda": ((), np.sqrt(parameters.roughness)),
+            "rho": ((), np.asarray(parameters.correlation)),
+        }
+
+    def to_parameters(self, variables: Mapping[str, np.ndarray]) -> IndexParameters:
+        count, covariates = len(variables["rho"]), self.problem.covariates
+        direction = np.ones((count, len(covariates.names)))
+        if "alpha" in variables:
+            direction = variables["alpha"] @ covariates.from_user[1:, 1:].T
+        return IndexParameters(
+            self.problem.to_locations(variables.get("gamma"), count),
+            variables.get("sigma", np.ones((count, 2))),
+            direction,
+            variables["omega"],
+            variables["kappa"],
+            variables["lambda"] ** 2,
+            variables["rho"],
+        )
+
+    def is_outside(self, ensemble: Ensemble, rows: Rows) -> np.ndarray:
+        """Beyond an end of the index, in any draw."""
+        return ensemble.features(rows.matrix).min(axis=(0, 1)) < -SLACK

@@ -1,49 +1,32 @@
-"""`joint_planes`: quantile planes that cannot cross anywhere in a convex region (Yang and Tokdar).
+"""`joint_planes`: its sampler's coordinates, its starting point and its stored variables."""
 
-With the origin inside the region, planes do not cross if and only if the intercept rises and
-
-    beta'(tau) = beta_0'(tau) w / (a(w) sqrt(1 + |w|^2)),
-
-for some vector w(tau), where a(w) is how far the region reaches in the direction -w. The model
-has beta_0 rise as sigma Q(zeta(tau)) does, for the base's quantile function Q. zeta is the logistic
-transform of a Gaussian process, and each entry of w is another process, read at zeta(tau). The
-plane is gamma where the standard base is zero: at the median, or at 0 for a positive base.
-"""
-
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import nn
-from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from bqr_jax.models.joint import curves, process
-from bqr_jax.models.joint.curves import Spline
+from bqr_jax.data.design import Rows
+from bqr_jax.models.joint import model, process
+from bqr_jax.models.joint.ensemble import Ensemble
+from bqr_jax.models.joint.model import LAG, Curves, PlaneParameters
 from bqr_jax.models.joint.posterior import (
-    Curves,
-    Geometry,
     JointPosterior,
+    diagonal,
     log_beta,
     log_gamma,
+    log_moments,
     split,
 )
-from bqr_jax.sampling.runtime import AnyArray
-
-# The prior on a process's length scale is on its correlation at this distance.
-LAG = 0.1
-
-
-class PlaneParameters(NamedTuple):
-    """(gamma_0, gamma), sigma, and per process its knots, kappa and lambda squared."""
-
-    location: Float[AnyArray, " p"]
-    scales: Float[AnyArray, ""]
-    knots: Float[AnyArray, "p knot"]
-    amplitude: Float[AnyArray, " p"]
-    roughness: Float[AnyArray, " p"]
+from bqr_jax.models.joint.regression import SLACK, Family, JointRegression, draw_gamma, in_words
+from bqr_jax.priors import Gamma
+from bqr_jax.sampling.approximation import Gaussian
+from bqr_jax.terms.base import Variables
 
 
-class Free(NamedTuple):
+class PlanePosition(NamedTuple):
     """The parts of a position, or their sizes."""
 
     plane: Any
@@ -52,9 +35,9 @@ class Free(NamedTuple):
     hyperparameters: Any
 
 
-def sizes(posterior: JointPosterior) -> Free:
+def sizes(posterior: JointPosterior) -> PlanePosition:
     terms, knots, _ = posterior.information.shape
-    return Free(0 if posterior.location is None else terms, 1, terms * knots, 2 * terms)
+    return PlanePosition(0 if posterior.location is None else terms, 1, terms * knots, 2 * terms)
 
 
 def unpack(position: Array, posterior: JointPosterior) -> tuple[PlaneParameters, Curves, Array]:
@@ -72,7 +55,7 @@ def unpack(position: Array, posterior: JointPosterior) -> tuple[PlaneParameters,
     )
     log_prior += log_density
     innovations *= amplitude[:, None]
-    shapes = _shapes(process.kernel_weights(root, innovations), roughness, geometry)
+    shapes = model.plane_shapes(process.kernel_weights(root, innovations), roughness, geometry)
 
     scale = jnp.exp(free.scales[0]) / (posterior.gauge @ shapes.values[:, 0])
     log_prior += log_gamma(2 * jnp.log(scale), posterior.variance)
@@ -83,32 +66,98 @@ def unpack(position: Array, posterior: JointPosterior) -> tuple[PlaneParameters,
 
     knots = jnp.einsum("jkl,jl->jk", root, innovations)
     parameters = PlaneParameters(location, scale, knots, amplitude, roughness)
-    return parameters, _assemble(location, scale, shapes, geometry), log_prior
+    return parameters, model.assemble_planes(location, scale, shapes, geometry), log_prior
 
 
-def build(parameters: PlaneParameters, geometry: Geometry) -> Curves:
-    root = process.knot_root(parameters.roughness, geometry.grid.knots)
-    weights = cho_solve((root, True), parameters.knots[..., None])[..., 0]
-    shapes = _shapes(weights, parameters.roughness, geometry)
-    return _assemble(parameters.location, parameters.scales, shapes, geometry)
+class PlaneRegression(JointRegression):
+    """Yang and Tokdar's model."""
 
+    description = (
+        "Every quantile is a linear function of the terms, and all are fitted together so that "
+        "they do not cross. Each slope changes freely with the quantile (Yang and Tokdar)."
+    )
+    family = Family(unpack, model.plane_curves)
+    is_scale_central = True
+    # Where planes all but touch at a row on the region's edge, the posterior has narrow spikes.
+    caution = 0.15
 
-def _shapes(weights: Array, roughness: Array, geometry: Geometry) -> Spline:
-    """The coefficients when sigma is 1 and gamma is 0, by the trapezoidal rule."""
-    grid = geometry.grid
-    omega = process.correlation(roughness[0], grid.points, grid.knots) @ weights[0]
-    logits, rates = process.warp(omega[:, None], grid)
-    _, rises = geometry.bend(logits, rates)
-    if len(weights) > 1:
-        kernels = process.correlation(roughness[1:], nn.sigmoid(logits[:, 0]), grid.knots)
-        w = (kernels * weights[1:, None]).sum(axis=2).T
-        squares = (w**2).sum(axis=1)
-        tilts = w * (jnp.sqrt(squares / (1 + squares)) / geometry.region.reach(-w))[:, None]
-        rises = jnp.hstack([rises, rises * tilts])
-    spline = curves.integral(geometry.nodes, rises)
-    return spline._replace(values=spline.values - spline(jnp.zeros(1)))
+    @property
+    def _precisions(self) -> tuple[Gamma, Gamma]:
+        """The priors of the intercept's process, and of each slope's."""
+        if isinstance(self.options.precision, Gamma):
+            return self.options.precision, self.options.precision
+        # Planes nearly touch at the region's edge once |w| is well above 1. So the slopes'
+        # processes share one prior variance between them, however many they are.
+        return Gamma(3, 1 / 3), Gamma(3, 1 / max(len(self.design.terms) - 1, 1))
 
+    @property
+    def process_priors(self) -> str:
+        intercept, slopes = map(in_words, self._precisions)
+        return (
+            f"1 / kappa squared: {intercept} for the intercept, and {slopes} for each slope. "
+            f"Correlation at a distance of 0.1: {in_words(self.options.proximity)}"
+        )
 
-def _assemble(location: Array, scale: Array, shapes: Spline, geometry: Geometry) -> Curves:
-    spline = Spline(shapes.nodes, scale * shapes.values, scale * shapes.slopes)
-    return Curves(location.at[0].add(scale * geometry.shift), None, spline)
+    def posterior(self) -> JointPosterior:
+        widths = np.ptp(self.problem.covariates.matrix[:, 1:], axis=0)
+        shares = np.r_[1, np.full(len(widths), 4 / widths.mean() ** 2 if len(widths) else 0)]
+        return self.problem.posterior((*self._precisions, self.options.proximity), shares)
+
+    def guess(self, posterior: JointPosterior) -> Gaussian:
+        error, terms = self.design.weights.sum() ** -0.5, len(self.design.terms)
+        copies = [1, terms - 1, terms]
+        hyperparameters, hyperwidths = (
+            np.repeat(each, copies)
+            for each in log_moments(posterior.hyperpriors, np.array([0, 0, 1]))
+        )
+        means = PlanePosition(*self.problem.start(posterior), 0, hyperparameters)
+        widths = PlanePosition(error * self.problem.error_size, error, 0.7, hyperwidths)
+        return diagonal(means, widths, sizes(posterior))
+
+    def draw_parameters(self, rng: np.random.Generator, count: int) -> PlaneParameters:
+        options, terms = self.options, len(self.design.terms)
+        intercept, slopes = self._precisions
+        precisions = [
+            draw_gamma(intercept, rng, count),
+            draw_gamma(slopes, rng, (count, terms - 1)),
+        ]
+        amplitude = np.column_stack(precisions) ** -0.5
+        proximity = rng.beta(options.proximity.a, options.proximity.b, (count, terms))
+        roughness = -np.log(proximity) / LAG**2
+        return PlaneParameters(
+            self.problem.draw_locations(rng, count),
+            draw_gamma(options.variance, rng, count) ** 0.5,
+            amplitude[..., None] * process.draw_knots(roughness, options.knots, rng),
+            amplitude,
+            roughness,
+        )
+
+    def to_variables(self, parameters: PlaneParameters) -> Variables:
+        variables: Variables = {}
+        if not self.problem.is_pinned:
+            variables["gamma"] = (("term",), self.problem.to_beta(parameters.location))
+        return variables | {
+            "sigma": ((), np.asarray(parameters.scales)),
+            "w": (("term", "knot"), np.asarray(parameters.knots)),
+            "kappa": (("term",), np.asarray(parameters.amplitude)),
+            "lambda": (("term",), np.sqrt(parameters.roughness)),
+        }
+
+    def to_parameters(self, variables: Mapping[str, np.ndarray]) -> PlaneParameters:
+        location = self.problem.to_locations(variables.get("gamma"), len(variables["sigma"]))
+        return PlaneParameters(
+            location,
+            variables["sigma"],
+            variables["w"],
+            variables["kappa"],
+            variables["lambda"] ** 2,
+        )
+
+    def is_outside(self, ensemble: Ensemble, rows: Rows) -> np.ndarray:
+        """Beyond the range of a term, or further from the centre than the region goes that way."""
+        covariates = self.problem.covariates
+        low, high = covariates.ends.T
+        places = (rows.matrix[:, 1:] - covariates.mean - low) / (high - low)
+        points = covariates.internal(rows.matrix)[:, 1:]
+        is_far = (1 - SLACK) * (points**2).sum(axis=1) > covariates.region.extent(points)
+        return is_far | (np.abs(places - 0.5) > 0.5 + SLACK).any(axis=1)

@@ -1,81 +1,23 @@
-"""What the two joint models share of a posterior density, in internal units.
+"""The data and priors of a joint model, in the form that its sampler reads.
 
-There the covariates are centred and whitened behind a column of ones, and the response is measured
-in the base's scale.
+The sampler's coordinates are not the paper's parameters. `index.py` and `planes.py` map between
+them, and give the prior of `model.py` times that map's Jacobian.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import nn
 from jaxtyping import Array, Float
 
-from bqr_jax.models.joint import curves
-from bqr_jax.models.joint.bases import Base
-from bqr_jax.models.joint.curves import Spline
-from bqr_jax.models.joint.process import Grid
-from bqr_jax.models.joint.region import Region
+from bqr_jax.models.joint import model
+from bqr_jax.models.joint.model import Curves, Geometry, JointRows, LocationPrior
+from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.runtime import AnyArray
 
 Parts = TypeVar("Parts", bound=tuple)
-
-
-class Curves(NamedTuple):
-    """Q(tau | x) = x @ plane + (loadings @ x) @ spline(t), with t the base's quantile at tau."""
-
-    plane: Float[AnyArray, " p"]
-    loadings: Float[AnyArray, "curve p"] | None  # None is the identity
-    spline: Spline
-
-    def features(self, columns: Float[AnyArray, "p n"]) -> Float[AnyArray, "curve n"]:
-        return columns if self.loadings is None else self.loadings @ columns
-
-    def coefficients(self, heights: Float[AnyArray, "... curve"]) -> Float[AnyArray, "... p"]:
-        """The coefficients of a function that the curves take to these heights."""
-        return heights if self.loadings is None else heights @ self.loadings
-
-
-class Geometry(NamedTuple):
-    """All that is needed to turn parameters into curves.
-
-    The base is `shift` plus a standard one, whose quantiles and log densities at the grid's inner
-    levels are `nodes` and `log_heights`.
-    """
-
-    base: Base
-    shift: Float[AnyArray, ""]
-    grid: Grid
-    nodes: Float[AnyArray, " node"]
-    log_heights: Float[AnyArray, " node"]
-    region: Region
-
-    def bend(self, logits: Array, rates: Array) -> tuple[Array, Array]:
-        """Base quantiles at warped levels, and their derivatives in the unwarped quantile."""
-        values = self.base.quantile(logits)
-        return values, rates * jnp.exp(self.log_heights[:, None] - self.base.log_prob(values))
-
-
-class JointRows(NamedTuple):
-    """Padded rows. Exact ones have no `upper`."""
-
-    columns: Float[AnyArray, "p n"]
-    lower: Float[AnyArray, " n"]
-    upper: Float[AnyArray, " n"] | None
-    weights: Float[AnyArray, " n"]
-
-
-class LocationPrior(NamedTuple):
-    """`whitener @ (plane - centre)` is standard normal, or standard Cauchy, in each entry."""
-
-    centre: Float[AnyArray, " p"]
-    whitener: Float[AnyArray, "p p"]
-    is_cauchy: Any
-
-    def log_prob(self, plane: Array) -> Array:
-        squares = (self.whitener @ (plane - self.centre)) ** 2
-        return -jnp.where(self.is_cauchy, jnp.log1p(squares), squares / 2).sum()
 
 
 class JointPosterior(NamedTuple):
@@ -95,17 +37,9 @@ class JointPosterior(NamedTuple):
     gauge: Float[AnyArray, " node"]
 
 
-def row_log_likelihoods(fitted: Curves, base: Base, block: JointRows) -> Float[Array, " n"]:
-    features, offset = fitted.features(block.columns), fitted.plane @ block.columns
-    if block.upper is None:
-        return curves.log_density(fitted.spline, base, features, block.lower - offset)
-    bounds = (block.lower - offset, block.upper - offset)
-    return curves.log_probability(fitted.spline, base, features, *bounds)
-
-
 def log_likelihood(fitted: Curves, posterior: JointPosterior) -> Array:
     base = posterior.geometry.base
-    totals = [row_log_likelihoods(fitted, base, rows) @ rows.weights for rows in posterior.blocks]
+    totals = [model.log_likelihood(fitted, base, rows) @ rows.weights for rows in posterior.blocks]
     return sum(totals[1:], totals[0])
 
 
@@ -123,3 +57,18 @@ def split(position: Array, sizes: Parts) -> Parts:
     """Cut a vector into the named tuple that `sizes` is."""
     build: Callable = type(sizes)
     return build(*jnp.split(position, np.cumsum(sizes)[:-1].tolist()))
+
+
+def log_moments(priors: np.ndarray, is_beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mode and rough sd of the log of each gamma variable, or the logit of a beta one."""
+    first, second = np.transpose(priors)
+    return np.log(first / second), np.minimum(np.sqrt(1 / first + is_beta / second), 1)
+
+
+def diagonal(means: tuple, widths: tuple, sizes: tuple) -> Gaussian:
+    """Independent normals, from a mean and a width for each part of a position."""
+    mean, width = (
+        np.concatenate([np.resize(part, size) for part, size in zip(parts, sizes, strict=True)])
+        for parts in (means, widths)
+    )
+    return Gaussian(mean.astype(float), np.diag(width))

@@ -13,6 +13,7 @@ from bqr_jax.data.response import Response
 from bqr_jax.data.table import first_row
 from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.joint import bases
+from bqr_jax.models.joint.model import Geometry, JointRows, LocationPrior
 from bqr_jax.models.joint.options import (
     NAMED_BASES,
     BaseOptions,
@@ -22,7 +23,7 @@ from bqr_jax.models.joint.options import (
     StudentT,
 )
 from bqr_jax.models.joint.pilot import Pilot
-from bqr_jax.models.joint.posterior import Geometry, JointPosterior, JointRows, LocationPrior
+from bqr_jax.models.joint.posterior import JointPosterior
 from bqr_jax.models.joint.process import Grid
 from bqr_jax.models.joint.region import Region
 from bqr_jax.models.joint.student_t import student_t

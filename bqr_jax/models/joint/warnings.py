@@ -1,4 +1,4 @@
-"""Reasons to doubt a joint fit, beyond those that any model can have."""
+"""Warnings about a joint fit, beyond those that any model can have."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,7 @@ from bqr_jax.models import misfit
 from bqr_jax.models.joint.problem import JointProblem
 
 _FEWEST_RESIDUALS = 10
-_ADVICE = misfit.Advice(
+_ADVICE = misfit.Remedies(
     collapse="widen `domain`.",
     misfit="Check that any numbers given for the base are in the response's units. Then try "
     'another base, more `knots`, a transformed response or model="laplace".',

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from bqr_jax.kernels.stick_breaking import allocate
 from bqr_jax.models.mixture import process
 from bqr_jax.models.mixture.errors import TINY, UNIFORM, Errors, pick_side
+from bqr_jax.models.mixture.model import interpolate
 from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, break_sticks
 
 _NUM_SLID = 8
@@ -30,10 +31,6 @@ class Located(NamedTuple):
     weights: Float[Array, " n"]
     knots: Int[Array, "2 n"]
     shares: Float[Array, "2 n"]
-
-
-def interpolate(paths: Float[Array, "... m"], place: Float[Array, " n"]) -> Float[Array, "... n"]:
-    return paths @ jnp.maximum(1 - abs(place - jnp.arange(paths.shape[-1])[:, None]), 0)
 
 
 def update(

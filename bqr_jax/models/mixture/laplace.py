@@ -11,7 +11,13 @@ from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, check_lo
 from bqr_jax.kernels import gamma
 from bqr_jax.kernels.stick_breaking import allocate, reweigh
 from bqr_jax.models.mixture.errors import EXPONENTIAL, TINY, Errors
-from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, MixtureRows, break_sticks
+from bqr_jax.models.mixture.posterior import (
+    Mixture,
+    MixturePosterior,
+    MixtureRows,
+    break_sticks,
+    refresh_scale,
+)
 
 
 def errors(quantile: Array, weights: Array, atoms: Array) -> Errors:
@@ -42,7 +48,9 @@ def update(
         jnp.zeros_like(atoms).at[labels].add(posterior.weights * each) for each in (1, losses)
     )
     atoms = 1 / gamma.sample(keys[2], posterior.base.shape + counts, mixture.base + sums)
-    mixture = posterior.base.refresh(keys[3], mixture._replace(atoms=atoms[None]), counts[None] > 0)
+    mixture = refresh_scale(
+        keys[3], mixture._replace(atoms=atoms[None]), counts[None] > 0, posterior.base
+    )
     scales = jnp.split(atoms[labels], np.cumsum([len(part.lower) for part in posterior.parts])[:-1])
 
     def logdensity(theta: Array) -> Array:

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from bqr_jax.kernels import stick_breaking
+from bqr_jax.kernels import gamma, stick_breaking
 from bqr_jax.kernels.stick_breaking import StickBreakingState
 from bqr_jax.models.mixture.errors import TINY, Errors
+from bqr_jax.models.mixture.model import ScalePrior
 from bqr_jax.sampling.runtime import AnyArray
 from bqr_jax.terms.coefficient_prior import CoefficientPrior
 
@@ -92,3 +93,15 @@ def break_sticks(
     sticks, info = jax.vmap(kernel)(keys, mixture.sticks, counts, *posterior.concentration)
     atoms = mixture.atoms[jnp.arange(len(counts))[:, None], info.order]
     return Mixture(sticks, atoms, mixture.base, (counts > 0).sum(axis=1))
+
+
+def refresh_scale(
+    rng_key: PRNGKeyArray, mixture: Mixture, is_occupied: Bool[Array, "side k"], prior: ScalePrior
+) -> Mixture:
+    """In M1 and M2, draw d with the empty components integrated out, and then their atoms."""
+    shapes = prior.scale_shape + prior.shape * is_occupied.sum(axis=1)
+    shapes = jnp.column_stack([shapes, jnp.full(is_occupied.shape, prior.shape)])
+    gammas = jnp.exp(gamma.log_sample(rng_key, shapes))
+    scale = gammas[:, 0] / (prior.scale_rate + (is_occupied / mixture.atoms).sum(axis=1))
+    atoms = jnp.where(is_occupied, mixture.atoms, scale[:, None] / gammas[:, 1:])
+    return mixture._replace(atoms=atoms, base=scale)

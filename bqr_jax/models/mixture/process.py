@@ -3,35 +3,16 @@
 Such a process is Markov, so its density at the knots is a product over neighbours.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bqr_jax.kernels import gamma, multiproposal
-from bqr_jax.sampling.runtime import AnyArray
+from bqr_jax.models.mixture.model import Process, ProcessPrior
 
 _NUM_PROPOSALS = 8
-
-
-class Process(NamedTuple):
-    """The paper's mu, tau**2 and phi."""
-
-    mean: AnyArray
-    variance: AnyArray
-    decay: AnyArray
-
-
-class ProcessPrior(NamedTuple):
-    """A normal mean, an inverse gamma variance and a uniform decay."""
-
-    knots: Float[AnyArray, " m"]
-    mean: AnyArray
-    sd: AnyArray
-    shape: AnyArray
-    rate: AnyArray
-    most_decay: AnyArray
 
 
 def links(knots: Array, decay: Array) -> tuple[Float[Array, " m"], Float[Array, " m"]]:

@@ -1,8 +1,8 @@
-"""What the mixtures share as models: fitting, priors, and the errors of each draw."""
+"""What the mixtures share as models: fitting, priors and the variables of a fit."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -13,49 +13,60 @@ from jaxtyping import Array
 
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.kernels.stick_breaking import StickBreakingState
-from bqr_jax.models import base
-from bqr_jax.models.additive import AdditiveModel, plane
-from bqr_jax.models.base import Arrays, Draws, Groups, PerDrawAndRow, Settings
-from bqr_jax.models.check_loss.options import Laplace
+from bqr_jax.models.additive import AdditiveModel, QuantileFit
+from bqr_jax.models.base import Draws, Settings, stream
 from bqr_jax.models.check_loss.problem import CheckLossProblem
-from bqr_jax.models.dirichlet import check_rows, draw_weights
-from bqr_jax.models.mixture.errors import Errors
+from bqr_jax.models.datasets import Groups, scalars
+from bqr_jax.models.dirichlet import check_rows, draw_weights, stick_weights
+from bqr_jax.models.mixture import model, warnings
 from bqr_jax.models.mixture.options import MixtureOptions, by_side
 from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, MixtureRows
-from bqr_jax.models.mixture.warnings import at_quantile, changing_spread
-from bqr_jax.sampling import gibbs
+from bqr_jax.models.response import ErrorDraws
+from bqr_jax.models.unconstrained import POSITIVE, Unconstrained, Unknown, unconstrain
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.chains import Chains
-from bqr_jax.sampling.runtime import map_draws, pad
+from bqr_jax.sampling.runtime import pad
+from bqr_jax.sampling.samplers import gibbs
+from bqr_jax.terms.base import Variables
+from bqr_jax.terms.linear import LinearTerm
 from bqr_jax.terms.standardise import without_outliers
 
-_SIDES = np.array(["left", "right"], dtype=object)
+
+class MixtureDraws(ErrorDraws):
+    def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        """Choosing a component is far quicker than inverting the distribution function."""
+        return self("sample", *1 - rng.uniform(size=(3, *shape)))
 
 
 class MixtureRegression(AdditiveModel):
     """Errors that mix over one Dirichlet process, or over one on each side of zero."""
 
-    default_warmup = 300
     sides: ClassVar[int] = 2
     update: ClassVar[gibbs.Update]
+    # One of the likelihoods in `model.py`.
+    likelihood: ClassVar[Callable[..., Array]]
 
     def __init__(self, options: MixtureOptions, design: Design) -> None:
         check_rows(design)
         components = options.components or self.default_components(design.weights.sum())
-        super().__init__(replace(options, components=components), design)
-        # `laplace` or `tobit` on the same rows, for its units, its prior and where to start.
-        simple = partial(CheckLossProblem, Laplace(prior=options.prior), clips=self.uses_limits)
-        self.tamed = simple(without_outliers(design))
-        self.problem = simple(design, units=self.tamed.units)
-        self.unit = self.problem.units.unit
+        tamed = LinearTerm(without_outliers(design), options.prior)
+        self.linear = LinearTerm(design, options.prior, scaled_by=tamed)
+        super().__init__(replace(options, components=components), design, self.linear)
+        # `laplace` or `tobit` on the same rows, for their residuals and for where to start.
+        self.problem = CheckLossProblem(self.linear, None, clips=bool(self.limits))
+        self.tamed = CheckLossProblem(tamed, None, clips=bool(self.limits))
+        self.unit, self.shape_size = self.linear.units.unit, 2 * self.sides * components
+        self.prior = self.linear.prior.on_theta(self.linear.units)
+        self.concentration = numbers(by_side(options.concentration, self.sides))
 
     @property
     @abstractmethod
-    def base_words(self) -> str: ...
+    def base_words(self) -> str:
+        """The priors of the atoms' distribution, in words."""
 
     @abstractmethod
     def base_prior(self, quantile: float) -> Any:
-        """The priors of the atoms' distribution, in standardised units."""
+        """The same in numbers, in standardised units."""
 
     @abstractmethod
     def draw_atoms(self, prior: Any, rng: np.random.Generator, count: int) -> tuple[Any, Any]:
@@ -66,6 +77,10 @@ class MixtureRegression(AdditiveModel):
         """Atoms that suit these residuals, with their distribution's parameters."""
 
     @abstractmethod
+    def unknown_atoms(self, start: Mixture) -> dict[str, Any]:
+        """`atoms` and `base` for `unconstrain`."""
+
+    @abstractmethod
     def atom_variables(self, mixture: Mixture) -> dict[str, np.ndarray]:
         """`atoms` and their distribution's parameters, in the user's units."""
 
@@ -74,174 +89,147 @@ class MixtureRegression(AdditiveModel):
     def log_scale(mixture: Mixture) -> np.ndarray:
         """The mean logarithm of each process's atoms, which ignores their labels."""
 
-    @staticmethod
-    @abstractmethod
-    def errors_of(draw: Mapping[str, Array], quantile: Array, context: Any) -> Errors:
-        """One draw's errors, from its variables and what `context` gave."""
-
-    def context(self, draws: Draws, rows: Rows) -> tuple[Mapping[str, np.ndarray], Any]:
-        """What `errors_of` needs of each draw, and of the rows."""
-        return {name: draws.variables[name] for name in ("stick_weights", "atoms")}, None
+    def atoms_by_row(self, atoms: Array) -> Array:
+        """Each atom's value at the fitted rows, along a last axis."""
+        return atoms[..., None]
 
     def default_components(self, rows: float) -> int:
         """A step function needs more steps to follow a smooth density through more rows."""
         return 32 if rows <= 400 else 48 if rows <= 2000 else 64
 
-    def num_moves(self) -> int:
-        """Clouds of proposals for the coefficients in each sweep."""
-        return 2 + len(self.design.terms) // 8
-
     def places(self) -> np.ndarray | None:
+        """Each row's covariate, counted in knots, if the errors change with one."""
         return None
 
     @property
     def priors(self) -> str:
         concentration = in_words(by_side(self.options.concentration, self.sides))
         return (
-            f"beta: {self.problem.prior_words}. concentration: {concentration}, truncated at "
+            f"{self.terms.prior_words}. concentration: {concentration}, truncated at "
             f"{self.options.components} components. {self.base_words}."
         )
 
     @property
-    def shape_size(self) -> int:
-        return 2 * self.sides * self.options.components
+    def coords(self) -> dict[str, Any]:
+        own = {"side": ["left", "right"], "component": range(self.options.components)}
+        return self.terms.coords | own
 
-    @property
-    def has_proper_prior(self) -> bool:
-        return self.problem.prior.is_proper
+    def error_draws(self, draws: Draws, rows: Rows) -> ErrorDraws:
+        variables = {name: draws.variables[name] for name in ("stick_weights", "atoms")}
+        return MixtureDraws(self.errors, variables, (draws.quantile,))
 
-    @property
-    def has_density(self) -> np.ndarray:
-        return self.design.response.is_exact
+    def draw_prior(self, quantile: float, rng: np.random.Generator, count: int) -> Variables:
+        shape, rate = self.concentration
+        alpha: Any = rng.gamma(shape, 1 / rate, (count, self.sides))
+        sticks = StickBreakingState(draw_weights(alpha, self.options.components, rng), alpha)
+        mixture = Mixture(sticks, *self.draw_atoms(self.base_prior(quantile), rng, count), None)
+        return self.terms.draw_prior(rng, count) | self.variables(mixture)
+
+    def log_density(self, quantile: float) -> Unconstrained:
+        guess, prior = self._guess(quantile, rng := stream(0, quantile)), self.base_prior(quantile)
+        start = self._start(quantile, rng, guess.mean)
+        unknowns = {
+            self.linear.name: Unknown.of_coefficients(self.linear, guess),
+            "gaps": Unknown(np.full((self.sides, self.options.components - 1), 0.7), POSITIVE, 1),
+            "alpha": Unknown(start.sticks.concentration, POSITIVE),
+            **self.unknown_atoms(start),
+        }
+
+        def log_joint(at: dict[str, Any]) -> Array:
+            fitted = self.rows.limits.clip(self.terms(at, self.rows))
+            errors = ((bound - fitted) / self.unit for bound in self.observed)
+            weights, atoms = stick_weights(at["gaps"], at["alpha"]), self.atoms_by_row(at["atoms"])
+            rows = type(self).likelihood(*errors, quantile, weights, atoms)
+            mixing = at["gaps"], at["alpha"], at["atoms"], at["base"]
+            log_prior = self.terms.log_prior(at) + model.log_prior(
+                *mixing, self.concentration, prior
+            )
+            return log_prior + rows @ self.design.weights
+
+        def to_variables(at: dict[str, Any]) -> Variables:
+            weights: Any = stick_weights(at["gaps"], at["alpha"])
+            mixture = Mixture(
+                StickBreakingState(weights, at["alpha"]), at["atoms"], at["base"], None
+            )
+            return {self.linear.name: (("term",), at[self.linear.name])} | self.variables(mixture)
+
+        return unconstrain(log_joint, unknowns, to_variables)
 
     def posterior(self, quantile: float) -> MixturePosterior:
-        problem, places = self.problem, self.places()
+        problem, places, is_exact = self.problem, self.places(), self.observed.is_exact
         (lower, upper), copies = problem.bounds, self.design.weights.astype(int)
 
-        def part(is_exact: bool) -> MixtureRows:
-            rows = np.repeat(np.arange(len(copies)), copies * (self.has_density == is_exact))
+        def part(are_exact: bool) -> MixtureRows:
+            rows = np.repeat(np.arange(len(copies)), copies * (is_exact == are_exact))
             # Padding repeats a real row, so that its values are always in range.
             weights, rows = pad(np.ones(len(rows))), pad(rows, rows[0])
             return MixtureRows(
                 np.ascontiguousarray(problem.units.matrix[rows].T),
                 lower[rows],
-                None if is_exact else upper[rows],
+                None if are_exact else upper[rows],
                 weights,
-                np.stack(problem.limits)[:, rows] if self.uses_limits else None,
+                np.stack(problem.limits)[:, rows] if self.limits else None,
                 None if places is None else places[rows],
             )
 
+        parts = tuple(part(kind) for kind in np.unique(is_exact))
         return MixturePosterior(
-            quantile,
-            tuple(part(kind) for kind in np.unique(self.has_density)),
-            problem.prior.on_theta(problem.units),
-            numbers(by_side(self.options.concentration, self.sides)),
-            self.base_prior(quantile),
+            quantile, parts, self.prior, self.concentration, self.base_prior(quantile)
         )
+
+    @property
+    def step(self) -> gibbs.GibbsStep:
+        """With more terms, a sweep needs more clouds of proposals for the coefficients."""
+        return gibbs.GibbsStep(type(self).update, num_moves=2 + len(self.design.terms) // 8)
 
     def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
-        sample_one, terms = partial(self._sample_one, settings), self.design.terms
-        groups, found = base.sample_each(sample_one, quantiles, settings, terms)
-        if not self.errors_vary:
-            found += changing_spread(self.problem)
-        return {name: self.labelled(group) for name, group in groups.items()}, found
+        groups, found = super().sample(quantiles, settings)
+        if not self.error_covariates():
+            found += warnings.changing_spread(self.problem)
+        return groups, found
 
-    def _sample_one(
-        self, settings: Settings, quantile: float, chains: Chains
-    ) -> tuple[Arrays, list[str]]:
-        thetas, mixtures, stats = gibbs.sample(
-            gibbs.Sweep(type(self).update, self.log_scale, self.num_moves()),
-            self.posterior(quantile),
-            self._guess(quantile, chains.rng),
-            partial(self._start, quantile, chains.rng),
-            chains,
-            settings.warmup,
-            settings.draws,
+    def sample_at(self, quantile: float, chains: Chains) -> QuantileFit:
+        guess, start = self._guess(quantile, chains.rng), partial(self._start, quantile, chains.rng)
+        thetas, mixture, stats = gibbs.sample(
+            self.step, self.posterior(quantile), guess, chains, start, self.log_scale
         )
-        arrays: Arrays = {
-            "posterior": self.variables(self.problem.units.to_beta(thetas), mixtures),
-            "sample_stats": {name: (("chain", "draw"), values) for name, values in stats.items()},
-        }
-        arrays["posterior"]["components"] = self._by_side(mixtures.occupied)
-        arrays["sample_stats"]["truncated_mass"] = self._by_side(mixtures.sticks.weights[..., -1])
-        atoms = self.atom_variables(mixtures)["atoms"] / self.unit
-        return arrays, list(
-            at_quantile(self.problem, quantile, thetas, mixtures.sticks.weights, atoms)
+        each = mixture.sticks.weights, self.atom_variables(mixture)["atoms"] / self.unit
+        by_chain = jax.tree.map(lambda x: x.reshape(chains.count, -1, *x.shape[1:]), each)
+        variables = self.linear.variables(thetas) | self.variables(mixture)
+        return QuantileFit(
+            variables | {"components": self._by_side(mixture.occupied)},
+            scalars(stats) | {"truncated_mass": self._by_side(mixture.sticks.weights[..., -1])},
+            list(warnings.at_quantile(self.problem, quantile, thetas, *by_chain)),
         )
 
-    def _guess(self, quantile: float, rng: np.random.Generator) -> Gaussian:
-        mean, factor = self.tamed.approximate(self.tamed.posterior(quantile), rng)
-        size = len(self.design.terms)
-        return Gaussian(mean[:size], np.linalg.cholesky(factor[:size] @ factor[:size].T))
-
-    def _start(self, quantile: float, rng: np.random.Generator, theta: np.ndarray) -> Mixture:
-        fitted = np.clip(self.problem.units.matrix @ theta, *self.problem.limits)
-        atoms, parameters = self.first_atoms(quantile, self.problem.value - fitted, rng)
-        weights = np.tile(0.75 ** np.arange(self.options.components), (self.sides, 1))
-        shape, rate = numbers(by_side(self.options.concentration, self.sides))
-        sticks = StickBreakingState(weights / weights[0].sum(), shape / rate)
-        return Mixture(sticks, atoms, parameters, np.ones(self.sides, int))
-
-    def sample_prior(self, quantiles: Sequence[float], settings: Settings) -> xr.Dataset:
-        parts, count = [], settings.chains * settings.draws
-        shape, rate = numbers(by_side(self.options.concentration, self.sides))
-        for quantile in quantiles:
-            rng = base.stream(settings.seed, quantile)
-            alpha: Any = rng.gamma(shape, 1 / rate, (count, self.sides))
-            sticks = StickBreakingState(draw_weights(alpha, self.options.components, rng), alpha)
-            mixture = Mixture(sticks, *self.draw_atoms(self.base_prior(quantile), rng, count), None)
-            beta = self.problem.prior.sample(rng, (count,))
-            drawn = jax.tree.map(
-                lambda x: x.reshape(settings.chains, -1, *x.shape[1:]), (beta, mixture)
-            )
-            parts.append({"prior": self.variables(*drawn)})
-        return self.labelled(base.stack(parts, quantiles, self.design.terms)["prior"])
-
-    def variables(self, beta: np.ndarray, mixture: Mixture) -> dict[str, Any]:
+    def variables(self, mixture: Mixture) -> Variables:
+        """Draws of the mixture, as a fit holds them."""
         variables = {
             "sigma": self.unit * np.exp(self.log_scale(mixture)),
             "concentration": mixture.sticks.concentration,
             **self.atom_variables(mixture),
             "stick_weights": mixture.sticks.weights,
         }
-        by_name = {name: self._by_side(values) for name, values in variables.items()}
-        return {"beta": (("chain", "draw", "term"), beta), **by_name}
-
-    def _by_side(self, values: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
-        dims = ("chain", "draw", "side", "component", "knot")[: values.ndim]
-        return (dims, values) if self.sides == 2 else (dims[:2] + dims[3:], values[:, :, 0])
-
-    def labelled(self, group: xr.Dataset) -> xr.Dataset:
-        coords = {"side": _SIDES, "component": np.arange(self.options.components)}
-        return group.assign_coords({dim: coords[dim] for dim in coords if dim in group.dims})
+        return {name: self._by_side(values) for name, values in variables.items()}
 
     def diagnosed(self, groups: Groups) -> xr.Dataset:
-        """The coefficients, and the errors' scale. Components have no fixed labels."""
-        return groups["posterior"][["beta", "sigma"]]
+        """The coefficients and the errors' scale, since components have no fixed labels."""
+        return groups["posterior"][[self.linear.name, "sigma"]]
 
-    def errors(self, method: str, draws: Draws, rows: Rows, *values: np.ndarray) -> np.ndarray:
-        variables, context = self.context(draws, rows)
-        shape = len(draws.variables["beta"]), len(rows.matrix)
-        padded = [pad(np.broadcast_to(each, shape), 0.5) for each in values]
-        call = _Call(self.errors_of, method)
-        return map_draws(call, (variables, padded), draws.quantile, context)[:, : shape[1]]
+    def _guess(self, quantile: float, rng: np.random.Generator) -> Gaussian:
+        guess = self.tamed.approximate(self.tamed.posterior(quantile), rng)
+        return guess.first(len(self.design.terms))
 
-    def responses(self, draws: Draws, rows: Rows, rng: np.random.Generator) -> PerDrawAndRow:
-        centre = plane(draws, rows)
-        errors = self.errors("sample", draws, rows, *1 - rng.uniform(size=(3, *centre.shape)))
-        return self.within_limits(centre + errors, rows)
+    def _start(self, quantile: float, rng: np.random.Generator, theta: np.ndarray) -> Mixture:
+        fitted = np.clip(self.problem.units.matrix @ theta, *self.problem.limits)
+        atoms, base = self.first_atoms(quantile, self.problem.value - fitted, rng)
+        weights = np.tile(0.75 ** np.arange(self.options.components), (self.sides, 1))
+        sticks = StickBreakingState(weights / weights[0].sum(), np.divide(*self.concentration))
+        return Mixture(sticks, atoms, base, np.ones(self.sides, int))
 
-
-@dataclass(frozen=True)
-class _Call:
-    """One method of one draw's errors, which is hashed to find its compiled form."""
-
-    errors_of: Callable[..., Errors]
-    method: str
-
-    def __call__(self, draw: tuple[Any, list[Array]], quantile: Array, context: Any) -> Array:
-        variables, values = draw
-        return getattr(self.errors_of(variables, quantile, context), self.method)(*values)
+    def _by_side(self, values: Any) -> tuple[tuple[str, ...], np.ndarray]:
+        dims = ("side", "component", "knot")[: values.ndim - 1]
+        return (dims, values) if self.sides == 2 else (dims[1:], values[:, 0])
 
 
 def numbers(priors: Sequence[Any]) -> np.ndarray:

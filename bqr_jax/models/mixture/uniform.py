@@ -13,8 +13,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bqr_jax.models.mixture.errors import TINY, UNIFORM, Errors
-from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, MixtureRows, break_sticks
-from bqr_jax.models.mixture.scale_base import ScaleBase
+from bqr_jax.models.mixture.model import ScalePrior
+from bqr_jax.models.mixture.posterior import (
+    Mixture,
+    MixturePosterior,
+    MixtureRows,
+    break_sticks,
+    refresh_scale,
+)
 from bqr_jax.models.mixture.steps import Steps
 
 # The first sticks hold nearly all the weight, and the atoms of light ones move freely anyway.
@@ -58,7 +64,7 @@ def update(
     slack, rise = jax.random.exponential(keys[3], (2, *atoms.shape))
     least = jnp.maximum(furthest, 1 / (1 / atoms + slack / mixture.base[:, None]))
     atoms = least * jnp.exp(rise / (posterior.base.shape + counts))
-    mixture = posterior.base.refresh(keys[4], mixture._replace(atoms=atoms), counts > 0)
+    mixture = refresh_scale(keys[4], mixture._replace(atoms=atoms), counts > 0, posterior.base)
     mixture = break_sticks(keys[5], mixture, counts, posterior)
     steps = Steps.of(quantile, mixture.sticks.weights, mixture.atoms)
 
@@ -82,7 +88,7 @@ def _slide(
     atoms: Float[Array, " k"],
     scale: Array,
     distances: Float[Array, " n"],
-    base: ScaleBase,
+    base: ScalePrior,
 ) -> Array:
     """Metropolis moves of one side's atoms in turn, which need only the rows beyond each counted.
 
@@ -95,7 +101,10 @@ def _slide(
     edges = jnp.concatenate([atoms, proposals, jnp.zeros(1)])
     beyond = (distances >= edges[:, None]).astype(jnp.float32) @ jnp.ones(len(distances), "float32")
     beyond, labels = beyond.astype(float), jnp.arange(len(atoms))
-    priors = base.log_kernel(proposals, scale) - base.log_kernel(atoms[:count], scale)
+    # The change in the inverse gamma's log density, for a move of an atom's logarithm.
+    priors = (
+        base.shape * jnp.log(atoms[:count] / proposals) + scale / atoms[:count] - scale / proposals
+    )
 
     def log_likelihood(atoms: Array, passed: Array, outside: Array) -> Array:
         drops = weights / atoms

@@ -27,11 +27,10 @@ _MODE_ADVICE = (
 def at_quantile(
     problem: CheckLossProblem,
     quantile: float,
-    positions: Float[np.ndarray, "chain draw p"],
+    thetas: Float[np.ndarray, "sample p"],
     weights: Float[np.ndarray, "chain draw side k"],
     atoms: Float[np.ndarray, "chain draw side k ..."],
 ) -> Iterator[str]:
-    thetas = np.concatenate(positions)
     fitted = problem.units.matrix @ thetas.mean(axis=0)
     lower, upper = (bound - fitted for bound in problem.bounds)
     for message in (

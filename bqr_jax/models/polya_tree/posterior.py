@@ -1,4 +1,4 @@
-"""The posterior with the tree integrated out (equation 10), in standardised units.
+"""The posterior of `model.py` in the form that is fast to sample, in standardised units.
 
 `theta` holds the location's coefficients, the scale's slopes, log sigma and log c. A censored row
 has one latent: how far through its interval its error lies, by the baseline's probabilities. That
@@ -40,8 +40,12 @@ class TreePosterior(NamedTuple):
     rates: Float[np.ndarray, " 2"]
     selection: Selection | None
 
+    @property
+    def num_latents(self) -> int:
+        return 0 if self.censored is None else len(self.censored.weights)
 
-class Draw(NamedTuple):
+
+class TreeRecord(NamedTuple):
     theta: Float[AnyArray, " d"]
     is_included: Bool[AnyArray, " k"]
     tree: Float[AnyArray, " cell"]
@@ -50,7 +54,7 @@ class Draw(NamedTuple):
 
 @dataclass(frozen=True)
 class MarginalTree:
-    """What `tempered.Sweep` needs of the model."""
+    """The posterior with the tree integrated out, as `TemperedStep` takes it."""
 
     depth: int
     keeps_mean: bool
@@ -64,7 +68,7 @@ class MarginalTree:
 
     def complete(
         self, rng_key: PRNGKeyArray, position: Array, latents: Array, posterior: TreePosterior
-    ) -> tuple[Array, Draw]:
+    ) -> tuple[Array, TreeRecord]:
         """Draw the tree, and given it the censored rows' errors."""
         tree_key, latent_key = jax.random.split(rng_key)
         theta, is_included, _ = _unpack(position, posterior)
@@ -74,7 +78,7 @@ class MarginalTree:
             start, width, _ = _intervals(theta, posterior.censored)
             latents = _within(latent_key, probs, start, width)
         mean = tree.to_stored(counts.mean_probs(precision)) if self.keeps_mean else None
-        return latents, Draw(theta, is_included, tree.to_stored(probs), mean)
+        return latents, TreeRecord(theta, is_included, tree.to_stored(probs), mean)
 
     def _count(
         self, theta: Array, latents: Array, posterior: TreePosterior

@@ -8,8 +8,10 @@ from scipy import linalg
 
 from bqr_jax.data.design import Design
 from bqr_jax.errors import InputError
+from bqr_jax.models.base import refuse_clusters
+from bqr_jax.models.polya_tree.model import TreePrior
 from bqr_jax.models.polya_tree.options import DEPTHS, PolyaTree, Prior
-from bqr_jax.models.polya_tree.posterior import TreePosterior, TreeRows
+from bqr_jax.models.polya_tree.posterior import MarginalTree, TreePosterior, TreeRows
 from bqr_jax.models.polya_tree.selection import Selection
 from bqr_jax.priors import Gamma
 from bqr_jax.sampling.approximation import Gaussian
@@ -39,6 +41,7 @@ class TreeProblem:
         _check(design, self.scale)
         self.size, self.shares = len(self.location.terms), design.weights / design.weights.sum()
         self.depth = options.depth or _usual_depth(design)
+        self.marginal = MarginalTree(self.depth, options.tree == "mean")
         self.units = Standardised.of(without_outliers(self.location))
 
         slopes = self.scale.rows.matrix[:, 1:]
@@ -69,27 +72,29 @@ class TreeProblem:
         return self.origin + theta[..., :-2] @ self.jacobian.T
 
     @cached_property
+    def prior(self) -> TreePrior:
+        """The priors of both parts' coefficients together, in the user's units."""
+        matrices, *rest = zip(*self.priors, strict=True)
+        slab = CoefficientPrior(linalg.block_diag(*matrices), *map(np.concatenate, rest))
+        by_term = (
+            np.concatenate(self.inclusions),
+            np.repeat(self.ratios, [self.size, len(self.anchor)]),
+        )
+        return TreePrior(slab, *by_term, self.sigma, self.options.precision)
+
+    @cached_property
     def posterior(self) -> TreePosterior:
         """With a spike and slab, every term is in its slab until `Selection.about` frees them."""
-        matrices, *rest = zip(*self.priors, strict=True)
-        matrix, (shift, *masks) = linalg.block_diag(*matrices), map(np.concatenate, rest)
-        prior = CoefficientPrior(matrix @ self.jacobian, shift - matrix @ self.origin, *masks)
-        selection = None
+        slab, inclusion, ratio, _, precision = self.prior
+        offset, selection = slab.matrix @ self.origin, None
+        prior = slab._replace(matrix=slab.matrix @ self.jacobian, shift=slab.shift - offset)
         if self.is_selected.any():
-            ratios = np.repeat(self.ratios, [self.size, len(self.anchor)])
-            by_term = (
-                np.pad(prior.matrix, ((0, 0), (0, 2))),
-                matrix @ self.origin,
-                shift,
-                ratios,
-                np.concatenate(self.inclusions),
-            )
+            by_term = np.pad(prior.matrix, ((0, 0), (0, 2))), offset, slab.shift, ratio, inclusion
             selection = Selection.all_included(*(each[self.is_selected] for each in by_term))
 
         is_exact, weights = self.design.response.is_exact, self.design.weights
         bounds = self.units.residual(np.stack(self.design.response))
         copies = np.repeat(np.flatnonzero(~is_exact), weights[~is_exact].astype(int))
-        precision = self.options.precision
         return TreePosterior(
             self._part(np.flatnonzero(is_exact), bounds[:1], weights),
             self._part(copies, bounds, np.ones(len(weights))),
@@ -164,11 +169,7 @@ def _usual_depth(design: Design) -> int:
 
 
 def _check(design: Design, scale: Design) -> None:
-    if design.clusters is not None:
-        raise InputError(
-            "A Pólya tree takes its rows to be independent, and cannot allow for `cluster`. "
-            'Leave it out, or use model="laplace".'
-        )
+    refuse_clusters(design, "A Pólya tree")
     if scale.terms[0] != "Intercept":
         raise InputError(
             "The scale needs an intercept. Leave out the `0 +` or `- 1`, or put the scale's terms "

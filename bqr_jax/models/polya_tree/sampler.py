@@ -1,21 +1,23 @@
 """Draws of the Pólya tree model's parameters, from its posterior and from its prior."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.linalg import block_diag
 
 from bqr_jax.distributions.polya_tree import Counts
 from bqr_jax.errors import InputError
 from bqr_jax.models.polya_tree import tree
-from bqr_jax.models.polya_tree.posterior import MarginalTree
+from bqr_jax.models.polya_tree.model import TreeUnknowns
+from bqr_jax.models.polya_tree.posterior import TreePosterior, TreeRecord
 from bqr_jax.models.polya_tree.problem import TreeProblem
-from bqr_jax.sampling import tempered
+from bqr_jax.sampling import driver
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.chains import Chains
+from bqr_jax.sampling.driver import Thinning
 from bqr_jax.sampling.runtime import as_keys, key_data, map_draws
+from bqr_jax.sampling.samplers.tempered import TemperedSampler, TemperedStep
 
 _SCORES_PER_SWEEP = 32
 # Thinning stops at about this many rows and cells per draw's sweeps, so that a large fit ends.
@@ -34,58 +36,69 @@ class TreeParameters(NamedTuple):
     mean_tree: Float[np.ndarray, "sample cell"] | None
 
 
-def sweep(problem: TreeProblem) -> tuple[tempered.Sweep, int]:
-    """The step, and its number of rungs: the more rows, the rougher the posterior."""
-    posterior = MarginalTree(problem.depth, problem.options.tree == "mean")
-    rungs = 4 if problem.design.weights.sum() <= 1000 else 8
-    moves = _SCORES_PER_SWEEP // rungs
-    return tempered.Sweep(posterior, moves), rungs
-
-
 def from_posterior(
-    problem: TreeProblem, chains: Chains, warmup: int, draws: int
+    problem: TreeProblem, chains: Chains
 ) -> tuple[TreeParameters, dict[str, np.ndarray]]:
-    """With a spike and slab, `warmup` is run twice: with all terms in their slabs, then freely."""
-    posterior, guess, (step, rungs) = problem.posterior, problem.guess(), sweep(problem)
+    """With a spike and slab, warm-up is run twice: with all terms in their slabs, then freely."""
+    posterior, guess = problem.posterior, problem.guess()
     size, count = len(guess.mean), problem.is_selected.sum()
+    # The more rows, the rougher the posterior.
+    rungs = 4 if problem.design.weights.sum() <= 1000 else 8
+    step = TemperedStep(problem.marginal, _SCORES_PER_SWEEP // rungs)
+    work = len(problem.design.weights) + 2**problem.depth
+    thinning = Thinning(most=int(np.clip(_MOST_WORK // work, 1, _MOST_THINNING)))
+
+    def sampler_of(data: Any, guess: Gaussian, starts: np.ndarray) -> TemperedSampler:
+        latents = chains.rng.uniform(size=(chains.count, rungs, posterior.num_latents))
+        return TemperedSampler(step, data, guess, starts, latents, thinning)
+
     starts = guess.colour(1.5 * chains.rng.standard_normal((chains.count, size)))
     starts[:, problem.size : -2] = guess.mean[problem.size : -2]
-    factor = np.eye(size + count)
-    factor[:size, :size] = guess.factor
-    work = len(problem.design.weights) + 2**problem.depth
-    sampler = tempered.Sampler(
-        step,
-        posterior,
-        chains,
-        Gaussian(np.pad(guess.mean, (0, count)), factor),
-        np.pad(starts, ((0, 0), (0, count))),
-        0 if posterior.censored is None else len(posterior.censored.weights),
-        rungs,
-        int(np.clip(_MOST_WORK // work, 1, _MOST_THINNING)),
-    )
-    sampler.warm_up(warmup)
-
+    padded = Gaussian(np.pad(guess.mean, (0, count)), block_diag(guess.factor, np.eye(count)))
+    sampler = sampler_of(posterior, padded, np.pad(starts, ((0, 0), (0, count))))
     if posterior.selection is not None:
-        mean, factor = sampler.ladder.reference
-        in_slabs = Gaussian(mean[:size], np.linalg.cholesky(factor[:size] @ factor[:size].T))
-        selection = posterior.selection.about(in_slabs)
+        chains.progress.extend(chains.count * chains.warmup)
+        thinning = thinning._replace(first=driver.warm_up(sampler, chains))
+        reference = sampler.ladder.reference
+        selection = posterior.selection.about(in_slabs := reference.first(size))
+        ends = in_slabs.whiten(reference.colour(sampler.state.positions[:, -1])[:, :size])
         switches = np.tile(np.minimum(selection.thresholds - 0.1, 0), (chains.count, 1))
-        sampler = replace(
-            sampler,
-            data=posterior._replace(selection=selection),
-            guess=Gaussian(np.zeros(size + count), np.eye(size + count)),
-            starts=np.hstack([in_slabs.whiten(sampler.positions[:, :size]), switches]),
-        )
-        sampler.warm_up(warmup)
+        standard = Gaussian(np.zeros(size + count), np.eye(size + count))
+        free = posterior._replace(selection=selection)
+        sampler = sampler_of(free, standard, np.hstack([ends, switches]))
 
-    drawn, stats = sampler.sample(draws)
-    theta, selected, *trees = jax.tree.map(np.concatenate, drawn)
-    is_included = np.ones((len(theta), size - 2), bool)
-    is_included[:, problem.is_selected] = selected
+    trace, stats = driver.sample(sampler, chains)
+    rates = {
+        "acceptance_rate": trace.acceptance[:, -1],
+        "swap_rate": 1 - trace.swap_rejection.mean(1),
+    }
+    return in_users_units(problem, trace.draw), rates | stats
+
+
+def given_unknowns(problem: TreeProblem, unknowns: TreeUnknowns) -> TreeParameters:
+    """Add a tree to each draw, from its full conditional. Its own values seed that draw."""
+    scales = np.log([unknowns.sigma / problem.units.unit, unknowns.precision]).T
+    thetas = np.linalg.solve(problem.jacobian, (unknowns.coefficients - problem.origin).T).T
+    thetas = np.ascontiguousarray(np.hstack([thetas, scales]))
+    keys = np.bitwise_xor.reduce(thetas.view(np.uint32).reshape(len(thetas), -1, 2), axis=1)
+
+    def complete(draw: Any, posterior: TreePosterior) -> TreeRecord:
+        key, theta, places = draw
+        return problem.marginal.complete(as_keys(key), theta, places, posterior)[1]
+
+    in_slabs = problem.posterior._replace(selection=None)
+    return in_users_units(problem, map_draws(complete, (keys, thetas, unknowns.places), in_slabs))
+
+
+def in_users_units(problem: TreeProblem, record: TreeRecord) -> TreeParameters:
+    theta, selected, drawn, mean = record
+    is_included = np.ones((len(theta), theta.shape[1] - 2), bool)
+    if selected.size:
+        is_included[:, problem.is_selected] = selected
     sigma, precision = np.exp(theta[:, -2:].T) * [[problem.units.unit], [1]]
     return TreeParameters(
-        problem.to_coefficients(theta), is_included, sigma, precision, *trees
-    ), stats
+        problem.to_coefficients(theta), is_included, sigma, precision, drawn, mean
+    )
 
 
 def from_prior(problem: TreeProblem, rng: np.random.Generator, count: int) -> TreeParameters:

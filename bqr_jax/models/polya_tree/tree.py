@@ -18,11 +18,7 @@ _LEVELS_AT_ONCE = 4
 
 
 def log_factor(counts: Counts, precision: Array) -> Array:
-    """The log of equation 10's product of predictive densities, over the baseline's.
-
-    A split with `k` rows on its left and `l` on its right gives `2**(k + l) B(a + k, a + l) /
-    B(a, a)`, whatever their order.
-    """
+    """A fast form of `model.log_tree_factor`, which also takes rows that are known to a node."""
     (ends, nodes), total = counts, jnp.zeros(())
     # Small matrix products add up the cells several levels at a time, faster than pairwise sums.
     for deepest in range(ends.size.bit_length() - 1, 1, -_LEVELS_AT_ONCE):

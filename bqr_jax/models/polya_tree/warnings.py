@@ -1,7 +1,6 @@
 """Whether copied rows or tied responses have given the posterior false peaks."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +57,7 @@ def ties(problem: TreeProblem) -> Iterator[str]:
     thetas = np.repeat([rough, flat], len(_GRID), axis=0)
     thetas[:, -2:] = thetas[:, -2:] * [1, 0] + np.tile(_GRID, (2, 1))
     tied, broken = (
-        np.nan_to_num(map_draws(_Height(problem.depth), thetas, each), nan=-np.inf)
+        np.nan_to_num(map_draws(_height, thetas, each, np.zeros(2**problem.depth)), nan=-np.inf)
         for each in (posterior, posterior._replace(exact=untied))
     )
     if tied.max() - broken.max() > _ROUGHNESS + _NARROWNESS * (len(rough) - 3):
@@ -72,12 +71,7 @@ def ties(problem: TreeProblem) -> Iterator[str]:
         )
 
 
-@dataclass(frozen=True)
-class _Height:
-    """The log density, as a function that is hashed to find its compiled form."""
-
-    depth: int
-
-    def __call__(self, theta: Array, posterior: TreePosterior) -> Array:
-        hidden = 0 if posterior.censored is None else len(posterior.censored.weights)
-        return MarginalTree(self.depth, False).logdensity(theta, jnp.full(hidden, 0.5), posterior)
+def _height(theta: Array, posterior: TreePosterior, cells: Array) -> Array:
+    """The log density of a tree with as many cells as these."""
+    tree = MarginalTree(cells.size.bit_length() - 1, keeps_mean=False)
+    return tree.logdensity(theta, jnp.full(posterior.num_latents, 0.5), posterior)

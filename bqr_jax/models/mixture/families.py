@@ -1,4 +1,4 @@
-"""The three mixtures: their base measures, starting atoms and variables."""
+"""What differs between the three mixtures: their base measures, starting atoms and variables."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,21 +7,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 from jaxtyping import Array
+from numpyro import distributions
 
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.errors import InputError, listing, unknown
-from bqr_jax.models.additive import check_limits
+from bqr_jax.models.additive import tobit_limits
 from bqr_jax.models.base import Draws
-from bqr_jax.models.mixture import dependent, laplace, process, uniform
+from bqr_jax.models.mixture import dependent, laplace, model, process, uniform
 from bqr_jax.models.mixture.errors import UNIFORM, Errors
+from bqr_jax.models.mixture.model import Process, ProcessPrior, ScalePrior
 from bqr_jax.models.mixture.options import DependentMixture, LaplaceMixture, by_side
 from bqr_jax.models.mixture.posterior import Mixture
-from bqr_jax.models.mixture.process import Process, ProcessPrior
-from bqr_jax.models.mixture.regression import MixtureRegression, in_words, numbers
-from bqr_jax.models.mixture.scale_base import ScaleBase
+from bqr_jax.models.mixture.regression import MixtureDraws, MixtureRegression, in_words, numbers
+from bqr_jax.models.response import ErrorDraws
+from bqr_jax.models.unconstrained import POSITIVE, REAL, Unknown
 from bqr_jax.priors import Gamma, Normal
 from bqr_jax.sampling.runtime import map_draws, pad
 from bqr_jax.terms.standardise import typical_size
@@ -50,14 +51,17 @@ class ScaleMixture(MixtureRegression):
         shape, scale = self.options.base_shape, in_words(self.scale_priors(0.5))
         return f"atoms: InverseGamma({shape:g}, base_scale). base_scale: {scale}"
 
-    def base_prior(self, quantile: float) -> ScaleBase:
+    def base_prior(self, quantile: float) -> ScalePrior:
         shape, rate = numbers(self.scale_priors(quantile))
-        return ScaleBase(self.options.base_shape, shape, rate * self.unit)
+        return ScalePrior(self.options.base_shape, shape, rate * self.unit)
 
     def draw_atoms(self, prior: Any, rng: np.random.Generator, count: int) -> tuple[Any, Any]:
         scale = rng.gamma(prior.scale_shape, 1 / prior.scale_rate, (count, self.sides))
         gammas = rng.gamma(prior.shape, size=(*scale.shape, self.options.components))
         return scale[..., None] / gammas, scale
+
+    def unknown_atoms(self, start: Mixture) -> dict[str, Any]:
+        return {"atoms": Unknown(start.atoms, POSITIVE), "base": Unknown(start.base, POSITIVE)}
 
     def atom_variables(self, mixture: Mixture) -> dict[str, np.ndarray]:
         return {"base_scale": self.unit * mixture.base, "atoms": self.unit * mixture.atoms}
@@ -67,7 +71,7 @@ class ScaleMixture(MixtureRegression):
         return (mixture.sticks.weights * np.log(mixture.atoms)).sum(axis=-1)
 
 
-class LaplaceScales(ScaleMixture):
+class LaplaceMixtureRegression(ScaleMixture):
     """M1. In its Tobit form, a row at its limit counts by its probability.
 
     By its density, as in `tobit`, every such row under the limit would be an error of exactly zero,
@@ -79,12 +83,12 @@ class LaplaceScales(ScaleMixture):
         "asymmetric Laplace densities, so the data choose their tails (Kottas and Krnjajić)."
     )
     sides = 1
-    update = laplace.update
+    update, likelihood = laplace.update, model.laplace_log_likelihood
 
     def __init__(self, options: LaplaceMixture, design: Design) -> None:
         if options.tobit:
-            check_limits(design, "The Tobit form", "leave `tobit` out")
-            self.uses_limits, self.likelihood_kind = True, "Tobit mixture's working likelihood"
+            self.limits = tobit_limits(design, "The Tobit form", "leave `tobit` out")
+            self.likelihood_kind = "Tobit mixture's working likelihood"
         super().__init__(options, design)
 
     @property
@@ -106,50 +110,53 @@ class LaplaceScales(ScaleMixture):
         return atoms[None], np.array([self.options.base_shape * typical])
 
     @staticmethod
-    def errors_of(draw: Mapping[str, Array], quantile: Array, context: Any) -> Errors:
+    def errors(draw: Mapping[str, Array], quantile: Array, *_: Any) -> Errors:
         return laplace.errors(quantile, draw["stick_weights"][None], draw["atoms"][None])
 
 
-class Uniforms(ScaleMixture):
-    """M2."""
+class UniformMixtureRegression(ScaleMixture):
+    """M2, the mixture of uniforms."""
 
     description = (
         "Each quantile is a linear function of the terms, fitted by itself. The errors have any "
         "shape with one peak, which is taken to lie at that quantile (Kottas and Krnjajić)."
     )
-    update = uniform.update
+    update, likelihood = uniform.update, model.uniform_log_likelihood
 
     def first_atoms(self, quantile: float, residuals: np.ndarray, rng: np.random.Generator) -> Any:
         atoms = _widths(residuals, self.options.components, rng)
         return atoms, self.options.base_shape / (1 / atoms).mean(axis=1)
 
     @staticmethod
-    def errors_of(draw: Mapping[str, Array], quantile: Array, context: Any) -> Errors:
+    def errors(draw: Mapping[str, Array], quantile: Array, *_: Any) -> Errors:
         return uniform.errors(quantile, draw["stick_weights"], draw["atoms"])
 
 
-class DependentUniforms(MixtureRegression):
+class DependentRegression(MixtureRegression):
     """The dependent mixture. Every row has a component of its own, so replicates need not pair."""
 
     description = (
         "Each quantile is a linear function of the terms, fitted by itself. The errors have one "
         "peak, at that quantile, and a shape that changes with a covariate (Kottas and Krnjajić)."
     )
-    errors_vary = True
-    update = dependent.update
+    update, likelihood = dependent.update, model.uniform_log_likelihood
 
     def __init__(self, options: DependentMixture, design: Design) -> None:
-        name = self.shape_covariate = _covariate(options.covariate, design)
+        name = _covariate(options.covariate, design)
         self.values = _values(name, design, design.rows)
         self.knots = _knots(options.knots, self.values, design.weights)
         # A saved fit then does not depend on how these were chosen.
         super().__init__(replace(options, covariate=name, knots=self.knots.tolist()), design)
         self.means = by_side(options.base_mean or Normal(np.log(1.5 * self.unit), _LOG_WIDTH_SD))
         self.most_decay = options.decay or _DECAYS_PER_RANGE / np.ptp(self.knots)
+        self.shape_size *= len(self.knots)
+
+    def error_covariates(self) -> list[str]:
+        return [self.options.covariate]
 
     @property
-    def shape_size(self) -> int:
-        return super().shape_size * len(self.knots)
+    def coords(self) -> dict[str, Any]:
+        return super().coords | {"knot": self.knots}
 
     @property
     def base_words(self) -> str:
@@ -183,6 +190,14 @@ class DependentUniforms(MixtureRegression):
         paths = logs[..., None] + rng.uniform(0, 0.2, (*logs.shape, len(self.knots)))
         return paths, Process(logs.mean(axis=1), np.ones(2), np.full(2, self.most_decay / 4))
 
+    def unknown_atoms(self, start: Mixture) -> dict[str, Any]:
+        decays = distributions.constraints.interval(0, self.most_decay)
+        base = map(Unknown, start.base, (REAL, POSITIVE, decays))
+        return {"atoms": Unknown(start.atoms), "base": Process(*base)}
+
+    def atoms_by_row(self, atoms: Array) -> Array:
+        return jnp.exp(model.interpolate(atoms, self.places()))
+
     def atom_variables(self, mixture: Mixture) -> dict[str, np.ndarray]:
         return {
             "base_mean": mixture.base.mean + np.log(self.unit),
@@ -195,11 +210,7 @@ class DependentUniforms(MixtureRegression):
     def log_scale(mixture: Mixture) -> np.ndarray:
         return (mixture.sticks.weights * mixture.atoms.mean(axis=-1)).sum(axis=-1)
 
-    def labelled(self, group: xr.Dataset) -> xr.Dataset:
-        group = super().labelled(group)
-        return group.assign_coords(knot=self.knots) if "knot" in group.dims else group
-
-    def context(self, draws: Draws, rows: Rows) -> tuple[Mapping[str, np.ndarray], Any]:
+    def error_draws(self, draws: Draws, rows: Rows) -> ErrorDraws:
         """Where no row was fitted between the knots, the processes are still free there."""
         at, knots = _values(self.options.covariate, self.design, rows), self.knots
         is_free = np.isin(self.values, knots).all() | (at < knots[0]) | (at > knots[-1])
@@ -208,15 +219,16 @@ class DependentUniforms(MixtureRegression):
         variables = {name: draws.variables[name] for name in names}
         # The same normals in every call, so that a density and its distribution function agree.
         normals = np.random.default_rng(0).standard_normal(variables["stick_weights"].shape)
-        return variables | {"normals": normals}, (knots, pad(at), pad(place), pad(is_free))
+        shared = draws.quantile, knots, pad(at), pad(place), pad(is_free)
+        return MixtureDraws(self.errors, variables | {"normals": normals}, shared)
 
     @staticmethod
-    def errors_of(draw: Mapping[str, Array], quantile: Array, context: Any) -> Errors:
+    def errors(draw: Mapping[str, Array], quantile: Array, *context: Any) -> Errors:
         (knots, at, place, is_free), paths = context, jnp.log(draw["atoms"])
         fitted = Process(draw["base_mean"], draw["base_variance"], draw["decay"])
         bridge = jax.vmap(process.bridge, (0, None, 0, None, 0))
         free = bridge(paths, knots, fitted, at, draw["normals"])
-        logs = jnp.where(is_free, free, dependent.interpolate(paths, place))
+        logs = jnp.where(is_free, free, model.interpolate(paths, place))
         return Errors(UNIFORM, quantile, draw["stick_weights"], jnp.exp(-logs))
 
 

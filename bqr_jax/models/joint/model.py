@@ -1,0 +1,249 @@
+"""`joint` and `joint_planes`: every linear quantile at once, and so the response's density.
+
+Both give a quantile function Q(tau | x) that is linear in x and rises with tau. The likelihood is
+then (Tokdar and Kadane 2011, equation 3)
+
+    f(y | x) = 1 / Q'(tau | x),  at the tau where Q(tau | x) = y.
+
+Both bend a base distribution's quantile function Q0 by the logistic transform of a Gaussian
+process omega, whose covariance is kappa^2 exp(-lambda^2 (s - t)^2) (their equations 6 and 7):
+
+    xi(tau) = integral of exp(omega) from 0 to tau, over its integral from 0 to 1.
+
+`joint` (their equation 12) has two such curves, whose processes have the correlation rho. They
+are the quantiles at the two ends of a single index p(x), which runs from -1 to 1 over the rows:
+
+    Q(tau | x) = mu + gamma'x + sigma_1 Q0(xi_1(tau)) (1 - p(x)) / 2
+                              + sigma_2 Q0(xi_2(tau)) (1 + p(x)) / 2.
+
+`joint_planes` (Yang and Tokdar 2017) has planes beta_0(tau) + beta(tau)'x. With the origin inside
+a convex region, they do not cross there if and only if the intercept rises and
+
+    beta'(tau) = beta_0'(tau) w / (a(w) sqrt(1 + |w|^2))
+
+for some vector w(tau), where a(w) is how far the region reaches in the direction -w. The intercept
+rises as sigma Q0(xi(tau)) does, and each entry of w is another process, read at xi(tau). The plane
+is gamma where the standard base is zero: at the median, or at 0 for a positive base.
+
+sigma^2 and 1 / kappa^2 have gamma priors. In `joint` lambda^2 is gamma and rho is beta, and in
+`joint_planes` each process's correlation at a distance of 0.1 is beta. Here the covariates are
+centred and whitened behind a column of ones, and the response is measured in the base's scale.
+The log density is continuous, and smooth except at slight kinks where the curves' pieces meet.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import nn
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float
+from numpyro import distributions as dist
+
+from bqr_jax.models.joint import curves, process
+from bqr_jax.models.joint.bases import Base
+from bqr_jax.models.joint.curves import Spline
+from bqr_jax.models.joint.process import Grid
+from bqr_jax.models.joint.region import Region
+from bqr_jax.sampling.runtime import AnyArray
+
+# The prior on a length scale of `joint_planes` is on the correlation at this distance.
+LAG = 0.1
+
+
+class IndexParameters(NamedTuple):
+    """The paper's (mu, gamma), (sigma_1, sigma_2), alpha, W*, kappa, lambda squared and rho."""
+
+    location: Float[AnyArray, " p"]
+    scales: Float[AnyArray, " 2"]
+    direction: Float[AnyArray, " p-1"]
+    knots: Float[AnyArray, "2 knot"]
+    amplitude: Float[AnyArray, ""]
+    roughness: Float[AnyArray, ""]
+    correlation: Float[AnyArray, ""]
+
+
+class PlaneParameters(NamedTuple):
+    """(gamma_0, gamma), sigma, and per process its knots, kappa and lambda squared."""
+
+    location: Float[AnyArray, " p"]
+    scales: Float[AnyArray, ""]
+    knots: Float[AnyArray, "p knot"]
+    amplitude: Float[AnyArray, " p"]
+    roughness: Float[AnyArray, " p"]
+
+
+class Curves(NamedTuple):
+    """Q(tau | x) = x @ plane + (loadings @ x) @ spline(t), with t the base's quantile at tau."""
+
+    plane: Float[AnyArray, " p"]
+    loadings: Float[AnyArray, "curve p"] | None  # None is the identity
+    spline: Spline
+
+    def features(self, columns: Float[AnyArray, "p n"]) -> Float[AnyArray, "curve n"]:
+        return columns if self.loadings is None else self.loadings @ columns
+
+    def coefficients(self, heights: Float[AnyArray, "... curve"]) -> Float[AnyArray, "... p"]:
+        """The coefficients of a function that the curves take to these heights."""
+        return heights if self.loadings is None else heights @ self.loadings
+
+
+class Geometry(NamedTuple):
+    """All that is needed to turn parameters into curves.
+
+    The base is `shift` plus a standard one, whose quantiles and log densities at the grid's inner
+    levels are `nodes` and `log_heights`.
+    """
+
+    base: Base
+    shift: Float[AnyArray, ""]
+    grid: Grid
+    nodes: Float[AnyArray, " node"]
+    log_heights: Float[AnyArray, " node"]
+    region: Region
+
+    def bend(self, logits: Array, rates: Array) -> tuple[Array, Array]:
+        """Base quantiles at warped levels, and their derivatives in the unwarped quantile."""
+        values = self.base.quantile(logits)
+        return values, rates * jnp.exp(self.log_heights[:, None] - self.base.log_prob(values))
+
+
+class JointRows(NamedTuple):
+    """Padded rows. Exact ones have no `upper`."""
+
+    columns: Float[AnyArray, "p n"]
+    lower: Float[AnyArray, " n"]
+    upper: Float[AnyArray, " n"] | None
+    weights: Float[AnyArray, " n"]
+
+
+class LocationPrior(NamedTuple):
+    """`whitener @ (plane - centre)` is standard normal, or standard Cauchy, in each entry."""
+
+    centre: Float[AnyArray, " p"]
+    whitener: Float[AnyArray, "p p"]
+    is_cauchy: Any
+
+    def log_prob(self, plane: Array) -> Array:
+        squares = (self.whitener @ (plane - self.centre)) ** 2
+        return -jnp.where(self.is_cauchy, jnp.log1p(squares), squares / 2).sum()
+
+
+def index_log_prior(
+    parameters: IndexParameters,
+    knots: Float[Array, " knot"],
+    location: LocationPrior | None,
+    variance: Float[Any, " 2"] | None,
+    hyperpriors: Float[Any, "3 2"],
+) -> Array:
+    """Up to a constant, as a density of the quantities that the priors are stated on.
+
+    The index's direction is uniform, and so adds nothing.
+    """
+    (precision, roughness, correlation), rho = hyperpriors, parameters.correlation
+    across = jnp.linalg.cholesky(jnp.array([[1, rho], [rho, 1]]))
+    root = parameters.amplitude * jnp.kron(across, process.knot_root(parameters.roughness, knots))
+    return (
+        _location_scale_log_prior(parameters, location, variance)
+        + dist.Gamma(*precision).log_prob(parameters.amplitude**-2)
+        + dist.Gamma(*roughness).log_prob(parameters.roughness)
+        + dist.Beta(*correlation).log_prob(rho)
+        + dist.MultivariateNormal(scale_tril=root).log_prob(parameters.knots.ravel())
+    )
+
+
+def planes_log_prior(
+    parameters: PlaneParameters,
+    knots: Float[Array, " knot"],
+    location: LocationPrior | None,
+    variance: Float[Any, " 2"],
+    hyperpriors: Float[Any, "3 2"],
+) -> Array:
+    """Up to a constant, as a density of the quantities that the priors are stated on."""
+    (intercept, slopes, proximity), precisions = hyperpriors, parameters.amplitude**-2
+    roots = parameters.amplitude[:, None, None] * process.knot_root(parameters.roughness, knots)
+    return (
+        _location_scale_log_prior(parameters, location, variance)
+        + dist.Gamma(*intercept).log_prob(precisions[0])
+        + dist.Gamma(*slopes).log_prob(precisions[1:]).sum()
+        + dist.Beta(*proximity).log_prob(jnp.exp(-parameters.roughness * LAG**2)).sum()
+        + dist.MultivariateNormal(scale_tril=roots).log_prob(parameters.knots).sum()
+    )
+
+
+def _location_scale_log_prior(parameters: Any, location: Any, variance: Any) -> Array:
+    """A prior is None where the base fixes its parameter. Gamma(0, 0) is the reference prior."""
+    total = jnp.zeros(()) if location is None else location.log_prob(parameters.location)
+    if variance is None:
+        return total
+    squares = parameters.scales**2
+    each = dist.Gamma(*variance).log_prob(squares) if variance.any() else -jnp.log(squares)
+    return total + each.sum()
+
+
+def log_likelihood(fitted: Curves, base: Base, block: JointRows) -> Float[Array, " n"]:
+    """Each row's, by equation 3 or, if it is censored, by the distribution function."""
+    features, offset = fitted.features(block.columns), fitted.plane @ block.columns
+    if block.upper is None:
+        return curves.log_density(fitted.spline, base, features, block.lower - offset)
+    bounds = (block.lower - offset, block.upper - offset)
+    return curves.log_probability(fitted.spline, base, features, *bounds)
+
+
+def index_curves(parameters: IndexParameters, geometry: Geometry) -> Curves:
+    """Equation 12."""
+    root = process.knot_root(parameters.roughness, geometry.grid.knots)
+    shapes = index_shapes(
+        cho_solve((root, True), parameters.knots.T).T, parameters.roughness, geometry
+    )
+    loadings = index_loadings(parameters.direction, geometry.region)
+    return assemble_index(parameters.location, parameters.scales, loadings, shapes, geometry)
+
+
+def index_shapes(weights: Array, roughness: Array, geometry: Geometry) -> Spline:
+    """The standard base's quantiles at xi_1 and xi_2 (equations 6 and 7)."""
+    grid = geometry.grid
+    omega = process.correlation(roughness, grid.points, grid.knots) @ weights.T
+    return curves.through(geometry.nodes, *geometry.bend(*process.warp(omega, grid)))
+
+
+def index_loadings(index: Array, region: Region) -> Float[Array, "2 p"]:
+    """(1 - p(x)) / 2 and (1 + p(x)) / 2, for the projection p that takes the region to [-1, 1]."""
+    if not index.size:
+        return jnp.full((2, 1), 0.5)
+    above, below = region.reach(jnp.stack([index, -index]))
+    return jnp.stack([jnp.append(above, -index), jnp.append(below, index)]) / (above + below)
+
+
+def assemble_index(
+    location: Array, scales: Array, loadings: Array, shapes: Spline, geometry: Geometry
+) -> Curves:
+    loadings = scales[:, None] * loadings
+    return Curves(location + geometry.shift * loadings.sum(axis=0), loadings, shapes)
+
+
+def plane_curves(parameters: PlaneParameters, geometry: Geometry) -> Curves:
+    root = process.knot_root(parameters.roughness, geometry.grid.knots)
+    weights = cho_solve((root, True), parameters.knots[..., None])[..., 0]
+    shapes = plane_shapes(weights, parameters.roughness, geometry)
+    return assemble_planes(parameters.location, parameters.scales, shapes, geometry)
+
+
+def plane_shapes(weights: Array, roughness: Array, geometry: Geometry) -> Spline:
+    """The coefficients when sigma is 1 and gamma is 0, by the trapezoidal rule."""
+    grid = geometry.grid
+    omega = process.correlation(roughness[0], grid.points, grid.knots) @ weights[0]
+    logits, rates = process.warp(omega[:, None], grid)
+    _, rises = geometry.bend(logits, rates)
+    if len(weights) > 1:
+        kernels = process.correlation(roughness[1:], nn.sigmoid(logits[:, 0]), grid.knots)
+        w = (kernels * weights[1:, None]).sum(axis=2).T
+        squares = (w**2).sum(axis=1)
+        tilts = w * (jnp.sqrt(squares / (1 + squares)) / geometry.region.reach(-w))[:, None]
+        rises = jnp.hstack([rises, rises * tilts])
+    spline = curves.integral(geometry.nodes, rises)
+    return spline._replace(values=spline.values - spline(jnp.zeros(1)))
+
+
+def assemble_planes(location: Array, scale: Array, shapes: Spline, geometry: Geometry) -> Curves:
+    spline = Spline(shapes.nodes, scale * shapes.values, scale * shapes.slopes)
+    return Curves(location.at[0].add(scale * geometry.shift), None, spline)

@@ -1,0 +1,124 @@
+"""The three mixtures of Kottas and Krnjajić (2009), for errors whose quantile p is zero.
+
+    y_i = x_i' beta + e_i
+
+M1, `laplace_mixture` (equations 3 and 4), mixes asymmetric Laplace densities over their scale:
+
+    f(e) = sum_k w_k AsymmetricLaplace(e | 0, sigma_k, p).
+
+M2, `uniform_mixture` (equations 5 to 7), has a mixture of uniforms on each side of zero:
+
+    f(e) = p sum_k w_1k Uniform(e | -sigma_1k, 0) + (1 - p) sum_k w_2k Uniform(e | 0, sigma_2k).
+
+Each set of weights w is a Dirichlet process's, truncated, whose concentration alpha has a gamma
+prior. Its atoms sigma_k are InverseGamma(c, d), and d has a gamma prior. `dependent_mixture`
+(section 4) is M2 whose log sigma_k(x) are Gaussian processes with mean mu and covariance
+tau^2 exp(-phi |x - x'|). They are held at knots, and are linear between them.
+
+A censored row counts by its probability (section 2.5). The allocations of rows to components are
+summed out here. M1's log density then has a kink wherever a residual is zero. The other two jump
+wherever a residual crosses zero or an atom, so gradients are no guide to them.
+
+Arrays have a first axis of processes: one in M1, and the left and right sides in the others.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float
+from numpyro import distributions as dist
+
+from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, log_prob_between
+
+
+class ScalePrior(NamedTuple):
+    """The atoms' `shape` c, and the gamma prior of their scale d."""
+
+    shape: Any
+    scale_shape: Float[Any, " side"]
+    scale_rate: Float[Any, " side"]
+
+    def log_prob(self, atoms: Float[Array, "side k"], scale: Float[Array, " side"]) -> Array:
+        total = dist.Gamma(self.scale_shape, self.scale_rate).log_prob(scale).sum()
+        return total + dist.InverseGamma(self.shape, scale[:, None]).log_prob(atoms).sum()
+
+
+class Process(NamedTuple):
+    """The paper's mu, tau^2 and phi."""
+
+    mean: Any
+    variance: Any
+    decay: Any
+
+
+class ProcessPrior(NamedTuple):
+    """mu is normal, tau^2 is inverse gamma, and phi is uniform."""
+
+    knots: Float[Any, "side m"]
+    mean: Any
+    sd: Any
+    shape: Any
+    rate: Any
+    most_decay: Any
+
+    def log_prob(self, log_atoms: Float[Array, "side k m"], process: Process) -> Array:
+        mean, variance, decay = (each[:, None, None] for each in process)
+        covariance = variance * jnp.exp(-decay * abs(self.knots[:, None] - self.knots[..., None]))
+        paths = dist.MultivariateNormal(covariance_matrix=covariance[:, None])
+        return (
+            dist.Normal(self.mean, self.sd).log_prob(process.mean).sum()
+            + dist.InverseGamma(self.shape, self.rate).log_prob(process.variance).sum()
+            + dist.Uniform(0, self.most_decay).log_prob(process.decay).sum()
+            + paths.log_prob(log_atoms - mean).sum()
+        )
+
+
+def log_prior(
+    gaps: Float[Array, "side k-1"],
+    concentration: Float[Array, " side"],
+    atoms: Array,
+    base: Any,
+    concentration_prior: Float[Any, "2 side"],
+    base_prior: ScalePrior | ProcessPrior,
+) -> Array:
+    """Of all but the terms' coefficients. `dirichlet.stick_weights` turns `gaps` into weights."""
+    return (
+        dist.Gamma(*concentration_prior).log_prob(concentration).sum()
+        + dist.Exponential().log_prob(gaps).sum()
+        + base_prior.log_prob(atoms, base)
+    )
+
+
+def laplace_log_likelihood(
+    lower: Float[Array, " n"],
+    upper: Float[Array, " n"],
+    quantile: float,
+    weights: Float[Array, "1 k"],
+    scales: Float[Array, "1 k 1"],
+) -> Float[Array, " n"]:
+    """M1, for errors that lie between these bounds. An exact row's are equal."""
+    kernels = AsymmetricLaplace(0.0, scales[0], quantile, validate_args=False)
+    return logsumexp(log_prob_between(kernels, lower, upper), axis=0, b=weights[0, :, None])
+
+
+def uniform_log_likelihood(
+    lower: Float[Array, " n"],
+    upper: Float[Array, " n"],
+    quantile: float,
+    weights: Float[Array, "2 k"],
+    widths: Float[Array, "2 k #n"],
+) -> Float[Array, " n"]:
+    """M2 or, with widths that differ by row, the dependent mixture."""
+    left, right = widths
+    kernels = dist.Uniform(jnp.stack([-left, 0 * right]), jnp.stack([0 * left, right]))
+    is_inside = (kernels.low <= lower) & (lower < kernels.high)
+    start, end = (jnp.clip(bound, kernels.low, kernels.high) for bound in (lower, upper))
+    each = jnp.where(lower == upper, is_inside / widths, kernels.cdf(end) - kernels.cdf(start))
+    shares = jnp.array([[quantile], [1 - quantile]]) * weights
+    return jnp.log((shares[..., None] * each).sum(axis=(0, 1)))
+
+
+def interpolate(paths: Float[Array, "... m"], place: Float[Any, " n"]) -> Float[Array, "... n"]:
+    """The paths at rows whose `place` is their covariate, counted in knots."""
+    return paths @ jnp.maximum(1 - abs(place - jnp.arange(paths.shape[-1])[:, None]), 0)

@@ -1,0 +1,105 @@
+"""`polya_tree`: location and scale terms, with Pólya tree errors (Liu and Daniels 2013).
+
+    y_i = x_i' beta + (z_i' gamma) e_i,    e_i ~ G,    G ~ PolyaTree(Normal(0, sigma^2), c).
+
+The tree's first split is at one half, so that the errors have median zero. Its level m, from 2 to
+the depth, splits each cell's probability by Beta(c m^2, c m^2). The quantile tau then has the
+coefficients beta + gamma G^-1(tau) (equation 3). sigma and c have gamma priors. gamma is 1 at an
+anchor, and the prior of its slopes is cut to where every row's scale is positive.
+
+The tree is integrated out (equation 10). That leaves the baseline's likelihood, times one factor
+for each split that has k rows on its left and l on its right:
+
+    2^(k + l) B(c m^2 + k, c m^2 + l) / B(c m^2, c m^2).
+
+A censored row adds one unknown: how far through its interval its error lies, by the baseline's
+probabilities. The log density jumps whenever an error crosses the edge of a cell, so gradients are
+no guide to it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import betaln
+from jaxtyping import Array, Float
+from numpyro import distributions as dist
+
+from bqr_jax.data.response import Response
+from bqr_jax.distributions.polya_tree import Counts, cell_of
+from bqr_jax.priors import Gamma
+from bqr_jax.terms.coefficient_prior import CoefficientPrior
+
+
+class TreeUnknowns(NamedTuple):
+    """beta and then the slopes of gamma; sigma and c; and each copy of a censored row's place."""
+
+    coefficients: Float[Any, " d"]
+    sigma: Float[Any, ""]
+    precision: Float[Any, ""]
+    places: Float[Any, " m"]
+
+
+class TreePrior(NamedTuple):
+    """A coefficient has its `slab` prior with the probability `inclusion`.
+
+    Otherwise it is in a normal spike at zero, which is `ratio` times as wide.
+    """
+
+    slab: CoefficientPrior
+    inclusion: Float[np.ndarray, " d"]
+    ratio: Float[np.ndarray, " d"]
+    sigma: Gamma
+    precision: Gamma
+
+
+def log_prior(unknowns: TreeUnknowns, prior: TreePrior) -> Array:
+    """Up to a constant, with any spike-and-slab indicators summed out."""
+    slab, standard = prior.slab, prior.slab.matrix @ unknowns.coefficients
+    in_slab = slab.is_normal * dist.Normal(slab.shift).log_prob(standard)
+    in_slab += slab.is_laplace * dist.Laplace(slab.shift).log_prob(standard)
+    in_spike = dist.Normal(0, prior.ratio).log_prob(standard) + jnp.log1p(-prior.inclusion)
+    return (
+        jnp.logaddexp(in_slab + jnp.log(prior.inclusion), in_spike).sum()
+        + dist.Gamma(prior.sigma.shape, prior.sigma.rate).log_prob(unknowns.sigma)
+        + dist.Gamma(prior.precision.shape, prior.precision.rate).log_prob(unknowns.precision)
+    )
+
+
+def log_likelihood(
+    unknowns: TreeUnknowns,
+    location: Float[np.ndarray, "n p"],
+    slopes: Float[np.ndarray, "n q"],
+    response: Response,
+    weights: Float[np.ndarray, " n"],
+    depth: int,
+) -> Array:
+    """Of all rows together. `slopes` are the scale's columns, less their values at the anchor."""
+    beta, gamma = jnp.split(unknowns.coefficients, [location.shape[1]])
+    centres, scales = location @ beta, unknowns.sigma * (1 + slopes @ gamma)
+    exact = np.flatnonzero(response.is_exact)
+    copies = np.repeat(np.arange(len(weights)), weights.astype(int) * ~response.is_exact)
+
+    baseline = dist.Normal(centres[exact], scales[exact], validate_args=False)
+    total = baseline.log_prob(response.lower[exact]) @ weights[exact]
+    lower, upper = ((bound[copies] - centres[copies]) / scales[copies] for bound in response)
+    # Each interval's probability is taken from its nearer tail, where it keeps its digits.
+    normal, sign = dist.Normal(), jnp.where(lower > -upper, -1, 1)
+    widths = sign * (normal.cdf(sign * upper) - normal.cdf(sign * lower))
+    total += jnp.log(widths).sum()
+
+    hidden = normal.cdf(lower) + unknowns.places * widths
+    cells = cell_of(jnp.append(baseline.cdf(response.lower[exact]), hidden), depth)
+    counts = jnp.bincount(cells, np.append(weights[exact], np.ones(len(copies))), length=2**depth)
+    total += log_tree_factor(Counts(counts), unknowns.precision)
+    return jnp.where(scales.min() > 0, total, -jnp.inf)
+
+
+def log_tree_factor(counts: Counts, precision: Array) -> Array:
+    """The log of the product over splits."""
+    total = jnp.zeros(())
+    for level, pairs in enumerate(counts.by_split(), start=2):
+        shape, (left, right) = precision * level**2, pairs.T
+        filled = (left + right) * np.log(2) + betaln(shape + left, shape + right)
+        total += (filled - betaln(shape, shape)).sum()
+    return total

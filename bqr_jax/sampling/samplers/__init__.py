@@ -1,0 +1,1 @@
+"""Kernels with their adaptation, in the form that the driver runs."""
