@@ -24,8 +24,8 @@ from benchmarks.processes import apart, peak_megabytes, python
 from bqr_jax.kernels.stick_breaking import StickBreakingState
 from bqr_jax.models import Density, registry
 from bqr_jax.models.base import Draws
-from bqr_jax.models.density.sweep import Target
-from bqr_jax.models.density.target import Atoms, Base, Mixture, coefficients
+from bqr_jax.models.density.posterior import Atoms, Base, MixingDistribution, coefficients
+from bqr_jax.models.density.sweep import DensityPosterior
 from bqr_jax.sampling.convergence import convergence
 from bqr_jax.sampling.runtime import float64
 from models.report import heading, run_parts, show
@@ -77,7 +77,7 @@ def speed() -> None:
         )
 
 
-def _same_density(target: Target, count: int, is_centred: bool) -> None:
+def _same_density(target: DensityPosterior, count: int, is_centred: bool) -> None:
     """The allocations are summed out, by the same matrix product as in the sampler."""
     prior, size = target.prior, len(target.prior.variances)
     (nu, a_v, a_s), eye = prior.degrees, jnp.eye(size)
@@ -105,7 +105,7 @@ def _same_density(target: Target, count: int, is_centred: bool) -> None:
     atoms = Atoms(means, roots @ roots.mT, log_determinants, none, none)
     logs = jax.nn.logsumexp(coefficients(weights, atoms) @ target.complete, axis=1)
     numpyro.factor("rows", (logs * target.complete[:, 0]).sum())
-    mixture = Mixture(StickBreakingState(weights, alpha), atoms, base, jnp.zeros(()))
+    mixture = MixingDistribution(StickBreakingState(weights, alpha), atoms, base, jnp.zeros(()))
     for index, leaf in enumerate(jax.tree.leaves(mixture)):
         numpyro.deterministic(f"leaf {index:02}", leaf)
 
@@ -113,7 +113,7 @@ def _same_density(target: Target, count: int, is_centred: bool) -> None:
 def nuts() -> None:
     """Two chains, one on each core. Compiling is left out of the time, as it is for ours."""
     model = registry.prepare(Density(), "y ~ x", _data(0))
-    target, rng = model.problem.target(), np.random.default_rng(0)
+    target, rng = model.problem.posterior(), np.random.default_rng(0)
     layout = jax.tree.structure(model.problem.start(target, 2, rng).mixture)
     median = _timed("y ~ x", _data(0), seed=0)[3]["posterior"]["fitted"][:, :, 1, 0].mean()
     _, seconds, size, _ = ours(0)
@@ -152,7 +152,7 @@ def nuts() -> None:
         fitted = [
             model.quantiles(Draws(at, 2, {}, variables.copy), model.points) for at in QUANTILES
         ]
-        sizes, r_hats = convergence(np.hstack(fitted).reshape(2, _NUTS_DRAWS, -1))
+        sizes, _, r_hats = convergence(np.hstack(fitted).reshape(2, _NUTS_DRAWS, -1))
         rate = sizes.min() / seconds
         cells = f"{seconds:.3g}", f"{sizes.min():.0f}", f"{r_hats.max():.3f}"
         show(name, *cells, f"{fitted[1][:, 0].mean():.3f}", f"{rate:.2g}", f"{own / rate:.0f}")
@@ -183,10 +183,10 @@ def on_rows() -> list[Any]:
 
 def rows() -> None:
     """A default fit of 50,000 rows and five covariates, and the 0.9 quantile at 10,000 new ones."""
-    *cells, doubts = apart(on_rows)
+    *cells, messages = apart(on_rows)
     heading("Fit, s", "Sweeps per draw", "Effective, R-hat", "Predict, s", "Share below", "Peak MB")
     show(*cells)
-    print(f"\n{doubts}")
+    print(f"\n{messages}")
 
 
 if __name__ == "__main__":

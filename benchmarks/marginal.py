@@ -19,8 +19,8 @@ import pandas as pd
 from bqr_jax.data.design import build_design
 from bqr_jax.models import LaplaceMixture, UniformMixture, registry
 from bqr_jax.models.mixture import laplace
+from bqr_jax.models.mixture.posterior import Target
 from bqr_jax.models.mixture.steps import Steps
-from bqr_jax.models.mixture.target import Target
 
 QUANTILE = 0.5
 _CHAINS = 4

@@ -11,9 +11,7 @@ from bqr_jax.errors import InputError
 from bqr_jax.models import registry
 from bqr_jax.models.base import Model, Settings
 from bqr_jax.models.datasets import Groups
-from bqr_jax.models.protocols import (
-    HasAllQuantiles,
-)
+from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.priors import number
 from bqr_jax.results import arguments, diagnostics, record, sizes
 from bqr_jax.results.arviz_compat import InferenceData, from_groups

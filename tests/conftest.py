@@ -22,12 +22,6 @@ def pytest_configure(config):
         os.environ["BQR_JAX_CACHE"] = folder.name
 
 
-@pytest.fixture(scope="session", autouse=True)
-def own_cache(tmp_path_factory):
-    """The processes that tests start keep their compiled code out of the user's own cache."""
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.mktemp("compiled")))
-
-
 @pytest.fixture(scope="session")
 def public():
     def read(name):

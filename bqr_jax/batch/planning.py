@@ -9,9 +9,7 @@ from bqr_jax.data.splitting import Member, Split
 from bqr_jax.errors import InputError
 from bqr_jax.fitting import draw_size
 from bqr_jax.models import registry
-from bqr_jax.models.protocols import (
-    HasAllQuantiles,
-)
+from bqr_jax.models.protocols import HasAllQuantiles
 
 # A draw's statistics, and the copies of draws and of rows that exist while a chunk is under way.
 _STATISTICS, _DRAW_COPIES, _ROW_COPIES = 6, 3, 4

@@ -1,4 +1,4 @@
-"""Warnings about a model of all quantiles at once, judged from its planes and the rows."""
+"""Warnings that a model does not follow the data, judged from its planes and the residuals."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,7 +11,6 @@ from scipy import special
 from bqr_jax.data.design import Design
 from bqr_jax.data.table import first_row
 from bqr_jax.models.all_quantiles import PROBES
-from bqr_jax.models.trends import strongest_trend
 from bqr_jax.terms.standardise import typical_size
 
 _MOST_INFLATION = 2
@@ -107,3 +106,30 @@ def _trend(design: Design, planes: np.ndarray, advice: str) -> Iterator[str]:
             f"({trend.standard_errors:.1f} standard errors), so its tail "
             f"coefficients may be biased, and their intervals too narrow. {advice}"
         )
+
+
+class Trend(NamedTuple):
+    term: str
+    column: int
+    standard_errors: float
+
+
+def strongest_trend(
+    design: Design, scores: Float[np.ndarray, "n m"], *, p_value: float, correlation: float
+) -> Trend | None:
+    """Test scores of unit variance against every term. The p-value is for all the tests together.
+
+    A least `correlation` keeps a slight trend in many rows from counting.
+    """
+    matrix, weights = design.rows.matrix, design.weights
+    (varying,) = np.ptp(matrix, axis=0).nonzero()
+    if not len(varying):
+        return None
+    centred = matrix[:, varying] - np.average(matrix[:, varying], axis=0, weights=weights)
+    sums = np.abs((weights * centred.T) @ scores)
+    errors = sums / np.sqrt(weights**2 @ centred**2)[:, None]
+    errors *= sums > correlation * np.sqrt(weights.sum() * weights @ centred**2)[:, None]
+    if errors.max() <= -special.ndtri(p_value / 2 / errors.size):
+        return None
+    term, column = np.unravel_index(errors.argmax(), errors.shape)
+    return Trend(design.terms[varying[term]], int(column), errors.max())

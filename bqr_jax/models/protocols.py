@@ -86,7 +86,7 @@ class ModelsCovariates(Protocol):
 class HasCalibration(Protocol):
     """The likelihood is only a working one, so a fit holds a sandwich to correct its intervals."""
 
-    def calibration(self, posterior: Any, sample: Sample, scales: np.ndarray) -> Variables: ...
+    def calibration(self, target: Any, sample: Sample, scales: np.ndarray) -> Variables: ...
 
 
 @runtime_checkable

@@ -11,11 +11,7 @@ import pandas as pd
 from bqr_jax.data import names, times
 from bqr_jax.data.table import is_categorical
 from bqr_jax.errors import InputError, unknown
-from bqr_jax.models.protocols import (
-    HasErrors,
-    HasScaleTerms,
-    ModelsCovariates,
-)
+from bqr_jax.models.protocols import HasErrors, HasScaleTerms, ModelsCovariates
 from bqr_jax.plot import style
 from bqr_jax.results.record import Fit
 

@@ -13,10 +13,7 @@ from bqr_jax.data import limits
 from bqr_jax.data.design import Rows
 from bqr_jax.data.table import as_frame, column
 from bqr_jax.errors import InputError
-from bqr_jax.models.protocols import (
-    HasErrors,
-    ModelsCovariates,
-)
+from bqr_jax.models.protocols import HasErrors, ModelsCovariates
 from bqr_jax.plot import canvas, style
 from bqr_jax.plot.covariates import Covariate, Section, covariates, section
 from bqr_jax.results import distribution

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from bqr_jax.data.design import Rows
-from bqr_jax.models.protocols import (
-    HasAllQuantiles,
-)
+from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.results import diagnostics
 from bqr_jax.results.record import Fit, chunks
 

@@ -4,11 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from bqr_jax.models.protocols import (
-    HasCalibration,
-    HasCoefficients,
-    HasErrors,
-)
+from bqr_jax.models.protocols import HasCalibration, HasCoefficients, HasErrors
 from bqr_jax.plot import checks, curves, distributions, parameters
 from bqr_jax.plot.covariates import covariates
 from bqr_jax.results.record import Fit

@@ -11,9 +11,7 @@ from bqr_jax.data.design import Design
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.errors import InputError, listing
 from bqr_jax.models.base import stream
-from bqr_jax.models.protocols import (
-    HasAllQuantiles,
-)
+from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData, leave_one_out, to_groups
 from bqr_jax.results.record import Fit, chunks

@@ -8,11 +8,7 @@ from jaxtyping import Float
 
 from bqr_jax.data.design import Rows
 from bqr_jax.errors import FitWarning, listing, warn
-from bqr_jax.models.protocols import (
-    HasAllQuantiles,
-    HasCoefficients,
-    Reach,
-)
+from bqr_jax.models.protocols import HasAllQuantiles, HasCoefficients, Reach
 from bqr_jax.results.calibration import of_coefficients
 from bqr_jax.results.record import Fit, ResponseKind, chunks, once_per_fit
 from bqr_jax.sampling.convergence import Convergence, convergence

@@ -11,11 +11,7 @@ from bqr_jax.data.design import Rows
 from bqr_jax.data.response import Limits
 from bqr_jax.errors import InputError
 from bqr_jax.models.base import Draws
-from bqr_jax.models.protocols import (
-    HasAllQuantiles,
-    HasErrors,
-    ModelsCovariates,
-)
+from bqr_jax.models.protocols import HasAllQuantiles, HasErrors, ModelsCovariates
 from bqr_jax.results import arguments, diagnostics, sizes
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.record import Fit, ResponseKind, chunks

@@ -9,9 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bqr_jax.data.design import Rows
-from bqr_jax.models.protocols import (
-    HasAllQuantiles,
-)
+from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.results import arguments, diagnostics, sizes
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.calibration import Calibration, interval_kind

@@ -8,9 +8,7 @@ import xarray as xr
 
 from bqr_jax.data.design import Rows
 from bqr_jax.models.base import Draws, Model, stream
-from bqr_jax.models.protocols import (
-    HasAllQuantiles,
-)
+from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.results import arguments, columns, diagnostics, sizes
 from bqr_jax.results.arviz_compat import InferenceData, from_groups
 from bqr_jax.results.record import Fit, chunks

@@ -10,11 +10,7 @@ from jaxtyping import Float
 from bqr_jax.errors import InputError, listing, unknown
 from bqr_jax.models import registry
 from bqr_jax.models.base import Settings
-from bqr_jax.models.protocols import (
-    HasAllQuantiles,
-    HasCoefficients,
-    HasScaleTerms,
-)
+from bqr_jax.models.protocols import HasAllQuantiles, HasCoefficients, HasScaleTerms
 from bqr_jax.priors import number
 from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData

@@ -17,10 +17,7 @@ from bqr_jax.errors import InputError, listing, unknown
 from bqr_jax.models import registry
 from bqr_jax.models.base import Draws, Model
 from bqr_jax.models.datasets import Groups
-from bqr_jax.models.protocols import (
-    HasAllQuantiles,
-    ModelsCovariates,
-)
+from bqr_jax.models.protocols import HasAllQuantiles, ModelsCovariates
 from bqr_jax.results import arguments, columns
 from bqr_jax.results.arviz_compat import InferenceData, to_groups
 

@@ -6,11 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from bqr_jax.models.protocols import (
-    HasAllQuantiles,
-    HasScaleTerms,
-    ModelsCovariates,
-)
+from bqr_jax.models.protocols import HasAllQuantiles, HasScaleTerms, ModelsCovariates
 from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.calibration import interval_kind, of_coefficients

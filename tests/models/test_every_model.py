@@ -12,7 +12,8 @@ import pytest
 from matplotlib.axes import Axes
 
 import bqr_jax as bqr
-from bqr_jax.models.registry import MODELS
+from bqr_jax.models.protocols import HasAllQuantiles
+from bqr_jax.models.registry import MODELS, names_with
 from bqr_jax.plot.canvas import Sheets
 from tests.batch.test_many import assert_identical
 from tests.paths import ROOT
@@ -120,7 +121,7 @@ def test_a_saved_fit_is_whole_in_a_new_process(name, data, tmp_path):
 
 
 def _shown(name):
-    return [0.05, 0.25, 0.5, 0.75, 0.95] if MODELS[name][1].is_joint else None
+    return [0.05, 0.25, 0.5, 0.75, 0.95] if name in names_with(HasAllQuantiles) else None
 
 
 if __name__ == "__main__":

@@ -19,9 +19,12 @@ def chains(count, length):
 @pytest.mark.parametrize(("count", "length"), [(4, 1000), (2, 50), (3, 334), (4, 10)])
 def test_they_equal_arviz(count, length):
     draws = chains(count, length)
-    sizes, r_hats = convergence(draws)
+    sizes, tails, r_hats = convergence(draws)
     each = np.moveaxis(draws, -1, 0)
     np.testing.assert_allclose(sizes, [float(az.ess(x, method="bulk")) for x in each], rtol=1e-9)
+    # The tails' indicators are transformed in single precision.
+    expected = [float(az.ess(x, method="tail", prob=(0.05, 0.95))) for x in each]
+    np.testing.assert_allclose(tails, expected, rtol=1e-4)
     np.testing.assert_allclose(r_hats, [float(az.rhat(x, method="rank")) for x in each], rtol=1e-9)
 
 
@@ -29,6 +32,8 @@ def test_a_quantity_with_no_diagnostics_spoils_no_other():
     draws = chains(4, 200)
     spoilt = draws.copy()
     spoilt[0, 0, 0], spoilt[..., 2] = np.nan, 1
-    (sizes, r_hats), expected = convergence(spoilt), convergence(draws)
-    assert np.isnan([sizes[0], r_hats[0], r_hats[2]]).all()
-    np.testing.assert_allclose([sizes[1::2], r_hats[1::2]], np.array(expected)[:, 1::2])
+    (sizes, tails, r_hats), expected = convergence(spoilt), convergence(draws)
+    assert np.isnan([sizes[0], tails[0], r_hats[0], r_hats[2]]).all()
+    np.testing.assert_allclose(
+        [sizes[1::2], tails[1::2], r_hats[1::2]], np.array(expected)[:, 1::2]
+    )

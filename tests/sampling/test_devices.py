@@ -11,9 +11,11 @@ import numpy as np
 import pytest
 
 import bqr_jax as bqr
-from bqr_jax.sampling import adaptive, approximation, chains, devices, lanes, runtime
+from bqr_jax.sampling import approximation, chains, devices, lanes, runtime
+from bqr_jax.sampling.compilation import shape_of
 from bqr_jax.sampling.lockstep import in_lockstep, team
 from bqr_jax.sampling.progress import Progress
+from bqr_jax.sampling.samplers.composite import CompositeStep
 from tests.paths import ROOT
 
 # Each compiled function that a fit calls, with the number of its static arguments.
@@ -32,7 +34,7 @@ def record_programs(monkeypatch):
 
     def recording(function, count, *arguments):
         static, rest = arguments[:count], arguments[count:]
-        found[function, static, lanes.shape_of(rest)] = partial(function, *static), rest
+        found[function, static, shape_of(rest)] = partial(function, *static), rest
         return function(*arguments)
 
     for module, name, count in PROGRAMS:
@@ -62,8 +64,8 @@ def test_the_check_loss_samplers_other_forms_lower_for_cuda(data, monkeypatch):
     programs, model = record_programs(monkeypatch), bqr.models.Laplace(precision="float32")
     rows = data.sample(3000, replace=True, random_state=0)
     bqr.fit("censored(y, right=6) ~ x", rows, model=model, draws=10, warmup=0, seed=0)
-    ((chunk, arguments),) = (x for x in programs if isinstance(x[0].args[0], adaptive.Moves))
-    moves = adaptive.Moves(chunk.args[0].logdensity, num_blocks=2, is_local=True)
+    ((chunk, arguments),) = (x for x in programs if isinstance(x[0].args[0], CompositeStep))
+    moves = CompositeStep(chunk.args[0].logdensity, num_blocks=2, is_local=True)
     for program, given in [*programs, (partial(chunk.func, moves), arguments)]:
         assert_lowers_for_cuda(program, given)
 

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, check_loss
-from bqr_jax.models.check_loss import folded
+from bqr_jax.distributions.asymmetric_laplace import check_loss
+from bqr_jax.models.check_loss import folded, model
 from bqr_jax.models.check_loss.folded import Folded, Paired
 from bqr_jax.terms.coefficient_prior import CoefficientPrior
 
@@ -59,48 +59,41 @@ class CheckLossPosterior(NamedTuple):
         return self.fixed_scale is None and self.censored is not None
 
 
-def logdensity(position: Float[Array, " d"], posterior: CheckLossPosterior) -> Float[Array, ""]:
+def logdensity(position: Float[Array, " d"], target: CheckLossPosterior) -> Float[Array, ""]:
     """The log of prior times likelihood, less `log_constant`."""
-    censored, theta = posterior.censored, position[: len(posterior.prior.shift)]
-    if isinstance(posterior.observed, Folded | Paired):
-        loss = folded.loss(theta, posterior.observed)
+    censored, theta = target.censored, position[: len(target.prior.shift)]
+    if isinstance(target.observed, Folded | Paired):
+        loss = folded.loss(theta, target.observed)
     else:
-        loss = jax.lax.map(
-            partial(_clipped_loss, theta, posterior.quantile), posterior.observed
-        ).sum()
+        loss = jax.lax.map(partial(_clipped_loss, theta, target.quantile), target.observed).sum()
 
-    total = posterior.prior.log_kernel(theta)
-    shape, rate = posterior.scale_shape + posterior.num_observed, posterior.scale_rate + loss
-    if posterior.fixed_scale is not None:
-        scale = jnp.asarray(posterior.fixed_scale)
+    total = target.prior.log_kernel(theta)
+    shape, rate = target.scale_shape + target.num_observed, target.scale_rate + loss
+    if target.fixed_scale is not None:
+        scale = jnp.asarray(target.fixed_scale)
         total -= loss / scale
-    elif posterior.samples_scale:
+    elif target.samples_scale:
         scale = jnp.exp(position[-1])
         total -= shape * position[-1] + rate / scale
     else:
         return total - shape * jnp.log(rate)
     if censored is not None:
-        errors = AsymmetricLaplace(
-            theta @ censored.matrix, scale, posterior.quantile, validate_args=False
-        )
-        total += errors.log_interval_prob(censored.lower, censored.upper) @ censored.weights
+        bounds = (bound - theta @ censored.matrix for bound in (censored.lower, censored.upper))
+        total += model.errors(scale, target.quantile).log_interval_prob(*bounds) @ censored.weights
     return total
 
 
-def in_float32(posterior: CheckLossPosterior) -> CheckLossPosterior:
+def in_float32(target: CheckLossPosterior) -> CheckLossPosterior:
     """Score the rows in single precision. Sums over blocks, and all else, stay in double."""
-    observed = cast(Folded, posterior.observed)
-    return posterior._replace(observed=observed._replace(rows=observed.rows.astype(np.float32)))
+    observed = cast(Folded, target.observed)
+    return target._replace(observed=observed._replace(rows=observed.rows.astype(np.float32)))
 
 
-def in_pairs(posterior: CheckLossPosterior) -> CheckLossPosterior:
+def in_pairs(target: CheckLossPosterior) -> CheckLossPosterior:
     """Lay the rows out for scoring hundreds of positions at once, where that is the faster way."""
-    if (
-        isinstance(posterior.observed, Folded)
-        and len(posterior.prior.shift) <= folded.MOST_PAIRED_TERMS
-    ):
-        return posterior._replace(observed=Paired.of(posterior.observed))
-    return posterior
+    if isinstance(target.observed, Folded) and len(target.prior.shift) <= folded.MOST_PAIRED_TERMS:
+        return target._replace(observed=Paired.of(target.observed))
+    return target
 
 
 def _clipped_loss(theta: Float[Array, " p"], quantile: float, block: Clipped) -> Float[Array, ""]:
@@ -113,45 +106,40 @@ def _clipped_loss(theta: Float[Array, " p"], quantile: float, block: Clipped) ->
     return check_loss(block.value - fitted, quantile) @ block.weights
 
 
-def log_constant(posterior: CheckLossPosterior, unit: float) -> float:
+def log_constant(target: CheckLossPosterior, unit: float) -> float:
     """The rest of the log joint density of the position and the response, in the user's units."""
-    total = posterior.num_observed * math.log(posterior.quantile * (1 - posterior.quantile) / unit)
-    if posterior.fixed_scale is not None:
-        return total - posterior.num_observed * math.log(posterior.fixed_scale)
-    if posterior.scale_shape > 0:
-        total += posterior.scale_shape * math.log(posterior.scale_rate) - math.lgamma(
-            posterior.scale_shape
-        )
+    total = target.num_observed * math.log(target.quantile * (1 - target.quantile) / unit)
+    if target.fixed_scale is not None:
+        return total - target.num_observed * math.log(target.fixed_scale)
+    if target.scale_shape > 0:
+        total += target.scale_shape * math.log(target.scale_rate) - math.lgamma(target.scale_shape)
     return (
         total
-        if posterior.samples_scale
-        else total + math.lgamma(posterior.scale_shape + posterior.num_observed)
+        if target.samples_scale
+        else total + math.lgamma(target.scale_shape + target.num_observed)
     )
 
 
 def losses(
-    positions: np.ndarray, logdensities: np.ndarray, posterior: CheckLossPosterior
+    positions: np.ndarray, logdensities: np.ndarray, target: CheckLossPosterior
 ) -> np.ndarray:
     """Each draw's loss, read back from its density at no cost per row. Needs no censored rows."""
-    log_likelihood = logdensities - posterior.prior.log_kernel(positions)
-    if posterior.fixed_scale is not None:
-        return -posterior.fixed_scale * log_likelihood
-    return (
-        np.exp(-log_likelihood / (posterior.scale_shape + posterior.num_observed))
-        - posterior.scale_rate
-    )
+    log_likelihood = logdensities - target.prior.log_kernel(positions)
+    if target.fixed_scale is not None:
+        return -target.fixed_scale * log_likelihood
+    return np.exp(-log_likelihood / (target.scale_shape + target.num_observed)) - target.scale_rate
 
 
 def scales(
     positions: np.ndarray,
     logdensities: np.ndarray,
-    posterior: CheckLossPosterior,
+    target: CheckLossPosterior,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The scale that goes with each draw. If it was integrated out, from its full conditional."""
-    if posterior.fixed_scale is not None:
-        return np.full(logdensities.shape, posterior.fixed_scale)
-    if posterior.samples_scale:
+    if target.fixed_scale is not None:
+        return np.full(logdensities.shape, target.fixed_scale)
+    if target.samples_scale:
         return np.exp(positions[..., -1])
-    rates = posterior.scale_rate + losses(positions, logdensities, posterior)
-    return rates / rng.gamma(posterior.scale_shape + posterior.num_observed, size=rates.shape)
+    rates = target.scale_rate + losses(positions, logdensities, target)
+    return rates / rng.gamma(target.scale_shape + target.num_observed, size=rates.shape)

@@ -101,35 +101,33 @@ class CheckLossProblem:
         factor = np.linalg.qr(around.factor[:size].T).R.T
         return fold(rows, quantile, Gaussian(around.mean[:size], factor))
 
-    def log_constant(self, posterior: CheckLossPosterior) -> float:
+    def log_constant(self, target: CheckLossPosterior) -> float:
         """Added to `logdensity`, gives a function whose integral is the marginal likelihood."""
         log_jacobian = np.log(np.diag(self.units.jacobian)).sum()
-        return (
-            log_constant(posterior, self.units.unit) + self.term.prior.log_constant() + log_jacobian
-        )
+        return log_constant(target, self.units.unit) + self.term.prior.log_constant() + log_jacobian
 
-    def approximate(self, posterior: CheckLossPosterior, rng: np.random.Generator) -> Gaussian:
+    def approximate(self, target: CheckLossPosterior, rng: np.random.Generator) -> Gaussian:
         """Find the main mode, and a Gaussian that fits around it."""
-        data = jax.device_put(posterior)
-        guess, noise = self._around(find_mode(logdensity, self._starts(posterior), data), posterior)
+        data = jax.device_put(target)
+        guess, noise = self._around(find_mode(logdensity, self._starts(target), data), target)
         if self.clips and guess.factor[0, 0] < noise / 2:
             # A low fixed scale or heavy weights deepen the loss's ripples into separate modes.
             return heaviest_mode(logdensity, guess, 3 * noise, data, rng)
         return match_gradients(logdensity, guess, data, rng)
 
-    def guess(self, posterior: CheckLossPosterior, rng: np.random.Generator) -> Gaussian:
+    def guess(self, target: CheckLossPosterior, rng: np.random.Generator) -> Gaussian:
         """A Gaussian some widths from the main mode. Under a weak prior, it takes no search."""
         if self.has_own_prior:
-            return self.approximate(posterior, rng)
-        return self._around(self._starts(posterior)[0], posterior)[0]
+            return self.approximate(target, rng)
+        return self._around(self._starts(target)[0], target)[0]
 
-    def _around(self, mode: np.ndarray, posterior: CheckLossPosterior) -> tuple[Gaussian, float]:
-        quantile, weights = posterior.quantile, self.design.weights
+    def _around(self, mode: np.ndarray, target: CheckLossPosterior) -> tuple[Gaussian, float]:
+        quantile, weights = target.quantile, self.design.weights
         scale = self.mean_loss(mode[: len(self.design.terms)], quantile)
         # Large-sample widths of the estimate and of the posterior, were the errors as modelled.
         unit_width = scale / np.sqrt(quantile * (1 - quantile))
         noise = unit_width / np.sqrt(len(weights))
-        width = unit_width * np.sqrt((posterior.fixed_scale or scale) / scale / weights.sum())
+        width = unit_width * np.sqrt((target.fixed_scale or scale) / scale / weights.sum())
         widths = np.full(len(mode), width)
         widths[len(self.design.terms) :] = 1 / np.sqrt(weights.sum())
         return Gaussian(mode, np.diag(widths)), noise
@@ -154,16 +152,16 @@ class CheckLossProblem:
         shift = weighted_quantile(self.value - matrix @ theta, quantile, weights)
         return theta + shift * np.average(matrix, axis=0, weights=weights)
 
-    def _starts(self, posterior: CheckLossPosterior) -> np.ndarray:
+    def _starts(self, target: CheckLossPosterior) -> np.ndarray:
         """The pilot, and wherever else a mode may be."""
-        starts = [self.pilot(posterior.quantile)]
+        starts = [self.pilot(target.quantile)]
         if self.has_own_prior:
             # A large scale can explain the data away, if they conflict with the prior.
-            starts.append(np.linalg.solve(posterior.prior.matrix, posterior.prior.shift))
+            starts.append(np.linalg.solve(target.prior.matrix, target.prior.shift))
         if self.clips:
             seen = self.design.weights * self.design.response.is_exact
             through_seen = least_squares(self.units.matrix, self.value, seen)
-            starts += [0 * through_seen, through_seen, self.pilot(posterior.quantile, through_seen)]
-        if posterior.samples_scale:
-            starts = [np.append(x, np.log(self.mean_loss(x, posterior.quantile))) for x in starts]
+            starts += [0 * through_seen, through_seen, self.pilot(target.quantile, through_seen)]
+        if target.samples_scale:
+            starts = [np.append(x, np.log(self.mean_loss(x, target.quantile))) for x in starts]
         return np.array(starts)

@@ -108,11 +108,9 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
 
     def sample_at(self, quantile: float, chains: Chains) -> QuantileFit:
         guess = self.problem.approximate(self.problem.posterior(quantile), chains.rng)
-        posterior = self.problem.posterior(quantile, around=guess)
-        data = in_float32(posterior) if self._is_float32 else posterior
-        return self._finish(
-            posterior, composite.sample(logdensity, data, guess, chains), chains.rng
-        )
+        target = self.problem.posterior(quantile, around=guess)
+        data = in_float32(target) if self._is_float32 else target
+        return self._finish(target, composite.sample(logdensity, data, guess, chains), chains.rng)
 
     def lanes(self, quantiles: Sequence[float], seed: int) -> dict[float, Lane]:
         problem, (rows, terms) = self.problem, self.design.rows.matrix.shape
@@ -123,10 +121,10 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
             return {}
         lanes = {}
         for quantile in quantiles:
-            posterior = problem.posterior(quantile, step=_LANE_STEP)
+            target = problem.posterior(quantile, step=_LANE_STEP)
             rng = stream(seed, quantile, _LANE_STREAM)
-            data = in_pairs(posterior) if devices.is_cpu() else posterior
-            lanes[quantile] = Lane(logdensity, data, problem.guess(posterior, rng), rng)
+            data = in_pairs(target) if devices.is_cpu() else target
+            lanes[quantile] = Lane(logdensity, data, problem.guess(target, rng), rng)
         return lanes
 
     def from_lanes(
@@ -143,33 +141,33 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
 
         return self.sample_each(sample_at, quantiles, settings)
 
-    def calibration(self, posterior: Any, sample: Sample, scales: np.ndarray) -> Variables:
-        parts = sandwich(self.problem, posterior, sample.positions, scales)
+    def calibration(self, target: Any, sample: Sample, scales: np.ndarray) -> Variables:
+        parts = sandwich(self.problem, target, sample.positions, scales)
         dims = ("term", "axis"), ("term", "axis"), ("row",)
         return dict(zip(parts._fields, zip(dims, parts, strict=True), strict=True))
 
     def log_evidence(self, draws: Draws, rng: np.random.Generator) -> tuple[float, float]:
-        posterior, units = self.problem.posterior(draws.quantile), self.problem.units
+        target, units = self.problem.posterior(draws.quantile), self.problem.units
         positions = units.to_theta(draws.coefficients)
-        if posterior.samples_scale:
+        if target.samples_scale:
             positions = np.column_stack([positions, np.log(draws.variables["sigma"] / units.unit)])
         positions = positions.reshape(draws.chains, -1, positions.shape[-1])
         with float64():
-            estimate, error = chib_jeliazkov(logdensity, jax.device_put(posterior), positions, rng)
-        return estimate + self.problem.log_constant(posterior), error
+            estimate, error = chib_jeliazkov(logdensity, jax.device_put(target), positions, rng)
+        return estimate + self.problem.log_constant(target), error
 
     def _finish(
-        self, posterior: CheckLossPosterior, sample: Sample, rng: np.random.Generator
+        self, target: CheckLossPosterior, sample: Sample, rng: np.random.Generator
     ) -> QuantileFit:
-        scale = scales(sample.positions, sample.logdensities, posterior, rng)
+        scale = scales(sample.positions, sample.logdensities, target, rng)
         variables = self.linear.variables(sample.positions[:, : len(self.design.terms)])
         # A fixed scale is left out, since a constant would only confuse ArviZ's diagnostics.
-        if posterior.fixed_scale is None:
+        if target.fixed_scale is None:
             variables["sigma"] = (), scale * self.problem.units.unit
-        found = list(warnings.at_quantile(self.problem, posterior, sample, scale.mean()))
-        found += warnings.rounding(posterior, sample) if self._is_float32 else []
+        found = list(warnings.at_quantile(self.problem, target, sample, scale.mean()))
+        found += warnings.rounding(target, sample) if self._is_float32 else []
         stats = scalars(sample.stats | {"lp": sample.logdensities})
-        return QuantileFit(variables, stats, found, self.calibration(posterior, sample, scale))
+        return QuantileFit(variables, stats, found, self.calibration(target, sample, scale))
 
 
 class TobitRegression(LaplaceRegression):

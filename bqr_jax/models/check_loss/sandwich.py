@@ -35,7 +35,7 @@ class Sandwich(NamedTuple):
 
 def sandwich(
     problem: CheckLossProblem,
-    posterior: CheckLossPosterior,
+    target: CheckLossPosterior,
     positions: Float[np.ndarray, "sample d"],
     scales: Float[np.ndarray, " sample"],
 ) -> Sandwich:
@@ -43,9 +43,9 @@ def sandwich(
     size, units = len(problem.design.terms), problem.units
     covariance = np.atleast_2d(np.cov(positions.T))
     some = slice(None, None, max(1, len(positions) // _SCORE_DRAWS))
-    variance = _score_variance(problem, posterior, positions[some, :size], scales[some])
+    variance = _score_variance(problem, target, positions[some, :size], scales[some])
     # The prior counts as data whose model is right: where it rules, its own width is kept.
-    variance[:size, :size] += posterior.prior.information()
+    variance[:size, :size] += target.prior.information()
 
     half = _square_root(covariance)
     stretches, axes = np.linalg.eigh(half @ variance @ half)
@@ -55,12 +55,12 @@ def sandwich(
     posterior_root = _square_root(covariance[:size, :size])
     fitted = units.matrix @ positions[:, :size].mean(axis=0)
     widths = np.linalg.norm(units.matrix @ posterior_root, axis=1)
-    curvature = _kinks(problem, posterior.quantile, fitted, widths) / scales.mean() / units.unit**2
+    curvature = _kinks(problem, target.quantile, fitted, widths) / scales.mean() / units.unit**2
     return Sandwich(units.jacobian @ root, units.jacobian @ posterior_root, curvature)
 
 
 def _score_variance(
-    problem: CheckLossProblem, posterior: CheckLossPosterior, thetas: np.ndarray, scales: np.ndarray
+    problem: CheckLossProblem, target: CheckLossPosterior, thetas: np.ndarray, scales: np.ndarray
 ) -> np.ndarray:
     """J: outer products of the scores of rows, or of whole clusters, averaged over draws."""
     matrix, weights, clusters = (
@@ -70,11 +70,11 @@ def _score_variance(
     )
     step = max(1, _SCORES_AT_ONCE // len(matrix))
     batches = (
-        _scores(problem, posterior, thetas[start : start + step], scales[start : start + step])
+        _scores(problem, target, thetas[start : start + step], scales[start : start + step])
         for start in range(0, len(thetas), step)
     )
     # A row's score is each of its slopes times the matching one of these.
-    factors = [matrix, np.ones((len(matrix), 1))][: 1 + posterior.samples_scale]
+    factors = [matrix, np.ones((len(matrix), 1))][: 1 + target.samples_scale]
     if clusters is None:
         products = sum(np.einsum("dan,dbn->abn", x, x) for x in batches) * weights / len(thetas)
         return np.block(
@@ -96,22 +96,22 @@ def _score_variance(
 
 
 def _scores(
-    problem: CheckLossProblem, posterior: CheckLossPosterior, thetas: np.ndarray, scales: np.ndarray
+    problem: CheckLossProblem, target: CheckLossPosterior, thetas: np.ndarray, scales: np.ndarray
 ) -> Float[np.ndarray, "draw slope n"]:
     """Slopes of each row's log likelihood in its fitted value, and in log(scale) if sampled."""
     fitted, scale = thetas @ problem.units.matrix.T, scales[:, None]
     residual = problem.value - fitted
-    slopes = [(posterior.quantile - (residual < 0)) / scale]
+    slopes = [(target.quantile - (residual < 0)) / scale]
     if problem.clips:
         left, right = problem.limits
         slopes[0] *= (left < fitted) & (fitted < right)
-    if posterior.samples_scale:
-        slopes.append(check_loss(residual, posterior.quantile) / scale - 1)
+    if target.samples_scale:
+        slopes.append(check_loss(residual, target.quantile) / scale - 1)
     scores = np.stack(slopes, axis=1)
-    if posterior.censored is not None:
+    if target.censored is not None:
         is_censored = ~problem.is_observed
         for each, *draw in zip(scores, thetas, scales, strict=True):
-            smooth = np.asarray(_censored_scores(*draw, posterior.quantile, posterior.censored))
+            smooth = np.asarray(_censored_scores(*draw, target.quantile, target.censored))
             each[:, is_censored] = smooth[: len(slopes), : is_censored.sum()]
     return scores
 

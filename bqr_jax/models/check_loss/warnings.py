@@ -24,30 +24,30 @@ _BINS, _REDISTRIBUTIONS = 256, 200
 
 
 def at_quantile(
-    problem: CheckLossProblem, posterior: CheckLossPosterior, sample: Sample, scale: float
+    problem: CheckLossProblem, target: CheckLossPosterior, sample: Sample, scale: float
 ) -> Iterator[str]:
     """Each warning about the fit at this quantile, given the posterior mean of the scale."""
     thetas = sample.positions[:, : len(problem.design.terms)]
     theta = thetas.mean(axis=0)
     lower, upper = (bound - problem.units.matrix @ theta for bound in problem.bounds)
     for message in (
-        tied(problem, posterior.quantile, thetas) or _unsuited_scale(problem, posterior, theta),
+        tied(problem, target.quantile, thetas) or _unsuited_scale(problem, target, theta),
         too_few_beyond(problem, lower, upper),
-        _on_plateau(problem, posterior, sample) or undetermined(problem, thetas),
-        _overruled(problem, posterior, theta),
-        _leans_on_shape(problem, posterior, lower, upper, scale),
+        _on_plateau(problem, target, sample) or undetermined(problem, thetas),
+        _overruled(problem, target, theta),
+        _leans_on_shape(problem, target, lower, upper, scale),
     ):
         if message is not None:
-            yield f"At quantile {posterior.quantile:g}, {message}"
+            yield f"At quantile {target.quantile:g}, {message}"
 
 
-def rounding(posterior: CheckLossPosterior, sample: Sample) -> Iterator[str]:
+def rounding(target: CheckLossPosterior, sample: Sample) -> Iterator[str]:
     """Score some draws that were made in single precision again, in double."""
     some = np.linspace(0, sample.logdensities.size - 1, BATCH, dtype=int)
-    exact = score(logdensity, sample.positions[some], posterior)[0]
+    exact = score(logdensity, sample.positions[some], target)[0]
     if not (error := np.std(exact - sample.logdensities[some])) <= MOST_ROUNDING:
         yield (
-            f"At quantile {posterior.quantile:g}, float32 puts errors of {error:.2g} in the log "
+            f"At quantile {target.quantile:g}, float32 puts errors of {error:.2g} in the log "
             f"density, where {MOST_ROUNDING} is safe. Leave `precision` out."
         )
 
@@ -65,13 +65,13 @@ def too_few_beyond(problem: CheckLossProblem, lower: np.ndarray, upper: np.ndarr
 
 
 def _on_plateau(
-    problem: CheckLossProblem, posterior: CheckLossPosterior, sample: Sample
+    problem: CheckLossProblem, target: CheckLossPosterior, sample: Sample
 ) -> str | None:
     if not problem.clips:
         return None
-    loss = losses(sample.positions, sample.logdensities, posterior)
+    loss = losses(sample.positions, sample.logdensities, target)
     flat = [
-        problem.design.weights @ check_loss(problem.value - limit, posterior.quantile)
+        problem.design.weights @ check_loss(problem.value - limit, target.quantile)
         for limit in problem.limits
         if np.isfinite(limit).all()
     ]
@@ -119,22 +119,19 @@ def tied(problem: CheckLossProblem, quantile: float, thetas: np.ndarray) -> str 
 
 
 def _unsuited_scale(
-    problem: CheckLossProblem, posterior: CheckLossPosterior, theta: np.ndarray
+    problem: CheckLossProblem, target: CheckLossPosterior, theta: np.ndarray
 ) -> str | None:
     """The scale sets the posterior's width, which should be near the estimate's own error."""
-    loss, weights = problem.row_losses(theta, posterior.quantile), problem.design.weights
+    loss, weights = problem.row_losses(theta, target.quantile), problem.design.weights
     usual = np.argsort(loss)[: int(0.99 * len(loss))]
     suited = max(np.average(loss[usual], weights=weights[usual]), 1e-6)
     advice, (least, most) = f"about {suited * problem.units.unit:.3g}", _SCALE_RATIOS
-    if posterior.fixed_scale is not None and not least < posterior.fixed_scale / suited < most:
+    if target.fixed_scale is not None and not least < target.fixed_scale / suited < most:
         return (
             f"the scale is fixed at {problem.scale:g}, but the data suggest {advice}. Neither raw "
             "nor calibrated intervals can be trusted. Use that, or leave `scale` out."
         )
-    if (
-        posterior.fixed_scale is None
-        and np.average(loss, weights=weights) > _MOST_LOSS_RATIO * suited
-    ):
+    if target.fixed_scale is None and np.average(loss, weights=weights) > _MOST_LOSS_RATIO * suited:
         worst = first_row(problem.design.rows.labels, loss == loss.max())
         return (
             f"a few extreme responses, above all in {worst}, inflate the scale, which blurs and "
@@ -145,11 +142,11 @@ def _unsuited_scale(
 
 
 def _overruled(
-    problem: CheckLossProblem, posterior: CheckLossPosterior, theta: np.ndarray
+    problem: CheckLossProblem, target: CheckLossPosterior, theta: np.ndarray
 ) -> str | None:
     if not problem.has_own_prior:
         return None
-    tau = posterior.quantile
+    tau = target.quantile
     ratio = problem.mean_loss(theta, tau) / problem.mean_loss(problem.pilot(tau), tau)
     if ratio < _MOST_LOSS_RATIO:
         return None
@@ -161,7 +158,7 @@ def _overruled(
 
 def _leans_on_shape(
     problem: CheckLossProblem,
-    posterior: CheckLossPosterior,
+    target: CheckLossPosterior,
     lower: np.ndarray,
     upper: np.ndarray,
     scale: float,
@@ -171,8 +168,8 @@ def _leans_on_shape(
     It divides them by the asymmetric Laplace's shape. Turnbull's self-consistent estimate divides
     them by the other rows' residuals. The gap, against binomial noise, is the bias in errors.
     """
-    weights, tau = problem.design.weights, posterior.quantile
-    if posterior.censored is None or not ((lower < 0) & (upper > 0)).any():
+    weights, tau = problem.design.weights, target.quantile
+    if target.censored is None or not ((lower < 0) & (upper > 0)).any():
         return None
     ends = np.concatenate([lower, upper])
     edges = np.quantile(ends[np.isfinite(ends)], np.linspace(0, 1, _BINS), method="nearest")

@@ -48,6 +48,14 @@ class DensityParameters(NamedTuple):
     probabilities: Sequence[Float[Any, "k level"]]
     rates: Float[Any, "k count"]
 
+    def supports(self) -> "DensityParameters":
+        real, positive = dist.constraints.real, dist.constraints.positive
+        matrix, simplex = dist.constraints.positive_definite, dist.constraints.simplex
+        simplices = [simplex] * len(self.probabilities)
+        return DensityParameters(
+            positive, positive, real, matrix, matrix, positive, real, matrix, simplices, positive
+        )
+
 
 class DensityPrior(NamedTuple):
     """Section 2.3's priors, in units where h is zero and H the identity.
@@ -63,6 +71,9 @@ class DensityPrior(NamedTuple):
     siblings: Float[AnyArray, "level level"]
     count_shape: AnyArray
     count_rates: Float[AnyArray, "2 count"]
+
+    def by_covariate(self, levels: Float[np.ndarray, "... level"]) -> list[np.ndarray]:
+        return [levels[..., own > 0] for own in np.unique(self.siblings, axis=0)[::-1]]
 
 
 class DensityRows(NamedTuple):
@@ -81,8 +92,7 @@ class DensityRows(NamedTuple):
 
 def log_prior(at: DensityParameters, prior: DensityPrior) -> Array:
     (nu, a_v, a_s), size = prior.degrees, len(at.base_mean)
-    ends = np.cumsum([each.shape[-1] for each in at.probabilities], dtype=int)
-    dirichlets = map(dist.Dirichlet, np.split(prior.level_shapes, ends)[:-1])
+    dirichlets = map(dist.Dirichlet, prior.by_covariate(prior.level_shapes))
     factors = [
         (dist.Gamma(*prior.concentration), at.concentration),
         (dist.Exponential(), at.gaps),
@@ -131,3 +141,36 @@ def _normal_log_prob(mean: Array, sd: Array, lower: np.ndarray, upper: np.ndarra
     )
     near, far = log_ndtr(jnp.minimum(end, -start)), log_ndtr(jnp.minimum(start, -end))
     return jnp.where(is_exact, exact, near + jnp.log(-jnp.expm1(far - near)))
+
+
+def draw_prior(
+    rng: np.random.Generator, count: int, components: int, prior: DensityPrior
+) -> DensityParameters:
+    (nu, a_v, a_s), size, each = prior.degrees, len(prior.variances), (count, components)
+    identity, (shapes, rates) = np.tile(np.eye(size), (count, 1, 1)), prior.count_rates
+    mean = rng.normal(size=(count, size))
+    precision = _wishart(rng, a_v, identity / (a_v - size - 1))
+    scale = _wishart(rng, a_s, identity * prior.variances * (nu - size - 1) / a_s)
+    psi = rng.gamma(shapes, 1 / rates, (count, len(rates)))
+    roots = np.linalg.cholesky(np.linalg.inv(precision))
+    return DensityParameters(
+        rng.gamma(prior.concentration[0], 1 / prior.concentration[1], count),
+        rng.exponential(size=(count, components - 1)),
+        mean,
+        precision,
+        scale,
+        psi,
+        mean[:, None] + rng.normal(size=(*each, size)) @ roots.mT,
+        _wishart(rng, nu, np.linalg.inv(scale)[:, None].repeat(components, axis=1)),
+        [rng.dirichlet(a, each) + 1e-300 for a in prior.by_covariate(prior.level_shapes)],
+        (rng.gamma(prior.count_shape, size=(*each, len(rates))) + 1e-300) / psi[:, None],
+    )
+
+
+def _wishart(rng: np.random.Generator, degrees: float, scale: np.ndarray) -> np.ndarray:
+    """By Bartlett's decomposition."""
+    size = scale.shape[-1]
+    diagonal = np.sqrt(rng.chisquare(degrees - np.arange(size), scale.shape[:-1]))
+    bartlett = np.tril(rng.normal(size=scale.shape), -1) + diagonal[..., None] * np.eye(size)
+    factor = np.linalg.cholesky(scale) @ bartlett
+    return factor @ factor.mT

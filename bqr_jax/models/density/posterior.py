@@ -13,6 +13,8 @@ from jaxtyping import Array, Float
 
 from bqr_jax.kernels.conjugate import apply
 from bqr_jax.kernels.stick_breaking import StickBreakingState
+from bqr_jax.models.density.model import DensityParameters
+from bqr_jax.models.dirichlet import stick_weights
 from bqr_jax.sampling.runtime import AnyArray
 
 
@@ -42,6 +44,15 @@ class MixingDistribution(NamedTuple):
     atoms: Atoms
     base: Base
     occupied: AnyArray
+
+    @classmethod
+    def of(cls, at: DensityParameters) -> "MixingDistribution":
+        """From draws of the parameters as `model.py` holds them."""
+        sticks = StickBreakingState(stick_weights(at.gaps, at.concentration), at.concentration)
+        chances = np.concatenate([at.rates[..., :0], *at.probabilities], axis=-1)
+        logs = np.linalg.slogdet(at.precisions)[1], np.log(chances), np.log(at.rates)
+        base = Base(at.base_mean, at.base_precision, at.base_scale, at.base_rates)
+        return cls(sticks, Atoms(at.means, at.precisions, *logs), base, np.empty(0))
 
 
 class Block(NamedTuple):

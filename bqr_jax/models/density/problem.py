@@ -17,13 +17,7 @@ from bqr_jax.models.density.evaluation import alike
 from bqr_jax.models.density.kernel import Kernel
 from bqr_jax.models.density.model import DensityPrior, DensityRows
 from bqr_jax.models.density.options import DEGREES, Density
-from bqr_jax.models.density.posterior import (
-    Atoms,
-    Base,
-    Block,
-    MixingDistribution,
-    features,
-)
+from bqr_jax.models.density.posterior import Atoms, Base, Block, MixingDistribution, features
 from bqr_jax.models.density.sweep import DensityPosterior, DensityState
 from bqr_jax.sampling import devices
 from bqr_jax.sampling.runtime import pad
@@ -62,9 +56,7 @@ class DensityProblem:
             complete, blocks[1], np.flatnonzero(is_partial.any(axis=1)), self.prior
         )
 
-    def start(
-        self, posterior: DensityPosterior, count: int, rng: np.random.Generator
-    ) -> DensityState:
+    def start(self, target: DensityPosterior, count: int, rng: np.random.Generator) -> DensityState:
         """Many small components, at rows of the chain's own choice. Spare ones soon empty."""
         size, prior = len(self.sd), self.prior
         filled = np.where(np.isnan(self.values), self._means[:, None], self.values)
@@ -81,9 +73,9 @@ class DensityProblem:
             Base(np.zeros(size), np.eye(size), np.diag(variances), count_rates),
             np.int64(count),
         )
-        if posterior.partial is None:
+        if target.partial is None:
             return DensityState(mixture, None)
-        return DensityState(mixture, np.clip(0, posterior.partial.lower, posterior.partial.upper))
+        return DensityState(mixture, np.clip(0, target.partial.lower, target.partial.upper))
 
     def variables(self, mixture: MixingDistribution) -> Variables:
         """Draws along one axis, in the user's units."""
@@ -105,6 +97,27 @@ class DensityProblem:
             "rates": (("component", "count"), np.exp(atoms.log_rates)),
         }
         return {name: each for name, each in variables.items() if np.size(each[1])}
+
+    def prior_words(self) -> str:
+        kernel, prior = self.kernel, self.prior
+        sds = self.centre, self.sd, self.sd * np.sqrt(prior.variances)
+        normal = ", ".join(
+            f"{name} (centre {centre:.4g}, sd {sd:.4g}, component sd {within:.4g})"
+            for name, centre, sd, within in zip(kernel.normal, *sds, strict=True)
+        )
+        words = [f"normal: {normal}, with degrees of freedom {_numbers(prior.degrees)}"]
+        for name, shapes in zip(kernel.levels, prior.by_covariate(prior.level_shapes), strict=True):
+            words.append(f"{name}: {kernel.kinds[name]}, from Dirichlet({_numbers(shapes)})")
+        for name, rate in zip(kernel.counts, prior.count_rates.T, strict=True):
+            words.append(
+                f"{name}: poisson, from Gamma({prior.count_shape:.4g}, rate) with the rate from "
+                f"Gamma({_numbers(rate)})"
+            )
+        words.append(
+            f"concentration: Gamma({_numbers(prior.concentration)}), truncated at "
+            f"{self.options.components} components."
+        )
+        return ". ".join(words)
 
     def rows(self) -> Iterator[tuple[DensityRows, np.ndarray]]:
         """The rows as `model.py` takes them, grouped by what they lack, with their weights."""
@@ -217,3 +230,7 @@ class DensityProblem:
             response = Response(*(bound[is_whole] for bound in self.design.response))
             terms = ["Intercept", *self.kernel.normal[:-1]]
             checks.check_terms(matrix, terms, response, self.kernel.response)
+
+
+def _numbers(values: np.ndarray) -> str:
+    return ", ".join(f"{value:.4g}" for value in values)

@@ -5,9 +5,10 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from bqr_jax.data.covariates import CovariateDesign
 from bqr_jax.data.design import Rows
@@ -16,16 +17,17 @@ from bqr_jax.models import datasets, dirichlet
 from bqr_jax.models.all_quantiles import AllQuantilesModel
 from bqr_jax.models.base import Draws
 from bqr_jax.models.datasets import Groups, values_of
-from bqr_jax.models.density import marginal, prior, sampler, warnings
+from bqr_jax.models.density import model, sampler, warnings
 from bqr_jax.models.density.evaluation import DensityResponse
 from bqr_jax.models.density.kernel import Kernel
+from bqr_jax.models.density.model import DensityParameters
 from bqr_jax.models.density.options import Density
 from bqr_jax.models.density.posterior import MixingDistribution
 from bqr_jax.models.density.problem import DensityProblem
 from bqr_jax.models.density.region import Neighbours, typical_points
 from bqr_jax.models.protocols import Advice, ModelsCovariates, Reach
 from bqr_jax.models.response import PerDrawAndRow
-from bqr_jax.models.unconstrained import Unconstrained
+from bqr_jax.models.unconstrained import Unconstrained, Unknown, unconstrain
 from bqr_jax.sampling import driver
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.terms.base import Variables
@@ -55,7 +57,7 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
 
     @property
     def priors(self) -> str:
-        return prior.in_words(self.problem)
+        return self.problem.prior_words()
 
     @property
     def has_proper_prior(self) -> bool:
@@ -80,12 +82,21 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
         )
 
     def log_density(self, quantile: float) -> Unconstrained:
-        warnings.check_outliers(self.problem)
+        warnings.check_outliers(problem := self.problem)
+        size, sets, rng = self.options.components, list(problem.rows()), np.random.default_rng(0)
+        (_, alpha), atoms, base, _ = problem.start(problem.posterior(), size, rng).mixture
+        chances = problem.prior.by_covariate(np.exp(atoms.log_probabilities))
+        own = atoms.mean, atoms.precision, chances, np.exp(atoms.log_rates)
+        start = DensityParameters(alpha, np.full(size - 1, 0.7), *base, *own)
 
-        def to_variables(mixtures: MixingDistribution) -> Variables:
-            return self.with_quantile(self._variables(mixtures), quantile)
+        def log_joint(at: DensityParameters) -> Array:
+            totals = (model.log_likelihood(at, rows) @ weights for rows, weights in sets)
+            return sum(totals, model.log_prior(at, problem.prior))
 
-        return marginal.log_density(self.problem, self.options.components, to_variables)
+        def to_variables(at: DensityParameters) -> Variables:
+            return self.with_quantile(self._variables(MixingDistribution.of(at)), quantile)
+
+        return unconstrain(log_joint, jax.tree.map(Unknown, start, start.supports()), to_variables)
 
     def draw_posterior(self, chains: Chains) -> tuple[Variables, dict[str, np.ndarray]]:
         warnings.check_outliers(self.problem)
@@ -96,7 +107,8 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> Variables:
         self._check_size(count)
-        return self._variables(prior.draw(self.problem.prior, self.options.components, count, rng))
+        drawn = model.draw_prior(rng, count, self.options.components, self.problem.prior)
+        return self._variables(MixingDistribution.of(drawn))
 
     def whole(self, variables: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
         return variables

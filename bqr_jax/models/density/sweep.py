@@ -36,23 +36,23 @@ class DensityState(NamedTuple):
 
 
 def sweep(
-    rng_key: PRNGKeyArray, state: DensityState, posterior: DensityPosterior
+    rng_key: PRNGKeyArray, state: DensityState, target: DensityPosterior
 ) -> tuple[DensityState, MixingDistribution]:
     """A step for `Chains.run`, which records the mixture."""
     row_key, stick_key, base_key, atom_key = jax.random.split(rng_key, 4)
     sticks, atoms, base, _ = state.mixture
-    totals, imputed = _allocate(row_key, state, posterior)
+    totals, imputed = _allocate(row_key, state, target)
     counts, reweigh = totals[:, 0], stick_breaking.build_kernel()
-    sticks, info = reweigh(stick_key, sticks, counts, *posterior.prior.concentration)
-    base = _draw_base(base_key, atoms, counts > 0, base, posterior.prior)
+    sticks, info = reweigh(stick_key, sticks, counts, *target.prior.concentration)
+    base = _draw_base(base_key, atoms, counts > 0, base, target.prior)
     statistics = Statistics.of(totals[info.order], atoms)
-    atoms = _draw_atoms(atom_key, statistics, atoms.mean[info.order], base, posterior.prior)
+    atoms = _draw_atoms(atom_key, statistics, atoms.mean[info.order], base, target.prior)
     mixture = MixingDistribution(sticks, atoms, base, (counts > 0).sum())
     return DensityState(mixture, imputed), mixture
 
 
 def _allocate(
-    rng_key: PRNGKeyArray, state: DensityState, posterior: DensityPosterior
+    rng_key: PRNGKeyArray, state: DensityState, target: DensityPosterior
 ) -> tuple[Float[Array, "k feature"], Array | None]:
     """Draw each row's component and then its hidden values, and add up the features."""
     atoms, (complete_key, partial_key) = state.mixture.atoms, jax.random.split(rng_key)
@@ -71,17 +71,17 @@ def _allocate(
     def add_partial(totals: Array, step: tuple[Array, Array, Block]) -> tuple[Array, Array]:
         uniforms, values, block = step
         labels = draw_labels(uniforms[0], features(values, block))
-        values = _impute(uniforms[1:], values, block, posterior.hidden, atoms, labels)
+        values = _impute(uniforms[1:], values, block, target.hidden, atoms, labels)
         return totals + total(labels, features(values, block)), values
 
     totals, imputed = jnp.zeros_like(slopes), state.imputed
-    if posterior.complete is not None:
-        uniforms = jax.random.uniform(complete_key, posterior.complete.shape[::2])
-        totals, _ = jax.lax.scan(add_complete, totals, (uniforms, posterior.complete))
-    if posterior.partial is not None and imputed is not None:
-        shape = len(imputed), 1 + len(posterior.hidden), imputed.shape[-1]
+    if target.complete is not None:
+        uniforms = jax.random.uniform(complete_key, target.complete.shape[::2])
+        totals, _ = jax.lax.scan(add_complete, totals, (uniforms, target.complete))
+    if target.partial is not None and imputed is not None:
+        shape = len(imputed), 1 + len(target.hidden), imputed.shape[-1]
         uniforms = jax.random.uniform(partial_key, shape, minval=2.0**-53)
-        totals, imputed = jax.lax.scan(add_partial, totals, (uniforms, imputed, posterior.partial))
+        totals, imputed = jax.lax.scan(add_partial, totals, (uniforms, imputed, target.partial))
     return totals, imputed
 
 

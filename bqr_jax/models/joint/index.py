@@ -20,7 +20,7 @@ from bqr_jax.models.joint.posterior import (
     log_moments,
     split,
 )
-from bqr_jax.models.joint.regression import SLACK, Family, JointRegression, draw_gamma, in_words
+from bqr_jax.models.joint.regression import SLACK, Family, JointRegression, in_words
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.terms.base import Variables
 
@@ -41,29 +41,29 @@ class IndexPosition(NamedTuple):
     hyperparameters: Any
 
 
-def sizes(posterior: JointPosterior) -> IndexPosition:
-    covariates = posterior.geometry.region.sweeps.shape[1]
+def sizes(target: JointPosterior) -> IndexPosition:
+    covariates = target.geometry.region.sweeps.shape[1]
     return IndexPosition(
-        plane=0 if posterior.location is None else covariates + 1,
-        scales=0 if posterior.variance is None else 2,
+        plane=0 if target.prior.location is None else covariates + 1,
+        scales=0 if target.prior.variance is None else 2,
         direction=covariates if covariates > 1 else 0,
-        knots=2 * len(posterior.geometry.grid.knots),
+        knots=2 * len(target.geometry.grid.knots),
         hyperparameters=3,
     )
 
 
-def unpack(position: Array, posterior: JointPosterior) -> tuple[IndexParameters, Curves, Array]:
+def unpack(position: Array, target: JointPosterior) -> tuple[IndexParameters, Curves, Array]:
     """The parameters and curves at a position, and its log prior density up to a constant."""
-    geometry, free = posterior.geometry, split(position, sizes(posterior))
+    geometry, free = target.geometry, split(position, sizes(target))
     log_precision, log_roughness, logit = free.hyperparameters
-    log_prior = log_beta(logit, posterior.hyperpriors[2])
-    log_prior += log_gamma(free.hyperparameters[:2], posterior.hyperpriors[:2].T)
+    log_prior = log_beta(logit, target.prior.hyperpriors[2])
+    log_prior += log_gamma(free.hyperparameters[:2], target.prior.hyperpriors[:2].T)
 
     amplitude, roughness = jnp.exp(-log_precision / 2), jnp.exp(log_roughness)
     amplitudes = amplitude * jnp.sqrt((1 + np.array([1, -1]) * nn.sigmoid(logit)) / 2)
     root = process.knot_root(roughness, geometry.grid.knots)
     innovations, log_density = process.uncentre(
-        free.knots.reshape(2, -1), root, amplitudes, posterior.information
+        free.knots.reshape(2, -1), root, amplitudes, target.information
     )
     log_prior += log_density
     innovations = _TO_CURVES @ (amplitudes[:, None] * innovations)
@@ -78,20 +78,16 @@ def unpack(position: Array, posterior: JointPosterior) -> tuple[IndexParameters,
     loadings = model.index_loadings(index, geometry.region)
 
     scales = jnp.ones(2)
-    if posterior.variance is not None:
+    if target.prior.variance is not None:
         # The free pair is the log scale at the average row, and half the log ratio of the ends'.
         ends = jnp.exp(np.array([-1, 1]) * free.scales[1])
-        scales = (
-            jnp.exp(free.scales[0]) * ends / (ends @ loadings[:, 0] * posterior.gauge @ at_levels)
-        )
-        log_prior += log_gamma(2 * jnp.log(scales), posterior.variance)
+        scales = jnp.exp(free.scales[0]) * ends / (ends @ loadings[:, 0] * target.gauge @ at_levels)
+        log_prior += log_gamma(2 * jnp.log(scales), target.prior.variance)
 
     location = jnp.zeros(len(index) + 1)
-    if posterior.location is not None:
-        location = (
-            free.plane - (scales * (geometry.shift + posterior.middle @ at_levels)) @ loadings
-        )
-        log_prior += posterior.location.log_prob(location)
+    if target.prior.location is not None:
+        location = free.plane - (scales * (geometry.shift + target.middle @ at_levels)) @ loadings
+        log_prior += target.prior.location.log_prob(location)
 
     parameters = IndexParameters(
         location, scales, index, innovations @ root.T, amplitude, roughness, nn.sigmoid(logit)
@@ -106,7 +102,7 @@ class IndexRegression(JointRegression):
         "Every quantile is a linear function of the terms, and all are fitted together so that "
         "they do not cross. The slopes change along one direction (Tokdar and Kadane)."
     )
-    family = Family(unpack, model.index_curves)
+    family = Family(unpack, model.index_curves, model.draw_index)
     is_scale_central = False
 
     @property
@@ -130,41 +126,19 @@ class IndexRegression(JointRegression):
         width = np.ptp(self.problem.covariates.matrix[:, 1:] @ self._direction)
         return self.problem.posterior(priors, np.array([1, 4 / width**2 if width else 0]))
 
-    def guess(self, posterior: JointPosterior) -> Gaussian:
+    def guess(self, target: JointPosterior) -> Gaussian:
         problem, error = self.problem, self.design.weights.sum() ** -0.5
-        plane, log_scale = problem.start(posterior)
+        plane, log_scale = problem.start(target)
         sign = np.sign(problem.pilot.spread[1:] @ self._direction)
         tilt = sign * np.log(problem.ends[1] / problem.ends[0]) / 2
         hyperparameters, hyperwidths = log_moments(
-            posterior.hyperpriors, is_beta=np.array([0, 0, 1])
+            target.prior.hyperpriors, is_beta=np.array([0, 0, 1])
         )
         means = IndexPosition(plane, [log_scale, tilt], self._direction, 0, hyperparameters)
         widths = IndexPosition(
             error * problem.error_size, [error, 3 * error], min(0.2, 5 * error), 0.7, hyperwidths
         )
-        return diagonal(means, widths, sizes(posterior))
-
-    def draw_parameters(self, rng: np.random.Generator, count: int) -> IndexParameters:
-        options, covariates = self.options, len(self.design.terms) - 1
-        amplitude = draw_gamma(options.precision, rng, count) ** -0.5
-        roughness = draw_gamma(options.roughness, rng, count)
-        rho = rng.beta(options.correlation.a, options.correlation.b, count)
-        first, other = process.draw_knots(np.tile(roughness, (2, 1)), options.knots, rng)
-        second = rho[:, None] * first + np.sqrt(1 - rho**2)[:, None] * other
-        direction = rng.normal(size=(count, covariates))
-        direction = abs(direction) if covariates == 1 else direction
-        scales = np.ones((count, 2))
-        return IndexParameters(
-            self.problem.draw_locations(rng, count),
-            draw_gamma(options.variance, rng, (count, 2)) ** 0.5
-            if self.problem.has_scales
-            else scales,
-            direction / np.linalg.norm(direction, axis=1, keepdims=True),
-            amplitude[:, None, None] * np.stack([first, second], axis=1),
-            amplitude,
-            roughness,
-            rho,
-        )
+        return diagonal(means, widths, sizes(target))
 
     def to_variables(self, parameters: IndexParameters) -> Variables:
         # Reversing the index and swapping the curves is the same model, so one of the two is kept.

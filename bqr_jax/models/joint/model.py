@@ -34,6 +34,7 @@ The log density is continuous, and smooth except at slight kinks where the curve
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import nn
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
@@ -128,22 +129,47 @@ class LocationPrior(NamedTuple):
         return -jnp.where(self.is_cauchy, jnp.log1p(squares), squares / 2).sum()
 
 
+class JointPrior(NamedTuple):
+    """The priors of the plane, of sigma^2 and of the processes, as pairs of numbers.
+
+    One is None where the base fixes its parameter. Gamma(0, 0) stands for the reference prior.
+    """
+
+    location: LocationPrior | None
+    variance: Float[Any, " 2"] | None
+    hyperpriors: Float[Any, "3 2"]
+
+    def log_prob(self, location: Array, scales: Array) -> Array:
+        total = jnp.zeros(()) if self.location is None else self.location.log_prob(location)
+        if self.variance is None:
+            return total
+        if not self.variance.any():
+            return total - jnp.log(scales**2).sum()
+        return total + dist.Gamma(*self.variance).log_prob(scales**2).sum()
+
+    def sample(self, rng: np.random.Generator, terms: int, shape: tuple[int, ...]) -> tuple:
+        """Planes, and scales of this shape, whose first axis is the draws."""
+        location = np.zeros((shape[0], terms))
+        if self.location is not None:
+            centre, whitener, is_cauchy = self.location
+            draw = rng.standard_cauchy if is_cauchy else rng.standard_normal
+            location = centre + np.linalg.solve(whitener, draw((terms, shape[0]))).T
+        squares = np.ones(shape) if self.variance is None else _gamma(rng, self.variance, shape)
+        return location, squares**0.5
+
+
 def index_log_prior(
-    parameters: IndexParameters,
-    knots: Float[Array, " knot"],
-    location: LocationPrior | None,
-    variance: Float[Any, " 2"] | None,
-    hyperpriors: Float[Any, "3 2"],
+    parameters: IndexParameters, knots: Float[Array, " knot"], prior: JointPrior
 ) -> Array:
     """Up to a constant, as a density of the quantities that the priors are stated on.
 
     The index's direction is uniform, and so adds nothing.
     """
-    (precision, roughness, correlation), rho = hyperpriors, parameters.correlation
+    (precision, roughness, correlation), rho = prior.hyperpriors, parameters.correlation
     across = jnp.linalg.cholesky(jnp.array([[1, rho], [rho, 1]]))
     root = parameters.amplitude * jnp.kron(across, process.knot_root(parameters.roughness, knots))
     return (
-        _location_scale_log_prior(parameters, location, variance)
+        prior.log_prob(parameters.location, parameters.scales)
         + dist.Gamma(*precision).log_prob(parameters.amplitude**-2)
         + dist.Gamma(*roughness).log_prob(parameters.roughness)
         + dist.Beta(*correlation).log_prob(rho)
@@ -152,32 +178,18 @@ def index_log_prior(
 
 
 def planes_log_prior(
-    parameters: PlaneParameters,
-    knots: Float[Array, " knot"],
-    location: LocationPrior | None,
-    variance: Float[Any, " 2"],
-    hyperpriors: Float[Any, "3 2"],
+    parameters: PlaneParameters, knots: Float[Array, " knot"], prior: JointPrior
 ) -> Array:
     """Up to a constant, as a density of the quantities that the priors are stated on."""
-    (intercept, slopes, proximity), precisions = hyperpriors, parameters.amplitude**-2
+    (intercept, slopes, proximity), precisions = prior.hyperpriors, parameters.amplitude**-2
     roots = parameters.amplitude[:, None, None] * process.knot_root(parameters.roughness, knots)
     return (
-        _location_scale_log_prior(parameters, location, variance)
+        prior.log_prob(parameters.location, parameters.scales)
         + dist.Gamma(*intercept).log_prob(precisions[0])
         + dist.Gamma(*slopes).log_prob(precisions[1:]).sum()
         + dist.Beta(*proximity).log_prob(jnp.exp(-parameters.roughness * LAG**2)).sum()
         + dist.MultivariateNormal(scale_tril=roots).log_prob(parameters.knots).sum()
     )
-
-
-def _location_scale_log_prior(parameters: Any, location: Any, variance: Any) -> Array:
-    """A prior is None where the base fixes its parameter. Gamma(0, 0) is the reference prior."""
-    total = jnp.zeros(()) if location is None else location.log_prob(parameters.location)
-    if variance is None:
-        return total
-    squares = parameters.scales**2
-    each = dist.Gamma(*variance).log_prob(squares) if variance.any() else -jnp.log(squares)
-    return total + each.sum()
 
 
 def log_likelihood(fitted: Curves, base: Base, block: JointRows) -> Float[Array, " n"]:
@@ -247,3 +259,42 @@ def plane_shapes(weights: Array, roughness: Array, geometry: Geometry) -> Spline
 def assemble_planes(location: Array, scale: Array, shapes: Spline, geometry: Geometry) -> Curves:
     spline = Spline(shapes.nodes, scale * shapes.values, scale * shapes.slopes)
     return Curves(location.at[0].add(scale * geometry.shift), None, spline)
+
+
+def draw_index(
+    rng: np.random.Generator, count: int, terms: int, knots: np.ndarray, prior: JointPrior
+) -> IndexParameters:
+    """Draws from the prior of `joint`."""
+    precision, roughness = (_gamma(rng, each, (count,)) for each in prior.hyperpriors[:2])
+    rho = rng.beta(prior.hyperpriors[2, 0], prior.hyperpriors[2, 1], count)
+    first, other = _draw_knots(rng, np.tile(roughness, (2, 1)), knots)
+    second = rho[:, None] * first + np.sqrt(1 - rho**2)[:, None] * other
+    paths = np.stack([first, second], axis=1) / precision[:, None, None] ** 0.5
+    index = rng.normal(size=(count, terms - 1))
+    index = (abs(index) if terms == 2 else index) / np.linalg.norm(index, axis=1, keepdims=True)
+    location, scales = prior.sample(rng, terms, (count, 2))
+    return IndexParameters(location, scales, index, paths, precision**-0.5, roughness, rho)
+
+
+def draw_planes(
+    rng: np.random.Generator, count: int, terms: int, knots: np.ndarray, prior: JointPrior
+) -> PlaneParameters:
+    """Draws from the prior of `joint_planes`."""
+    intercept, slopes, proximity = prior.hyperpriors
+    precisions = _gamma(rng, intercept, (count, 1)), _gamma(rng, slopes, (count, terms - 1))
+    amplitude = np.hstack(precisions) ** -0.5
+    roughness = -np.log(rng.beta(proximity[0], proximity[1], (count, terms))) / LAG**2
+    paths = amplitude[..., None] * _draw_knots(rng, roughness, knots)
+    location, scale = prior.sample(rng, terms, (count,))
+    return PlaneParameters(location, scale, paths, amplitude, roughness)
+
+
+def _gamma(rng: np.random.Generator, prior: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.maximum(rng.gamma(prior[0], 1 / prior[1], shape), np.finfo(float).tiny)
+
+
+def _draw_knots(rng: np.random.Generator, roughness: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """A process of amplitude 1, for each roughness."""
+    matrix = np.exp(-roughness[..., None, None] * (knots[:, None] - knots) ** 2)
+    root = np.linalg.cholesky(matrix + process.JITTER * np.eye(len(knots)))
+    return (root @ rng.normal(size=(*roughness.shape, len(knots), 1)))[..., 0]

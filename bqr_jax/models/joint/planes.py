@@ -20,7 +20,7 @@ from bqr_jax.models.joint.posterior import (
     log_moments,
     split,
 )
-from bqr_jax.models.joint.regression import SLACK, Family, JointRegression, draw_gamma, in_words
+from bqr_jax.models.joint.regression import SLACK, Family, JointRegression, in_words
 from bqr_jax.priors import Gamma
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.terms.base import Variables
@@ -35,34 +35,34 @@ class PlanePosition(NamedTuple):
     hyperparameters: Any
 
 
-def sizes(posterior: JointPosterior) -> PlanePosition:
-    terms, knots, _ = posterior.information.shape
-    return PlanePosition(0 if posterior.location is None else terms, 1, terms * knots, 2 * terms)
+def sizes(target: JointPosterior) -> PlanePosition:
+    terms, knots, _ = target.information.shape
+    return PlanePosition(0 if target.prior.location is None else terms, 1, terms * knots, 2 * terms)
 
 
-def unpack(position: Array, posterior: JointPosterior) -> tuple[PlaneParameters, Curves, Array]:
+def unpack(position: Array, target: JointPosterior) -> tuple[PlaneParameters, Curves, Array]:
     """The parameters and curves at a position, and its log prior density up to a constant."""
-    geometry, free = posterior.geometry, split(position, sizes(posterior))
+    geometry, free = target.geometry, split(position, sizes(target))
     log_precision, logit = free.hyperparameters.reshape(2, -1)
-    log_prior = log_gamma(log_precision[0], posterior.hyperpriors[0])
-    log_prior += log_gamma(log_precision[1:], posterior.hyperpriors[1])
-    log_prior += log_beta(logit, posterior.hyperpriors[2])
+    log_prior = log_gamma(log_precision[0], target.prior.hyperpriors[0])
+    log_prior += log_gamma(log_precision[1:], target.prior.hyperpriors[1])
+    log_prior += log_beta(logit, target.prior.hyperpriors[2])
 
     amplitude, roughness = jnp.exp(-log_precision / 2), nn.softplus(-logit) / LAG**2
     root = process.knot_root(roughness, geometry.grid.knots)
     innovations, log_density = process.uncentre(
-        free.knots.reshape(len(root), -1), root, amplitude, posterior.information
+        free.knots.reshape(len(root), -1), root, amplitude, target.information
     )
     log_prior += log_density
     innovations *= amplitude[:, None]
     shapes = model.plane_shapes(process.kernel_weights(root, innovations), roughness, geometry)
 
-    scale = jnp.exp(free.scales[0]) / (posterior.gauge @ shapes.values[:, 0])
-    log_prior += log_gamma(2 * jnp.log(scale), posterior.variance)
+    scale = jnp.exp(free.scales[0]) / (target.gauge @ shapes.values[:, 0])
+    log_prior += log_gamma(2 * jnp.log(scale), target.prior.variance)
     location = jnp.zeros(len(root))
-    if posterior.location is not None:
-        location = free.plane - scale * (posterior.middle @ shapes.values).at[0].add(geometry.shift)
-        log_prior += posterior.location.log_prob(location)
+    if target.prior.location is not None:
+        location = free.plane - scale * (target.middle @ shapes.values).at[0].add(geometry.shift)
+        log_prior += target.prior.location.log_prob(location)
 
     knots = jnp.einsum("jkl,jl->jk", root, innovations)
     parameters = PlaneParameters(location, scale, knots, amplitude, roughness)
@@ -76,7 +76,7 @@ class PlaneRegression(JointRegression):
         "Every quantile is a linear function of the terms, and all are fitted together so that "
         "they do not cross. Each slope changes freely with the quantile (Yang and Tokdar)."
     )
-    family = Family(unpack, model.plane_curves)
+    family = Family(unpack, model.plane_curves, model.draw_planes)
     is_scale_central = True
     # Where planes all but touch at a row on the region's edge, the posterior has narrow spikes.
     caution = 0.15
@@ -103,34 +103,16 @@ class PlaneRegression(JointRegression):
         shares = np.r_[1, np.full(len(widths), 4 / widths.mean() ** 2 if len(widths) else 0)]
         return self.problem.posterior((*self._precisions, self.options.proximity), shares)
 
-    def guess(self, posterior: JointPosterior) -> Gaussian:
+    def guess(self, target: JointPosterior) -> Gaussian:
         error, terms = self.design.weights.sum() ** -0.5, len(self.design.terms)
         copies = [1, terms - 1, terms]
         hyperparameters, hyperwidths = (
             np.repeat(each, copies)
-            for each in log_moments(posterior.hyperpriors, np.array([0, 0, 1]))
+            for each in log_moments(target.prior.hyperpriors, np.array([0, 0, 1]))
         )
-        means = PlanePosition(*self.problem.start(posterior), 0, hyperparameters)
+        means = PlanePosition(*self.problem.start(target), 0, hyperparameters)
         widths = PlanePosition(error * self.problem.error_size, error, 0.7, hyperwidths)
-        return diagonal(means, widths, sizes(posterior))
-
-    def draw_parameters(self, rng: np.random.Generator, count: int) -> PlaneParameters:
-        options, terms = self.options, len(self.design.terms)
-        intercept, slopes = self._precisions
-        precisions = [
-            draw_gamma(intercept, rng, count),
-            draw_gamma(slopes, rng, (count, terms - 1)),
-        ]
-        amplitude = np.column_stack(precisions) ** -0.5
-        proximity = rng.beta(options.proximity.a, options.proximity.b, (count, terms))
-        roughness = -np.log(proximity) / LAG**2
-        return PlaneParameters(
-            self.problem.draw_locations(rng, count),
-            draw_gamma(options.variance, rng, count) ** 0.5,
-            amplitude[..., None] * process.draw_knots(roughness, options.knots, rng),
-            amplitude,
-            roughness,
-        )
+        return diagonal(means, widths, sizes(target))
 
     def to_variables(self, parameters: PlaneParameters) -> Variables:
         variables: Variables = {}

@@ -13,7 +13,7 @@ from jax import nn
 from jaxtyping import Array, Float
 
 from bqr_jax.models.joint import model
-from bqr_jax.models.joint.model import Curves, Geometry, JointRows, LocationPrior
+from bqr_jax.models.joint.model import Curves, Geometry, JointPrior, JointRows
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.runtime import AnyArray
 
@@ -21,7 +21,7 @@ Parts = TypeVar("Parts", bound=tuple)
 
 
 class JointPosterior(NamedTuple):
-    """The data and priors. A prior that is None belongs to a parameter that the base fixes.
+    """The data and priors.
 
     The sampler moves the plane and the scale that `middle` and `gauge` measure, as weights on a
     curve's nodes. The data fix those whatever the process does, unlike the paper's mu and sigma.
@@ -29,17 +29,15 @@ class JointPosterior(NamedTuple):
 
     geometry: Geometry
     blocks: tuple[JointRows, ...]
-    location: LocationPrior | None
-    variance: Float[AnyArray, " 2"] | None
-    hyperpriors: Float[AnyArray, "k 2"]
+    prior: JointPrior
     information: Float[AnyArray, "curve knot knot"]
     middle: Float[AnyArray, " node"]
     gauge: Float[AnyArray, " node"]
 
 
-def log_likelihood(fitted: Curves, posterior: JointPosterior) -> Array:
-    base = posterior.geometry.base
-    totals = [model.log_likelihood(fitted, base, rows) @ rows.weights for rows in posterior.blocks]
+def log_likelihood(fitted: Curves, target: JointPosterior) -> Array:
+    base = target.geometry.base
+    totals = [model.log_likelihood(fitted, base, rows) @ rows.weights for rows in target.blocks]
     return sum(totals[1:], totals[0])
 
 

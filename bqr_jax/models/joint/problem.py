@@ -13,7 +13,7 @@ from bqr_jax.data.response import Response
 from bqr_jax.data.table import first_row
 from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.joint import bases
-from bqr_jax.models.joint.model import Geometry, JointRows, LocationPrior
+from bqr_jax.models.joint.model import Geometry, JointPrior, JointRows, LocationPrior
 from bqr_jax.models.joint.options import (
     NAMED_BASES,
     BaseOptions,
@@ -141,23 +141,23 @@ class JointProblem:
         middle = np.maximum(0.45**2 - (levels - 0.5) ** 2, 0) * np.gradient(levels)
         gauge = middle if self.is_pinned else middle * (levels - 0.5)
         gamma = (variance.shape, variance.rate) if isinstance(variance, Gamma) else (0.0, 0.0)
+        location = None if self.is_pinned else self.location_prior
+        processes = np.array([astuple(prior) for prior in hyperpriors])
         return JointPosterior(
             self.geometry,
             self._blocks(),
-            None if self.is_pinned else self.location_prior,
-            np.array(gamma) if self.has_scales else None,
-            np.array([astuple(prior) for prior in hyperpriors]),
+            JointPrior(location, np.array(gamma) if self.has_scales else None, processes),
             self.design.weights.sum() * shares[:, None, None] * _information(grid),
             middle / middle.sum(),
             gauge / np.abs(gauge).sum(),
         )
 
-    def start(self, posterior: JointPosterior) -> tuple[np.ndarray, float]:
+    def start(self, target: JointPosterior) -> tuple[np.ndarray, float]:
         """The pilot's values of the plane and the log scale that the sampler moves."""
         sample = self.pilot.values if self.is_pinned else self.pilot.errors
         heights = np.quantile(sample, self.geometry.grid.levels[1:-1]) / self.unit
-        plane = self.pilot.plane / self.unit + posterior.middle @ heights * self.pilot.spread
-        return plane, np.log(max(posterior.gauge @ heights, 1e-3 * self.error_size))
+        plane = self.pilot.plane / self.unit + target.middle @ heights * self.pilot.spread
+        return plane, np.log(max(target.gauge @ heights, 1e-3 * self.error_size))
 
     @property
     def error_size(self) -> float:
@@ -168,13 +168,6 @@ class JointProblem:
         if gamma is None:
             return np.zeros((count, len(self.design.terms)))
         return gamma @ self.covariates.from_user.T / self.unit
-
-    def draw_locations(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        if self.is_pinned:
-            return self.to_locations(None, count)
-        centre, whitener, is_cauchy = self.location_prior
-        draw = rng.standard_cauchy if is_cauchy else rng.standard_normal
-        return centre + np.linalg.solve(whitener, draw((len(centre), count))).T
 
     @property
     def location_words(self) -> str:

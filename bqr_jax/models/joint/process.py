@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from bqr_jax.sampling.runtime import AnyArray
 
 # Added to the knots' unit variances, since a smooth process makes their covariance singular.
-_JITTER = 1e-8
+JITTER = 1e-8
 # Nodes within the grid's first and last cells, as fractions of a cell.
 _TAIL = 2.0 ** -np.array([14, 10, 7, 5, 3, 2, 1])
 
@@ -46,16 +46,8 @@ def correlation(roughness: Array, left: Array, right: Array) -> Float[Array, "..
 
 def knot_root(roughness: Array, knots: Array) -> Float[Array, "... knot knot"]:
     """The Cholesky factor of the knots' correlation."""
-    matrix = correlation(roughness, knots, knots) + _JITTER * np.eye(len(knots))
+    matrix = correlation(roughness, knots, knots) + JITTER * np.eye(len(knots))
     return jnp.linalg.cholesky(matrix, symmetrize_input=False)
-
-
-def draw_knots(roughness: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """A process of amplitude 1 at `count` knots, for each roughness."""
-    knots = np.linspace(0, 1, count)
-    matrix = np.exp(-roughness[..., None, None] * (knots[:, None] - knots) ** 2)
-    root = np.linalg.cholesky(matrix + _JITTER * np.eye(count))
-    return (root @ rng.normal(size=(*roughness.shape, count, 1)))[..., 0]
 
 
 def kernel_weights(root: Array, innovations: Float[Array, "curve knot"]) -> Array:

@@ -12,10 +12,10 @@ import xarray as xr
 from jaxtyping import Array
 
 from bqr_jax.data.design import Design, Rows
+from bqr_jax.models import misfit
 from bqr_jax.models.all_quantiles import AllQuantilesModel
 from bqr_jax.models.base import Draws, refuse_clusters
 from bqr_jax.models.datasets import Groups
-from bqr_jax.models.joint import warnings
 from bqr_jax.models.joint.ensemble import Ensemble, JointResponse
 from bqr_jax.models.joint.model import Curves, Geometry
 from bqr_jax.models.joint.options import CurveOptions
@@ -33,18 +33,27 @@ from bqr_jax.terms.linear import COEFFICIENTS
 
 # Rounding may put a row on the region's edge this far outside it, as a share of its width.
 SLACK = 1e-9
+_FEWEST_RESIDUALS = 10
+_REMEDIES = misfit.Remedies(
+    collapse="widen `domain`.",
+    misfit="Check that any numbers given for the base are in the response's units. Then try "
+    'another base, more `knots`, a transformed response or model="laplace".',
+    trend='Compare a fit by "joint_planes" or "laplace", or add terms if the quantiles may be '
+    "curved.",
+)
 
 
 @dataclass(frozen=True)
 class Family:
-    """A joint model's two maps: from the sampler's position, and from the paper's parameters."""
+    """Maps from the sampler's position and from the paper's parameters, and the prior's draws."""
 
     unpack: Callable[[Array, JointPosterior], tuple[Any, Curves, Array]]
     build: Callable[[Any, Geometry], Curves]
+    draw: Callable[..., Any]
 
-    def logdensity(self, position: Array, posterior: JointPosterior) -> Array:
-        _, curves, log_prior = self.unpack(position, posterior)
-        return log_prior + log_likelihood(curves, posterior)
+    def logdensity(self, position: Array, target: JointPosterior) -> Array:
+        _, curves, log_prior = self.unpack(position, target)
+        return log_prior + log_likelihood(curves, target)
 
 
 class JointRegression(AllQuantilesModel, HasCoefficients):
@@ -70,12 +79,8 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
     def posterior(self) -> JointPosterior: ...
 
     @abstractmethod
-    def guess(self, posterior: JointPosterior) -> Gaussian:
+    def guess(self, target: JointPosterior) -> Gaussian:
         """Roughly where the posterior lies."""
-
-    @abstractmethod
-    def draw_parameters(self, rng: np.random.Generator, count: int) -> Any:
-        """Draws from the prior."""
 
     @abstractmethod
     def to_variables(self, parameters: Any) -> Variables:
@@ -118,30 +123,31 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
         )
 
     def log_density(self, quantile: float) -> Unconstrained:
-        guess = self.guess(posterior := self.posterior())
+        guess = self.guess(target := self.posterior())
         # The guess's own centre may be singular: there, the slopes of joint_planes are 0 / 0.
         nearby = guess.colour(np.random.default_rng(0).uniform(-0.1, 0.1, len(guess.mean)))
 
         def variables(positions: np.ndarray) -> Variables:
-            parameters = map_draws(self.family.unpack, positions, posterior)[0]
+            parameters = map_draws(self.family.unpack, positions, target)[0]
             return self.with_quantile(self.to_variables(parameters), quantile)
 
         # A traced index cannot subscript NumPy's arrays.
-        logdensity = partial(self.family.logdensity, posterior=jax.device_put(posterior))
+        logdensity = partial(self.family.logdensity, target=jax.device_put(target))
         return Unconstrained(logdensity, guess._replace(mean=nearby), variables)
 
     def draw_posterior(self, chains: Chains) -> tuple[Variables, dict[str, np.ndarray]]:
-        posterior, step = self.posterior(), nuts.NutsStep(self.family.logdensity, self.caution)
+        target, step = self.posterior(), nuts.NutsStep(self.family.logdensity, self.caution)
 
         def watch(positions: np.ndarray) -> np.ndarray:
-            curves = map_draws(self.family.unpack, positions, posterior)[1]
+            curves = map_draws(self.family.unpack, positions, target)[1]
             return Ensemble(self.problem, curves).coefficients(self.probes)
 
-        positions, stats = nuts.sample(step, posterior, self.guess(posterior), chains, watch)
-        return self.to_variables(map_draws(self.family.unpack, positions, posterior)[0]), stats
+        positions, stats = nuts.sample(step, target, self.guess(target), chains, watch)
+        return self.to_variables(map_draws(self.family.unpack, positions, target)[0]), stats
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> Variables:
-        return self.to_variables(self.draw_parameters(rng, count))
+        knots, prior = self.problem.geometry.grid.knots, self.posterior().prior
+        return self.to_variables(self.family.draw(rng, count, len(self.design.terms), knots, prior))
 
     def whole(self, variables: Mapping[str, np.ndarray]) -> Ensemble:
         parameters, geometry = self.to_parameters(variables), self.problem.geometry
@@ -158,15 +164,18 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
         return Reach(self.is_outside(draws.whole(), rows) | (crossing > 0), crossing)
 
     def warnings(self, posterior: xr.Dataset) -> Iterator[str]:
-        return warnings.of_fit(self.problem, posterior[COEFFICIENTS])
+        rows, terms = self.design.rows.matrix.shape
+        if self.problem.is_base_fitted and rows < terms + _FEWEST_RESIDUALS:
+            yield (
+                f"{rows} rows for {terms} terms are too few to choose a base from, so the "
+                "intervals may be far too narrow. Give the base's numbers, as in "
+                "bqr.models.Joint(base=bqr.models.StudentT(df=5, scale=...))."
+            )
+        yield from misfit.warnings(self.design, posterior[COEFFICIENTS], _REMEDIES)
 
     def diagnosed(self, groups: Groups) -> xr.Dataset:
         """The coefficients alone. The rest trade off against each other without changing them."""
         return self.probed(groups).to_dataset()
-
-
-def draw_gamma(prior: Gamma, rng: np.random.Generator, size: int | tuple[int, int]) -> np.ndarray:
-    return np.maximum(rng.gamma(prior.shape, 1 / prior.rate, size), np.finfo(float).tiny)
 
 
 def in_words(options: Any) -> str:

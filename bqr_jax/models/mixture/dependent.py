@@ -34,22 +34,22 @@ class Located(NamedTuple):
 
 
 def update(
-    rng_key: PRNGKeyArray, theta: Array, mixture: Mixture, posterior: MixturePosterior
+    rng_key: PRNGKeyArray, theta: Array, mixture: Mixture, target: MixturePosterior
 ) -> tuple[Array, Mixture, Callable[[Array], Array]]:
     """Update the mixture. The coefficients' density has the allocations summed out."""
-    keys, knots = jax.random.split(rng_key, 6), posterior.base.knots[0]
+    keys, knots = jax.random.split(rng_key, 6), target.base.knots[0]
 
     def errors(mixture: Mixture, place: Array) -> Errors:
         rates = jnp.exp(-interpolate(mixture.atoms, place))
-        return Errors(UNIFORM, posterior.quantile, mixture.sticks.weights, rates)
+        return Errors(UNIFORM, target.quantile, mixture.sticks.weights, rates)
 
     def conditional(paths: Array) -> tuple[Array, Array]:
         mean, variance = jax.vmap(process.conditional, (0, None, 0))(paths, knots, mixture.base)
         return mean, variance[:, None]
 
-    residuals = posterior.residuals(keys[0], theta, lambda part: errors(mixture, part.place))
-    place = jnp.concatenate([part.place for part in posterior.parts])
-    rows = _locate(residuals, posterior.weights, place, len(knots))
+    residuals = target.residuals(keys[0], theta, lambda part: errors(mixture, part.place))
+    place = jnp.concatenate([part.place for part in target.parts])
+    rows = _locate(residuals, target.weights, place, len(knots))
     masses = errors(mixture, place).component_densities(residuals)
     paths, masses = _slide(keys[1], mixture, masses, rows, conditional)
 
@@ -58,14 +58,14 @@ def update(
     draw = partial(_draw_knots, rows, labels, conditional)
     paths, _ = jax.lax.scan(draw, paths, (jax.random.split(keys[3]), jnp.arange(2)))
     paths, base = jax.vmap(process.refresh)(
-        jax.random.split(keys[4]), paths, counts > 0, mixture.base, posterior.base
+        jax.random.split(keys[4]), paths, counts > 0, mixture.base, target.base
     )
-    mixture = break_sticks(keys[5], mixture._replace(atoms=paths, base=base), counts, posterior)
-    by_part = [(part, errors(mixture, part.place)) for part in posterior.parts]
+    mixture = break_sticks(keys[5], mixture._replace(atoms=paths, base=base), counts, target)
+    by_part = [(part, errors(mixture, part.place)) for part in target.parts]
 
     def logdensity(theta: Array) -> Array:
         total = sum(part.log_likelihood(theta, each) for part, each in by_part)
-        return posterior.prior.log_kernel(theta) + total
+        return target.prior.log_kernel(theta) + total
 
     return theta, mixture, logdensity
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from numpyro import distributions
 
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.distributions.asymmetric_laplace import check_loss
@@ -22,9 +21,8 @@ from bqr_jax.models.mixture.options import DependentMixture, LaplaceMixture, by_
 from bqr_jax.models.mixture.posterior import Mixture
 from bqr_jax.models.mixture.regression import MixtureDraws, MixtureRegression, in_words, numbers
 from bqr_jax.models.response import ErrorDraws
-from bqr_jax.models.unconstrained import POSITIVE, REAL, Unknown
 from bqr_jax.priors import Gamma, Normal
-from bqr_jax.sampling.runtime import map_draws, pad
+from bqr_jax.sampling.runtime import pad
 from bqr_jax.terms.standardise import typical_size
 
 # The default prior on d is a gamma of this shape, whose mean suits the residuals.
@@ -54,14 +52,6 @@ class ScaleMixture(MixtureRegression):
     def base_prior(self, quantile: float) -> ScalePrior:
         shape, rate = numbers(self.scale_priors(quantile))
         return ScalePrior(self.options.base_shape, shape, rate * self.unit)
-
-    def draw_atoms(self, prior: Any, rng: np.random.Generator, count: int) -> tuple[Any, Any]:
-        scale = rng.gamma(prior.scale_shape, 1 / prior.scale_rate, (count, self.sides))
-        gammas = rng.gamma(prior.shape, size=(*scale.shape, self.options.components))
-        return scale[..., None] / gammas, scale
-
-    def unknown_atoms(self, start: Mixture) -> dict[str, Any]:
-        return {"atoms": Unknown(start.atoms, POSITIVE), "base": Unknown(start.base, POSITIVE)}
 
     def atom_variables(self, mixture: Mixture) -> dict[str, np.ndarray]:
         return {"base_scale": self.unit * mixture.base, "atoms": self.unit * mixture.atoms}
@@ -176,24 +166,10 @@ class DependentRegression(MixtureRegression):
         knots, most_decay = np.tile(self.knots, (2, 1)), np.full(2, self.most_decay)
         return ProcessPrior(knots, mean - np.log(self.unit), sd, shape, rate, most_decay)
 
-    def draw_atoms(self, prior: Any, rng: np.random.Generator, count: int) -> tuple[Any, Any]:
-        drawn = Process(
-            rng.normal(prior.mean, prior.sd, (count, 2)),
-            prior.rate / rng.gamma(prior.shape, size=(count, 2)),
-            rng.uniform(0, prior.most_decay, (count, 2)),
-        )
-        normals = rng.normal(size=(count, 2, self.options.components, len(self.knots)))
-        return map_draws(_colour, (normals, drawn), self.knots), drawn
-
     def first_atoms(self, quantile: float, residuals: np.ndarray, rng: np.random.Generator) -> Any:
         logs = np.log(_widths(residuals, self.options.components, rng))
         paths = logs[..., None] + rng.uniform(0, 0.2, (*logs.shape, len(self.knots)))
         return paths, Process(logs.mean(axis=1), np.ones(2), np.full(2, self.most_decay / 4))
-
-    def unknown_atoms(self, start: Mixture) -> dict[str, Any]:
-        decays = distributions.constraints.interval(0, self.most_decay)
-        base = map(Unknown, start.base, (REAL, POSITIVE, decays))
-        return {"atoms": Unknown(start.atoms), "base": Process(*base)}
 
     def atoms_by_row(self, atoms: Array) -> Array:
         return jnp.exp(model.interpolate(atoms, self.places()))
@@ -230,10 +206,6 @@ class DependentRegression(MixtureRegression):
         free = bridge(paths, knots, fitted, at, draw["normals"])
         logs = jnp.where(is_free, free, model.interpolate(paths, place))
         return Errors(UNIFORM, quantile, draw["stick_weights"], jnp.exp(-logs))
-
-
-def _colour(draw: tuple[Array, Process], knots: Array) -> Array:
-    return jax.vmap(process.colour, (0, 0, None))(*draw, knots)
 
 
 def _widths(residuals: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -26,38 +26,38 @@ def errors(quantile: Array, weights: Array, atoms: Array) -> Errors:
 
 
 def update(
-    rng_key: PRNGKeyArray, theta: Array, mixture: Mixture, posterior: MixturePosterior
+    rng_key: PRNGKeyArray, theta: Array, mixture: Mixture, target: MixturePosterior
 ) -> tuple[Array, Mixture, Callable[[Array], Array]]:
     """Update the mixture. The coefficients' density is the one given each row's scale."""
-    keys, quantile = jax.random.split(rng_key, 6), posterior.quantile
+    keys, quantile = jax.random.split(rng_key, 6), target.quantile
     sticks, (atoms,) = jax.tree.map(lambda each: each[0], mixture.sticks), mixture.atoms
     current = errors(quantile, mixture.sticks.weights, mixture.atoms)
-    losses = check_loss(posterior.residuals(keys[0], theta, lambda _: current), quantile)
+    losses = check_loss(target.residuals(keys[0], theta, lambda _: current), quantile)
 
     # Measured from the widest component, a far row's masses do not all underflow.
     rates = 1 / atoms[:, None]
     heights = rates * jnp.exp((rates.min() - rates) * losses)
 
     def summed(weights: Array) -> Array:
-        return jnp.log(weights @ heights + TINY) @ posterior.weights
+        return jnp.log(weights @ heights + TINY) @ target.weights
 
-    sticks = reweigh(keys[5], sticks, summed, *posterior.concentration[:, 0])
+    sticks = reweigh(keys[5], sticks, summed, *target.concentration[:, 0])
     mixture = mixture._replace(sticks=jax.tree.map(lambda each: each[None], sticks))
     labels = allocate(jax.random.uniform(keys[1], losses.shape), sticks.weights[:, None] * heights)
     counts, sums = (
-        jnp.zeros_like(atoms).at[labels].add(posterior.weights * each) for each in (1, losses)
+        jnp.zeros_like(atoms).at[labels].add(target.weights * each) for each in (1, losses)
     )
-    atoms = 1 / gamma.sample(keys[2], posterior.base.shape + counts, mixture.base + sums)
+    atoms = 1 / gamma.sample(keys[2], target.base.shape + counts, mixture.base + sums)
     mixture = refresh_scale(
-        keys[3], mixture._replace(atoms=atoms[None]), counts[None] > 0, posterior.base
+        keys[3], mixture._replace(atoms=atoms[None]), counts[None] > 0, target.base
     )
-    scales = jnp.split(atoms[labels], np.cumsum([len(part.lower) for part in posterior.parts])[:-1])
+    scales = jnp.split(atoms[labels], np.cumsum([len(part.lower) for part in target.parts])[:-1])
 
     def logdensity(theta: Array) -> Array:
-        pairs = zip(posterior.parts, scales, strict=True)
-        return posterior.prior.log_kernel(theta) + sum(_given(theta, quantile, *p) for p in pairs)
+        pairs = zip(target.parts, scales, strict=True)
+        return target.prior.log_kernel(theta) + sum(_given(theta, quantile, *p) for p in pairs)
 
-    return theta, break_sticks(keys[4], mixture, counts[None], posterior), logdensity
+    return theta, break_sticks(keys[4], mixture, counts[None], target), logdensity
 
 
 def _given(theta: Array, quantile: Array, part: MixtureRows, scales: Array) -> Array:

@@ -25,6 +25,7 @@ Arrays have a first axis of processes: one in M1, and the left and right sides i
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 from numpyro import distributions as dist
@@ -42,6 +43,13 @@ class ScalePrior(NamedTuple):
     def log_prob(self, atoms: Float[Array, "side k"], scale: Float[Array, " side"]) -> Array:
         total = dist.Gamma(self.scale_shape, self.scale_rate).log_prob(scale).sum()
         return total + dist.InverseGamma(self.shape, scale[:, None]).log_prob(atoms).sum()
+
+    def sample(self, rng: np.random.Generator, count: int, components: int) -> tuple[Any, Any]:
+        scale = rng.gamma(self.scale_shape, 1 / self.scale_rate, (count, len(self.scale_rate)))
+        return scale[..., None] / rng.gamma(self.shape, size=(*scale.shape, components)), scale
+
+    def supports(self) -> tuple[Any, Any]:
+        return dist.constraints.positive, dist.constraints.positive
 
 
 class Process(NamedTuple):
@@ -72,6 +80,24 @@ class ProcessPrior(NamedTuple):
             + dist.Uniform(0, self.most_decay).log_prob(process.decay).sum()
             + paths.log_prob(log_atoms - mean).sum()
         )
+
+    def sample(self, rng: np.random.Generator, count: int, components: int) -> tuple[Any, Any]:
+        mean = rng.normal(self.mean, self.sd, (count, 2))
+        variance = self.rate / rng.gamma(self.shape, size=(count, 2))
+        decay = rng.uniform(0, self.most_decay, (count, 2))
+        # The process is Markov, so each knot follows from the one before.
+        paths = rng.normal(size=(count, 2, components, self.knots.shape[1]))
+        for knot, gap in enumerate(np.diff(self.knots[0]), start=1):
+            memory = np.exp(-decay * gap)[..., None]
+            paths[..., knot] = (
+                memory * paths[..., knot - 1] + (1 - memory**2) ** 0.5 * paths[..., knot]
+            )
+        paths = mean[..., None, None] + variance[..., None, None] ** 0.5 * paths
+        return paths, Process(mean, variance, decay)
+
+    def supports(self) -> tuple[Any, Any]:
+        real, decays = dist.constraints.real, dist.constraints.interval(0, self.most_decay)
+        return real, Process(real, dist.constraints.positive, decays)
 
 
 def log_prior(

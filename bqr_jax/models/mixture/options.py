@@ -7,15 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bqr_jax.errors import InputError
-from bqr_jax.priors import (
-    Gamma,
-    InverseGamma,
-    Lasso,
-    Normal,
-    number,
-    settle_count,
-    settle_numbers,
-)
+from bqr_jax.priors import Gamma, InverseGamma, Lasso, Normal, number, settle_count, settle_numbers
 from bqr_jax.terms import coefficient_prior
 
 _COMPONENTS = range(2, 257)

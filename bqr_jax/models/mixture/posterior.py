@@ -86,11 +86,11 @@ def break_sticks(
     rng_key: PRNGKeyArray,
     mixture: Mixture,
     counts: Float[Array, "side k"],
-    posterior: MixturePosterior,
+    target: MixturePosterior,
 ) -> Mixture:
     """Draw the labels, concentrations and weights, and put the atoms in the new order."""
     keys, kernel = jax.random.split(rng_key, len(counts)), stick_breaking.build_kernel()
-    sticks, info = jax.vmap(kernel)(keys, mixture.sticks, counts, *posterior.concentration)
+    sticks, info = jax.vmap(kernel)(keys, mixture.sticks, counts, *target.concentration)
     atoms = mixture.atoms[jnp.arange(len(counts))[:, None], info.order]
     return Mixture(sticks, atoms, mixture.base, (counts > 0).sum(axis=1))
 

@@ -69,16 +69,8 @@ class MixtureRegression(AdditiveModel):
         """The same in numbers, in standardised units."""
 
     @abstractmethod
-    def draw_atoms(self, prior: Any, rng: np.random.Generator, count: int) -> tuple[Any, Any]:
-        """Atoms and their distribution's parameters, from the prior."""
-
-    @abstractmethod
     def first_atoms(self, quantile: float, residuals: np.ndarray, rng: np.random.Generator) -> Any:
         """Atoms that suit these residuals, with their distribution's parameters."""
-
-    @abstractmethod
-    def unknown_atoms(self, start: Mixture) -> dict[str, Any]:
-        """`atoms` and `base` for `unconstrain`."""
 
     @abstractmethod
     def atom_variables(self, mixture: Mixture) -> dict[str, np.ndarray]:
@@ -122,17 +114,20 @@ class MixtureRegression(AdditiveModel):
         shape, rate = self.concentration
         alpha: Any = rng.gamma(shape, 1 / rate, (count, self.sides))
         sticks = StickBreakingState(draw_weights(alpha, self.options.components, rng), alpha)
-        mixture = Mixture(sticks, *self.draw_atoms(self.base_prior(quantile), rng, count), None)
+        atoms, base = self.base_prior(quantile).sample(rng, count, self.options.components)
+        mixture = Mixture(sticks, atoms, base, None)
         return self.terms.draw_prior(rng, count) | self.variables(mixture)
 
     def log_density(self, quantile: float) -> Unconstrained:
         guess, prior = self._guess(quantile, rng := stream(0, quantile)), self.base_prior(quantile)
         start = self._start(quantile, rng, guess.mean)
+        atoms, base = jax.tree.map(Unknown, (start.atoms, start.base), prior.supports())
         unknowns = {
             self.linear.name: Unknown.of_coefficients(self.linear, guess),
             "gaps": Unknown(np.full((self.sides, self.options.components - 1), 0.7), POSITIVE, 1),
             "alpha": Unknown(start.sticks.concentration, POSITIVE),
-            **self.unknown_atoms(start),
+            "atoms": atoms,
+            "base": base,
         }
 
         def log_joint(at: dict[str, Any]) -> Array:

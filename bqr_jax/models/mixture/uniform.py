@@ -34,44 +34,42 @@ def errors(quantile: Array, weights: Array, atoms: Array) -> Errors:
 
 
 def update(
-    rng_key: PRNGKeyArray, theta: Array, mixture: Mixture, posterior: MixturePosterior
+    rng_key: PRNGKeyArray, theta: Array, mixture: Mixture, target: MixturePosterior
 ) -> tuple[Array, Mixture, Callable[[Array], Array]]:
     """Update the mixture. The coefficients' density has the allocations summed out."""
     keys, quantile, weights = (
         jax.random.split(rng_key, 6),
-        posterior.quantile,
+        target.quantile,
         mixture.sticks.weights,
     )
     current = errors(quantile, weights, mixture.atoms)
-    residuals = posterior.residuals(keys[0], theta, lambda _: current)
-    side, distance = (residuals >= 0).astype(jnp.int32), abs(residuals) * posterior.weights
+    residuals = target.residuals(keys[0], theta, lambda _: current)
+    side, distance = (residuals >= 0).astype(jnp.int32), abs(residuals) * target.weights
 
     atoms = jax.vmap(_slide, (0, 0, 0, 0, 0, None))(
         jax.random.split(keys[1]),
         weights,
         mixture.atoms,
         mixture.base,
-        jnp.where((side == jnp.arange(2)[:, None]) & (posterior.weights > 0), distance, -1),
-        posterior.base,
+        jnp.where((side == jnp.arange(2)[:, None]) & (target.weights > 0), distance, -1),
+        target.base,
     )
     uniforms = jax.random.uniform(keys[2], distance.shape, minval=2.0**-53)
     labels = side, Steps.of(quantile, weights, atoms).allocate(uniforms, residuals)
-    counts = jnp.zeros_like(atoms).at[labels].add(posterior.weights)
+    counts = jnp.zeros_like(atoms).at[labels].add(target.weights)
     furthest = jnp.zeros_like(atoms).at[labels].max(distance)
 
     # An atom is an inverse gamma above its furthest row. Slicing under exp(-d / atom) turns that
     # factor into one more bound, and leaves a Pareto.
     slack, rise = jax.random.exponential(keys[3], (2, *atoms.shape))
     least = jnp.maximum(furthest, 1 / (1 / atoms + slack / mixture.base[:, None]))
-    atoms = least * jnp.exp(rise / (posterior.base.shape + counts))
-    mixture = refresh_scale(keys[4], mixture._replace(atoms=atoms), counts > 0, posterior.base)
-    mixture = break_sticks(keys[5], mixture, counts, posterior)
+    atoms = least * jnp.exp(rise / (target.base.shape + counts))
+    mixture = refresh_scale(keys[4], mixture._replace(atoms=atoms), counts > 0, target.base)
+    mixture = break_sticks(keys[5], mixture, counts, target)
     steps = Steps.of(quantile, mixture.sticks.weights, mixture.atoms)
 
     def logdensity(theta: Array) -> Array:
-        return posterior.prior.log_kernel(theta) + sum(
-            _summed(theta, steps, p) for p in posterior.parts
-        )
+        return target.prior.log_kernel(theta) + sum(_summed(theta, steps, p) for p in target.parts)
 
     return theta, mixture, logdensity
 

@@ -10,7 +10,7 @@ from bqr_jax.data.design import Design
 from bqr_jax.models.check_loss import warnings as shared
 from bqr_jax.models.check_loss.problem import CheckLossProblem
 from bqr_jax.models.dirichlet import truncated
-from bqr_jax.models.trends import strongest_trend
+from bqr_jax.models.misfit import strongest_trend
 
 # A spike is this narrow beside the typical residual, and holds this much of a chain's weight.
 _SPIKE_WIDTH, _SPIKE_WEIGHT = 1e-3, 0.01

@@ -59,37 +59,35 @@ class MarginalTree:
     depth: int
     keeps_mean: bool
 
-    def logdensity(self, position: Array, latents: Array, posterior: TreePosterior) -> Array:
-        theta, _, log_prior = _unpack(position, posterior)
-        log_prior += posterior.prior.log_kernel(theta[:-2])
-        log_prior += (posterior.shapes * theta[-2:] - posterior.rates * jnp.exp(theta[-2:])).sum()
-        counts, baseline = self._count(theta, latents, posterior)
+    def logdensity(self, position: Array, latents: Array, target: TreePosterior) -> Array:
+        theta, _, log_prior = _unpack(position, target)
+        log_prior += target.prior.log_kernel(theta[:-2])
+        log_prior += (target.shapes * theta[-2:] - target.rates * jnp.exp(theta[-2:])).sum()
+        counts, baseline = self._count(theta, latents, target)
         return log_prior + baseline + tree.log_factor(counts, jnp.exp(theta[-1]))
 
     def complete(
-        self, rng_key: PRNGKeyArray, position: Array, latents: Array, posterior: TreePosterior
+        self, rng_key: PRNGKeyArray, position: Array, latents: Array, target: TreePosterior
     ) -> tuple[Array, TreeRecord]:
         """Draw the tree, and given it the censored rows' errors."""
         tree_key, latent_key = jax.random.split(rng_key)
-        theta, is_included, _ = _unpack(position, posterior)
-        counts, precision = self._count(theta, latents, posterior)[0], jnp.exp(theta[-1])
+        theta, is_included, _ = _unpack(position, target)
+        counts, precision = self._count(theta, latents, target)[0], jnp.exp(theta[-1])
         probs = tree.draw(tree_key, counts, precision)
-        if posterior.censored is not None:
-            start, width, _ = _intervals(theta, posterior.censored)
+        if target.censored is not None:
+            start, width, _ = _intervals(theta, target.censored)
             latents = _within(latent_key, probs, start, width)
         mean = tree.to_stored(counts.mean_probs(precision)) if self.keeps_mean else None
         return latents, TreeRecord(theta, is_included, tree.to_stored(probs), mean)
 
-    def _count(
-        self, theta: Array, latents: Array, posterior: TreePosterior
-    ) -> tuple[Counts, Array]:
+    def _count(self, theta: Array, latents: Array, target: TreePosterior) -> tuple[Counts, Array]:
         """The counts, and the baseline's log likelihood, which is NaN if a scale is negative."""
         cells, baseline = jnp.zeros(2**self.depth), jnp.zeros(())
-        if (part := posterior.exact) is not None:
+        if (part := target.exact) is not None:
             (errors,), scales = _standardise(theta, part)
             baseline -= (part.weights * (errors**2 / 2 + jnp.log(scales))).sum()
             cells = _add(cells, cell_of(normal_cdf(errors), self.depth), part.weights)
-        if (part := posterior.censored) is None:
+        if (part := target.censored) is None:
             return Counts(cells), baseline
         start, width, scales = _intervals(theta, part)
         baseline += (part.weights * jnp.log(jnp.where(scales > 0, width, jnp.nan))).sum()
@@ -102,10 +100,10 @@ def _add(counts: Array, places: Array, weights: np.ndarray) -> Array:
     return counts.at[places].add(weights, mode="promise_in_bounds")
 
 
-def _unpack(position: Array, posterior: TreePosterior) -> tuple[Array, Array, Array]:
-    if posterior.selection is None:
+def _unpack(position: Array, target: TreePosterior) -> tuple[Array, Array, Array]:
+    if target.selection is None:
         return position, jnp.zeros(0, bool), jnp.zeros(())
-    return posterior.selection.unpack(position)
+    return target.selection.unpack(position)
 
 
 def _standardise(theta: Array, part: TreeRows) -> tuple[Array, Array]:

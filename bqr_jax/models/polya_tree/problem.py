@@ -18,12 +18,7 @@ from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.runtime import pad
 from bqr_jax.terms import coefficient_prior
 from bqr_jax.terms.coefficient_prior import CoefficientPrior, Columns
-from bqr_jax.terms.standardise import (
-    Standardised,
-    least_squares,
-    typical_size,
-    without_outliers,
-)
+from bqr_jax.terms.standardise import Standardised, least_squares, typical_size, without_outliers
 
 # What the response's spread is to the location's priors, this is to the scale's. A scale that
 # changes by much more, for each standard deviation of a term, is negative at some row.
@@ -106,7 +101,7 @@ class TreeProblem:
 
     def guess(self) -> Gaussian:
         """Roughly where `theta` lies, by a normal model's information. Its mean has a density."""
-        posterior, weights = self.posterior, self.design.weights
+        target, weights = self.posterior, self.design.weights
         matrix, slopes = self.units.matrix, self._whitened_slopes
         sizes = np.minimum(np.abs(self.residuals), 4 * typical_size(self.residuals, self.shares))
         line = least_squares(np.insert(slopes, 0, 1, axis=1), sizes, self.shares)
@@ -126,10 +121,10 @@ class TreeProblem:
         information = np.linalg.inv(covariance)
         mean = np.concatenate([np.zeros(self.size), gamma, [np.log(sigma), 0]])
 
-        prior = posterior.prior
+        prior = target.prior
         pull = prior.matrix.T @ (prior.shift * (prior.is_normal + prior.is_laplace))
-        pull = np.append(pull, posterior.shapes * np.log(posterior.shapes / posterior.rates))
-        total = information + linalg.block_diag(prior.information(), np.diag(posterior.shapes))
+        pull = np.append(pull, target.shapes * np.log(target.shapes / target.rates))
+        total = information + linalg.block_diag(prior.information(), np.diag(target.shapes))
         mean = np.linalg.solve(total, information @ mean + pull)
         mean[self.size : -2] = self._positive(mean[self.size : -2])
         # A censored row's probability underflows at about 38 sigma.

@@ -40,7 +40,7 @@ def from_posterior(
     problem: TreeProblem, chains: Chains
 ) -> tuple[TreeParameters, dict[str, np.ndarray]]:
     """With a spike and slab, warm-up is run twice: with all terms in their slabs, then freely."""
-    posterior, guess = problem.posterior, problem.guess()
+    target, guess = problem.posterior, problem.guess()
     size, count = len(guess.mean), problem.is_selected.sum()
     # The more rows, the rougher the posterior.
     rungs = 4 if problem.design.weights.sum() <= 1000 else 8
@@ -49,22 +49,22 @@ def from_posterior(
     thinning = Thinning(most=int(np.clip(_MOST_WORK // work, 1, _MOST_THINNING)))
 
     def sampler_of(data: Any, guess: Gaussian, starts: np.ndarray) -> TemperedSampler:
-        latents = chains.rng.uniform(size=(chains.count, rungs, posterior.num_latents))
+        latents = chains.rng.uniform(size=(chains.count, rungs, target.num_latents))
         return TemperedSampler(step, data, guess, starts, latents, thinning)
 
     starts = guess.colour(1.5 * chains.rng.standard_normal((chains.count, size)))
     starts[:, problem.size : -2] = guess.mean[problem.size : -2]
     padded = Gaussian(np.pad(guess.mean, (0, count)), block_diag(guess.factor, np.eye(count)))
-    sampler = sampler_of(posterior, padded, np.pad(starts, ((0, 0), (0, count))))
-    if posterior.selection is not None:
+    sampler = sampler_of(target, padded, np.pad(starts, ((0, 0), (0, count))))
+    if target.selection is not None:
         chains.progress.extend(chains.count * chains.warmup)
         thinning = thinning._replace(first=driver.warm_up(sampler, chains))
         reference = sampler.ladder.reference
-        selection = posterior.selection.about(in_slabs := reference.first(size))
+        selection = target.selection.about(in_slabs := reference.first(size))
         ends = in_slabs.whiten(reference.colour(sampler.state.positions[:, -1])[:, :size])
         switches = np.tile(np.minimum(selection.thresholds - 0.1, 0), (chains.count, 1))
         standard = Gaussian(np.zeros(size + count), np.eye(size + count))
-        free = posterior._replace(selection=selection)
+        free = target._replace(selection=selection)
         sampler = sampler_of(free, standard, np.hstack([ends, switches]))
 
     trace, stats = driver.sample(sampler, chains)
@@ -82,9 +82,9 @@ def given_unknowns(problem: TreeProblem, unknowns: TreeUnknowns) -> TreeParamete
     thetas = np.ascontiguousarray(np.hstack([thetas, scales]))
     keys = np.bitwise_xor.reduce(thetas.view(np.uint32).reshape(len(thetas), -1, 2), axis=1)
 
-    def complete(draw: Any, posterior: TreePosterior) -> TreeRecord:
+    def complete(draw: Any, target: TreePosterior) -> TreeRecord:
         key, theta, places = draw
-        return problem.marginal.complete(as_keys(key), theta, places, posterior)[1]
+        return problem.marginal.complete(as_keys(key), theta, places, target)[1]
 
     in_slabs = problem.posterior._replace(selection=None)
     return in_users_units(problem, map_draws(complete, (keys, thetas, unknowns.places), in_slabs))

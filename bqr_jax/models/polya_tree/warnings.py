@@ -44,11 +44,11 @@ def ties(problem: TreeProblem) -> Iterator[str]:
     """
     response, units = problem.design.response, problem.units
     values, codes = np.unique(y := response.lower[response.is_exact], return_inverse=True)
-    posterior = problem.posterior._replace(selection=None)
-    if posterior.exact is None or not 1 < len(values) < _MOST_DISTINCT * len(y):
+    target = problem.posterior._replace(selection=None)
+    if target.exact is None or not 1 < len(values) < _MOST_DISTINCT * len(y):
         return
     noise = np.gradient(values)[codes] * np.random.default_rng(0).uniform(-0.5, 0.5, len(y))
-    untied = posterior.exact._replace(bounds=posterior.exact.bounds + pad(noise) / units.unit)
+    untied = target.exact._replace(bounds=target.exact.bounds + pad(noise) / units.unit)
 
     rough = problem.guess().mean
     level = np.median(y) * (np.array(problem.location.terms) == "Intercept")
@@ -58,7 +58,7 @@ def ties(problem: TreeProblem) -> Iterator[str]:
     thetas[:, -2:] = thetas[:, -2:] * [1, 0] + np.tile(_GRID, (2, 1))
     tied, broken = (
         np.nan_to_num(map_draws(_height, thetas, each, np.zeros(2**problem.depth)), nan=-np.inf)
-        for each in (posterior, posterior._replace(exact=untied))
+        for each in (target, target._replace(exact=untied))
     )
     if tied.max() - broken.max() > _ROUGHNESS + _NARROWNESS * (len(rough) - 3):
         half = np.median(np.diff(values)) / 2
@@ -71,7 +71,7 @@ def ties(problem: TreeProblem) -> Iterator[str]:
         )
 
 
-def _height(theta: Array, posterior: TreePosterior, cells: Array) -> Array:
+def _height(theta: Array, target: TreePosterior, cells: Array) -> Array:
     """The log density of a tree with as many cells as these."""
     tree = MarginalTree(cells.size.bit_length() - 1, keeps_mean=False)
-    return tree.logdensity(theta, jnp.full(posterior.num_latents, 0.5), posterior)
+    return tree.logdensity(theta, jnp.full(target.num_latents, 0.5), target)

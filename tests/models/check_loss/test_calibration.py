@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bqr_jax.kernels import student_t
-from bqr_jax.models.check_loss import regression, target
+from bqr_jax.models.check_loss import posterior, regression
 from tests.models.check_loss.calibration import CASES, p_value
 from tests.models.ranks import FALSE_ALARM
 
@@ -26,7 +26,7 @@ def test_true_values_rank_uniformly(name):
 @pytest.mark.slow
 def test_a_dropped_jacobian_is_caught(monkeypatch):
     def without_jacobian(position, data):
-        return target.logdensity(position, data) - position[-1]
+        return posterior.logdensity(position, data) - position[-1]
 
     monkeypatch.setattr(regression, "logdensity", without_jacobian)
     assert p_value(CASES["laplace, intervals"], SIMULATIONS) < FALSE_ALARM
@@ -35,7 +35,7 @@ def test_a_dropped_jacobian_is_caught(monkeypatch):
 @pytest.mark.slow
 def test_a_wrong_conditional_of_the_scale_is_caught(monkeypatch):
     def without_prior_shape(positions, logdensities, data, rng):
-        rates = data.scale_rate + target.losses(positions, logdensities, data)
+        rates = data.scale_rate + posterior.losses(positions, logdensities, data)
         return rates / rng.gamma(data.num_observed, size=np.shape(rates))
 
     monkeypatch.setattr(regression, "scales", without_prior_shape)
@@ -45,6 +45,6 @@ def test_a_wrong_conditional_of_the_scale_is_caught(monkeypatch):
 @pytest.mark.slow
 def test_a_batch_that_drops_the_proposal_density_is_caught(monkeypatch):
     # A new function, so that the sound program is not found compiled.
-    monkeypatch.setattr(regression, "logdensity", lambda *both: target.logdensity(*both))
+    monkeypatch.setattr(regression, "logdensity", lambda *both: posterior.logdensity(*both))
     monkeypatch.setattr(student_t, "logdensity", lambda position, size: 0 * position.sum(axis=-1))
     assert p_value(CASES["in a batch, laplace"], SIMULATIONS) < FALSE_ALARM

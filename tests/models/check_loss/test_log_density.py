@@ -8,7 +8,7 @@ from scipy import integrate, stats
 from bqr_jax.data.design import build_design
 from bqr_jax.models import InverseGamma, Laplace, Lasso, Normal, Tobit, registry
 from bqr_jax.models.check_loss import problem as problem_module
-from bqr_jax.models.check_loss.target import logdensity
+from bqr_jax.models.check_loss.posterior import logdensity
 from bqr_jax.sampling.runtime import float64
 from tests.models.check_loss import oracle
 
@@ -66,7 +66,7 @@ PRIORS = [
 def log_joint(options, left_side, beta, sigma):
     """Ours, as a density of beta (and of sigma, if that is sampled) in the user's units."""
     problem = registry.bind(options, build_design(f"{left_side} ~ x", DATA, weights="w")).problem
-    target, units = problem.target(TAU), problem.units
+    target, units = problem.posterior(TAU), problem.units
     position, log_jacobian = units.to_theta(beta), np.linalg.slogdet(units.jacobian)[1]
     if target.samples_scale:
         position = np.append(position, np.log(sigma / units.unit))

@@ -9,11 +9,12 @@ import bqr_jax as bqr
 from bqr_jax.data.design import build_design
 from bqr_jax.models import Laplace
 from bqr_jax.models.check_loss import folded, regression
-from bqr_jax.models.check_loss.doubts import MOST_ROUNDING
-from bqr_jax.models.check_loss.problem import Problem
-from bqr_jax.models.check_loss.target import in_float32, logdensity
+from bqr_jax.models.check_loss.posterior import in_float32, logdensity
+from bqr_jax.models.check_loss.problem import CheckLossProblem
+from bqr_jax.models.check_loss.warnings import MOST_ROUNDING
 from bqr_jax.sampling.approximation import score
 from bqr_jax.sampling.runtime import float64
+from bqr_jax.terms.linear import LinearTerm
 from tests.agreement import assert_same_distribution, columns
 
 pytestmark = pytest.mark.xdist_group("many rows")
@@ -29,10 +30,12 @@ def table(rows):
 
 
 def set_up(rows):
-    problem = Problem(Laplace(), build_design("y ~ x + rare", table(rows), "w"), clips=False)
+    problem = CheckLossProblem(
+        LinearTerm(build_design("y ~ x + rare", table(rows), "w"), "weak"), None, clips=False
+    )
     with float64():
-        around = problem.approximate(problem.target(TAU), np.random.default_rng(0))
-    return problem, around, problem.target(TAU, around)
+        around = problem.approximate(problem.posterior(TAU), np.random.default_rng(0))
+    return problem, around, problem.posterior(TAU, around)
 
 
 @pytest.fixture(scope="module")
@@ -91,8 +94,10 @@ def test_the_posterior_is_that_of_every_row_in_either_precision(monkeypatch):
         return bqr.fit("y ~ x + rare", table(6000), quantiles=TAU, model=model, seed=seed)
 
     fits = [fit(Laplace(), 0), fit(Laplace(precision="float32"), 1)]
-    unfolded = Problem.target
-    monkeypatch.setattr(Problem, "target", lambda self, at, around=None: unfolded(self, at))
+    unfolded = CheckLossProblem.posterior
+    monkeypatch.setattr(
+        CheckLossProblem, "posterior", lambda self, at, around=None: unfolded(self, at)
+    )
     full = fit(Laplace(), 2)
     for idata in fits:
         for name in ("beta", "sigma"):

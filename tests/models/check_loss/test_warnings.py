@@ -13,7 +13,7 @@ from bqr_jax.results.record import Fit
 from tests.designs import SCENARIOS
 
 
-def doubts(*arguments, **options):
+def warnings_of(*arguments, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         idata = bqr.fit(*arguments, seed=0, **options)
@@ -24,25 +24,25 @@ def doubts(*arguments, **options):
 
 
 def test_few_effective_draws(data):
-    assert "effective sample size is" in doubts("y ~ x", data, draws=50)
+    assert "effective sample size is" in warnings_of("y ~ x", data, draws=50)
 
 
 def test_one_short_chain_without_warm_up_still_gives_a_fit(data):
-    assert "effective sample size is" in doubts("y ~ x", data, chains=1, draws=10, warmup=0)
+    assert "effective sample size is" in warnings_of("y ~ x", data, chains=1, draws=10, warmup=0)
 
 
 def test_chains_that_disagree(laplace):
     fit = Fit.of(laplace)
     posterior = fit.posterior.copy(deep=True)
     posterior["beta"].values[0, :, 2, 1] += 0.5 * posterior["beta"].values[:, :, 2, 1].std()
-    found = "\n".join(diagnostics.doubts(Fit(fit.groups | {"posterior": posterior}, fit.model)))
+    found = "\n".join(diagnostics.warnings(Fit(fit.groups | {"posterior": posterior}, fit.model)))
     assert "R-hat is 1.0" in found
     assert "beta[0.75, x]" in found
 
 
 def test_crossing(data):
     data["y"] = (data.x - 1).clip(lower=0.01) * np.random.default_rng(0).normal(size=240)
-    assert "quantiles cross at" in doubts("y ~ x", data, quantiles=[0.2, 0.8])
+    assert "quantiles cross at" in warnings_of("y ~ x", data, quantiles=[0.2, 0.8])
 
 
 def test_crossing_in_predictions(laplace):
@@ -52,47 +52,47 @@ def test_crossing_in_predictions(laplace):
 
 @pytest.mark.parametrize(("quantile", "side"), [(0.005, "below"), (0.995, "above")])
 def test_too_few_rows_beyond_the_quantile(data, quantile, side):
-    assert f"too few rows lie {side}" in doubts("y ~ x", data, quantiles=quantile)
+    assert f"too few rows lie {side}" in warnings_of("y ~ x", data, quantiles=quantile)
 
 
 @pytest.mark.slow
 def test_tobit_chains_that_leave_the_main_mode(data):
-    found = doubts("censored(y, left=5) ~ x", data, model="tobit", quantiles=0.1, draws=200)
+    found = warnings_of("censored(y, left=5) ~ x", data, model="tobit", quantiles=0.1, draws=200)
     assert "left the main mode" in found
 
 
 @pytest.mark.slow
 def test_a_group_that_is_wholly_censored(data):
     data.loc[data.group == "b", "y"] = -1
-    found = doubts("censored(y, left=0) ~ x + group", data)
+    found = warnings_of("censored(y, left=0) ~ x + group", data)
     assert "leaves 'group[T.b]' undetermined" in found
 
 
 def test_a_category_with_one_row(data):
     data.loc["id0", "group"] = "c"
-    assert "intervals of 'group[T.c]' rest on about one row" in doubts("y ~ x + group", data)
+    assert "intervals of 'group[T.c]' rest on about one row" in warnings_of("y ~ x + group", data)
 
 
 def test_few_clusters(data):
-    assert "only 6 clusters" in doubts("y ~ x", data, cluster=np.arange(240) % 6)
+    assert "only 6 clusters" in warnings_of("y ~ x", data, cluster=np.arange(240) % 6)
 
 
 @pytest.mark.parametrize(("weight", "cluster"), [(500, range(240)), (7.5, None), (0.1, None)])
 def test_survey_weights(data, weight, cluster):
-    found = doubts("y ~ x", data, cluster=cluster, weights=np.full(240, weight))
+    found = warnings_of("y ~ x", data, cluster=cluster, weights=np.full(240, weight))
     assert "divide them by their mean" in found
 
 
 @pytest.mark.slow
 def test_a_tied_response(data):
-    assert "rows tied at 4" in doubts("y ~ 1", data.round())
+    assert "rows tied at 4" in warnings_of("y ~ 1", data.round())
 
 
 @pytest.mark.slow
 def test_an_outlier_and_the_fix_that_is_suggested(data):
     clean = bqr.summary(bqr.fit("y ~ x", data, quantiles=0.9, seed=0))
     data.loc[data.y.idxmax(), "y"] = 99_999
-    found = doubts("y ~ x", data, quantiles=0.9)
+    found = warnings_of("y ~ x", data, quantiles=0.9)
     assert f"above all in row {data.y.idxmax()!r}" in found
     model = Laplace(scale=float(re.search(r"fix the scale at about (.*)\.", found)[1]))
     mended = bqr.summary(bqr.fit("y ~ x", data, quantiles=0.9, model=model, seed=0))
@@ -101,13 +101,13 @@ def test_an_outlier_and_the_fix_that_is_suggested(data):
 
 @pytest.mark.parametrize("scale", [1e-3, 50])
 def test_a_fixed_scale_that_does_not_suit_the_data(data, scale):
-    assert f"scale is fixed at {scale:g}" in doubts("y ~ x", data, model=Laplace(scale=scale))
+    assert f"scale is fixed at {scale:g}" in warnings_of("y ~ x", data, model=Laplace(scale=scale))
 
 
 def test_a_prior_that_overrules_the_data(data):
     # The mode at the prior's centre is far higher than the one at the data's slope of 100.
     data["y"] += 100 * data.x
-    assert "prior overrules the data" in doubts(
+    assert "prior overrules the data" in warnings_of(
         "y ~ x", data, model=Laplace(prior=Lasso(scale=0.05))
     )
 
@@ -116,8 +116,10 @@ def test_a_prior_that_overrules_the_data(data):
 def test_censoring_that_biases_laplace_but_not_tobit():
     scenario = SCENARIOS["tobit-normal"]
     data = scenario.simulate(np.random.default_rng(0), 4000)
-    assert "leans on the asymmetric Laplace shape" in doubts(scenario.formula, data, quantiles=0.1)
-    assert doubts(scenario.formula, data, quantiles=0.1, model="tobit") == ""
+    assert "leans on the asymmetric Laplace shape" in warnings_of(
+        scenario.formula, data, quantiles=0.1
+    )
+    assert warnings_of(scenario.formula, data, quantiles=0.1, model="tobit") == ""
 
 
 @pytest.mark.slow
@@ -125,4 +127,4 @@ def test_censoring_does_not_alarm_when_the_errors_are_as_modelled():
     rng = np.random.default_rng(0)
     y = rng.exponential(1 / 0.8, 4000) - rng.exponential(1 / 0.2, 4000)
     data = {"y": y, "limit": rng.uniform(-6, 8, 4000)}
-    assert doubts("censored(y, right=limit) ~ 1", data, quantiles=0.8) == ""
+    assert warnings_of("censored(y, right=limit) ~ 1", data, quantiles=0.8) == ""

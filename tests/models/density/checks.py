@@ -13,9 +13,9 @@ import pandas as pd
 import bqr_jax as bqr
 from bqr_jax.kernels.stick_breaking import StickBreakingState
 from bqr_jax.models import Density, Gamma, registry
-from bqr_jax.models.base import flat
-from bqr_jax.models.density.sweep import State, Target, sweep
-from bqr_jax.models.density.target import Atoms, Base, Block, Mixture, features
+from bqr_jax.models.datasets import flat
+from bqr_jax.models.density.posterior import Atoms, Base, Block, MixingDistribution, features
+from bqr_jax.models.density.sweep import DensityPosterior, DensityState, sweep
 from bqr_jax.sampling.runtime import as_keys, float64, key_data
 from tests.models.cases import gap, rank_shift, weighted_distance
 from tests.models.density import oracle
@@ -160,8 +160,10 @@ def invariance_distances(case: Case, data: pd.DataFrame, **settings: Any) -> lis
 
 
 @jax.jit
-def _run(keys: Any, states: State, rows: Any, target: Target) -> Mixture:
-    def chain(keys: Any, state: State, rows: Any) -> Mixture:
+def _run(
+    keys: Any, states: DensityState, rows: Any, target: DensityPosterior
+) -> MixingDistribution:
+    def chain(keys: Any, state: DensityState, rows: Any) -> MixingDistribution:
         own = target._replace(complete=rows[0], partial=rows[1])
         return jax.lax.scan(lambda state, key: (sweep(key, state, own)[0], None), state, keys)[0]
 
@@ -177,14 +179,14 @@ def joint_distance(
     of each covariance's determinant would.
     """
     problem = registry.prepare(case.options, case.formula, table(case, rows)).problem
-    rng, target = np.random.default_rng(2), problem.target()
+    rng, target = np.random.default_rng(2), problem.posterior()
     before = oracle.draw_prior(case.options, count, rng)
     whole = oracle.simulate(case.options, before, rows, rng)
     columns = observe(case, whole)
     blocks, imputed = _blocks(problem, whole, columns)
     degrees = target.prior.degrees + np.array([2 * is_broken, 0, 0])
     target, ends = target._replace(prior=target.prior._replace(degrees=degrees)), []
-    each = key_data(rng, count, sweeps), State(_mixture(problem, before), imputed), blocks
+    each = key_data(rng, count, sweeps), DensityState(_mixture(problem, before), imputed), blocks
     with float64():
         for batch in np.arange(count).reshape(-1, _BATCH):
             ends.append(_run(*jax.tree.map(lambda x, batch=batch: x[batch], each), target))
@@ -193,13 +195,13 @@ def joint_distance(
     return rank_shift(*(summaries(case, draws, columns) for draws in (before, after)))
 
 
-def _mixture(problem: Any, draws: oracle.Draws) -> Mixture:
+def _mixture(problem: Any, draws: oracle.Draws) -> MixingDistribution:
     units, empty = np.outer(problem.sd, problem.sd), draws["means"][..., :0]
     precision = np.linalg.inv(draws["covariances"] / units)
     logs = (np.log(draws.get(name, empty)) for name in ("probabilities", "rates"))
     means, mean = ((draws[name] - problem.centre) / problem.sd for name in ("means", "base_mean"))
     matrices = np.linalg.inv(draws["base_covariance"] / units), draws["base_scale"] / units
-    return Mixture(
+    return MixingDistribution(
         StickBreakingState(draws["stick_weights"], draws["concentration"]),
         Atoms(means, precision, np.linalg.slogdet(precision)[1], *logs),
         Base(mean, *matrices, draws.get("base_rate", empty[:, 0])),

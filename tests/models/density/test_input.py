@@ -6,7 +6,7 @@ import pytest
 
 import bqr_jax as bqr
 from bqr_jax.models import Density, Gamma, registry
-from bqr_jax.models.density import doubts
+from bqr_jax.models.density import warnings
 from bqr_jax.results.diagnostics import past_limits
 from bqr_jax.results.record import Fit
 
@@ -113,7 +113,7 @@ def test_bad_settings_are_refused(data, settings, message):
 
 def test_doubtful_data_are_named(data):
     def found(table, weights=None, formula="y ~ x"):
-        return " ".join(doubts.of_data(prepared(formula, table, weights).problem))
+        return " ".join(warnings.of_data(prepared(formula, table, weights).problem))
 
     assert found(data) == ""
     assert "'x' is 9999 in row 'id0'" in found(data.assign(x=np.r_[9999, data.x[1:]]))
@@ -164,5 +164,5 @@ def test_with_events_alone_results_are_latent_and_warn_past_the_data(data):
     fit = Fit({}, prepared("censored(y, event=seen) ~ x", data.assign(seen=data.x < 3)))
     with pytest.raises(bqr.InputError, match="needs a limit that every row has"):
         fit.rows({"x": 1}, response="observed")
-    (doubt,) = past_limits(fit, np.array([-50, 3, 50]), "values", None)
-    assert doubt.startswith("1 of these 3 values")
+    (message,) = past_limits(fit, np.array([-50, 3, 50]), "values", None)
+    assert message.startswith("1 of these 3 values")

@@ -11,8 +11,9 @@ from scipy import integrate, stats
 
 from bqr_jax.kernels import conjugate, stick_breaking
 from bqr_jax.models import Density, registry
-from bqr_jax.models.density import prior, ties
+from bqr_jax.models.density import model, ties
 from bqr_jax.models.density.conditional import Conditional, Given
+from bqr_jax.models.density.posterior import MixingDistribution
 from bqr_jax.sampling.runtime import as_keys, float64, key_data
 from tests.agreement import Z
 from tests.models.cases import FAILURE, rank_shift
@@ -57,7 +58,10 @@ def test_prior_draws_are_the_oracles():
     data = checks.table(case, 6)
     problem = registry.prepare(case.options, case.formula, data).problem
     ours = {
-        k: v for k, (_, v) in problem.variables(prior.draw(problem.prior, 5, 4000, rng)).items()
+        k: v
+        for k, (_, v) in problem.variables(
+            MixingDistribution.of(model.draw_prior(rng, 4000, 5, problem.prior))
+        ).items()
     }
     columns = {name: values.to_numpy() for name, values in data.items()}
     both = ours, oracle.draw_prior(case.options, 4000, rng)

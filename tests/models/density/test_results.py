@@ -11,7 +11,7 @@ from scipy import stats
 import bqr_jax as bqr
 from bqr_jax.cli import main
 from bqr_jax.models import Density
-from bqr_jax.models.base import flat
+from bqr_jax.models.datasets import flat
 from bqr_jax.results.arviz_compat import to_groups
 from tests.agreement import Z
 from tests.models.density import oracle

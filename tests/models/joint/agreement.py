@@ -19,8 +19,8 @@ from bqr_jax.data.design import Design
 from bqr_jax.models import Cauchy, Joint, registry
 from bqr_jax.models.base import Settings
 from bqr_jax.models.joint import index
-from bqr_jax.models.joint.ensemble import map_draws
-from bqr_jax.models.joint.target import Target, log_likelihood, split
+from bqr_jax.models.joint.posterior import JointPosterior, log_likelihood, split
+from bqr_jax.sampling.runtime import map_draws
 from tests.models.joint import oracle
 from tests.models.joint.calibration import Case, covariates, observe
 from tests.reference import mean_error, sd_error
@@ -45,17 +45,17 @@ def density_errors(case: Case, positions: int, grid: int | None = None) -> tuple
     rng, options = np.random.default_rng(0), replace(case.options, grid=grid or case.options.grid)
     design = typical(case, rng, 20)
     model, x = registry.bind(options, design), design.rows.matrix[:, 1:]
-    target = model.target()
+    target = model.posterior()
     guess = model.guess(target)
     points = guess.colour(0.5 * rng.normal(size=(positions, len(guess.mean))))
 
-    def free_parameters(position: jax.Array, target: Target) -> jax.Array:
+    def free_parameters(position: jax.Array, target: JointPosterior) -> jax.Array:
         """The oracle's parameters, up to a linear map. The index keeps its length."""
         found = model.family.unpack(position, target)[0]
         parts = found._asdict() | {"roughness": jnp.sqrt(found.roughness)}
         if isinstance(options, Joint):
             parts["direction"] = split(position, index.sizes(target)).direction
-        fixed = {"location": target.location is None, "scales": target.variance is None}
+        fixed = {"location": target.prior.location is None, "scales": target.prior.variance is None}
         return jnp.concatenate([jnp.ravel(v) for name, v in parts.items() if not fixed.get(name)])
 
     parameters, curves, log_priors = map_draws(model.family.unpack, points, target)

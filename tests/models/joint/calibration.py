@@ -20,7 +20,8 @@ from bqr_jax.models import (
     StudentT,
     registry,
 )
-from bqr_jax.models.base import Settings, flat
+from bqr_jax.models.base import Settings
+from bqr_jax.models.datasets import flat
 from tests.models.joint import oracle
 from tests.models.ranks import rank_of_first, uniformity
 

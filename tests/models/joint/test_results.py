@@ -218,12 +218,12 @@ def test_a_shape_that_the_planes_miss_warns(shape):
     x, steady = rng.uniform(-1, 1, 3000), rng.exponential(size=3000) - np.log(2)
     changing = np.sign(x) * steady if shape == "skew" else np.exp(x) * rng.normal(size=3000)
 
-    def doubts(errors):
+    def warnings_of(errors):
         parallel = np.column_stack([np.quantile(errors, PROBES), np.ones(len(PROBES))])
         return list(_trend(build_design("y ~ x", {"y": x + errors, "x": x}), parallel, ""))
 
-    assert f"{shape} still changes with x" in doubts(changing)[0]
-    assert not doubts(steady)
+    assert f"{shape} still changes with x" in warnings_of(changing)[0]
+    assert not warnings_of(steady)
 
 
 @pytest.mark.slow

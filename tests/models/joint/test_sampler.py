@@ -1,10 +1,10 @@
 """The quick forms of `kernels/joint_*.py`, and proof that they can fail."""
 
+from dataclasses import replace
+
 import pytest
 
 from bqr_jax.models.joint import index
-from bqr_jax.models.joint.models import SingleIndex
-from bqr_jax.models.joint.regression import Family
 from tests.models.joint.agreement import MOST_ERRORS, density_errors, importance_distance
 from tests.models.joint.calibration import CASES, p_value
 from tests.models.ranks import FALSE_ALARM
@@ -48,5 +48,6 @@ def test_an_inverted_jacobian_is_caught(monkeypatch):
         parameters, curves, log_prior = index.unpack(position, target)
         return parameters, curves, log_prior - 2 * position[-3:-1].sum()
 
-    monkeypatch.setattr(SingleIndex, "family", Family(inverted, index.build))
+    kind = index.IndexRegression
+    monkeypatch.setattr(kind, "family", replace(kind.family, unpack=inverted))
     assert p_value(CASES["joint, power-Pareto"], SIMULATIONS, LENGTH) < FALSE_ALARM

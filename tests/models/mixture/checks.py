@@ -23,12 +23,13 @@ from bqr_jax.models import (
     UniformMixture,
     registry,
 )
-from bqr_jax.models.base import flat
-from bqr_jax.models.mixture.process import Process
-from bqr_jax.models.mixture.target import Mixture
-from bqr_jax.sampling import gibbs
+from bqr_jax.models.datasets import flat
+from bqr_jax.models.mixture.model import Process
+from bqr_jax.models.mixture.posterior import Mixture
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.runtime import as_keys, float64, key_data, pad
+from bqr_jax.sampling.samplers.gibbs import GibbsStep
+from bqr_jax.sampling.samplers.step_size import Tuned, Tuning
 from tests.models.cases import (
     KNOTS,
     LIMIT,
@@ -108,7 +109,7 @@ def with_default_priors(case: Case) -> Case:
 
 
 @partial(jax.jit, static_argnames="sweep")
-def _run(sweep: gibbs.Sweep, keys: Any, states: Any, parts: Any, parameters: Any) -> Any:
+def _run(sweep: GibbsStep, keys: Any, states: Any, parts: Any, parameters: Any) -> Any:
     def chain(keys: Any, state: Any, parts: Any) -> Any:
         own = parameters._replace(data=parameters.data._replace(parts=parts))
         return jax.lax.scan(lambda state, key: (sweep(key, state, own)[0], None), state, keys)[0]
@@ -130,22 +131,20 @@ def joint_distance(
     y = oracle.centres(case.options, before, x, LIMIT)
     lower, upper = observe(case, y + oracle.errors(case.options, QUANTILE, before, x, rng))
 
-    target = model.target(QUANTILE)
+    target = model.posterior(QUANTILE)
     target = target._replace(base=target.base._replace(shape=target.base.shape + is_broken))
     guess = Gaussian(units.to_theta(np.array(case.options.prior.mean)), np.eye(2) / units.unit)
-    parameters = gibbs.Parameters(target, guess, np.linalg.inv(guess.factor), np.float64(0))
-    states = gibbs.State(
-        units.to_theta(before["beta"]), _state(model, before), np.full(count, -1.0)
-    )
+    parameters = Tuning(target, guess, 0.0, np.linalg.inv(guess.factor))
+    states = Tuned((units.to_theta(before["beta"]), _state(model, before)), np.full(count, -1.0))
     keys, parts = key_data(rng, count, sweeps), _parts(model, target, lower, upper)
-    sweep, ends = gibbs.Sweep(type(model).update, model.log_scale, model.num_moves()), []
+    sweep, ends = model.step, []
     with float64():
         for batch in np.arange(count).reshape(-1, _BATCH):
             some = jax.tree.map(lambda each, batch=batch: each[batch], (keys, states, parts))
             ends.append(_run(sweep, *some, parameters))
-    end = jax.tree.map(lambda *each: np.concatenate(each)[None], *ends)
-    variables = model.variables(units.to_beta(end.position), end.rest)
-    after = {name: variables[name][1][0] for name in before}
+    thetas, mixture = jax.tree.map(lambda *each: np.concatenate(each), *ends).state
+    variables = model.linear.variables(thetas) | model.variables(mixture)
+    after = {name: variables[name][1] for name in before}
 
     return rank_shift(*(summaries(case, draws, x, lower, upper) for draws in (before, after)))
 

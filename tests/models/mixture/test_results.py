@@ -12,7 +12,7 @@ from scipy import stats
 import bqr_jax as bqr
 from bqr_jax.data.design import build_design
 from bqr_jax.models import Gamma, LaplaceMixture, registry
-from bqr_jax.models.mixture.doubts import doubts
+from bqr_jax.models.mixture.warnings import at_quantile
 from bqr_jax.results.arviz_compat import to_groups
 from bqr_jax.results.record import Fit
 from tests.agreement import Z
@@ -117,7 +117,9 @@ def test_signs_of_a_misplaced_mode(errors, level, message):
     problem = registry.bind(LaplaceMixture(), build_design("y ~ 1", {"y": y})).problem
     thetas = problem.units.to_theta(errors.ppf(level) + np.array([[[-1e-3], [1e-3]]]))
     weights = np.array([[[[1, 0]]] * 2])
-    found = list(doubts(problem, 0.95, thetas, weights, np.ones(weights.shape)))
+    found = list(
+        at_quantile(problem, 0.95, np.concatenate(thetas), weights, np.ones(weights.shape))
+    )
     assert [message in each for each in found] == [True] * bool(message)
 
 

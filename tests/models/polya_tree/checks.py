@@ -13,9 +13,10 @@ import pandas as pd
 import bqr_jax as bqr
 from bqr_jax.data.design import build_design
 from bqr_jax.models import Gamma, Normal, PolyaTree, SpikeAndSlab, registry
-from bqr_jax.models.base import Settings, flat
-from bqr_jax.models.polya_tree.problem import Problem
-from bqr_jax.models.polya_tree.target import Posterior
+from bqr_jax.models.base import Settings
+from bqr_jax.models.datasets import flat
+from bqr_jax.models.polya_tree.posterior import MarginalTree
+from bqr_jax.models.polya_tree.problem import TreeProblem
 from bqr_jax.sampling.runtime import float64
 from tests.models import cases
 from tests.models.cases import QUANTILE, Case
@@ -69,16 +70,16 @@ def counting_error(depth: int, rows: int) -> float:
     """The range of the gap between the sampler's log density and the paper's sequential product."""
     case = Case(replace(_NORMAL, depth=depth))
     data, rng = cases.table(case, rows), np.random.default_rng(0)
-    problem, gaps = Problem(case.options, build_design(case.formula, data)), []
+    problem, gaps = TreeProblem(case.options, build_design(case.formula, data)), []
     x, y = data["x"].to_numpy(), data["y"].to_numpy()
-    logdensity = jax.jit(Posterior(depth, keeps_mean=False).logdensity)
+    logdensity = jax.jit(MarginalTree(depth, keeps_mean=False).logdensity)
     for log_precision in np.linspace(-8, 6, 8):
         theta = np.append(0.1 * rng.normal(size=4), log_precision)
         *location, slope = problem.to_coefficients(theta)
         draw = {"location": np.array(location), "gamma": np.array([1 - slope * x.mean(), slope])}
         draw |= {"sigma": problem.units.unit * np.exp(theta[-2]), "precision": np.exp(theta[-1])}
         with float64():
-            found = float(logdensity(theta, np.zeros(0), problem.target))
+            found = float(logdensity(theta, np.zeros(0), problem.posterior))
         gaps.append(found - theta[-2:].sum() - oracle.log_posterior(case.options, draw, x, y))
     return np.ptp(gaps)
 

@@ -12,9 +12,10 @@ from scipy import stats
 import bqr_jax as bqr
 from bqr_jax.data.design import build_design
 from bqr_jax.models import Normal, PolyaTree, SpikeAndSlab
-from bqr_jax.models.base import flat
-from bqr_jax.models.polya_tree import doubts, sampler
-from bqr_jax.models.polya_tree.problem import Problem
+from bqr_jax.models.datasets import flat
+from bqr_jax.models.polya_tree import sampler
+from bqr_jax.models.polya_tree.problem import TreeProblem
+from bqr_jax.models.polya_tree.warnings import ties
 from bqr_jax.results.arviz_compat import to_groups
 from bqr_jax.results.record import Fit
 from tests.agreement import Z
@@ -154,9 +155,9 @@ def test_the_prior_of_correlated_slopes_is_cut_where_the_scale_is_zero(rejection
 @pytest.mark.slow
 def test_a_rounded_response_gets_a_shallower_tree_or_a_warning(data):
     design = build_design("y ~ x + group", data.assign(y=(4 * data.y).round() / 4))
-    assert (usual := Problem(PolyaTree(), design)).depth == 5
-    assert not list(doubts.ties(usual))
-    (warning,) = doubts.ties(Problem(PolyaTree(depth=8), design))
+    assert (usual := TreeProblem(PolyaTree(), design)).depth == 5
+    assert not list(ties(usual))
+    (warning,) = ties(TreeProblem(PolyaTree(depth=8), design))
     assert "interval(y - 0.125, y + 0.125)" in warning
 
 
