@@ -45,6 +45,8 @@ replicate: $(VENV)/.replicate
 
 benchmark: $(VENV)/.base
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.start_up
+	$(BIN)/python -m benchmarks.adaptation
 	$(BIN)/python -m benchmarks.sizes
 	$(BIN)/python -m benchmarks.batches
 	$(BIN)/python -m benchmarks.joint

@@ -1,7 +1,8 @@
 """General samplers on a mixture's density with the allocations summed out, at the median.
 
 They get the package's own priors, truncation, whitened terms and compiled densities, with sticks
-and atoms in the non-centred form that suits them.
+and atoms in the non-centred form that suits them. `bqr.log_density` gives the same posterior in
+its plain form, which would be slower.
 """
 
 import time
@@ -19,7 +20,7 @@ import pandas as pd
 from bqr_jax.data.design import build_design
 from bqr_jax.models import LaplaceMixture, UniformMixture, registry
 from bqr_jax.models.mixture import laplace
-from bqr_jax.models.mixture.posterior import Target
+from bqr_jax.models.mixture.posterior import MixturePosterior
 from bqr_jax.models.mixture.steps import Steps
 
 QUANTILE = 0.5
@@ -28,7 +29,7 @@ _CHUNK = 20
 _THINNING = 50
 
 
-def logdensity(target: Target, size: int, position: jax.Array) -> jax.Array:
+def logdensity(target: MixturePosterior, size: int, position: jax.Array) -> jax.Array:
     """Of the coefficients and then, per process, the logarithms of independent gamma variates."""
     (part,), base = target.parts, target.base
     theta, logs = position[:size], position[size:].reshape(len(base.scale_shape), -1)
@@ -53,7 +54,7 @@ class Marginal:
         numpyro.enable_x64()
         self.model = registry.bind(options, build_design(formula, data))
         self.size, self.rows = len(self.model.design.terms), len(data)
-        self.target = jax.device_put(self.model.target(QUANTILE))
+        self.target = jax.device_put(self.model.posterior(QUANTILE))
         self.logdensity = partial(logdensity, self.target, self.size)
 
     def start(self, rng: np.random.Generator) -> np.ndarray:

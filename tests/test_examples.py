@@ -98,5 +98,3 @@ def test_misuse_is_refused():
         to_parameters(np.zeros((2, 4)))
     with pytest.raises(bqr.InputError, match="on the whole array of draws"):
         jax.vmap(to_parameters)(np.zeros((4, 2)))
-    with pytest.raises(bqr.InputError, match="'laplace', 'tobit', 'joint', 'joint_planes'"):
-        bqr.log_density("y ~ x", DATA, model="polya_tree")

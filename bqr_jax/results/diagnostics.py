@@ -69,8 +69,10 @@ def crossing(
 
 
 def reach(fit: Fit, rows: Rows) -> Reach:
-    """How far each row is from where a model of all quantiles keeps them in order."""
-    draws, model = fit.draws(fit.quantile()), cast(HasAllQuantiles, fit.model)
+    """Which rows lie outside the model's region. Only a model of all quantiles has one."""
+    if not isinstance(model := fit.model, HasAllQuantiles):
+        return Reach(np.zeros(len(rows.labels), bool), np.zeros(len(rows.labels)))
+    draws = fit.draws(fit.quantile())
     parts = [model.reach(draws, rows.take(p)) for p in chunks(len(rows.labels), fit.posterior)]
     return Reach(*(np.concatenate(each) for each in zip(*parts, strict=True)))
 

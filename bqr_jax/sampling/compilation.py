@@ -12,7 +12,8 @@ import os
 import pickle
 import platform
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial, update_wrapper
 from importlib import metadata
 from pathlib import Path
@@ -30,7 +31,6 @@ _LIBRARIES = ("blackjax", "jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
 # A program that names a function or class from anywhere else is not kept, since no digest would
 # notice when that changed.
 _DIGESTED = {"bqr_jax", "builtins", *_LIBRARIES}
-_log = logging.getLogger("bqr_jax")
 
 
 def program(static: int = 0) -> Callable[[Callable], Callable]:
@@ -70,23 +70,26 @@ class Program:
         return self._name.rpartition(".")[2]
 
     def _load_or_compile(self, device: Any, key: Hashable, arguments: tuple) -> Callable:
-        # Keeping code only saves time, so no failure in it may cost the user a fit.
-        try:
+        store, name = None, ""
+        with _optional("find a folder for", self._name):
             store, name = Store.chosen(), _digest(self._name, key, _environment(device))
+        with _optional("load", self._name):
             if store and (kept := store.read(name)):
                 return _load(kept, device)
-        except pickle.PicklingError:
-            store = None
-        except Exception as error:
-            _log.info("Cannot load kept code for %s: %r", self._name, error)
-            store = None
         compiled = self._jitted.lower(*arguments).compile()
-        try:
+        with _optional("keep", self._name):
             if store:
                 store.write(name, pickle.dumps(serialize_executable.serialize(compiled)))
-        except Exception as error:
-            _log.info("Cannot keep the compiled code of %s: %r", self._name, error)
         return compiled
+
+
+@contextmanager
+def _optional(action: str, name: str) -> Iterator[None]:
+    """Keeping code only saves time, so no failure in it may cost the user a fit."""
+    try:
+        yield
+    except Exception as error:
+        logging.getLogger("bqr_jax").info("Cannot %s the code of %s: %r", action, name, error)
 
 
 def _load(kept: bytes, device: Any) -> Callable:

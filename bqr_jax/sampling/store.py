@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+import jax
 import platformdirs
 
 SWITCH = "BQR_JAX_CACHE"
@@ -25,7 +26,8 @@ class Store:
     @classmethod
     def chosen(cls) -> "Store | None":
         """The folder that the switch names or the user's own, unless it is off or unsafe."""
-        if (given := os.environ.get(SWITCH, "")).lower() == "off":
+        given = os.environ.get(SWITCH, "")
+        if given.lower() == "off" or not jax.config.values["jax_enable_compilation_cache"]:
             return None
         folder = Path(given or platformdirs.user_cache_path("bqr-jax", False)).expanduser()
         folder.mkdir(0o700, parents=True, exist_ok=True)

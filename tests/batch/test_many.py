@@ -106,7 +106,7 @@ def test_a_member_is_a_whole_fit(fits, tmp_path):
 
 
 def test_bad_groups_are_reported_and_stop_nothing(fits, monkeypatch):
-    data, described = sites(), regression.LaplaceRegression._described
+    data, described = sites(), regression.LaplaceRegression._finish
     data.loc[data.site == 0, "y"] = 1.0
     data.loc[data.index[data.site == 2][0], "x"] = np.inf
     data.loc[data.index[data.site == 3][0], "x"] = np.nan
@@ -116,7 +116,7 @@ def test_bad_groups_are_reported_and_stop_nothing(fits, monkeypatch):
             raise np.linalg.LinAlgError("Singular matrix")
         return described(model, *arguments)
 
-    monkeypatch.setattr(regression.LaplaceRegression, "_described", breaking)
+    monkeypatch.setattr(regression.LaplaceRegression, "_finish", breaking)
     with pytest.warns(UserWarning) as caught:
         found = many(data)
     lost, failed = (str(each.message) for each in caught)

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import bqr_jax as bqr
+from bqr_jax.results.record import FORMAT_VERSION
 from tests.paths import FORMATS
 from tests.release.transforms import FITS, results
 
@@ -22,7 +23,7 @@ def changed_tables(path, name):
     """The tables of the fit at `path` that are not what the release gave for `name`."""
     found = results(bqr.load(path))
     changes = {}
-    for table, expected in json.loads((FORMATS / f"version-1-{name}.json").read_text()).items():
+    for table, expected in json.loads((FORMATS / f"{name}.json").read_text()).items():
         try:
             frames = pd.DataFrame(found[table]), pd.DataFrame(expected)
             pd.testing.assert_frame_equal(*frames, rtol=1e-7, atol=1e-10)
@@ -31,17 +32,21 @@ def changed_tables(path, name):
     return changes
 
 
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("name", FITS)
-def test_a_released_fit_gives_the_releases_results(name):
-    assert changed_tables(FORMATS / f"version-1-{name}.nc", name) == {}
+def test_a_released_fit_gives_the_releases_results(name, version):
+    stem = f"version-{version}-{name}"
+    assert changed_tables(FORMATS / f"{stem}.nc", stem) == {}
 
 
 @pytest.mark.parametrize(("rank", "is_knot"), [(20, True), (10, False)])
 def test_a_shifted_knot_is_caught(tmp_path, rank, is_knot):
-    """The file holds rows, not knots. The first knot is the 21st of the 61 values of x."""
+    """Version 1 holds rows, not knots. The first knot is the 21st of the 61 values of x."""
     tree = xr.open_datatree(FORMATS / "version-1-bs-cluster.nc", engine="h5netcdf").load()
     columns = json.loads(tree["constant_data"].attrs["bqr_jax"])["frame"]["column"]
     x = tree["constant_data"][f"column_{columns.index({'name': 'x'})}"].values
     x[np.argsort(x)[rank]] += 1e-4
     tree.to_netcdf(tmp_path / "fit.nc", engine="h5netcdf")
-    assert ("predict, posterior" in changed_tables(tmp_path / "fit.nc", "bs-cluster")) == is_knot
+    assert (
+        "predict, posterior" in changed_tables(tmp_path / "fit.nc", "version-1-bs-cluster")
+    ) == is_knot

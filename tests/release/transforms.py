@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import bqr_jax as bqr
+from bqr_jax.results.record import FORMAT_VERSION
 from tests.paths import FORMATS
 
 FITS = {
@@ -66,7 +67,7 @@ def main() -> None:
     warnings.simplefilter("ignore", bqr.FitWarning)
     settings = {"quantiles": [0.3, 0.6], "chains": 2, "draws": 30, "warmup": 200, "seed": 0}
     for name, arguments in FITS.items():
-        path = FORMATS / f"version-1-{name}.nc"
+        path = FORMATS / f"version-{FORMAT_VERSION}-{name}.nc"
         if not path.exists():
             idata = bqr.fit(data=_rows(), **settings, **arguments)
             path.with_suffix(".json").write_text(json.dumps(results(idata)) + "\n")

@@ -102,7 +102,7 @@ def test_kind_of_table(data, laplace, convert):
 
 
 def test_other_rows_quantiles_and_priors_do_not_compile_again(data, laplace):
-    before = run_chunk._cache_size()
+    before = len(run_chunk._compiled)
     model = bqr.models.Laplace(prior="lasso")
     bqr.fit("y ~ x + group", data[:210], quantiles=[0.3, 0.6], model=model, draws=730, seed=0)
-    assert run_chunk._cache_size() == before
+    assert len(run_chunk._compiled) == before

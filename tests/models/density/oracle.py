@@ -137,3 +137,36 @@ def likelihoods(options: Any, draws: Draws, columns: Columns) -> tuple[np.ndarra
             )
         joint.append((weights * each).sum(axis=1))
     return np.transpose(joint), np.transpose(conditional)
+
+
+def log_prior(options: Any, draws: Draws) -> np.ndarray:
+    """Sections 2.2 and 2.3, as a density of the sticks and the covariance matrices."""
+    h, sd, within = (
+        np.array(list(each.values())) for each in (options.centre, options.sd, options.component_sd)
+    )
+    nu, a_v, a_s = options.component_degrees, options.base_degrees, options.scale_degrees
+    size, totals = len(h), []
+    for values in zip(*draws.values(), strict=True):
+        at = dict(zip(draws, values, strict=True))
+        left, gamma = at["stick_weights"][::-1].cumsum()[::-1], options.concentration
+        terms = [
+            stats.gamma.logpdf(at["concentration"], gamma.shape, scale=1 / gamma.rate),
+            stats.beta.logpdf(left[1:] / left[:-1], at["concentration"], 1),
+            stats.norm.logpdf(at["base_mean"], h, sd),
+            stats.invwishart.logpdf(at["base_covariance"], a_v, (a_v - size - 1) * np.diag(sd**2)),
+            stats.wishart.logpdf(at["base_scale"], a_s, (nu - size - 1) / a_s * np.diag(within**2)),
+            stats.multivariate_normal.logpdf(at["means"], at["base_mean"], at["base_covariance"]),
+            stats.invwishart.logpdf(at["covariances"].T, nu, at["base_scale"]),
+        ]
+        for name, place in levels(options).items():
+            terms.append(
+                stats.dirichlet.logpdf(at["probabilities"].T[place], options.dirichlet[name])
+            )
+        if "rates" in at:
+            gamma = options.count_rate
+            terms.append(stats.gamma.logpdf(at["base_rate"], gamma.shape, scale=1 / gamma.rate))
+            terms.append(
+                stats.gamma.logpdf(at["rates"], options.count_shape, scale=1 / at["base_rate"])
+            )
+        totals.append(sum(map(np.sum, terms)))
+    return np.array(totals)

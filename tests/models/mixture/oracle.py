@@ -7,6 +7,7 @@ names, and every prior in the options must be given in numbers.
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from bqr_jax.models import DependentMixture, LaplaceMixture
 
@@ -113,3 +114,27 @@ def errors(
     widths = np.take_along_axis(_widths(options, draws, x), chosen, axis=-2)[:, :, 0]
     is_left = rng.uniform(size=shape) < p
     return rng.uniform(size=shape) * np.where(is_left, -widths[:, 0], widths[:, 1])
+
+
+def log_prior(options: Any, draws: Draws) -> np.ndarray:
+    """As a density of the sticks, and in the dependent mixture of the atoms' logarithms."""
+    total = stats.norm.logpdf(draws["beta"], options.prior.mean, options.prior.sd).sum(axis=1)
+    for side in range(1 if (has_one := isinstance(options, LaplaceMixture)) else 2):
+        own = draws if has_one else {name: values[:, side] for name, values in draws.items()}
+        prior, alpha = _of_side(options.concentration, side), own["concentration"]
+        total += stats.gamma.logpdf(alpha, prior.shape, scale=1 / prior.rate)
+        left = own["stick_weights"][:, ::-1].cumsum(axis=1)[:, ::-1]
+        total += stats.beta.logpdf(left[:, 1:] / left[:, :-1], alpha[:, None], 1).sum(axis=1)
+        if not isinstance(options, DependentMixture):
+            prior, scale = _of_side(options.base_scale, side), own["base_scale"]
+            total += stats.gamma.logpdf(scale, prior.shape, scale=1 / prior.rate)
+            total += stats.invgamma.logpdf(own["atoms"].T, options.base_shape, scale=scale).sum(0)
+            continue
+        normal, inverse = (_of_side(p, side) for p in (options.base_mean, options.base_variance))
+        total += stats.norm.logpdf(own["base_mean"], normal.mean, normal.sd)
+        total += stats.invgamma.logpdf(own["base_variance"], inverse.shape, scale=inverse.rate)
+        gaps = np.abs(np.subtract.outer(options.knots, options.knots))
+        for i, paths in enumerate(np.log(own["atoms"]) - own["base_mean"][:, None, None]):
+            covariance = own["base_variance"][i] * np.exp(-own["decay"][i] * gaps)
+            total[i] += stats.multivariate_normal(cov=covariance).logpdf(paths).sum()
+    return total
