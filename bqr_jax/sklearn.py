@@ -115,7 +115,13 @@ class BayesianQuantileRegressor(RegressorMixin, BaseEstimator):
         features = {name: index for index, name in enumerate(names) if is_kept[index]}
         idata, plane = None, None
         if has_error:
-            _warn_of_left_out([name for name in names if name not in features])
+            if left_out := [name for name in names if name not in features]:
+                warn(
+                    f"Left out {listing(left_out)}, as constant or collinear with earlier "
+                    "features. Any coefficient for them is zero. For dummies, use "
+                    'OneHotEncoder(drop="first").',
+                    DataWarning,
+                )
             formula = _formula(response, limits, list(features), self.fit_intercept)
             frame = _frame(X, features, labels)
             frame[response] = y
@@ -221,12 +227,10 @@ def _limits(given: Any) -> tuple[float, float]:
         case None:
             return -np.inf, np.inf
         case [Real() | None as left, Real() | None as right]:
-            ends = (
-                -np.inf if left is None else float(left),
-                np.inf if right is None else float(right),
-            )
-            if ends[0] < ends[1]:
-                return ends
+            lower = -np.inf if left is None else float(left)
+            upper = np.inf if right is None else float(right)
+            if lower < upper:
+                return lower, upper
     raise InputError(
         f"`limits` must be (left, right) in rising order, such as (0, None), not {given!r}."
     )
@@ -262,11 +266,8 @@ def _term_names(features: Iterable[str], response: Any) -> list[str]:
 def _formula(
     response: str, limits: tuple[float, float], features: list[str], has_intercept: bool
 ) -> str:
-    ends = [
-        f"{side}={end!r}"
-        for side, end in zip(("left", "right"), limits, strict=True)
-        if np.isfinite(end)
-    ]
+    sides = zip(("left", "right"), limits, strict=True)
+    ends = [f"{side}={end!r}" for side, end in sides if np.isfinite(end)]
     left = f"censored(`{response}`, {', '.join(ends)})" if ends else f"`{response}`"
     return " + ".join([f"{left} ~ {int(has_intercept)}", *(f"`{name}`" for name in features)])
 
@@ -290,10 +291,8 @@ def _is_independent(
 
 
 def _mean_plane(idata: InferenceData, is_kept: list[bool], has_intercept: bool) -> _Plane:
-    beta, coef = (
-        idata["posterior"][COEFFICIENTS].values.mean(axis=(0, 1, 2)),
-        np.zeros(len(is_kept)),
-    )
+    beta = idata["posterior"][COEFFICIENTS].values.mean(axis=(0, 1, 2))
+    coef = np.zeros(len(is_kept))
     coef[is_kept] = beta[int(has_intercept) :]
     return _Plane(coef, float(beta[0]) if has_intercept else 0.0)
 
@@ -305,15 +304,6 @@ def _exact_plane(X: np.ndarray, y: np.ndarray, has_intercept: bool) -> _Plane:
     sizes = np.where(sizes > _COLLINEAR * np.abs(origin), sizes, np.inf)
     coef = np.linalg.lstsq((X - origin) / sizes, y - height, rcond=_COLLINEAR)[0] / sizes
     return _Plane(coef, float(height - origin @ coef))
-
-
-def _warn_of_left_out(names: list[str]) -> None:
-    if names:
-        warn(
-            f"Left out {listing(names)}, as constant or collinear with earlier features. Any "
-            'coefficient for them is zero. For dummies, use OneHotEncoder(drop="first").',
-            DataWarning,
-        )
 
 
 def _warn_of_no_posterior(y: np.ndarray, rank: int) -> None:

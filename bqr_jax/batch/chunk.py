@@ -57,8 +57,7 @@ def fit_chunk(job: Job, chunk: Split, device: Any, *, is_crowded: bool = True) -
         ready = [each for each in tried if isinstance(each, _Ready)]
         outcomes = [each for each in tried if isinstance(each, Outcome)]
         outcomes += _fit_directly(job, [each for each in ready if each.lanes])
-        outcomes += _fit_in_lockstep(job, [each for each in ready if not each.lanes])
-    return sorted(outcomes, key=lambda outcome: outcome.position)
+        return outcomes + _fit_in_lockstep(job, [each for each in ready if not each.lanes])
 
 
 def bind(job: Job, pool: Pool, member: Member) -> tuple[Model, list[str]]:

@@ -33,9 +33,8 @@ class Size(NamedTuple):
                 refusals.append(f"No group can be fitted. In {member.key!r}: {error}")
                 continue
             count, draws = len(job.quantiles), job.settings.chains * job.settings.draws
-            each = draw_size(model, job.quantiles) + _STATISTICS * (
-                1 if isinstance(model, HasAllQuantiles) else count
-            )
+            num_samplers = 1 if isinstance(model, HasAllQuantiles) else count
+            each = draw_size(model, job.quantiles) + _STATISTICS * num_samplers
             return cls(draws * each, (len(model.design.terms) + 2) * (count + 1))
         raise InputError(refusals[0])
 

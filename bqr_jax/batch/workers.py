@@ -20,9 +20,9 @@ class Local:
     def __init__(self, device: Any) -> None:
         self._devices = devices.resolve(device)
         self.is_cpu = self._devices[0].platform == "cpu"
-        # With two for a GPU, one prepares and describes while the other's program runs.
-        least = len(self._devices) * (1 if self.is_cpu else 2)
-        self.count = self.sharing_memory = max(devices.cores(), least) if self.is_cpu else least
+        # With two threads for a GPU, one prepares and summarises while the other's program runs.
+        on_cpu, on_gpu = max(devices.cores(), len(self._devices)), 2 * len(self._devices)
+        self.count = self.sharing_memory = on_cpu if self.is_cpu else on_gpu
 
     def run(self, job: Job, chunks: Sequence[Split], progress: Progress) -> Iterator[list[Outcome]]:
         job = replace(job, settings=replace(job.settings, progress=progress))

@@ -5,6 +5,7 @@ import sys
 import unicodedata
 import warnings
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -16,23 +17,17 @@ _DEMO_FORMULA = "foodexp ~ income"
 _PICTURES = (".pdf", ".png", ".svg")
 _FORMATS = {"ess_bulk": "{:.0f}", "r_hat": "{:.3f}", "p_positive": "{:.3f}"}
 _SETTINGS = ("quantiles", "model", "weights", "cluster", "draws", "warmup", "seed", "device")
+_PREDICTION = ("quantiles", "level", "interval", "rearrange", "given", "response")
 
 
 def _read(options: argparse.Namespace, wanted: Any) -> Any:
     from bqr_jax.data.reading.options import Options
     from bqr_jax.data.reading.table import read_table
 
-    reading = Options(
-        sheet=options.sheet,
-        encoding=options.encoding,
-        separator=options.separator,
-        decimal=MARKS.get(options.decimal, options.decimal),
-        date_order=options.date_order,
-        header_row=options.header_row,
-        skip_rows=tuple(options.skip_rows),
-        missing=tuple(options.missing),
-    )
-    return read_table(options.file, reading, wanted)
+    given = {field.name: getattr(options, field.name) for field in fields(Options)}
+    given["decimal"] = MARKS.get(options.decimal, options.decimal)
+    given |= {name: tuple(given[name]) for name in ("skip_rows", "missing")}
+    return read_table(options.file, Options(**given), wanted)
 
 
 def run_fit(options: argparse.Namespace) -> None:
@@ -111,7 +106,7 @@ def _fit_one(options: argparse.Namespace) -> None:
     bands = {"level": options.level, "interval": options.interval}
     _report(idata, options.report, **bands)
     if options.plot:
-        from bqr_jax.plot.picture import save_fan
+        from bqr_jax.plot.report import save_fan
 
         save_fan(idata, options.plot, **bands)
 
@@ -131,16 +126,10 @@ def run_predict(options: argparse.Namespace) -> None:
     for message in fit.posterior.attrs.get("warnings", "").splitlines():
         say(f"warning: when this was fitted: {message}")
     with_limits = fit.is_cut_off(options.response)
-    table = bqr.predict(
-        idata,
-        _read(options, wanted.to_predict(fit.design, with_limits=with_limits, given=options.given)),
-        quantiles=options.quantiles,
-        level=options.level,
-        interval=options.interval,
-        rearrange=options.rearrange,
-        given=options.given,
-        response=options.response,
+    data = _read(
+        options, wanted.to_predict(fit.design, with_limits=with_limits, given=options.given)
     )
+    table = bqr.predict(idata, data, **{name: vars(options)[name] for name in _PREDICTION})
     _write(table, options.out)
     _show(table)
 

@@ -7,6 +7,10 @@ import bqr_jax as bqr
 from bqr_jax.cli.commands import MARKS, run_demo, run_fit, run_predict
 
 _FILE = "a CSV, TSV, Excel, Parquet or Stata file, or - for standard input"
+_MODELS = (
+    "laplace (default), tobit, laplace_mixture, uniform_mixture, dependent_mixture, "
+    "polya_tree, joint, joint_planes or density"
+)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -23,13 +27,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", run_fit, "fit a model to a table and print its coefficients")
     fit.add_argument("file", metavar="FILE", help=_FILE)
     fit.add_argument("formula", metavar="FORMULA", help='such as "y ~ x + I(x**2)"')
-    fit.add_argument(
-        "--model",
-        default="laplace",
-        metavar="NAME",
-        help="laplace (default), tobit, laplace_mixture, uniform_mixture, dependent_mixture, "
-        "polya_tree, joint, joint_planes or density",
-    )
+    fit.add_argument("--model", default="laplace", metavar="NAME", help=_MODELS)
     fit.add_argument("--weights", metavar="COLUMN", help="how many copies each row counts as")
     fit.add_argument("--cluster", metavar="COLUMN", help="groups of dependent rows")
     fit.add_argument("--draws", type=int, metavar="N", help="draws to keep per chain")

@@ -16,22 +16,18 @@ def conform(values: pd.Series, fitted: pd.Series) -> pd.Series:
         return _categories(values, fitted)
     if times.is_date(fitted) and is_categorical(values):
         return _dates(values.astype(str))
-    was, now = (_KINDS.get(each.dtype.kind, "numeric") for each in (fitted, values))
+    was, now = (_KINDS.get(each.dtype.kind, "numbers") for each in (fitted, values))
     if is_categorical(values):
         raise InputError(
-            f"Column {values.name!r} was {was} in the fit, but here holds categories or text "
-            f"({text.first_word(values)}). Convert it to {_noun(was)}."
+            f"Column {values.name!r} was {'numeric' if was == 'numbers' else was} in the fit, but "
+            f"here holds categories or text ({text.first_word(values)}). Convert it to {was}."
         )
     if was != now:
         raise InputError(
-            f"Column {values.name!r} held {_noun(was)} in the fit, but here holds {_noun(now)}. "
-            f"Convert it to {_noun(was)}."
+            f"Column {values.name!r} held {was} in the fit, but here holds {now}. "
+            f"Convert it to {was}."
         )
     return values
-
-
-def _noun(kind: str) -> str:
-    return "numbers" if kind == "numeric" else kind
 
 
 def _categories(values: pd.Series, fitted: pd.Series) -> pd.Series:

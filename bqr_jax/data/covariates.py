@@ -3,17 +3,17 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bqr_jax.data import encoding
-from bqr_jax.data.design import Design, Rows, complete, gaps, select
+from bqr_jax.data.design import Design, Encoded, Rows, complete, gaps, select
 from bqr_jax.data.formula import Formula, evaluate
 from bqr_jax.data.matrix import materialise
 from bqr_jax.data.names import match
-from bqr_jax.data.response import Limits, read_limits, read_response
+from bqr_jax.data.response import Limits, read_limits
 from bqr_jax.data.syntax import Usage
 from bqr_jax.data.table import as_frame
 from bqr_jax.errors import InputError, listing, unknown
@@ -28,16 +28,9 @@ class CovariateDesign(Design):
 
     required = ("value", "left", "right", "event")
 
-    @classmethod
-    def assemble(
-        cls,
-        formula: Formula,
-        frame: pd.DataFrame,
-        weights: np.ndarray,
-        clusters: np.ndarray | None,
-        learnt: Sequence[dict[str, Any]] = (),
-    ) -> Self:
-        limits, reads = read_limits(formula, frame), _covariates(formula)
+    @staticmethod
+    def _encode_terms(formula: Formula, frame: pd.DataFrame, learnt: Sequence[dict]) -> Encoded:
+        reads = _covariates(formula)
         matrix, specs = np.full((len(frame), len(reads)), np.nan), []
         for index, term in enumerate(term for term in formula.parts[0] if term.degree):
             name = term.factors[0].expr
@@ -46,11 +39,7 @@ class CovariateDesign(Design):
             blank = encoding.spec_of([term], learnt[index] if learnt else None)
             matrix[is_seen, index], spec = _encode(formula, name, blank, frame[is_seen])
             specs.append(spec)
-        rows, response = (
-            Rows(frame.index, matrix, limits, {}),
-            read_response(formula, frame, limits),
-        )
-        return cls(formula, frame, tuple(specs), rows, response, weights, clusters)
+        return matrix, tuple(specs), {}
 
     def check_terms(self) -> None:
         for name, values in zip(self.terms, self.rows.matrix.T, strict=True):
@@ -74,10 +63,9 @@ class CovariateDesign(Design):
         bounds = self.formula.columns("left", "right") if with_limits else []
         fix = " To integrate a covariate out, name the others in `given`." * (given is None)
         fixes = dict.fromkeys(needed, fix) | dict.fromkeys(bounds, _NO_LIMIT)
-        if absent := [
-            column for column in fixes if match(column, table.columns) not in table.columns
-        ]:
-            raise InputError(f"{unknown('column', absent[0], table.columns)}{fixes[absent[0]]}")
+        for column, advice in fixes.items():
+            if match(column, table.columns) not in table.columns:
+                raise InputError(f"{unknown('column', column, table.columns)}{advice}")
         frame = select(table, [*needed, *bounds])
         frame = frame[complete(gaps(frame, bounds), frame)]
         matrix = np.full((len(frame), len(self.specs)), np.nan)

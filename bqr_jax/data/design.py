@@ -18,6 +18,9 @@ from bqr_jax.data.response import Limits, Response, is_missing, read_limits, rea
 from bqr_jax.data.table import as_frame, column, is_categorical, per_row, plain
 from bqr_jax.errors import DataWarning, InputError, warn
 
+# A model matrix, the specs that encode new rows like it, and the numeric columns that it reads.
+Encoded = tuple[np.ndarray, tuple[Any, ...], dict[str, np.ndarray]]
+
 
 class Rows(NamedTuple):
     """Rows to predict at, under the user's labels, with the numeric columns that the terms read.
@@ -67,10 +70,14 @@ class Design:
         """Build the arrays from plain columns. A saved fit gives what each spec has `learnt`."""
         limits = read_limits(formula, frame)
         response = read_response(formula, frame, limits)
-        blank = [encoding.spec_of(*each) for each in zip_longest(formula.parts, learnt)]
-        matrix, specs = _materialise_parts(formula, blank, frame)
-        rows = Rows(frame.index, matrix, limits, _numeric(formula, frame))
+        matrix, specs, columns = cls._encode_terms(formula, frame, learnt)
+        rows = Rows(frame.index, matrix, limits, columns)
         return cls(formula, frame, specs, rows, response, weights, clusters)
+
+    @staticmethod
+    def _encode_terms(formula: Formula, frame: pd.DataFrame, learnt: Sequence[dict]) -> Encoded:
+        blank = [encoding.spec_of(*each) for each in zip_longest(formula.parts, learnt)]
+        return _materialise_parts(formula, blank, frame)
 
     def check_terms(self) -> None:
         for part in self.parts:
@@ -117,9 +124,9 @@ class Design:
         names = self.formula.columns("terms", *(("left", "right") if with_limits else ()))
         frame = select(as_frame(data), names)
         frame = self.like_fitted(frame[complete(gaps(frame, names), frame)])
-        matrix, _ = _materialise_parts(self.formula, self.specs, frame)
+        matrix, _, columns = _materialise_parts(self.formula, self.specs, frame)
         limits = read_limits(self.formula, frame) if with_limits else Limits.none(len(frame))
-        return Rows(frame.index, matrix, limits, _numeric(self.formula, frame))
+        return Rows(frame.index, matrix, limits, columns)
 
     def like_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Give each column the type that it had in the fit, and refuse unseen categories."""
@@ -129,9 +136,8 @@ class Design:
             columns[name] = conform(values, self.frame[name]).array
         frame = pd.DataFrame(columns, index=frame.index)
         for code, levels in self.levels.items():
-            checks.check_seen(
-                evaluate(self.formula.factors[code], frame), levels, code, frame.index
-            )
+            values = evaluate(self.formula.factors[code], frame)
+            checks.check_seen(values, levels, code, frame.index)
         return frame
 
 
@@ -225,11 +231,6 @@ def check_text(formula: Formula, given: pd.Series, values: pd.Series) -> None:
         text.check_categories(values)
 
 
-def _numeric(formula: Formula, frame: pd.DataFrame) -> dict[str, np.ndarray]:
-    columns = {name: times.as_numbers(frame[name]) for name in formula.columns("terms")}
-    return {name: v.to_numpy(np.float64) for name, v in columns.items() if v.dtype.kind in "biuf"}
-
-
 def _cluster_codes(groups: pd.Series) -> np.ndarray:
     codes, levels = pd.factorize(groups)
     if len(levels) < 2:
@@ -240,11 +241,12 @@ def _cluster_codes(groups: pd.Series) -> np.ndarray:
     return codes
 
 
-def _materialise_parts(
-    formula: Formula, specs: Sequence[Any], frame: pd.DataFrame
-) -> tuple[np.ndarray, tuple]:
+def _materialise_parts(formula: Formula, specs: Sequence[Any], frame: pd.DataFrame) -> Encoded:
     matrices, built = zip(*(materialise(formula, spec, frame) for spec in specs), strict=True)
-    if len(built) == 1:
-        return matrices[0], built
-    is_new = ~np.isin(built[1].column_names, built[0].column_names)
-    return np.hstack([matrices[0], matrices[1][:, is_new]]), built
+    matrix = matrices[0]
+    if len(built) > 1:
+        is_new = ~np.isin(built[1].column_names, built[0].column_names)
+        matrix = np.hstack([matrix, matrices[1][:, is_new]])
+    columns = {name: times.as_numbers(frame[name]) for name in formula.columns("terms")}
+    numeric = {n: x.to_numpy(np.float64) for n, x in columns.items() if x.dtype.kind in "biuf"}
+    return matrix, built, numeric

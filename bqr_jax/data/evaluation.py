@@ -27,9 +27,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Gt: operator.gt, ast.GtE: operator.ge,
 }  # fmt: skip
 # The first parameters of each function that makes several columns.
-_BASES = {"poly": ("x", "degree"), "bs": ("x", "df", "knots", "degree")} | dict.fromkeys(
-    ("cr", "cs", "cc"), ("x", "df", "knots")
-)
+_BASES = {"poly": ("x", "degree"), "bs": ("x", "df", "knots", "degree")}
+_BASES |= dict.fromkeys(("cr", "cs", "cc"), ("x", "df", "knots"))
 _SMALLER = "Use a smaller one."
 
 
@@ -41,14 +40,13 @@ def compute(expression: Expression, frame: pd.DataFrame, state: dict[str, Any]) 
     except InputError:
         raise
     except Exception as error:
-        fix = (
-            "Stay within the fitted range, or fit with bs(x, extrapolation='extend')."
-            if "extend beyond" in str(error)
-            else "Check its arguments, and that its columns hold numbers."
+        reason, fix = (
+            str(error).rstrip("."),
+            "Check its arguments, and that its columns hold numbers.",
         )
-        raise InputError(
-            f"Cannot evaluate {expression}: {str(error).rstrip('.')}. {fix}"
-        ) from error
+        if "extend beyond" in reason:
+            fix = "Stay within the fitted range, or fit with bs(x, extrapolation='extend')."
+        raise InputError(f"Cannot evaluate {expression}: {reason}. {fix}") from error
 
 
 def learns(expression: Expression) -> bool:

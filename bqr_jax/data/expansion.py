@@ -60,12 +60,10 @@ def expand(
     resolver = _BoundedResolver()
     resolver.spend(dots * len(others))
     dotted = [key(Expression.of_column(name)) for name in others] if dots else []
+    parser = DefaultFormulaParser(operator_resolver=resolver)
+    context = {"__formulaic_variables_available__": dotted}
     try:
-        parsed = formulaic.Formula(
-            skeleton,
-            _parser=DefaultFormulaParser(operator_resolver=resolver),
-            _context={"__formulaic_variables_available__": dotted},
-        )
+        parsed = formulaic.Formula(skeleton, _parser=parser, _context=context)
     except InputError:
         raise
     except (FormulaicError, SyntaxError, ValueError, LookupError, TypeError) as error:
@@ -133,6 +131,8 @@ class _BoundedResolver(DefaultOperatorResolver):
         cross = next(operator for operator in usual if operator.symbol == ":")
 
         def bounded(operator: Any) -> Any:
+            if operator.arity != 2 or operator.structural:
+                return operator
             is_power = operator.symbol in ("**", "^")
             apply = partial(self._power, cross) if is_power else partial(self._apply, operator)
             return Operator(
@@ -143,9 +143,7 @@ class _BoundedResolver(DefaultOperatorResolver):
                 to_terms=apply,
             )
 
-        return [
-            bounded(each) if each.arity == 2 and not each.structural else each for each in usual
-        ]
+        return list(map(bounded, usual))
 
     def spend(self, count: int) -> None:
         self.spent += count

@@ -45,10 +45,7 @@ class Formula:
     @classmethod
     def parse(cls, text: str, available: Collection[str]) -> "Formula":
         """Parse `text`; `available` names the columns that a `.` stands for."""
-        if not isinstance(text, str):
-            raise InputError(
-                f'The formula must be text such as "y ~ x", not {type(text).__name__}.'
-            )
+        check_is_text(text)
         fix = "Write . for all the other columns."
         limits.check(len(text), limits.LENGTH, "The formula has {} characters", fix)
         known = dict.fromkeys(available)
@@ -78,6 +75,11 @@ class Formula:
         """The columns that these roles read, or that the whole formula does."""
         usages = [usage for role, usage in self.reads.items() if not roles or role in roles]
         return list({name: None for usage in usages for name in usage.columns})
+
+
+def check_is_text(formula: object) -> None:
+    if not isinstance(formula, str):
+        raise InputError(f'The formula must be text such as "y ~ x", not {type(formula).__name__}.')
 
 
 def _left_side(text: str, tokens: list[str | Expression]) -> Expression:

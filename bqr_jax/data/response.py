@@ -58,12 +58,11 @@ class Response(NamedTuple):
 
 def read_limits(formula: Formula, frame: pd.DataFrame) -> Limits:
     """Evaluate `left=` and `right=`."""
-    left, right = (
-        _numbers(formula, role, frame, open_end)
-        if role in formula.response
-        else np.full(len(frame), open_end)
-        for role, open_end in (("left", -np.inf), ("right", np.inf))
-    )
+    left, right = Limits.none(len(frame))
+    if "left" in formula.response:
+        left = _numbers(formula, "left", frame, -np.inf)
+    if "right" in formula.response:
+        right = _numbers(formula, "right", frame, np.inf)
     if (is_bad := left >= right).any():
         raise InputError(
             f"In {formula.left_side}, the left limit {left[is_bad][0]:g} is not below the right "

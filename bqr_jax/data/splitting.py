@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from bqr_jax.data.design import complete, gaps, select
-from bqr_jax.data.formula import Formula
-from bqr_jax.data.table import as_frame, column, is_categorical, per_row, plain
+from bqr_jax.data.formula import Formula, check_is_text
+from bqr_jax.data.table import as_frame, column, cross, is_categorical, per_row, plain
 from bqr_jax.errors import InputError
 
 _SLOT, _STAND_IN = "{}", "the_response"
@@ -90,8 +90,7 @@ def split(
     formula: str, data: Any, by: Any, responses: Any, weights: Any, cluster: Any
 ) -> tuple[pd.Index, Split]:
     """The keys, and a member for each. What is wrong with every member alike is refused here."""
-    if not isinstance(formula, str):
-        raise InputError(f'The formula must be text such as "y ~ x", not {type(formula).__name__}.')
+    check_is_text(formula)
     table = as_frame(data)
     by, responses = _columns(table, by, "by"), _columns(table, responses, "responses")
     if not by and not responses:
@@ -112,7 +111,7 @@ def split(
     keys, groups = pd.Index(responses, name="response"), [np.arange(len(table))]
     if by:
         labels, groups = _groups(select(table, by))
-        keys = _crossed(labels, keys) if responses else labels
+        keys = cross(labels, keys) if responses else labels
     pairs = zip(keys, product(groups, responses or [None]), strict=True)
     members = [Member(position, key, *pair) for position, (key, pair) in enumerate(pairs)]
     table = select(table, [*shared, *responses])
@@ -154,13 +153,5 @@ def _groups(labels: pd.DataFrame) -> tuple[pd.Index, list[np.ndarray]]:
         sizes, order = grouped.size(), np.argsort(grouped.ngroup().to_numpy(), kind="stable")
     except TypeError as error:
         raise InputError(f"Cannot group by these values ({error}). Make them text.") from error
-    keys = pd.Index(sizes.index.tolist(), tupleize_cols=labels.shape[1] > 1).set_names(
-        labels.columns
-    )
-    return keys, np.split(kept[order], sizes.to_numpy().cumsum()[:-1])
-
-
-def _crossed(groups: pd.Index, responses: pd.Index) -> pd.Index:
-    outer = [groups.get_level_values(i).repeat(len(responses)) for i in range(groups.nlevels)]
-    inner = responses[np.tile(np.arange(len(responses)), len(groups))]
-    return pd.MultiIndex.from_arrays([*outer, inner])
+    keys = pd.Index(sizes.index.tolist(), tupleize_cols=labels.shape[1] > 1)
+    return keys.set_names(labels.columns), np.split(kept[order], sizes.to_numpy().cumsum()[:-1])

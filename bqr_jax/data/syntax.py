@@ -21,14 +21,9 @@ _ONE_ARGUMENT = (
     "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh"
 )
 # NumPy reads one more positional argument as an array to overwrite.
-_ARITY = {f"np.{name}": 1 for name in _ONE_ARGUMENT.split()} | {
-    "np.power": 2,
-    "np.minimum": 2,
-    "np.maximum": 2,
-    "np.round": 2,
-    "np.clip": 3,
-    "np.where": 3,
-}
+_ARITY = {f"np.{name}": 1 for name in _ONE_ARGUMENT.split()}
+_ARITY |= dict.fromkeys(("np.power", "np.minimum", "np.maximum", "np.round"), 2)
+_ARITY |= dict.fromkeys(("np.clip", "np.where"), 3)
 FUNCTIONS = frozenset(_TRANSFORMS.split()) | frozenset(_ARITY) | CONTRASTS
 _CONSTANTS = CONTRASTS | {"np.pi", "np.e", "np.inf"}
 _FROM_R = {"factor": "C(x)", "as.factor": "C(x)", "Surv": "censored(time, event=status)"}

@@ -111,6 +111,12 @@ def is_categorical(values: pd.Series) -> bool:
     return isinstance(values.dtype, pd.CategoricalDtype)
 
 
+def cross(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
+    """Pair every label of `outer`, which may have several levels, with every label of `inner`."""
+    levels = [outer.get_level_values(i).repeat(len(inner)) for i in range(outer.nlevels)]
+    return pd.MultiIndex.from_arrays([*levels, inner[np.tile(np.arange(len(inner)), len(outer))]])
+
+
 def first_row(labels: pd.Index, is_bad: np.ndarray) -> str:
     """Name the first flagged row, and count the others."""
     label = labels[is_bad][:1].tolist()[0]

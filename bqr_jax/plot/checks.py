@@ -52,10 +52,8 @@ def calibration(
     if along is None:
         groups = _bins(pd.Series(heights[central]))
     elif along.is_factor:
-        values = along.values.iloc[some]
-        groups = {
-            level: (values == level).to_numpy() for level in along.commonest(_MOST_CATEGORIES)
-        }
+        values, levels = along.values.iloc[some], along.commonest(_MOST_CATEGORIES)
+        groups = {each: (values == each).to_numpy() for each in levels}
     else:
         groups = _bins(along.values.iloc[some])
     groups = {name: is_in for name, is_in in groups.items() if is_in.any()}
@@ -77,14 +75,11 @@ def calibration(
         ends = ax.plot([*places, *places], [*least, *most], marker, color=look["color"])[0]
         entries.append((ends, f"{quantile:g}"))
     style.categories(ax, list(groups))
-    by = (
-        f"Fitted quantile {central:g} of {style.response(design)}" if along is None else along.label
-    )
+    by = along.label if along else f"Fitted quantile {central:g} of {style.response(design)}"
     style.label(ax, x=by, y="Share of rows below the fitted quantile")
     entries = [*entries[::-1], (chance[0], f"{100 * level:g}% by chance")]
-    style.legend(
-        ax, entries, "Quantile", loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1
-    )
+    beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+    style.legend(ax, entries, "Quantile", handlelength=1, **beside)
     ax.set_ylim(-0.02, 1.02)
     return ax
 

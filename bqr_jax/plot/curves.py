@@ -77,7 +77,10 @@ def fan(
             line = style.banded(ax, places, curve, look)
         curves.append((line, f"Quantile {quantile:g}"))
     _ticks(ax, along)
-    _frame(ax, np.append(fit.design.response.value, bands["mean"]))
+    # Cut off a band so wide that it would flatten the data.
+    values = np.append(fit.design.response.value, bands["mean"])
+    (bottom, top), spare = ax.get_ylim(), np.ptp(values) / 2
+    ax.set_ylim(max(bottom, values.min() - spare), min(top, values.max() + spare))
     style.label(ax, x=along.label, y=style.response(fit.design), title=words)
     style.legend(ax, [*curves[::-1], *marks], style.interval(bands), ncols=1 + len(curves) // 10)
     return ax
@@ -188,12 +191,6 @@ def _ticks(ax: Axes, along: Covariate) -> None:
     elif times.is_date(along.values):
         ax.xaxis.set_major_locator(locator := AutoDateLocator())
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-
-
-def _frame(ax: Axes, values: np.ndarray) -> None:
-    """Cut off a band so wide that it would flatten the data."""
-    (bottom, top), spare = ax.get_ylim(), np.ptp(values) / 2
-    ax.set_ylim(max(bottom, values.min() - spare), min(top, values.max() + spare))
 
 
 def _pair(fit: Fit, x: str | None, y: str | None, at: Any) -> list[Covariate]:

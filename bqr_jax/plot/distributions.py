@@ -113,9 +113,8 @@ def error_density(
     if is_shared and design.response.is_exact.all():
         span = frame.index.get_level_values("value")
         bins = int(np.clip(2 * len(residuals) ** 0.5, 10, 60))
-        totals, edges = np.histogram(
-            residuals, bins, (span.min(), span.max()), weights=design.weights
-        )
+        ends = (span.min(), span.max())
+        totals, edges = np.histogram(residuals, bins, ends, weights=design.weights)
         heights = totals / design.weights.sum() / np.diff(edges)
         entries.append((ax.stairs(heights, edges, fill=True, color="0.85", zorder=0), "Residuals"))
     style.legend(ax, [*_curves(ax, frame, names), *entries], style.interval(frame))
@@ -184,13 +183,13 @@ def _piles(fit: Fit, rows: Rows, quantile: float) -> list[str]:
     """For each row, words for the probability that sits on its limits."""
     (left, right), response = rows.limits, fit.model.response(fit.draws(quantile), rows)
     words = [""] * len(rows.labels)
-    for limit, is_top in ((left, False), (np.nextafter(right, -np.inf), True)):
-        if (is_set := np.isfinite(right if is_top else left)).any():
-            under = response.cdf(np.where(is_set, limit, 0)).mean(0)
+    for limit, is_top in ((left, False), (right, True)):
+        if (is_set := np.isfinite(limit)).any():
+            at = np.nextafter(limit, -np.inf) if is_top else limit
+            under = response.cdf(np.where(is_set, at, 0)).mean(0)
             shares = is_set * (1 - under if is_top else under)
             for row in np.flatnonzero(shares >= 0.005):
-                at = (right if is_top else left)[row]
-                words[row] += f"; {shares[row]:.0%} at {style.value(at)}"
+                words[row] += f"; {shares[row]:.0%} at {style.value(limit[row])}"
     return words
 
 

@@ -48,16 +48,13 @@ def topics(fit: Fit, quantiles: Any, level: float, interval: Any) -> Iterator[To
         )
     # A working likelihood only assumes a shape, which would be taken here for a finding.
     if not isinstance(model, HasCalibration):
-        shapes = [distributions.density]
+        shapes: list[Callable[..., Any]] = [distributions.density]
         shapes += [distributions.survival] * (not fit.design.response.is_exact.all())
+        shapes += [distributions.error_density] * isinstance(model, HasErrors)
         yield Topic(
             "The outcome's distribution",
             "The shape that the model has learnt. Where a density is high, outcomes are common.",
-            [
-                *(partial(shape, fit, level=level) for shape in shapes),
-                *[partial(distributions.error_density, fit, level=level)]
-                * isinstance(model, HasErrors),
-            ],
+            [partial(shape, fit, level=level) for shape in shapes],
         )
     yield Topic(
         "Does the model follow the data?",

@@ -50,10 +50,8 @@ def coefficients(
     names = _chosen(terms, fit.design.terms)
     chosen = fitted.filled_in(fit, _TWENTIETHS) if quantiles is None else fit.quantiles(quantiles)
     table = summary(fit, quantiles=chosen, level=level, interval=interval)
-    axes, is_curve = (
-        canvas.panels(ax, len(names)),
-        isinstance(fit.model, HasAllQuantiles) and len(chosen) > 5,
-    )
+    axes = canvas.panels(ax, len(names))
+    is_curve = isinstance(fit.model, HasAllQuantiles) and len(chosen) > 5
     for panel, name in zip(axes, names, strict=True):
         curve = table.xs(name, level="term")
         if len(chosen) == 1:

@@ -1,4 +1,4 @@
-"""A fit as one HTML file that needs nothing else and runs nothing."""
+"""A fit as a file: an HTML report that needs nothing else and runs nothing, or one picture."""
 
 import base64
 import io
@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import resources
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import jinja2
@@ -20,8 +21,9 @@ from bqr_jax.data.files import check_writable, replacing
 from bqr_jax.errors import FitWarning, InputError
 from bqr_jax.models import registry
 from bqr_jax.models.protocols import HasCoefficients
-from bqr_jax.plot import fitted, gallery, style
+from bqr_jax.plot import curves, fitted, gallery, parameters, style
 from bqr_jax.plot.canvas import Sheets
+from bqr_jax.plot.covariates import covariates
 from bqr_jax.results import diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.record import Fit
@@ -57,9 +59,8 @@ def report(
     check_writable(path)
     messages = fit.posterior.attrs.get("warnings", "").splitlines()
     with _noting(messages):
-        table = summary(
-            fit, quantiles=fitted.several(fit, quantiles), level=level, interval=interval
-        )
+        chosen = fitted.several(fit, quantiles)
+        table = summary(fit, quantiles=chosen, level=level, interval=interval)
     with matplotlib.style.context(["default", _SVG]):
         topics = gallery.topics(fit, quantiles, level, interval)
         drawn = [(topic, *_draw(topic.drawings, messages)) for topic in topics]
@@ -84,12 +85,23 @@ def report(
         scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
+def save_fan(idata: InferenceData, path: str, **bands: Any) -> None:
+    """Save the fan of quantile curves or, if there is no covariate, the response's quantiles."""
+    fit, sheets = Fit.of(idata), Sheets()
+    (curves.fan if covariates(fit) else parameters.coefficients)(fit, ax=sheets, **bands)
+    # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
+    with matplotlib.rc_context({"pdf.fonttype": 42}), replacing(path) as scratch:
+        sheets.figures[0].savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=300)
+
+
 def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    return environment.from_string(
-        (resources.files(__package__) / "report.html").read_text(encoding="utf-8")
+    text = (resources.files(__package__) / "report.html").read_text(encoding="utf-8")
+    return jinja2.Template(
+        text,
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
 
 

@@ -92,13 +92,11 @@ def categories(ax: Axes, names: Sequence[Any]) -> None:
     """Name the places 0, 1, ... along the x axis, aslant if they would not fit."""
     words = [value(name) for name in names]
     room = max(1, int(9 * ax.bbox.width / ax.figure.dpi / len(words)))
-    is_crowded = any(len(textwrap.wrap(word, room)) > 2 for word in words) or any(
-        len(part) > room for word in words for part in word.split()
-    )
+    is_crowded = any(len(textwrap.wrap(word, room)) > 2 for word in words)
+    is_crowded |= any(len(part) > room for word in words for part in word.split())
     aslant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
-    ax.set_xticks(
-        range(len(words)), [text(word, 24 if is_crowded else room) for word in words], **aslant
-    )
+    labels = [text(word, 24 if is_crowded else room) for word in words]
+    ax.set_xticks(range(len(words)), labels, **aslant)
     ax.set_xlim(-0.6, len(words) - 0.4)
 
 
@@ -107,9 +105,8 @@ def legend(
 ) -> None:
     handles, names = zip(*entries, strict=True)
     defaults = {"loc": "best", "fontsize": "small", "title_fontsize": "small", "handlelength": 3}
-    key = ax.legend(
-        handles, [" "] * len(handles), title=text(title, 40), edgecolor="0.88", **defaults | options
-    )
+    blanks = [" "] * len(handles)
+    key = ax.legend(handles, blanks, title=text(title, 40), edgecolor="0.88", **defaults | options)
     # Set afterwards, since some versions of Matplotlib leave out a name that starts with _.
     for entry, name in zip(key.get_texts(), names, strict=True):
         entry.set_text(text(name, 36))

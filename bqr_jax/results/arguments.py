@@ -14,9 +14,8 @@ from bqr_jax.results import sizes
 def numbers(given: Any, name: str) -> np.ndarray:
     """One number or several, as a vector."""
     try:
-        values = np.atleast_1d(
-            np.asarray(sorted(given) if isinstance(given, set) else given, float)
-        )
+        ordered = sorted(given) if isinstance(given, set) else given
+        values = np.atleast_1d(np.asarray(ordered, float))
     except (TypeError, ValueError):
         values = np.empty(0)
     if values.ndim != 1 or not values.size or np.isnan(values).any():

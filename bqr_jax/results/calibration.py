@@ -100,15 +100,13 @@ class Calibration:
         with np.errstate(all="ignore"):
             noise = ((parts / (whitened**2).sum(axis=1)) ** 2).sum(axis=0)
             degrees = np.clip(np.nan_to_num(1 / noise, nan=1), 1, self.most_degrees)
-        return StudentT(
-            functions @ self.mean, np.linalg.norm(functions @ self.root, axis=1), degrees
-        )
+        errors = np.linalg.norm(functions @ self.root, axis=1)
+        return StudentT(functions @ self.mean, errors, degrees)
 
     def stretch(self, beta: Float[np.ndarray, "sample p"]) -> Float[np.ndarray, "sample p"]:
         """Posterior draws, moved about their mean to have the calibrated covariance."""
-        return (
-            self.mean + (self.root @ np.linalg.solve(self.posterior_root, (beta - self.mean).T)).T
-        )
+        whitened = np.linalg.solve(self.posterior_root, (beta - self.mean).T)
+        return self.mean + (self.root @ whitened).T
 
 
 @once_per_fit

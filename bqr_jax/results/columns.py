@@ -1,5 +1,6 @@
 """A frame as arrays of numbers and a JSON description, which netCDF holds without pickling."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,11 @@ def encode(frame: pd.DataFrame) -> tuple[dict[str, tuple[str, np.ndarray]], dict
 
 
 def decode(dataset: xr.Dataset, description: dict[str, Any]) -> pd.DataFrame:
-    labels, columns = (
-        [
-            pd.Index(_decode(dataset[f"{kind}_{position}"].values, about), name=about["name"])
-            for position, about in enumerate(description[kind])
-        ]
-        for kind in ("label", "column")
-    )
+    def read(kind: str) -> Iterator[pd.Index]:
+        for position, about in enumerate(description[kind]):
+            yield pd.Index(_decode(dataset[f"{kind}_{position}"].values, about), name=about["name"])
+
+    labels, columns = list(read("label")), read("column")
     index = labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)
     return pd.DataFrame({values.name: values.array for values in columns}, index=index)
 

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from bqr_jax.data.design import Design
 from bqr_jax.distributions.asymmetric_laplace import check_loss
-from bqr_jax.errors import InputError, listing
+from bqr_jax.errors import FitWarning, InputError, listing, warn
 from bqr_jax.models.base import stream
 from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.results import arguments, diagnostics
@@ -53,13 +53,11 @@ def compare(
     orders, chosen = _row_orders(opened), _shared_quantiles(opened, quantiles)
     first = next(iter(opened.values())).design
     limits = _shared_limits(opened, orders)
-    scores = {
-        (name, quantile): each.iloc[orders[name]].set_axis(first.rows.labels.to_flat_index())
-        for name, fit in opened.items()
-        for quantile, each in zip(
-            chosen, _scores(fit, chosen, limits[:, np.argsort(orders[name])]), strict=True
-        )
-    }
+    scores, labels = {}, first.rows.labels.to_flat_index()
+    for name, fit in opened.items():
+        found = _scores(fit, chosen, limits[:, np.argsort(orders[name])])
+        for quantile, each in zip(chosen, found, strict=True):
+            scores[name, quantile] = each.iloc[orders[name]].set_axis(labels)
     diagnostics.warn_of([*_unreliable(scores), *_hidden_losses(first, limits)])
     if pointwise:
         return pd.concat(scores, names=["model", "quantile", "row"])
@@ -68,7 +66,12 @@ def compare(
     ranked_kind = _TRUE if _TRUE in kinds.values() else next(iter(kinds.values()))
     ranked = [name for name, kind in kinds.items() if kind == ranked_kind]
     if unranked := [name for name in kinds if name not in ranked]:
-        diagnostics.warn_of([_not_ranked(unranked, kinds[unranked[0]], ranked_kind)])
+        warn(
+            f"Not ranked: {listing(unranked)}. A {kinds[unranked[0]]} and a {ranked_kind} are on "
+            "different scales, so their `elpd_loo` and `mean_log_cpo` cannot be compared. Compare "
+            "them by `check_loss`.",
+            FitWarning,
+        )
 
     rows = {}
     for (name, quantile), each in scores.items():
@@ -86,7 +89,7 @@ def _open(fits: Mapping[str, InferenceData]) -> dict[str, Fit]:
         raise InputError("Give the fits by name, as in bqr.compare({'linear': a, 'curved': b}).")
     opened = {name: Fit.of(each) for name, each in fits.items()}
     for name, fit in opened.items():
-        if fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] < _FEWEST_DRAWS:
+        if fit.num_draws < _FEWEST_DRAWS:
             raise InputError(f"{name!r} needs at least {_FEWEST_DRAWS} draws. Fit it with more.")
     return opened
 
@@ -120,10 +123,8 @@ def _shared_quantiles(fits: dict[str, Fit], wanted: float | Sequence[float] | No
             fit.quantiles(wanted)
         return arguments.quantiles(wanted)
     fitted = {name: set(fit.quantiles()) for name, fit in fits.items()}
-    bound = [
-        each for name, each in fitted.items() if not isinstance(fits[name].model, HasAllQuantiles)
-    ]
-    shared = set.intersection(*bound) if bound else set.union(*fitted.values())
+    fixed = [fitted[name] for name in fits if not isinstance(fits[name].model, HasAllQuantiles)]
+    shared = set.intersection(*fixed) if fixed else set.union(*fitted.values())
     if not shared:
         found = "; ".join(f"{name!r} has {listing(sorted(each))}" for name, each in fitted.items())
         raise InputError(f"The fits share no quantile ({found}). Fit them at the same ones.")
@@ -138,16 +139,12 @@ def _shared_limits(fits: dict[str, Fit], orders: dict[str, np.ndarray]) -> np.nd
 
 def _scores(fit: Fit, quantiles: list[float], limits: np.ndarray) -> Iterator[pd.DataFrame]:
     """For each quantile, the scores of one copy of each row. A joint model has one density."""
-    for group in (
-        [quantiles] if isinstance(fit.model, HasAllQuantiles) else [[each] for each in quantiles]
-    ):
-        group = fit.quantiles(group)
+    is_joint = isinstance(fit.model, HasAllQuantiles)
+    for group in map(fit.quantiles, [quantiles] if is_joint else [[each] for each in quantiles]):
         rng = stream(0, group[0], purpose=1)
         parts = chunks(len(fit.design.weights), fit.posterior)
-        for frames in zip(
-            *(_score(fit, group, part, limits[:, part], rng) for part in parts), strict=True
-        ):
-            yield pd.concat(frames)
+        by_part = [_score(fit, group, part, limits[:, part], rng) for part in parts]
+        yield from map(pd.concat, zip(*by_part, strict=True))
 
 
 def _score(
@@ -235,10 +232,3 @@ def _hidden_losses(design: Design, limits: np.ndarray) -> Iterator[str]:
             f"{share:.0%} of the rows are censored at points of their own, so `check_loss` and `G` "
             "favour fits that predict short of those points. Go by `elpd_loo` or `mean_log_cpo`."
         )
-
-
-def _not_ranked(names: list[str], kind: str, ranked_kind: str) -> str:
-    return (
-        f"Not ranked: {listing(names)}. A {kind} and a {ranked_kind} are on different scales, so "
-        "their `elpd_loo` and `mean_log_cpo` cannot be compared. Compare them by `check_loss`."
-    )

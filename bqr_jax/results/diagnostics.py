@@ -56,10 +56,8 @@ def crossing(
 ) -> Iterator[str]:
     is_crossed = np.diff(fitted, axis=0) < 0
     if is_crossed.any():
-        pairs = [
-            f"{quantiles[i]:g} and {quantiles[i + 1]:g}"
-            for i in np.flatnonzero(is_crossed.any(1)).tolist()
-        ]
+        starts = np.flatnonzero(is_crossed.any(axis=1)).tolist()
+        pairs = [f"{quantiles[i]:g} and {quantiles[i + 1]:g}" for i in starts]
         yield (
             f"The fitted quantiles cross at {is_crossed.any(axis=0).sum()} of {which} "
             f"{fitted.shape[1]} rows ({'; '.join(pairs)}). Each is fitted alone, so there they "
@@ -164,11 +162,8 @@ def mixing(fit: Fit) -> Mixing:
         bulk, tail, r_hat = of_variable(fit, name) if is_stored else convergence(variable.values)
         labels = [judged.variables[dim].values for dim in variable.dims[2:]]
         # A chain that never moved has no diagnostics, which is as bad as they get.
-        bulk, tail, r_hat = (
-            np.nan_to_num(bulk),
-            np.nan_to_num(tail),
-            np.nan_to_num(r_hat, nan=np.inf),
-        )
+        bulk, tail = np.nan_to_num(bulk), np.nan_to_num(tail)
+        r_hat = np.nan_to_num(r_hat, nan=np.inf)
         for index in np.ndindex(bulk.shape):
             where = ", ".join(str(along[i]) for along, i in zip(labels, index, strict=True))
             r_hats[element := f"{name}[{where}]"] = r_hat[index]

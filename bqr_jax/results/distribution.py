@@ -17,6 +17,9 @@ from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.record import Fit, ResponseKind, chunks
 from bqr_jax.results.tables import BAND, Centre, band, table
 
+# From draws, rows and one value per row to a result for each draw and row.
+AtValues = Callable[[Draws, Rows, np.ndarray], np.ndarray]
+
 
 def density(
     idata: InferenceData,
@@ -191,7 +194,7 @@ def _with_covariates(fit: Fit, asked: str, instead: str) -> ModelsCovariates:
     return fit.model
 
 
-def _method(fit: Fit, name: str) -> Callable[[Draws, Rows, np.ndarray], np.ndarray]:
+def _method(fit: Fit, name: str) -> AtValues:
     return lambda draws, rows, values: getattr(fit.model.response(draws, rows), name)(values)
 
 
@@ -231,7 +234,7 @@ def _by_row(
 
 def _on_grid(
     fit: Fit,
-    function: Callable[[Draws, Rows, np.ndarray], np.ndarray],
+    function: AtValues,
     rows: Rows,
     values: np.ndarray,
     quantile: float | None,

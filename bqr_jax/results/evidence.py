@@ -40,7 +40,12 @@ def evidence(
 
     seed, estimates = arguments.seed(seed), {}
     for position, (name, fit) in enumerate(fits.items()):
-        _check_enough_draws(name, fit)
+        needed = _LEAST_DRAWS_PER_TERM * (len(fit.design.terms) + 1)
+        if fit.num_draws < needed:
+            raise InputError(
+                f"The evidence of {name!r} needs at least {needed} draws in all. "
+                "Fit again with more."
+            )
         if not isinstance(fit.model, HasEvidence):
             raise InputError(
                 "There is no estimate of this model's evidence. Compare fits by cross-validation, "
@@ -72,14 +77,6 @@ def _with_bayes_factors(frame: pd.DataFrame, fits: dict[str, Fit]) -> pd.DataFra
             FitWarning,
         )
     return frame
-
-
-def _check_enough_draws(name: str, fit: Fit) -> None:
-    sizes, needed = fit.posterior.sizes, _LEAST_DRAWS_PER_TERM * (len(fit.design.terms) + 1)
-    if sizes["chain"] * sizes["draw"] < needed:
-        raise InputError(
-            f"The evidence of {name!r} needs at least {needed} draws in all. Fit again with more."
-        )
 
 
 def _check_comparable(fits: dict[str, Fit]) -> None:

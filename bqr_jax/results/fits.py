@@ -1,6 +1,6 @@
 """The result of `fit_many`."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -91,17 +91,15 @@ class Fits(Mapping[Hashable, InferenceData]):
 
 def warn_of(keys: pd.Index, outcomes: Sequence[Outcome]) -> None:
     """One warning of each kind for a whole batch, with the first group's as an example."""
-    labels, ordered = keys.tolist(), sorted(outcomes, key=lambda outcome: outcome.position)
-    kinds: list[tuple[str, str, type[Warning], list[Sequence]]] = [
-        ("lost rows", "warnings", DataWarning, [x.notes for x in ordered]),
-        ("could not be fitted", "failures", FitWarning, [[x.failure] for x in ordered]),
-        ("have doubtful fits", "warnings", FitWarning, [x.warnings for x in ordered]),
+    kinds: list[tuple[str, str, type[Warning], Callable[[Outcome], Sequence]]] = [
+        ("lost rows", "warnings", DataWarning, lambda x: x.notes),
+        ("could not be fitted", "failures", FitWarning, lambda x: [x.failure]),
+        ("have doubtful fits", "warnings", FitWarning, lambda x: x.warnings),
     ]
-    for what, where, category, said in kinds:
-        found = [(x.position, some[0]) for x, some in zip(ordered, said, strict=True) if any(some)]
-        if found:
+    for what, where, category, messages in kinds:
+        if found := {x.position: messages(x)[0] for x in outcomes if any(messages(x))}:
             warn(
                 f"{len(found)} of {len(keys)} groups {what}, and are listed in the batch's "
-                f"`{where}`. In {labels[found[0][0]]!r}: {found[0][1]}",
+                f"`{where}`. In {keys.tolist()[min(found)]!r}: {found[min(found)]}",
                 category,
             )

@@ -16,6 +16,7 @@ from bqr_jax.data.files import replacing
 from bqr_jax.errors import InputError, listing
 from bqr_jax.results import columns, outcome
 from bqr_jax.results.outcome import Outcome
+from bqr_jax.results.record import newer_format
 
 FORMAT_VERSION = 1
 DESCRIPTION = "batch.json"
@@ -41,10 +42,7 @@ class Folder:
                 f"Cannot read {path} as a batch ({error!r}). Its {DESCRIPTION} is damaged, or "
                 "bqr.fit_many did not write it."
             ) from error
-        raise InputError(
-            f"{path} has format version {version}, and this bqr-jax reads up to {FORMAT_VERSION}. "
-            "Upgrade bqr-jax to open it."
-        )
+        raise newer_format(path, version, FORMAT_VERSION)
 
     @classmethod
     def begin(
@@ -54,7 +52,12 @@ class Folder:
         path, inputs = Path(out).expanduser().resolve(), json.loads(json.dumps(inputs))
         if (path / DESCRIPTION).exists():
             folder = cls.open(path)
-            folder._check_same(inputs | {"seed": folder.inputs["seed"]} if any_seed else inputs)
+            inputs = inputs | {"seed": folder.inputs["seed"]} if any_seed else inputs
+            if changed := [name for name in inputs if inputs[name] != folder.inputs.get(name)]:
+                raise InputError(
+                    f"Cannot resume in {path}: its batch had other {listing(changed)}. Choose "
+                    f"another folder, or go back to the inputs in its {DESCRIPTION}."
+                )
             for unfinished in path.glob(".chunk-*.tmp"):
                 unfinished.unlink()
             return folder
@@ -73,19 +76,12 @@ class Folder:
         return [each for file in files for each in outcome.read(file, self._stamp)]
 
     def add(self, outcomes: Sequence[Outcome]) -> list[Outcome]:
-        name = f"chunk-{_digest([each.position for each in outcomes])}.npz"
+        name = f"chunk-{_digest(sorted(each.position for each in outcomes))}.npz"
         return outcome.write(outcomes, self._stamp, self.path / name)
 
     @cached_property
     def _stamp(self) -> str:
         return _digest(self.inputs)
-
-    def _check_same(self, inputs: dict[str, Any]) -> None:
-        if changed := [name for name in inputs if inputs[name] != self.inputs.get(name)]:
-            raise InputError(
-                f"Cannot resume in {self.path}: its batch had other {listing(changed)}. Choose "
-                f"another folder, or go back to the inputs in its {DESCRIPTION}."
-            )
 
 
 def _digest(value: Any) -> str:

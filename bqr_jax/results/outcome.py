@@ -60,9 +60,8 @@ def read(path: Path, batch: str) -> list[Outcome]:
         contents = json.loads(archive["contents"].item())
         if contents["batch"] != batch:
             raise ValueError("another batch wrote it")
-        return [
-            Outcome(*(x[key] for key in _KEYS))._replace(groups=path) for x in contents["outcomes"]
-        ]
+        outcomes = (Outcome(*(each[key] for key in _KEYS)) for each in contents["outcomes"])
+        return [outcome._replace(groups=path) for outcome in outcomes]
 
 
 @contextmanager

@@ -75,9 +75,8 @@ def predict(
         return values
 
     parts = list(chunks(len(rows.labels), fit.posterior))
-    bands = np.stack(
-        [np.hstack([p.band(rows, part, level) for part in parts]) for p in predictors.values()], -1
-    )
+    each = [np.hstack([p.band(rows, part, level) for part in parts]) for p in predictors.values()]
+    bands = np.stack(each, axis=-1)
     if rearrange:
         bands.sort(axis=-1)
     elif data is not None and not isinstance(fit.model, HasAllQuantiles):
@@ -96,9 +95,8 @@ class _Predictor:
         self._draws = self._posterior
         if self._calibration is not None:
             beta = self._calibration.stretch(self._draws.coefficients)
-            self._draws = self._draws._replace(
-                variables={**self._draws.variables, COEFFICIENTS: beta}
-            )
+            variables = {**self._draws.variables, COEFFICIENTS: beta}
+            self._draws = self._draws._replace(variables=variables)
 
     def draws(self, rows: Rows, part: slice) -> np.ndarray:
         return self._model.quantiles(self._draws, rows.take(part))

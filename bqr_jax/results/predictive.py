@@ -87,10 +87,6 @@ def by_draw_and_row(
     for position, function in enumerate(functions.values()):
         for part in chunks(len(rows.labels), group):
             values[:, :, position, part] = function(part).reshape(*shape, -1)
-    coords = {
-        "chain": group["chain"].values,
-        "draw": group["draw"].values,
-        "quantile": list(functions),
-        "row": columns.coordinate(rows.labels),
-    }
+    coords = {dim: group[dim].values for dim in ("chain", "draw")}
+    coords |= {"quantile": np.array(list(functions)), "row": columns.coordinate(rows.labels)}
     return xr.DataArray(values, coords, dims=list(coords))

@@ -15,7 +15,7 @@ from bqr_jax.priors import number
 from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.record import Fit
-from bqr_jax.results.tables import band, table
+from bqr_jax.results.tables import estimates, headed, table
 from bqr_jax.terms.linear import COEFFICIENTS
 
 _PERCENTILES = np.arange(1, 100) / 100
@@ -44,11 +44,8 @@ def contrast(
         raise InputError(f"Both quantiles are {first:g}. Give two that differ.")
     diagnostics.warn_of(diagnostics.unseen_tails(fit, pair))
     gaps = np.subtract(*_curves(fit, pair))
-    mean, lower, upper = band(gaps, level)
-    columns = {"mean": mean, "sd": gaps.std(axis=0, ddof=1), "lower": lower, "upper": upper}
-    frame = _by_term(columns | {"p_positive": (gaps > 0).mean(axis=0)}, fit.design.terms)
-    frame.columns.name = f"{100 * level:g}% posterior, {first:g} less {second:g}"
-    frame.attrs = {"interval": "posterior", "level": level}
+    frame = headed(_by_term(estimates(gaps, level), fit.design.terms), "posterior", level)
+    frame.columns.name += f", {first:g} less {second:g}"
     return frame
 
 
@@ -179,18 +176,18 @@ def _resolutions(
 
 def _joint_fit(idata: InferenceData, function: str) -> Fit:
     fit = Fit.of(idata)
+    name = registry.name_of(fit.model.options)
     if not isinstance(fit.model, HasCoefficients):
         raise InputError(
-            f"{function} asks about coefficients, and {registry.name_of(fit.model.options)} has "
-            "none. Work from bqr.predict(..., draws=True), whose quantiles are drawn jointly."
+            f"{function} asks about coefficients, and {name} has none. Work from "
+            "bqr.predict(..., draws=True), whose quantiles are drawn jointly."
         )
     if not isinstance(fit.model, HasAllQuantiles):
         joint = registry.names_with(HasAllQuantiles, HasCoefficients)
         raise InputError(
-            f"{function} needs the quantiles' joint posterior, but "
-            f"{registry.name_of(fit.model.options)} fits each quantile by itself: its draws at two "
-            "quantiles are independent, though the estimates are strongly correlated. Fit again "
-            f"with `model` set to one of {listing(joint)}."
+            f"{function} needs the quantiles' joint posterior, but {name} fits each quantile by "
+            "itself: its draws at two quantiles are independent, though the estimates are strongly "
+            f"correlated. Fit again with `model` set to one of {listing(joint)}."
         )
     return fit
 

@@ -36,7 +36,9 @@ def data_groups(model: Model) -> Groups:
     design = model.design
     variables, description = columns.encode(design.frame)
     variables["weight"] = ("row", design.weights)
-    check_weights = _check_weights(matrix := np.nan_to_num(design.rows.matrix))
+    matrix = np.nan_to_num(design.rows.matrix)
+    # A checksum of each row, weighted so that a change in any one column would move it.
+    check_weights = np.cos(np.arange(matrix.shape[1])) / np.abs(matrix).max(axis=0, initial=1e-300)
     variables["check"] = ("row", matrix @ check_weights)
     if design.clusters is not None:
         variables["cluster"] = ("row", design.clusters)
@@ -125,6 +127,10 @@ class Fit:
             )
         return posterior
 
+    @property
+    def num_draws(self) -> int:
+        return self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+
     def quantiles(self, wanted: Any = None) -> list[float]:
         """The fitted quantiles, or those that are `wanted`. A joint model has them all."""
         fitted = self.posterior.variables["quantile"].values
@@ -162,8 +168,7 @@ class Fit:
 
     def thinned(self, most: int) -> "Fit":
         """The fit with about `most` evenly spaced draws, where a posterior mean is all we need."""
-        step = -(-self.posterior.sizes["chain"] * self.posterior.sizes["draw"] // most)
-        posterior = self.posterior.isel(draw=slice(None, None, step))
+        posterior = self.posterior.isel(draw=slice(None, None, -(-self.num_draws // most)))
         return Fit(self.groups | {"posterior": posterior}, self.model)
 
     def rows(self, data: Any, given: Any = None, response: ResponseKind | None = None) -> Rows:
@@ -219,13 +224,17 @@ def chunks(num_rows: int, group: xr.Dataset) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, num_rows, size))
 
 
+def newer_format(source: object, version: int, latest: int) -> InputError:
+    return InputError(
+        f"{source} has format version {version}, and this bqr-jax reads up to {latest}. "
+        "Upgrade bqr-jax to open it."
+    )
+
+
 def _rebuild(stored: xr.Dataset, source: str) -> Model:
     recipe = json.loads(stored.attrs[_KEY])
     if recipe["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{source} has format version {recipe['format_version']}, and this bqr-jax reads up to "
-            f"{FORMAT_VERSION}. Upgrade bqr-jax to open it."
-        )
+        raise newer_format(source, recipe["format_version"], FORMAT_VERSION)
     # Version 1 holds no state, so its knots and levels are learnt again from the stored columns.
     states = recipe["term_states"] if recipe["format_version"] > 1 else []
     options = registry.decode(recipe["options"])
@@ -250,8 +259,3 @@ def _rebuild(stored: xr.Dataset, source: str) -> Model:
                 "differently. Fit the model again."
             )
     return registry.bind(options, design)
-
-
-def _check_weights(matrix: np.ndarray) -> np.ndarray:
-    """Weights for a sum over each row's columns that any change in one of them would move."""
-    return np.cos(np.arange(matrix.shape[1])) / np.abs(matrix).max(axis=0, initial=1e-300)

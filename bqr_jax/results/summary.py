@@ -11,12 +11,11 @@ from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.calibration import interval_kind, of_coefficients
 from bqr_jax.results.record import Fit
-from bqr_jax.results.tables import band, headed
+from bqr_jax.results.tables import ESTIMATES, estimates, headed
 from bqr_jax.sampling.convergence import convergence
 from bqr_jax.terms.linear import COEFFICIENTS
 
 LEVEL = 0.95
-_COLUMNS = ("mean", "sd", "lower", "upper", "p_positive", "ess_bulk", "r_hat")
 
 
 def summary(
@@ -63,22 +62,23 @@ def summarise(
         selected = fit.model.inclusion_probabilities(fit.posterior)
     for quantile, by_term in blocks.items():
         draws = np.column_stack(list(by_term.values()))
+        columns: dict[str, Any] = {
+            "quantile": np.full(len(by_term), quantile),
+            "term": list(by_term),
+        }
         if kind == "calibrated":
             each = of_coefficients(fit, quantile)
-            estimates = (each.mean, each.error, *each.interval(level), each.p_positive)
+            values = (each.mean, each.error, *each.interval(level), each.p_positive)
+            columns |= zip(ESTIMATES, values, strict=True)
         else:
-            mean, lower, upper = band(draws, level)
-            estimates = (mean, draws.std(axis=0, ddof=1), lower, upper, (draws > 0).mean(axis=0))
+            columns |= estimates(draws, level)
         if isinstance(fit.model, HasAllQuantiles):
-            size, _, r_hat = convergence(
-                draws.reshape(fit.posterior.sizes["chain"], -1, len(by_term))
-            )
+            by_chain = draws.reshape(fit.posterior.sizes["chain"], -1, len(by_term))
+            size, _, r_hat = convergence(by_chain)
         else:
             position = fit.quantiles().index(quantile)
             size, _, r_hat = (x[position] for x in diagnostics.of_variable(fit, COEFFICIENTS))
-        columns = {"quantile": np.full(len(by_term), quantile), "term": list(by_term)}
-        columns |= dict(zip(_COLUMNS, [*estimates, size, r_hat], strict=True))
-        parts.append(columns | selected)
+        parts.append(columns | {"ess_bulk": size, "r_hat": r_hat} | selected)
     return _joined(parts) | {"interval": kind}
 
 

@@ -7,7 +7,10 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bqr_jax.data.table import cross
+
 BAND = ("mean", "lower", "upper")
+ESTIMATES = ("mean", "sd", "lower", "upper", "p_positive")
 Centre: TypeAlias = Literal["mean", "median"]
 
 
@@ -24,14 +27,19 @@ def band(draws: np.ndarray, level: float, centre: Centre = "mean") -> np.ndarray
         return np.stack([nan_middle(draws, axis=0), *np.nanquantile(draws, tails, 0)])
 
 
+def estimates(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """The columns that summarise posterior draws, which lie along the first axis."""
+    mean, lower, upper = band(draws, level)
+    values = (mean, draws.std(axis=0, ddof=1), lower, upper, (draws > 0).mean(axis=0))
+    return dict(zip(ESTIMATES, values, strict=True))
+
+
 def table(
     columns: Mapping[str, np.ndarray], axes: Mapping[str, Any], interval: str, level: float
 ) -> pd.DataFrame:
     """Lay out arrays over two axes as a frame whose heading says which intervals it holds."""
     outer, inner = (pd.Index(labels).to_flat_index() for labels in axes.values())
-    index = pd.MultiIndex.from_arrays(
-        [outer.repeat(len(inner)), inner[np.tile(np.arange(len(inner)), len(outer))]], names=axes
-    )
+    index = cross(outer, inner).set_names(list(axes))
     frame = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)
     return headed(frame, interval, level)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -38,7 +39,8 @@ def convert(
         stored = np.zeros(len(seen), bool) if is_stored is None else is_stored[is_seen]
         # Labels need only differ, so they can stay text where their meaning is in doubt.
         with suppress(*[InputError] * (kind == "labels")):
-            values = _numbers(seen, stored, options, usual, clue)
+            parse = partial(numbers.parse, given=options.decimal, usual=usual, clue=clue)
+            values = _numbers(seen, stored, parse)
             values = _truths(seen) if values is None else values
             values = dates.parse(seen, options.date_order) if values is None else values
             if values is not None and not (kind == "labels" and _merges(seen, values)):
@@ -63,15 +65,9 @@ def whole(values: pd.Series) -> pd.Series:
     return values.astype("Int64") if is_whole else values
 
 
-def _numbers(
-    cells: pd.Series,
-    is_stored: np.ndarray,
-    options: Options,
-    usual: str | None,
-    clue: Callable[[], numbers.Clue | None],
-) -> pd.Series | None:
+def _numbers(cells: pd.Series, is_stored: np.ndarray, parse: Callable) -> pd.Series | None:
     typed = cells[~is_stored] if is_stored.any() else cells
-    if (parsed := numbers.parse(typed, options.decimal, usual, clue)) is None:
+    if (parsed := parse(typed)) is None:
         return None
     values = np.empty(len(cells))
     values[~is_stored], values[is_stored] = parsed, cells[is_stored].astype(float)

@@ -87,11 +87,10 @@ def _separator(text: str, options: Options, hint: str | None) -> str:
 
 def _split_regular(body: str, separator: str, width: int, header_row: int) -> pd.DataFrame | None:
     """The cells, if each line is one row of the header's width."""
-    if (
-        separator == " "
-        or not separator.isascii()
-        or ('"' in body and _has_odd_quotes(body, separator))
-    ):
+    if separator == " " or not separator.isascii():
+        return None
+    # Arrow keeps a quote that follows a space, and lets the last line leave one open.
+    if '"' in body and (f'{separator} "' in body or body[body.rfind("\n") + 1 :].count('"') % 2):
         return None
     keys = [str(position) for position in range(width)]
     try:
@@ -107,11 +106,6 @@ def _split_regular(body: str, separator: str, width: int, header_row: int) -> pd
         return None
     rows = pd.RangeIndex(header_row + 1, header_row + 1 + table.num_rows)
     return pd.DataFrame(dict(enumerate(map(pd.arrays.ArrowStringArray, table.columns))), rows)
-
-
-def _has_odd_quotes(body: str, separator: str) -> bool:
-    """Arrow keeps a quote that follows a space, and lets the last line leave one open."""
-    return f'{separator} "' in body or body[body.rfind("\n") + 1 :].count('"') % 2 == 1
 
 
 def _split(

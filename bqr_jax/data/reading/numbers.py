@@ -73,7 +73,7 @@ def parse(
     fits = {mark: _fits(cells, mark) for mark in _OTHER}
     if not (fits["."] | fits[","]).all():
         return None
-    mark = given or _choose(cells, fits, usual, clue)
+    mark = given or _choose_mark(cells, fits, usual, clue)
     if not fits[mark].all():
         raise InputError(
             f"column {cells.name!r} has {_first(cells, ~fits[mark])}, which is not a number with "
@@ -83,11 +83,8 @@ def parse(
     return _cast(cells.str.replace(",", ".").str.replace("\u2212", "-"))
 
 
-def _choose(
-    cells: pd.Series,
-    fits: dict[str, np.ndarray],
-    usual: str | None,
-    clue: Callable[[], Clue | None],
+def _choose_mark(
+    cells: pd.Series, fits: dict, usual: str | None, clue: Callable[[], Clue | None]
 ) -> str:
     possible = [mark for mark, rows in fits.items() if rows.all()]
     if not possible:

@@ -15,7 +15,8 @@ from bqr_jax.data.reading.grid import SPACE, TEXT, Grid, tidy_name
 from bqr_jax.data.reading.options import Options
 from bqr_jax.data.reading.wanted import Kind, Wanted
 from bqr_jax.data.reading.workbook import read_workbook
-from bqr_jax.errors import DataWarning, InputError, unknown, warn
+from bqr_jax.data.table import is_categorical
+from bqr_jax.errors import InputError, unknown
 
 # The flags that say nothing about each format.
 _IDLE = {
@@ -42,7 +43,7 @@ def read_table(
             if getattr(options, field) is not None:
                 flag = field.replace("_", "-")
                 raise InputError(f"--{flag} does not apply to {form} files. Leave it out.")
-        labels: dict[str, dict[int, str]] = {}
+        labels: typed.ValueLabels = {}
         if form == "Parquet":
             frame = typed.read_parquet(content)
         elif form == "Stata":
@@ -102,21 +103,15 @@ def _from_grid(path: str, grid: Grid, options: Options, wanted: Wanted) -> pd.Da
 
 
 def _from_typed(
-    path: str,
-    frame: pd.DataFrame,
-    labels: dict[str, dict[int, str]],
-    options: Options,
-    wanted: Wanted,
+    path: str, frame: pd.DataFrame, labels: typed.ValueLabels, options: Options, wanted: Wanted
 ) -> pd.DataFrame:
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1)).rename(columns=tidy_name)
     frame = frame.drop(index=list(options.skip_rows), errors="ignore")
     for name, kind in _kinds(wanted, list(frame.columns), "").items():
         values = columns.without(typed.widened(frame[name]), options.missing)
         if name in labels:
-            values, caution = typed.with_labels(values, labels[name], kind, options.missing)
-            if caution:
-                warn(caution, DataWarning)
-        if isinstance(values.dtype, pd.CategoricalDtype):
+            values = typed.with_labels(values, labels[name], kind, options.missing)
+        if is_categorical(values):
             values = values.mask(values.isin(options.missing))
         elif pd.api.types.infer_dtype(values) == "string":
             cells = values.astype(TEXT).fillna("").str.strip(SPACE)

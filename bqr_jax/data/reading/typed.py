@@ -10,19 +10,18 @@ import pyarrow.parquet
 from pandas.io.stata import StataReader
 
 from bqr_jax.data.reading.wanted import Kind
-from bqr_jax.errors import InputError, listing
+from bqr_jax.errors import DataWarning, InputError, listing, warn
 
+# For each column that has them, Stata's labels by code.
+ValueLabels = dict[str, dict[int, str]]
 # Beside a missing value these would become floats, which merge long identifiers.
 _LONG = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
 
 
 def read_parquet(content: bytes) -> pd.DataFrame:
     try:
-        frame = (
-            pyarrow.parquet.ParquetFile(io.BytesIO(content))
-            .read()
-            .to_pandas(types_mapper=_LONG.get)
-        )
+        table = pyarrow.parquet.ParquetFile(io.BytesIO(content)).read()
+        frame = table.to_pandas(types_mapper=_LONG.get)
     except Exception as error:
         raise _damaged("Parquet", error) from error
     # An index that pandas stored under a name is a column to any other program.
@@ -30,7 +29,7 @@ def read_parquet(content: bytes) -> pd.DataFrame:
     return frame.reset_index(named) if named else frame
 
 
-def read_stata(content: bytes) -> tuple[pd.DataFrame, dict[str, dict[int, str]]]:
+def read_stata(content: bytes) -> tuple[pd.DataFrame, ValueLabels]:
     """The columns, with NaN for `.` and `.a` to `.z`, and the value labels of those with any."""
     try:
         with warnings.catch_warnings(action="ignore"), StataReader(io.BytesIO(content)) as reader:
@@ -56,7 +55,7 @@ def widened(values: pd.Series) -> pd.Series:
 
 def with_labels(
     codes: pd.Series, labels: dict[int, str], kind: Kind, missing: tuple[str, ...]
-) -> tuple[pd.Series, str | None]:
+) -> pd.Series:
     """Categories in the order of their codes, if all have labels and numbers are not needed.
 
     Otherwise the codes, with a caution, since a label often marks a code for no answer.
@@ -66,14 +65,15 @@ def with_labels(
     found = {code: labels[code] for code in present if code in labels}
     if found and len(found) == len(present) and kind != "numbers":
         levels = pd.CategoricalDtype(list(dict.fromkeys(found.values())))
-        return codes.map(found).astype(levels), None
-    if not found or set(present) <= {0, 1}:
-        return codes, None
-    some = listing(f"{code:g} = {label}" for code, label in found.items())
-    return codes, (
-        f"Column {codes.name!r} has labelled values ({some}), and was read as numbers. If one "
-        f"stands for no answer, say so, as in --missing={max(found, key=abs):g}."
-    )
+        return codes.map(found).astype(levels)
+    if found and not set(present) <= {0, 1}:
+        some = listing(f"{code:g} = {label}" for code, label in found.items())
+        warn(
+            f"Column {codes.name!r} has labelled values ({some}), and was read as numbers. If one "
+            f"stands for no answer, say so, as in --missing={max(found, key=abs):g}.",
+            DataWarning,
+        )
+    return codes
 
 
 def _damaged(kind: str, error: Exception) -> InputError:
