@@ -298,7 +298,7 @@ def _mean_plane(idata: InferenceData, is_kept: list[bool], has_intercept: bool) 
 
 
 def _exact_plane(X: np.ndarray, y: np.ndarray, has_intercept: bool) -> _Plane:
-    """Of the planes through every row, the flattest in units of each feature's range."""
+    """Find the minimum-norm plane through every row, with each feature scaled by its range."""
     origin, height = (X[0], y[0]) if has_intercept else (np.zeros(X.shape[1]), 0.0)
     sizes = np.ptp(X, axis=0) if has_intercept else np.abs(X).max(axis=0)
     sizes = np.where(sizes > _COLLINEAR * np.abs(origin), sizes, np.inf)

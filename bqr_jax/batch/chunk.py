@@ -27,7 +27,7 @@ from bqr_jax.sampling.runtime import crowded, float64
 # A larger group fills a device by itself, and would only be held up in a lane.
 _MOST_ROWS_IN_LANE = 2048
 # Building a design changes the process's filters for warnings, which two threads must not do.
-_designing = threading.Lock()
+_design_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,10 @@ class _Ready(NamedTuple):
 
 
 def fit_chunk(job: Job, chunk: Split, device: Any, *, is_crowded: bool = True) -> list[Outcome]:
-    """On one device. A member that fails becomes a reason, and the others go on."""
+    """Fit a chunk's members on one device. A failure is recorded, and the other members go on."""
     sharing = crowded() if is_crowded else nullcontext()
     with devices.using(devices.resolve(device)[:1]), float64(), sharing:
-        with _designing:
+        with _design_lock:
             pool = Pool(chunk, registry.model_of(job.options).design_kind)
         tried = [_attempt(member, _prepare, job, pool, member) for member in chunk.members]
         ready = [each for each in tried if isinstance(each, _Ready)]
@@ -61,8 +61,8 @@ def fit_chunk(job: Job, chunk: Split, device: Any, *, is_crowded: bool = True) -
 
 
 def bind(job: Job, pool: Pool, member: Member) -> tuple[Model, list[str]]:
-    """The model on one member's rows, and what `fit` would have said of those."""
-    with _designing, collected() as notes:
+    """Build the model on one member's rows, and return it with the warnings about those rows."""
+    with _design_lock, collected() as notes:
         model = registry.bind(job.options, pool.design(member))
     check_size(model, job.quantiles, job.settings)
     return model, notes
@@ -95,7 +95,7 @@ def _fit_in_lockstep(job: Job, ready: Sequence[_Ready]) -> list[Outcome]:
 
 
 def lockstep_width() -> int:
-    """Fixed, so that no other group can change a lane's rounding. One group fills a CPU's core."""
+    """How many fits run at once: one fills a CPU core. It is fixed so that rounding repeats."""
     return 1 if devices.is_cpu() else 16
 
 

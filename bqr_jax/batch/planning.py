@@ -23,7 +23,7 @@ class Size(NamedTuple):
 
     @classmethod
     def of(cls, job: Job, split: Split) -> Self:
-        """From the largest member that can be fitted. If none can, that is the caller's error."""
+        """Measure the largest member that can be fitted, or raise the first error if none can."""
         refusals, kind = [], registry.model_of(job.options).design_kind
         for member in by_size(split.members):
             try:
@@ -46,12 +46,12 @@ class Size(NamedTuple):
 
 
 def by_size(members: Sequence[Member]) -> list[Member]:
-    """Neighbours then share a padded size, and the longest fits do not come last."""
+    """Sort largest first, so that neighbours share a padded size and no long fit comes last."""
     return sorted(members, key=lambda member: -len(member.rows))
 
 
 def chunks(members: Sequence[Member], size: Size, budget: float, most: int) -> list[list[Member]]:
-    """Each has at most `most` members and `budget` bytes, or else a single member."""
+    """Pack members into chunks of at most `most` members and `budget` bytes, or of one member."""
     found: list[list[Member]] = []
     room = 0.0
     for member in by_size(members):

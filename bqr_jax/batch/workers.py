@@ -15,7 +15,7 @@ from bqr_jax.sampling.progress import Progress
 
 
 class Local:
-    """A thread per core, and at least one per device. Chunks go to the devices in turn."""
+    """Runs chunks in threads: one per core, and at least one per device. Devices take turns."""
 
     def __init__(self, device: Any) -> None:
         self._devices = devices.resolve(device)
@@ -39,7 +39,7 @@ class Local:
 
 
 class Cluster:
-    """Dask gives a lost worker's chunks to another, and their seeds make the draws the same."""
+    """Runs chunks on Dask, which reruns a lost worker's chunks with the same seeds and draws."""
 
     sharing_memory = 1
 
@@ -63,5 +63,5 @@ class Cluster:
 
 
 def _results(futures: Iterable[Future]) -> Iterator[list[Outcome]]:
-    """No list of the futures is kept, since it would hold on to every chunk's draws."""
+    """Yield results as they finish. A list of the futures would keep every chunk's draws alive."""
     return (future.result() for future in as_completed(futures))

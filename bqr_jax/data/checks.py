@@ -15,7 +15,7 @@ _COLLINEAR = 1e-11
 
 
 def check_weights(values: pd.Series) -> np.ndarray:
-    """Weights as floats, with NaN where one is missing."""
+    """Convert the weights to floats, with NaN where one is missing, and refuse bad ones."""
     try:
         if values.dtype.kind in "mM":
             raise TypeError("NumPy would count the ticks of a clock")
@@ -35,7 +35,7 @@ def check_weights(values: pd.Series) -> np.ndarray:
 
 
 def check_finite(values: np.ndarray, names: Sequence[str], labels: pd.Index, kind: str) -> None:
-    """Name the first column of `values` that holds an infinity or NaN."""
+    """Refuse an infinity or NaN, and name the first column of `values` that holds one."""
     is_bad = ~np.isfinite(values)
     if is_bad.any():
         index = int(is_bad.any(axis=0).argmax())
@@ -66,7 +66,7 @@ def check_seen(values: pd.Series, seen: Sequence[object], name: str, labels: pd.
 
 
 def check_response(response: Response, name: str) -> None:
-    """Refuse a response that says nothing of its spread."""
+    """Refuse a response that is constant, or censored in every row."""
     if not response.is_bounded.any():
         raise InputError(
             f"Every row of {name} is censored, so there is nothing to fit. Check the limit, and "

@@ -11,7 +11,7 @@ _KINDS = {"M": "dates", "m": "durations"}
 
 
 def conform(values: pd.Series, fitted: pd.Series) -> pd.Series:
-    """Refuse unseen categories, and text, numbers or dates in the place of one another."""
+    """Convert new values to the fitted column's type, and refuse unseen categories or kinds."""
     if is_categorical(fitted):
         return _categories(values, fitted)
     if times.is_date(fitted) and is_categorical(values):

@@ -1,4 +1,4 @@
-"""A design for a model of the covariates themselves, which can do without some of their values."""
+"""The design for a model in which the covariates are random, and so may be missing."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -54,7 +54,7 @@ class CovariateDesign(Design):
         return list(_covariates(self.formula))
 
     def new_rows(self, data: Any, *, with_limits: bool, given: Any = None) -> Rows:
-        """Covariates that `given` does not name are missing in every row."""
+        """Encode `data` as the fitted rows were, with NaN for the covariates not in `given`."""
         reads = self._given(given)
         if data is None:
             is_given = np.isin(self.terms, list(reads))

@@ -55,7 +55,7 @@ class Design:
     weights: Float[np.ndarray, " n"]
     clusters: Int[np.ndarray, " n"] | None
 
-    # The roles in which a missing value rules its row out.
+    # A row is dropped if a column that one of these parts of the formula reads is missing.
     required: ClassVar[tuple[str, ...]] = ("terms", "value", "left", "right", "event")
 
     @classmethod
@@ -67,7 +67,7 @@ class Design:
         clusters: np.ndarray | None,
         learnt: Sequence[dict[str, Any]] = (),
     ) -> Self:
-        """Build the arrays from plain columns. A saved fit gives what each spec has `learnt`."""
+        """Build the arrays from converted columns. `learnt` has a saved fit's knots and levels."""
         limits = read_limits(formula, frame)
         response = read_response(formula, frame, limits)
         matrix, specs, columns = cls._encode_terms(formula, frame, learnt)
@@ -89,7 +89,7 @@ class Design:
 
     @property
     def parts(self) -> list["Design"]:
-        """The design with the terms of each part of the formula alone."""
+        """A design for each side of the formula's `|`: the location's, and then the scale's."""
         if len(self.specs) == 1:
             return [self]
         columns = ([self.terms.index(name) for name in spec.column_names] for spec in self.specs)
@@ -170,7 +170,7 @@ def design_of(
         raise InputError("Every weight is zero, so there is nothing to fit. Check the weights.")
 
     clusters = None if groups is None else _cluster_codes(groups[keep])
-    return checked(kind.assemble(parsed, _plain(parsed, frame[keep]), copies[keep], clusters))
+    return checked(kind.assemble(parsed, _convert(parsed, frame[keep]), copies[keep], clusters))
 
 
 def checked(design: Design) -> Design:
@@ -193,7 +193,7 @@ def gaps(frame: pd.DataFrame, names: Collection[str]) -> dict[str, np.ndarray]:
 
 
 def _missing(formula: Formula, frame: pd.DataFrame, roles: Sequence[str]) -> dict[str, np.ndarray]:
-    """Per column, the rows that it rules out. One missing end of an interval is only open."""
+    """Flag each column's missing rows. An interval is missing only if both of its ends are."""
     missing = gaps(frame, formula.columns(*roles))
     if "lower" in formula.response:
         lower, upper = (is_missing(formula.reads[end], frame) for end in ("lower", "upper"))
@@ -212,7 +212,7 @@ def complete(missing: dict[str, np.ndarray], frame: pd.DataFrame) -> np.ndarray:
     return ~is_dropped
 
 
-def _plain(formula: Formula, frame: pd.DataFrame) -> pd.DataFrame:
+def _convert(formula: Formula, frame: pd.DataFrame) -> pd.DataFrame:
     terms, columns = formula.reads["terms"], {}
     for name, given in frame.items():
         values = plain(given, as_category=name in terms.categorical)
@@ -226,7 +226,7 @@ def _plain(formula: Formula, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def check_text(formula: Formula, given: pd.Series, values: pd.Series) -> None:
-    """Unless the column's type or the formula says that they are meant as categories."""
+    """Refuse numbers or dates stored as text, unless the type or formula declares categories."""
     if not (is_categorical(given) or values.name in formula.as_factors):
         text.check_categories(values)
 

@@ -1,4 +1,4 @@
-"""What a formula's transforms and factors learnt from the fitted rows, as values for JSON."""
+"""Save and restore, as JSON, the knots, centres and levels that were learnt from the rows."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +15,7 @@ def learnt(spec: Any) -> dict[str, Any]:
 
 
 def spec_of(terms: Any, known: dict[str, Any] | None) -> Any:
-    """Formulaic's recipe for the columns. It learns from the rows whatever is not `known`."""
+    """Build formulaic's ModelSpec, which learns from the rows any state that is not `known`."""
     levels, transforms = (known["levels"], _decode(known["transforms"])) if known else ({}, {})
     factors = {code: (Factor.Kind.CATEGORICAL, {"categories": x}) for code, x in levels.items()}
     return ModelSpec(
@@ -29,7 +29,7 @@ def levels_of(specs: Sequence[Any]) -> dict[str, list[Any]]:
 
 
 def plain_value(value: Any) -> Any:
-    """A label or a level as JSON can hold it: itself, or else its text."""
+    """Return a label or a level as it is if JSON can hold it, and otherwise as text."""
     value = value.item() if isinstance(value, np.number | np.bool) else value
     return value if value is None or isinstance(value, str | int | float) else str(value)
 

@@ -36,7 +36,7 @@ def compute(expression: Expression, frame: pd.DataFrame, state: dict[str, Any]) 
     """The expression's value. Transforms keep their knots and means in `state`, for new rows."""
     try:
         with np.errstate(all="ignore"):
-            return _Walk(expression, frame, state).value(expression.tree)
+            return _Evaluator(expression, frame, state).value(expression.tree)
     except InputError:
         raise
     except Exception as error:
@@ -60,7 +60,7 @@ def _is_stateful(function: Any) -> bool:
     return getattr(function, "__is_stateful_transform__", False)
 
 
-class _Walk:
+class _Evaluator:
     def __init__(self, expression: Expression, frame: pd.DataFrame, state: dict[str, Any]) -> None:
         self._expression, self._frame, self._state = expression, frame, state
 
@@ -73,9 +73,9 @@ class _Walk:
             case ast.Name() | ast.Attribute():
                 return _look_up(ast.unparse(node))
             case ast.List(elts=items) | ast.Tuple(elts=items):
-                return [self._setting(item) for item in items]
+                return [self._constant(item) for item in items]
             case ast.Dict(keys=keys, values=items):
-                return dict(zip(map(self._setting, keys), map(self._setting, items), strict=True))
+                return dict(zip(map(self._constant, keys), map(self._constant, items), strict=True))
             case ast.UnaryOp():
                 return _OPERATORS[type(node.op)](self.value(node.operand))
             case ast.BinOp():
@@ -89,7 +89,7 @@ class _Walk:
         name = self._expression.column(node)
         return None if name is None else self._frame.get(name)
 
-    def _setting(self, node: Any) -> Any:
+    def _constant(self, node: Any) -> Any:
         if any(self._column(part) is not None for part in ast.walk(node)):
             raise InputError(f"In {self._expression}, a list can hold only constants.")
         return self.value(node)

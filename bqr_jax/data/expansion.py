@@ -25,7 +25,7 @@ _FEWER = "Use fewer covariates or interactions."
 
 
 def tokenise(text: str, available: Collection[str]) -> list[str | Expression]:
-    """Columns and Python as expressions, and the operators and numbers between them as text."""
+    """Split a formula into expressions (columns and Python) and text (operators and numbers)."""
 
     def read(token: Any) -> str | Expression:
         match token.kind.value:
@@ -95,7 +95,7 @@ def wrong_form(text: str) -> InputError:
 
 
 def _check_structure(text: str, symbols: Sequence[str]) -> None:
-    """Refuse now what formulaic would take quadratic time over."""
+    """Refuse several `|` or deep brackets, which formulaic would take quadratic time to parse."""
     if sum(symbol.count("|") for symbol in symbols if symbol[0] not in "\"'") > 1:
         raise wrong_form(text)
     steps = ((symbol in ("(", "[")) - (symbol in (")", "]")) for symbol in symbols)
@@ -161,7 +161,7 @@ class _BoundedResolver(DefaultOperatorResolver):
         return terms
 
     def _power(self, cross: Any, base: Any, exponent: Any) -> Any:
-        """Drop repeats after each product, where formulaic would first list all n**k of them."""
+        """Expand `**` by repeated products without repeats. Formulaic would list n**k terms."""
         power = " + ".join(map(str, exponent))
         if not re.fullmatch("[1-9][0-9]*", power):
             raise ValueError("The right-hand argument of `**` must be a positive integer.")

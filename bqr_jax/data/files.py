@@ -28,9 +28,9 @@ def read_engel() -> pd.DataFrame:
 
 def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write a table and its index, so that a spreadsheet takes its text as text."""
-    flat = table.reset_index().rename(columns=_inert)
+    flat = table.reset_index().rename(columns=_escape_formula)
     for name in flat.columns.difference(flat.select_dtypes("number").columns):
-        flat[name] = flat[name].map(_inert)
+        flat[name] = flat[name].map(_escape_formula)
     # Quotes keep a name whole where the spreadsheet also splits at semicolons.
     text = flat.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
     with replacing(path) as scratch:
@@ -38,12 +38,12 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         scratch.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
-def _inert(cell: object) -> object:
+def _escape_formula(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
-    """The file that `path` leads to, or an error if it plainly cannot be written."""
+    """Resolve `path` to a file, and refuse it if it plainly cannot be written."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise InputError(f"Cannot write {path}: the folder {target.parent} does not exist.")

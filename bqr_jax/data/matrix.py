@@ -23,7 +23,7 @@ _LISTS = (ast.List, ast.Tuple, ast.Dict)
 
 
 class _Size(NamedTuple):
-    """A factor's columns or, if it has categories, how many of those."""
+    """The number of a factor's columns or, if it is categorical, of its levels."""
 
     width: int
     has_levels: bool
@@ -79,7 +79,7 @@ def _size(expression: Expression, values: Any, num_rows: int) -> _Size:
 
 
 def _check_terms(terms: Iterable[list[str]], sizes: dict[str, _Size], num_rows: int) -> None:
-    """A term spans the contrasts of each subset of its factors, and terms share those."""
+    """Refuse too many columns. Each subset of a term's factors adds its contrasts, only once."""
     spanned, total = set(), 0
     for term in terms:
         factors = [code for code in term if sizes[code].has_levels]

@@ -19,12 +19,12 @@ _PIECES = re.compile(
 
 
 def composed(text: str) -> str:
-    """One spelling for the two ways in which Unicode can store an accented letter."""
+    """Normalise text to NFC, since Unicode can store an accented letter in two ways."""
     return unicodedata.normalize("NFC", text)
 
 
 def as_it_looks(text: str) -> str:
-    """One spelling for categories that differ only in how accents and spaces are stored."""
+    """Normalise accents and no-break spaces, so that categories that look alike are equal."""
     return text if text.isascii() else re.sub("[\xa0\u2007\u2009\u202f]", " ", composed(text))
 
 
@@ -51,7 +51,7 @@ def substitute(code: str, available: Collection[str], stand_in: Callable[[str, s
 
 
 def _is_column(word: str, available: Collection[str]) -> bool:
-    """Words that are not columns are left for the allow-list to judge."""
+    """Whether a word is taken for a column's name. The allow-list judges the other words."""
     if word[0] in ".0123456789" or word in ("True", "False", "None"):
         return False
     if keyword.iskeyword(word) or word.startswith(("np.", "contr.")) or "._" in word:

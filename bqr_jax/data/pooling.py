@@ -1,4 +1,4 @@
-"""Cut groups' designs out of one for all their rows, which is several times as fast as building.
+"""Slice each group's design from one built on all rows, which is several times as fast.
 
 That gives the very same arrays, unless something is learnt from the rows: a spline's knots, a mean
 to centre on, or which levels a factor has.
@@ -19,14 +19,14 @@ from bqr_jax.errors import InputError, collected
 
 
 class Pool:
-    """The designs of some members of a batch."""
+    """Gives each member of a batch its design, by slicing a pooled design where that is exact."""
 
     def __init__(self, split: Split, kind: type[Design]) -> None:
         self._split, self._kind = split, kind
-        self._whole, self._factors, self._words = self._pooled(), [], []
+        self._whole, self._factors, self._texts = self._pooled(), [], []
         if whole := self._whole:
-            self._words = [name for name, values in whole.frame.items() if is_categorical(values)]
-            columns = [whole.frame[name] for name in self._words]
+            self._texts = [name for name, values in whole.frame.items() if is_categorical(values)]
+            columns = [whole.frame[name] for name in self._texts]
             factors = [evaluate(whole.formula.factors[code], whole.frame) for code in whole.levels]
             self._factors = [pd.factorize(values) for values in (*columns, *factors)]
 
@@ -35,7 +35,7 @@ class Pool:
         if not (whole := self._whole) or not self._has_every_level(whole, rows):
             return design_of(formula, *self._split.inputs(rows), self._kind)
         frame, clusters = whole.frame.take(rows), whole.clusters
-        for name in self._words:
+        for name in self._texts:
             check_text(formula, self._split.table[name], frame[name])
         cut = replace(
             whole,

@@ -24,7 +24,7 @@ class Limits(NamedTuple):
         return cls(np.full(count, -np.inf), np.full(count, np.inf))
 
     def clip(self, values: Any) -> Any:
-        """Cut off NumPy's or JAX's values, whose last axis is the rows."""
+        """Clip NumPy or JAX values to the limits. Their last axis runs over the rows."""
         return values.clip(*self) if np.isfinite(self).any() else values
 
 
@@ -51,7 +51,7 @@ class Response(NamedTuple):
 
     @property
     def reach(self) -> tuple[float, float]:
-        """Three ranges of the values beyond either end, past which they say nothing."""
+        """The range of the values, plus three ranges each way. The data say nothing beyond."""
         least, most = self.value.min(), self.value.max()
         return least - 3 * (most - least), most + 3 * (most - least)
 
@@ -118,7 +118,7 @@ def _read_event(formula: Formula, frame: pd.DataFrame) -> np.ndarray:
 def _numbers(
     formula: Formula, role: str, frame: pd.DataFrame, open_end: float | None = None
 ) -> np.ndarray:
-    """Evaluate one role. Only a bound may be infinite, and only at its own open end."""
+    """Evaluate one part of the left side. Only a bound may be infinite, towards `open_end`."""
     expression = formula.response[role]
     values = evaluate(expression, frame)
     name = f"The response '{expression}'" if role == "value" else f"`{role}` ('{expression}')"

@@ -1,4 +1,4 @@
-"""One table as the members of a batch: its groups of rows, its response columns, or both."""
+"""Split a table into the members of a batch: one per group of rows, response, or both."""
 
 import hashlib
 import json
@@ -22,7 +22,7 @@ _SLOT, _STAND_IN = "{}", "the_response"
 
 
 class Member(NamedTuple):
-    """One fit of a batch. `position` is its place among the keys, and `rows` are positions too."""
+    """One fit of a batch. `position` indexes the batch's keys, and `rows` the table's rows."""
 
     position: int
     key: Hashable
@@ -30,7 +30,7 @@ class Member(NamedTuple):
     response: str | None
 
     def seed(self, of_batch: int) -> int:
-        """From the key alone, so that no other member can change this one's draws."""
+        """Hash the batch's seed with the key, so that other members cannot change the draws."""
         parts = self.key if isinstance(self.key, tuple) else (self.key,)
         # A missing value elsewhere in the column turns the key 3 into 3.0.
         words = [str(int(x) if isinstance(x, Real) and x % 1 == 0 else x) for x in parts]  # type: ignore[call-overload]
@@ -61,7 +61,7 @@ class Split:
         return self.table.take(rows), weights, cluster
 
     def only(self, members: Sequence[Member]) -> Self:
-        """All that these members need, and so all that another machine is sent."""
+        """Keep only the rows and columns that these members need, to send to a worker."""
         rows = np.unique(np.concatenate([member.rows for member in members]))
         names = [*self.shared, *(each.response for each in members if each.response is not None)]
         narrow = replace(self, table=self.table[list(dict.fromkeys(names))])
@@ -70,7 +70,7 @@ class Split:
         return replace(self, table=table, weights=weights, cluster=cluster, members=moved)
 
     def fingerprint(self) -> str:
-        """It changes with any name, value, label or order of categories that a member reads."""
+        """Hash every name, value, label and order of categories that the members read."""
         digest = hashlib.sha256()
         given = [each for each in (self.weights, self.cluster) if isinstance(each, np.ndarray)]
         labels = map(self.table.index.get_level_values, range(self.table.index.nlevels))
@@ -89,7 +89,7 @@ class Split:
 def split(
     formula: str, data: Any, by: Any, responses: Any, weights: Any, cluster: Any
 ) -> tuple[pd.Index, Split]:
-    """The keys, and a member for each. What is wrong with every member alike is refused here."""
+    """Return the batch's keys and members, and refuse input that is wrong for all of them."""
     check_is_text(formula)
     table = as_frame(data)
     by, responses = _columns(table, by, "by"), _columns(table, responses, "responses")
@@ -120,7 +120,7 @@ def split(
 
 @lru_cache(maxsize=64)
 def parse(template: str, available: tuple[str, ...], response: str | None) -> Formula:
-    """With a response, it takes the place of `{}`, or of an empty left side."""
+    """Parse a batch's formula, with any `response` in place of `{}` or of an empty left side."""
     if response is None:
         return Formula.parse(template, available)
     if template.lstrip().startswith("~"):

@@ -19,7 +19,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         return data.rename(columns=str)
     if isinstance(data, Mapping):
         try:
-            columns = {str(name): _host(values) for name, values in data.items()}
+            columns = {str(name): _to_numpy(values) for name, values in data.items()}
             is_one_row = all(map(pd.api.types.is_scalar, columns.values()))
             return pd.DataFrame([columns] if is_one_row else columns)
         except (ValueError, TypeError) as error:
@@ -35,7 +35,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     return pd.DataFrame({name: _from_narwhals(table[name]) for name in table.columns})
 
 
-def _host(values: Any) -> Any:
+def _to_numpy(values: Any) -> Any:
     is_foreign = hasattr(values, "__array__") and not type(values).__module__.startswith("pandas")
     if isinstance(values, np.ma.MaskedArray) or not is_foreign:
         return values
@@ -75,11 +75,11 @@ def per_row(frame: pd.DataFrame, given: Any, option: str) -> pd.Series:
             f"`{option}` has other row labels than the data. Reindex it, or pass "
             f"`{option}.to_numpy()` to match rows by position."
         )
-    return pd.Series(_host(given), index=frame.index, name=option)
+    return pd.Series(_to_numpy(given), index=frame.index, name=option)
 
 
 def plain(values: pd.Series, *, as_category: bool = False) -> pd.Series:
-    """A column as floats, Booleans, dates, durations or categories.
+    """Convert a column to floats, Booleans, dates, durations or categories.
 
     Integers become floats, so that powers cannot overflow, unless the formula treats the column as
     a category, where they name the levels. Beside a missing value, they and Booleans are floats.

@@ -1,4 +1,4 @@
-"""Tell a column of categories from numbers or dates that something has turned into text."""
+"""Detect numbers or dates that are stored as text, and would be mistaken for categories."""
 
 import re
 from collections import Counter
@@ -11,7 +11,7 @@ from bqr_jax.errors import InputError
 
 # What programs write for a missing number, in lower case, and what else people type for one.
 MISSING = ("", ".", "na", "n/a", "nan", "-nan", "null", "<na>", "#n/a", "#na")
-_MARKS = (*MISSING, "?", "-", "none", "missing")
+_MISSING_MARKS = (*MISSING, "?", "-", "none", "missing")
 # More numbers than this are no longer likely to be codes for categories.
 _FEW = 10
 
@@ -43,7 +43,7 @@ def check_categories(values: pd.Series, fix: str = "Convert it to numbers") -> N
     levels = pd.Series(counts.index.astype(object), dtype=object).str.strip()
     name = str(values.name)
     otherwise = f"or write C({name if name.isidentifier() else f'`{name}`'}) if each is a category."
-    is_mark = levels.str.lower().isin(_MARKS).to_numpy()
+    is_mark = levels.str.lower().isin(_MISSING_MARKS).to_numpy()
     is_many = len(levels) > _FEW
 
     is_time = _matches(levels, _DATE) | (_matches(levels, _PERIOD) & is_many)

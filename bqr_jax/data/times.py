@@ -1,4 +1,4 @@
-"""Dates and durations as covariates: days since 1970, as in R, and days."""
+"""Dates and durations as covariates. Both count in days, and dates from 1970, as in R."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import pandas as pd
 
 from bqr_jax.errors import InputError
 
-# What pandas infers for columns of them.
+# The names that pandas' `infer_dtype` gives to columns of dates and of durations.
 DATES = frozenset({"datetime64", "datetime", "date", "period"})
 DURATIONS = frozenset({"timedelta64", "timedelta"})
 ISO = r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)? ?(Z|[+-]\d\d(:?\d\d)?)?)?)?"
@@ -16,7 +16,7 @@ _START, _DAY = np.datetime64("1970-01-01", "us"), np.timedelta64(1, "D")
 
 
 def plain(values: pd.Series, kind: str) -> pd.Series:
-    """One type for all dates, in UTC if they have a zone, and one for all durations."""
+    """Convert dates or durations to microsecond precision, and dates with a zone to UTC."""
     try:
         if kind in DURATIONS:
             return pd.to_timedelta(values).dt.as_unit("us")
@@ -43,7 +43,7 @@ def as_numbers(values: pd.Series) -> pd.Series:
 
 
 def day_of(text: str) -> float:
-    """The number for a date that a formula gives."""
+    """Convert a date that is written in a formula to days since 1970."""
     if not (dates := pd.Series([text])).str.fullmatch(ISO).all():
         raise InputError(f"In a formula, write a date as '2024-01-31', not {text!r}.")
     return float(as_numbers(plain(dates.rename(text), "date")).iloc[0])

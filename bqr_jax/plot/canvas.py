@@ -1,4 +1,4 @@
-"""The axes to draw on: the user's, a new figure's, or a figure apiece."""
+"""Get the axes to draw on: the user's, a new figure's, or a separate figure for each panel."""
 
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,4 +1,4 @@
-"""The columns to plot against, and rows along them with the other columns held still."""
+"""Choose covariates to plot against, and build rows that vary them with the others fixed."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -51,12 +51,12 @@ class Covariate:
 
     @cached_property
     def _weights(self) -> np.ndarray:
-        """Of each distinct value."""
+        """The total weight of the rows at each distinct value."""
         codes = self.distinct.get_indexer(self.values)
         return np.bincount(codes[codes >= 0], self.fit.design.weights[codes >= 0])
 
     def at_share(self, share: float) -> Any:
-        """A quantile that is one of the values, and so valid in any term."""
+        """A weighted quantile of the column. It is an observed value, and so valid in any term."""
         totals = self._weights.cumsum()
         return self.distinct[np.searchsorted(totals, share * totals[-1])]
 
@@ -68,7 +68,7 @@ class Covariate:
         return self.commonest(1)[0] if self.is_factor else self.at_share(0.5)
 
     def grid(self, size: int) -> pd.Index:
-        """Values across its range, of the kind that it has: a count stays whole."""
+        """Evenly spaced values over the column's range, rounded if its own values are whole."""
         seen = self.distinct
         if len(seen) <= size:
             return seen
@@ -81,7 +81,7 @@ class Covariate:
         return pd.Index(spaced.to_numpy().round()).unique() if is_whole else spaced
 
     def places(self, values: Any) -> np.ndarray:
-        """Where values of it lie along an axis."""
+        """Convert values of the column to positions along an axis."""
         if self.is_factor:
             codes = self.distinct.get_indexer(values)
             return np.where(codes < 0, np.nan, codes)
@@ -94,7 +94,7 @@ class Covariate:
 
 
 class Section(NamedTuple):
-    """Arguments for `predict` and its like, and words for what is held still in them."""
+    """The `data` and `given` to predict with, and a caption that lists the fixed covariates."""
 
     data: pd.DataFrame
     given: list[str] | None
@@ -106,7 +106,7 @@ def covariates(fit: Fit) -> list[Covariate]:
 
 
 def held(fit: Fit, at: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Check the user's `at`."""
+    """Check the user's `at`, and return its values under the formula's column names."""
     if at is None:
         return {}
     if not isinstance(at, Mapping) or not all(map(pd.api.types.is_scalar, at.values())):

@@ -107,7 +107,7 @@ def surface(
     nodes = pd.MultiIndex.from_product(grids, names=[each.name for each in pair])
     data, given, words = section(fit, dict(nodes.to_frame(index=False).items()), still)
     rows = fit.rows(data, given, response)
-    is_shown = fitted.supported(fit, rows) & _is_among(data, fit.design.frame, nodes.names)
+    is_shown = fitted.supported(fit, rows) & _in_convex_hull(data, fit.design.frame, nodes.names)
     if not is_shown.any():
         raise InputError(
             f"The data cover no area in {pair[0].name!r} and {pair[1].name!r}, which move "
@@ -207,7 +207,7 @@ def _pair(fit: Fit, x: str | None, y: str | None, at: Any) -> list[Covariate]:
     return pair
 
 
-def _is_among(nodes: pd.DataFrame, frame: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
+def _in_convex_hull(nodes: pd.DataFrame, frame: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
     """Whether each node is in the convex hull of the fitted rows."""
     asked, seen = (
         np.column_stack([times.as_numbers(table[name]) for name in names])

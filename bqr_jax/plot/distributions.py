@@ -48,8 +48,8 @@ def density(
         fit, rows.data, values, quantile=chosen, level=level, given=rows.given, response=response
     )
     if fit.model.limits and not encoded.is_within:
-        for row, piles in zip(encoded.labels, _piles(fit.drawn, encoded, chosen), strict=True):
-            names[row] += piles
+        for row, mass in zip(encoded.labels, _masses(fit.drawn, encoded, chosen), strict=True):
+            names[row] += mass
     ax = canvas.one(ax)
     style.legend(ax, _curves(ax, frame, names), style.interval(frame))
     style.label(ax, x=style.response(fit.design), y="Density", title=rows.words)
@@ -103,7 +103,7 @@ def error_density(
     design, chosen = fit.design, fit.drawn.quantile(quantile)
     medians = {name: np.median(x, axis=0) for name, x in fit.drawn.draws(chosen).variables.items()}
     residuals = design.response.value - fit.model.terms(medians, design.rows)
-    values = _spanning(*np.quantile(residuals, [_TAIL, 1 - _TAIL])) if grid is None else grid
+    values = _padded_grid(*np.quantile(residuals, [_TAIL, 1 - _TAIL])) if grid is None else grid
     rows, names = _rows(fit, data, None)
     if is_shared := data is None and not fit.model.error_covariates():
         rows, names = Section(rows.data[:1], None, ""), ["Errors"]
@@ -140,7 +140,7 @@ def _rows(fit: Fit, data: Any, given: Any) -> tuple[Section, list[str]]:
 
 
 def _users_rows(fit: Fit, table: pd.DataFrame, given: Any) -> tuple[Section, list[str]]:
-    """Rows go by their labels if those are text, and otherwise by the values that differ."""
+    """Name the user's rows by their labels if those are text, or else by the values that differ."""
     limits.check(len(table), MOST_CURVES, "`data` has {} rows to draw a curve for", "Choose a few.")
     fit.rows(table, given, "latent" if isinstance(fit.model, ModelsCovariates) else None)
     columns = {name: column(table, name) for name in fit.design.needs(given)}
@@ -159,10 +159,10 @@ def _users_rows(fit: Fit, table: pd.DataFrame, given: Any) -> tuple[Section, lis
 
 
 def _grid(fit: Fit, rows: Rows, quantile: float, response: ResponseKind | None) -> np.ndarray:
-    """Where the rows' distributions lie, but not far past the data, or into what is censored."""
+    """Choose a grid over the rows' distributions, not far past the data or into censored values."""
     (lower, upper), seen = fit.design.response, fit.design.response.value
     bounds = np.concatenate([lower[np.isfinite(lower)], upper[np.isfinite(upper)]])
-    least, most = _spanning(bounds.min(), bounds.max())[[0, -1]]
+    least, most = _padded_grid(bounds.min(), bounds.max())[[0, -1]]
     if response != "latent":
         least = seen.min() if np.isinf(lower).any() and seen.min() <= bounds.min() else least
         most = seen.max() if np.isinf(upper).any() and seen.max() >= bounds.max() else most
@@ -174,13 +174,13 @@ def _grid(fit: Fit, rows: Rows, quantile: float, response: ResponseKind | None) 
     return np.linspace(least, most, _POINTS)
 
 
-def _spanning(least: float, most: float) -> np.ndarray:
+def _padded_grid(least: float, most: float) -> np.ndarray:
     margin = _MARGIN * (most - least)
     return np.linspace(least - margin, most + margin, _POINTS)
 
 
-def _piles(fit: Fit, rows: Rows, quantile: float) -> list[str]:
-    """For each row, words for the probability that sits on its limits."""
+def _masses(fit: Fit, rows: Rows, quantile: float) -> list[str]:
+    """For each row, describe the probability mass on its censoring limits, for the legend."""
     (left, right), response = rows.limits, fit.model.response(fit.draws(quantile), rows)
     words = [""] * len(rows.labels)
     for limit, is_top in ((left, False), (right, True)):

@@ -36,7 +36,7 @@ def centres(fit: Fit, rows: Rows, quantile: float, centre: Callable[..., Any]) -
 
 
 def supported(fit: Fit, rows: Rows) -> np.ndarray:
-    """The rows that lie in the model's region. If hardly any do, all, and a warning follows."""
+    """Flag the rows in the model's region. If under two are, flag all, and a warning follows."""
     is_inside = ~diagnostics.reach(fit, rows).is_outside
     return is_inside if is_inside.sum() > 1 else np.ones_like(is_inside)
 

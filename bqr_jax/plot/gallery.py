@@ -13,7 +13,7 @@ _MOST_FANS, _MOST_PANELS = 6, 24
 
 
 class Topic(NamedTuple):
-    """Each of `drawings` takes `ax`."""
+    """A section of the report. Each of its `drawings` is a function that takes `ax`."""
 
     heading: str
     words: str

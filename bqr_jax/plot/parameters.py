@@ -129,9 +129,9 @@ def prior_posterior(
     for panel, name in zip(axes, names, strict=True):
         prior, posterior = (each[name].draws.astype(float) for each in (before, after))
         prior = prior[np.isfinite(prior)]
-        grid, (low, high) = _window(prior, posterior), np.quantile(prior, [0.025, 0.975])
-        ours = panel.fill_between(grid, _smoothed(posterior, grid), color=style.INK, alpha=0.45)
-        theirs = panel.plot(grid, _smoothed(prior, grid), "k--", clip_on=False, zorder=3)[0]
+        grid, (low, high) = _shared_grid(prior, posterior), np.quantile(prior, [0.025, 0.975])
+        ours = panel.fill_between(grid, _kde(posterior, grid), color=style.INK, alpha=0.45)
+        theirs = panel.plot(grid, _kde(prior, grid), "k--", clip_on=False, zorder=3)[0]
         kind = "Posterior, not calibrated" if isinstance(fit.model, HasCalibration) else "Posterior"
         extent = f"Prior, 95% in [{style.value(low)}, {style.value(high)}]"
         panel.margins(x=0, y=0.35)
@@ -168,8 +168,8 @@ def _chosen(terms: str | Sequence[str] | None, known: Iterable[str]) -> list[str
     return [spellings[name] for name in wanted]
 
 
-def _window(prior: np.ndarray, posterior: np.ndarray) -> np.ndarray:
-    """Both, unless that would squeeze the posterior into a spike."""
+def _shared_grid(prior: np.ndarray, posterior: np.ndarray) -> np.ndarray:
+    """Choose a grid over both densities, or the posterior's alone if it would become a spike."""
     least, most = np.quantile(posterior, [0.002, 0.998])
     low, high = np.quantile(prior, [0.025, 0.975])
     width = most - least or high - low or 1
@@ -179,7 +179,7 @@ def _window(prior: np.ndarray, posterior: np.ndarray) -> np.ndarray:
     return np.linspace(max(start, 0) if prior.min() >= 0 else start, most + width / 2, 200)
 
 
-def _smoothed(draws: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """Silverman's rule, from the quartiles: a prior's tails can be too heavy for an sd."""
+def _kde(draws: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Estimate a density by kernels. Silverman's rule uses the IQR, as a prior may have no sd."""
     width = max(0.9 * stats.iqr(draws, scale="normal") * len(draws) ** -0.2, grid[1] - grid[0])
     return np.array([stats.norm.pdf(at, draws, width).mean() for at in grid])

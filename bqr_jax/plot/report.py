@@ -58,7 +58,7 @@ def report(
     fit = Fit.of(idata)
     check_writable(path)
     messages = fit.posterior.attrs.get("warnings", "").splitlines()
-    with _noting(messages):
+    with _collecting_warnings(messages):
         chosen = fitted.several(fit, quantiles)
         table = summary(fit, quantiles=chosen, level=level, interval=interval)
     with matplotlib.style.context(["default", _SVG]):
@@ -106,8 +106,8 @@ def _template() -> jinja2.Template:
 
 
 @contextmanager
-def _noting(notes: list[str]) -> Iterator[None]:
-    """Add the warnings that are raised to `notes`, and pass other warnings on."""
+def _collecting_warnings(notes: list[str]) -> Iterator[None]:
+    """Collect each new FitWarning's message in `notes`, and pass other warnings on."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         warnings.filterwarnings("ignore", r"Glyph \d+ .*missing|Matplotlib currently does not")
@@ -122,9 +122,9 @@ def _noting(notes: list[str]) -> Iterator[None]:
 def _draw(
     drawings: Sequence[Callable[..., Any]], known: list[str]
 ) -> tuple[list[Picture], list[str]]:
-    """The pictures, and what there is to say of them. One that is refused costs only itself."""
+    """Return the pictures and their new warnings. A picture that is refused becomes a note."""
     sheets, notes = Sheets(), list[str]()
-    with _noting(notes):
+    with _collecting_warnings(notes):
         for drawing in drawings:
             try:
                 drawing(ax=sheets)
@@ -135,7 +135,7 @@ def _draw(
 
 
 def _picture(figure: Figure) -> Picture:
-    """As an image, whose text a browser never takes for markup of the page."""
+    """Embed a figure as an SVG image, so that a browser never takes its text for markup."""
     figure.savefig(svg := io.BytesIO(), format="svg", dpi=120, metadata={"Date": None})
     ax = figure.axes[0]
     words = f"{ax.get_ylabel()} against {ax.get_xlabel()}. {ax.get_title()}"
@@ -169,7 +169,7 @@ def _cells(table: pd.DataFrame) -> Iterator[tuple[str, str, list[str]]]:
 
 
 def _number(column: str, number: float, sd: float) -> str:
-    """Estimates get the places that show three digits of their sd."""
+    """Format a table cell. Estimates get enough decimals to show three digits of their sd."""
     if np.isnan(number):
         return ""
     if column not in _ESTIMATES:

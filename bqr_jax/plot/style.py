@@ -26,7 +26,7 @@ _MOST_LINES = 3
 
 
 def text(words: object, width: int = 60) -> str:
-    """Words that Matplotlib will show as they are. It reads what lies between two $ as TeX."""
+    """Wrap and escape text for Matplotlib, which would read what lies between two $ as TeX."""
     printable = "".join(each if each.isprintable() else " " for each in str(words))
     # A line does not break between a name and its value.
     joined = printable.replace(" = ", "\0=\0")
@@ -89,7 +89,7 @@ def label(ax: Axes, *, x: str = "", y: str = "", title: str = "") -> None:
 
 
 def categories(ax: Axes, names: Sequence[Any]) -> None:
-    """Name the places 0, 1, ... along the x axis, aslant if they would not fit."""
+    """Label the positions 0, 1, ... on the x axis, and rotate the labels if they would not fit."""
     words = [value(name) for name in names]
     room = max(1, int(9 * ax.bbox.width / ax.figure.dpi / len(words)))
     is_crowded = any(len(textwrap.wrap(word, room)) > 2 for word in words)

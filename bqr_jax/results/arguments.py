@@ -12,7 +12,7 @@ from bqr_jax.results import sizes
 
 
 def numbers(given: Any, name: str) -> np.ndarray:
-    """One number or several, as a vector."""
+    """Convert one number or several to a vector, and refuse anything else."""
     try:
         ordered = sorted(given) if isinstance(given, set) else given
         values = np.atleast_1d(np.asarray(ordered, float))

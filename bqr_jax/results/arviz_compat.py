@@ -28,7 +28,7 @@ def _arviz() -> ModuleType:
         try:
             return import_module("arviz")
         except OSError:
-            # It notes the day of that in the user's cache folder, and fails if it cannot.
+            # It records the date of that notice in the user's cache, and fails if it cannot.
             from unittest import mock
 
             with TemporaryDirectory() as spare, mock.patch("platformdirs.user_cache_dir") as folder:
@@ -37,7 +37,7 @@ def _arviz() -> ModuleType:
 
 
 def from_groups(groups: dict[str, xr.Dataset]) -> InferenceData:
-    """Only the older generation needs ArviZ itself, which is slow to import."""
+    """Wrap the groups for the installed ArviZ. Only 0.x needs its slow import for that."""
     return _arviz().InferenceData(**groups) if _is_old() else xr.DataTree.from_dict(groups)
 
 
@@ -51,7 +51,7 @@ def to_groups(idata: InferenceData) -> dict[str, xr.Dataset]:
 
 
 def leave_one_out(logs: Float[np.ndarray, "sample n"]) -> tuple[np.ndarray, np.ndarray]:
-    """From log likelihoods, each row's Pareto-smoothed log weights and its Pareto k."""
+    """Compute each row's PSIS leave-one-out log weights and Pareto k, from log likelihoods."""
     log_weights, run = -logs - logsumexp(-logs, axis=0), int(len(logs) ** 0.5)
     # No Pareto fits a tail with a long tie, as on Tobit's plateau. Those rows keep their raw
     # weights, which are in doubt if they leave under a tenth of the draws' worth.

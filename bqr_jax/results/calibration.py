@@ -11,7 +11,7 @@ from bqr_jax.errors import InputError, unknown
 from bqr_jax.results.record import Fit, once_per_fit
 
 _INTERVALS = ("auto", "calibrated", "posterior")
-# The rows that set the degrees of freedom. Where more matter, those are too high to matter.
+# The degrees of freedom use only this many rows. If more have influence, the t is nearly normal.
 _MOST_ROWS = 1000
 
 
@@ -32,7 +32,7 @@ class StudentT(NamedTuple):
 
 
 def interval_kind(fit: Fit, interval: str) -> str:
-    """What `interval=` comes to for this fit: "calibrated" or "posterior"."""
+    """Resolve the `interval` argument to "calibrated" or "posterior" for this fit."""
     if interval not in _INTERVALS:
         raise unknown("interval", interval, _INTERVALS)
     if interval == "calibrated" and "calibration" not in fit.groups:
@@ -44,7 +44,7 @@ def interval_kind(fit: Fit, interval: str) -> str:
 
 @dataclass(frozen=True)
 class Calibration:
-    """The sandwich at one quantile. A root R stands for the covariance R R'.
+    """The sandwich covariance at one quantile. A root R stands for the covariance R R'.
 
     `near` are the rows close to the fitted plane, times `posterior_root`. Their `curvature` has the
     weights folded in, and `clusters` adds them up over each cluster.

@@ -18,8 +18,8 @@ from bqr_jax.results.record import Fit, chunks
 
 _MOST_PARETO_K = 0.7
 _FEWEST_DRAWS = 100
-_MOST_OPEN = 0.1
-_TRUE = "density"
+_MOST_CENSORED = 0.1
+_TRUE_KIND = "density"
 
 
 def compare(
@@ -58,12 +58,12 @@ def compare(
         found = _scores(fit, chosen, limits[:, np.argsort(orders[name])])
         for quantile, each in zip(chosen, found, strict=True):
             scores[name, quantile] = each.iloc[orders[name]].set_axis(labels)
-    diagnostics.warn_of([*_unreliable(scores), *_hidden_losses(first, limits)])
+    diagnostics.warn_of([*_pareto_k_warning(scores), *_censoring_warning(first, limits)])
     if pointwise:
         return pd.concat(scores, names=["model", "quantile", "row"])
 
     kinds = {name: fit.model.likelihood_kind for name, fit in opened.items()}
-    ranked_kind = _TRUE if _TRUE in kinds.values() else next(iter(kinds.values()))
+    ranked_kind = _TRUE_KIND if _TRUE_KIND in kinds.values() else next(iter(kinds.values()))
     ranked = [name for name, kind in kinds.items() if kind == ranked_kind]
     if unranked := [name for name in kinds if name not in ranked]:
         warn(
@@ -76,7 +76,7 @@ def compare(
     rows = {}
     for (name, quantile), each in scores.items():
         rivals = [scores[other, quantile]["elpd_loo"].to_numpy() for other in ranked]
-        rows[name, quantile] = _standing(each["elpd_loo"].to_numpy(), rivals, first)
+        rows[name, quantile] = _ranking(each["elpd_loo"].to_numpy(), rivals, first)
         if name in unranked:
             rows[name, quantile] |= dict.fromkeys(("rank", "elpd_diff", "diff_se"), np.nan)
         rows[name, quantile] |= _totals(each, first.weights) | {"likelihood": kinds[name]}
@@ -95,7 +95,7 @@ def _open(fits: Mapping[str, InferenceData]) -> dict[str, Fit]:
 
 
 def _row_orders(fits: dict[str, Fit]) -> dict[str, np.ndarray]:
-    """Where each fit holds the first one's rows: under the same labels, or in the same order."""
+    """For each fit, find the order that matches its rows to the first's, by label or position."""
     (first_name, first), orders = next(iter(fits.items())), {}
     labels, wanted = first.design.rows.labels, [*first.design.response, first.design.weights]
     for name, fit in fits.items():
@@ -138,7 +138,7 @@ def _shared_limits(fits: dict[str, Fit], orders: dict[str, np.ndarray]) -> np.nd
 
 
 def _scores(fit: Fit, quantiles: list[float], limits: np.ndarray) -> Iterator[pd.DataFrame]:
-    """For each quantile, the scores of one copy of each row. A joint model has one density."""
+    """Yield a frame of unweighted row scores per quantile. A joint model's share one density."""
     is_joint = isinstance(fit.model, HasAllQuantiles)
     for group in map(fit.quantiles, [quantiles] if is_joint else [[each] for each in quantiles]):
         rng = stream(0, group[0], purpose=1)
@@ -158,12 +158,12 @@ def _score(
     elpd, log_count = logsumexp(logs + log_weights, axis=0), np.log(len(logs))
     lower, upper = (bound[part] for bound in fit.design.response)
 
-    def miss(predicted: np.ndarray) -> np.ndarray:
-        """From a prediction to the response, or to the nearest value that it may have had."""
+    def residual(predicted: np.ndarray) -> np.ndarray:
+        """The residual from a prediction to the response, or to its nearest possible value."""
         return np.clip(predicted, lower, upper).clip(*limits) - predicted
 
     # Every model is scored on the response as it is recorded, which is within its limits.
-    # A mixture's predictive variance is infinite, so without a reach one draw could decide P.
+    # A mixture's predictive variance is infinite, so without clipping one draw could decide P.
     replicates = fit.model.response(draws, rows).sample(rng).clip(*fit.design.response.reach)
     replicates = replicates.clip(*limits)
     shared = {
@@ -172,17 +172,17 @@ def _score(
         "pareto_k": pareto_k,
         "log_cpo": logsumexp(logs - own, axis=0) - logsumexp(-own, axis=0),
         "P": replicates.var(axis=0, ddof=1),
-        "G": miss(replicates.mean(axis=0)) ** 2,
+        "G": residual(replicates.mean(axis=0)) ** 2,
     }
     frames = []
     for quantile in quantiles:
         fitted = fit.model.quantiles(fit.draws(quantile), rows).clip(*limits)
-        loss = check_loss(miss((np.exp(log_weights) * fitted).sum(axis=0)), quantile)
+        loss = check_loss(residual((np.exp(log_weights) * fitted).sum(axis=0)), quantile)
         frames.append(pd.DataFrame(shared | {"check_loss": loss}))
     return frames
 
 
-def _standing(elpd: np.ndarray, rivals: list[np.ndarray], design: Design) -> dict[str, Any]:
+def _ranking(elpd: np.ndarray, rivals: list[np.ndarray], design: Design) -> dict[str, Any]:
     weights = design.weights
 
     def error(values: np.ndarray) -> float:
@@ -214,7 +214,7 @@ def _totals(scores: pd.DataFrame, weights: np.ndarray) -> dict[str, float]:
     }
 
 
-def _unreliable(scores: dict[tuple[str, float], pd.DataFrame]) -> Iterator[str]:
+def _pareto_k_warning(scores: dict[tuple[str, float], pd.DataFrame]) -> Iterator[str]:
     counts = {key: (each["pareto_k"] > _MOST_PARETO_K).sum() for key, each in scores.items()}
     if found := [f"{n} in {name!r} at {q:g}" for (name, q), n in counts.items() if n]:
         yield (
@@ -224,10 +224,10 @@ def _unreliable(scores: dict[tuple[str, float], pd.DataFrame]) -> Iterator[str]:
         )
 
 
-def _hidden_losses(design: Design, limits: np.ndarray) -> Iterator[str]:
-    """At a limit that every row has, the loss is Powell's, which the true quantile minimises."""
+def _censoring_warning(design: Design, limits: np.ndarray) -> Iterator[str]:
+    """Warn of many rows censored at their own points. At known limits, Powell's loss is sound."""
     is_own = ~design.response.is_bounded & (design.response.value != limits).all(axis=0)
-    if (share := np.average(is_own, weights=design.weights)) > _MOST_OPEN:
+    if (share := np.average(is_own, weights=design.weights)) > _MOST_CENSORED:
         yield (
             f"{share:.0%} of the rows are censored at points of their own, so `check_loss` and `G` "
             "favour fits that predict short of those points. Go by `elpd_loo` or `mean_log_cpo`."

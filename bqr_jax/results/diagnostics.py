@@ -22,7 +22,7 @@ _HEAVIEST_CLUSTERED = 50
 
 
 class Mixing(NamedTuple):
-    """The worst R-hat, rounded up, and the least effective size in bulk or tails, with whose."""
+    """The worst R-hat, rounded up, and the least bulk or tail ESS, each with its parameter."""
 
     r_hat: float
     r_hat_of: str
@@ -31,7 +31,7 @@ class Mixing(NamedTuple):
 
 
 def warnings(fit: Fit, *, was_stopped: bool = False) -> Iterator[str]:
-    """`was_stopped` says that sampling reached its time limit."""
+    """Yield the warnings about a fit. `was_stopped` says that sampling reached its time limit."""
     yield from _weights(fit)
     yield from _mixing(fit, was_stopped)
     if "calibration" in fit.groups:
@@ -67,10 +67,8 @@ def crossing(
 
 
 def reach(fit: Fit, rows: Rows) -> Reach:
-    """Which rows lie outside the model's region. Only a model of all quantiles has one."""
-    if not isinstance(model := fit.model, HasAllQuantiles):
-        return Reach(np.zeros(len(rows.labels), bool), np.zeros(len(rows.labels)))
-    draws = fit.draws(fit.quantile())
+    """Find the rows outside a joint model's non-crossing region, and how many draws cross."""
+    draws, model = fit.draws(fit.quantile()), cast(HasAllQuantiles, fit.model)
     parts = [model.reach(draws, rows.take(p)) for p in chunks(len(rows.labels), fit.posterior)]
     return Reach(*(np.concatenate(each) for each in zip(*parts, strict=True)))
 
@@ -98,7 +96,7 @@ def extrapolation(fit: Fit, rows: Rows, *, are_left_out: bool = False) -> Iterat
 
 
 def unseen(fit: Fit, quantiles: Sequence[float]) -> list[float]:
-    """A joint model's quantiles that lie beyond every row, or where censoring hides them all."""
+    """List a joint model's quantiles that lie beyond every row, or are hidden by censoring."""
     design, model, levels = fit.design, cast(HasAllQuantiles, fit.model), np.unique(quantiles)
     if design.response.is_exact.all():
         beyond = np.minimum(levels, 1 - levels) * design.weights.sum()
@@ -123,7 +121,7 @@ def later_quantiles(fit: Fit, quantiles: Sequence[float]) -> Iterator[str]:
 def past_limits(
     fit: Fit, values: np.ndarray, what: str, response: ResponseKind | None
 ) -> Iterator[str]:
-    """Warn of values that censoring hides in every row, if no linear model leads out to them."""
+    """Warn of values past a censoring limit, unless a linear model extrapolates to them."""
     if isinstance(fit.model, HasCoefficients) or fit.is_cut_off(response):
         return
     (lower, upper), seen = fit.design.response, fit.design.response.value
@@ -150,7 +148,7 @@ def _weights(fit: Fit) -> Iterator[str]:
 
 @once_per_fit
 def of_variable(fit: Fit, name: str) -> Convergence:
-    """The diagnostics of a variable that each quantile has, which the summary shares."""
+    """Compute ESS and R-hat of a variable at each quantile. The summary reuses the result."""
     variable = fit.posterior.variables[name]
     return convergence(variable.transpose("chain", "draw", "quantile", ...).values)
 

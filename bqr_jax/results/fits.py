@@ -90,7 +90,7 @@ class Fits(Mapping[Hashable, InferenceData]):
 
 
 def warn_of(keys: pd.Index, outcomes: Sequence[Outcome]) -> None:
-    """One warning of each kind for a whole batch, with the first group's as an example."""
+    """Give one warning of each kind for a whole batch, with the first group's as an example."""
     kinds: list[tuple[str, str, type[Warning], Callable[[Outcome], Sequence]]] = [
         ("lost rows", "warnings", DataWarning, lambda x: x.notes),
         ("could not be fitted", "failures", FitWarning, lambda x: [x.failure]),

@@ -24,7 +24,7 @@ DESCRIPTION = "batch.json"
 
 @dataclass(frozen=True)
 class Folder:
-    """`inputs` is all that decides the draws, with a fingerprint in place of the data."""
+    """A batch's folder. `inputs` is all that decides the draws, with a hash for the data."""
 
     path: Path
     inputs: dict[str, Any]
@@ -48,7 +48,7 @@ class Folder:
     def begin(
         cls, out: str | os.PathLike[str], inputs: dict[str, Any], keys: pd.Index, *, any_seed: bool
     ) -> Self:
-        """Make the folder, or take up the same batch where it stopped."""
+        """Create the folder, or reopen it to resume a batch with the same inputs."""
         path, inputs = Path(out).expanduser().resolve(), json.loads(json.dumps(inputs))
         if (path / DESCRIPTION).exists():
             folder = cls.open(path)
@@ -73,14 +73,14 @@ class Folder:
 
     def finished(self) -> list[Outcome]:
         files = sorted(self.path.glob("chunk-*.npz"))
-        return [each for file in files for each in outcome.read(file, self._stamp)]
+        return [each for file in files for each in outcome.read(file, self._batch_hash)]
 
     def add(self, outcomes: Sequence[Outcome]) -> list[Outcome]:
         name = f"chunk-{_digest(sorted(each.position for each in outcomes))}.npz"
-        return outcome.write(outcomes, self._stamp, self.path / name)
+        return outcome.write(outcomes, self._batch_hash, self.path / name)
 
     @cached_property
-    def _stamp(self) -> str:
+    def _batch_hash(self) -> str:
         return _digest(self.inputs)
 
 

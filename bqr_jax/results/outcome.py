@@ -1,4 +1,4 @@
-"""What became of each member of a batch, and a chunk of those as one NumPy archive."""
+"""The outcome of each member of a batch, and the NumPy archive that stores a chunk of them."""
 
 import json
 import zipfile
@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
 
 
 def write(outcomes: Sequence[Outcome], batch: str, path: Path) -> list[Outcome]:
-    """Write them whole or not at all, and give them back without their draws."""
+    """Write the outcomes atomically, and return them with the file's path in place of the draws."""
     arrays: dict[str, Any] = {}
     for outcome in outcomes:
         layout = {
@@ -55,7 +55,7 @@ def write(outcomes: Sequence[Outcome], batch: str, path: Path) -> list[Outcome]:
 
 
 def read(path: Path, batch: str) -> list[Outcome]:
-    """The draws stay on disk until a fit is `opened`."""
+    """Read a chunk's outcomes. Their draws stay on disk until `Outcome.opened` is called."""
     with _reading(path) as archive:
         contents = json.loads(archive["contents"].item())
         if contents["batch"] != batch:

@@ -87,7 +87,7 @@ def predict(
 
 
 class _Predictor:
-    """One fitted quantile, with its draws calibrated or not."""
+    """Predicts one fitted quantile at any rows, from calibrated or raw posterior draws."""
 
     def __init__(self, fit: Fit, quantile: float, *, is_calibrated: bool) -> None:
         self._model, self._posterior = fit.model, fit.draws(quantile)
@@ -102,7 +102,7 @@ class _Predictor:
         return self._model.quantiles(self._draws, rows.take(part))
 
     def band(self, rows: Rows, part: slice, level: float) -> np.ndarray:
-        """The mean is the posterior's, whichever interval goes with it."""
+        """Stack the mean and the interval. Calibration changes only the interval."""
         if self._calibration is None:
             return band(self.draws(rows, part), level)
         some = rows.take(part)

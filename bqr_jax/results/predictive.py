@@ -69,7 +69,7 @@ def responses(model: Model, group: xr.Dataset, rows: Rows, seed: int) -> xr.Data
 def _per_distribution(
     prepare: Callable[[Draws], OfRows], model: Model, group: xr.Dataset, rows: Rows
 ) -> xr.Dataset:
-    """A joint model has one distribution of the response, and any other has one per quantile."""
+    """Evaluate by draw and row: once for a joint model, and at each quantile for any other."""
     read, has_one = model.reader(group), isinstance(model, HasAllQuantiles)
     quantiles = group["quantile"].values[: 1 if has_one else None].tolist()
     values = by_draw_and_row({at: prepare(read(at)) for at in quantiles}, group, rows)

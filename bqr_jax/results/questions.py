@@ -140,16 +140,16 @@ def heteroscedasticity(
         prior[:] = 0
     elif fit.model.has_proper_prior:
         beta = fit.model.sample_prior(_PERCENTILES.tolist(), _PRIOR_DRAWS)[COEFFICIENTS].values[0]
-        prior = _turning(beta.swapaxes(0, 1), resolutions)
+        prior = _non_monotone_share(beta.swapaxes(0, 1), resolutions)
     columns = {
-        "probability": _turning(curves, resolutions),
+        "probability": _non_monotone_share(curves, resolutions),
         "prior": prior,
         "resolution": np.append(resolutions, np.nan),
     }
     return _by_term(columns, [*terms, "(any)"])
 
 
-def _turning(percentiles: np.ndarray, resolutions: np.ndarray) -> np.ndarray:
+def _non_monotone_share(percentiles: np.ndarray, resolutions: np.ndarray) -> np.ndarray:
     """The share of draws in which each slope both rises and falls, and then in which any does."""
     steps = np.round(np.diff(percentiles[..., 1:], axis=0) / resolutions)
     turns = (steps.max(axis=0) > 0) & (steps.min(axis=0) < 0)

@@ -150,20 +150,20 @@ class Fit:
         return chosen
 
     def quantile(self, wanted: Any = None) -> float:
-        """One of those, by default the nearest to the median."""
+        """The `wanted` quantile, checked, or by default the fitted one nearest to the median."""
         given = None if wanted is None else arguments.probability(wanted, "`quantile`")
         return most_central(self.quantiles(given))
 
     @cached_property
     def drawn(self) -> "Fit":
-        """The fit, with its prior standing in for a posterior that it lacks."""
+        """The fit itself or, if it has only prior draws, a copy with them as its posterior."""
         if "posterior" not in self.groups and "prior" in self.groups:
             return Fit(self.groups | {"posterior": self.groups["prior"]}, self.model)
         return self
 
     @cached_property
     def draws(self) -> Callable[[float], Draws]:
-        """From a quantile to the posterior's draws there."""
+        """A function that takes a quantile and returns the posterior's draws there."""
         return self.model.reader(self.posterior)
 
     def thinned(self, most: int) -> "Fit":
@@ -172,7 +172,7 @@ class Fit:
         return Fit(self.groups | {"posterior": posterior}, self.model)
 
     def rows(self, data: Any, given: Any = None, response: ResponseKind | None = None) -> Rows:
-        """The rows to predict at, which carry what is asked of their covariates and limits."""
+        """Encode the rows to predict at, with the limits that this kind of `response` needs."""
         if response is not None:
             self._check_response(response)
         rows = self.design.new_rows(data, with_limits=self.is_cut_off(response), given=given)
@@ -203,7 +203,7 @@ class Fit:
 
 
 def once_per_fit(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Keep the result with the open fit, for the warnings and the summary to share."""
+    """Cache a function's result on the fit, so that the warnings and the summary share it."""
 
     @wraps(function)
     def kept(fit: Fit, *arguments: Any) -> Result:

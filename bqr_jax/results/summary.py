@@ -79,17 +79,17 @@ def summarise(
             position = fit.quantiles().index(quantile)
             size, _, r_hat = (x[position] for x in diagnostics.of_variable(fit, COEFFICIENTS))
         parts.append(columns | {"ess_bulk": size, "r_hat": r_hat} | selected)
-    return _joined(parts) | {"interval": kind}
+    return _concat(parts) | {"interval": kind}
 
 
 def as_table(summaries: Sequence[dict[str, Any]], level: float) -> pd.DataFrame:
-    columns = _joined([{n: x for n, x in each.items() if n != "interval"} for each in summaries])
+    columns = _concat([{n: x for n, x in each.items() if n != "interval"} for each in summaries])
     frame = pd.DataFrame(columns).set_index(["quantile", "term"])
     return headed(frame, summaries[0]["interval"], level)
 
 
-def _joined(parts: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """End to end, with NaN where a part lacks a column."""
+def _concat(parts: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Concatenate the parts column by column, with NaN where a part lacks a column."""
     return {
         name: np.concatenate([x.get(name, np.full(len(x["term"]), np.nan)) for x in parts])
         for name in {name: None for part in parts for name in part}

@@ -1,4 +1,4 @@
-"""The shape that the result tables share."""
+"""Posterior means and intervals, and the layout that the result tables share."""
 
 import warnings
 from collections.abc import Mapping

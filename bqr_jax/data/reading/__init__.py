@@ -1,4 +1,4 @@
 """Tables from files as people save them. Rows are labelled as a spreadsheet numbers them.
 
-`table.read_table` is the way in. Messages here name the command line's flags, its only user.
+`table.read_table` is the entry point. Only the command line uses it, so messages name its flags.
 """

@@ -16,7 +16,7 @@ from bqr_jax.errors import DataWarning, InputError, listing, warn
 
 _CASES = (str.lower, str.upper, str.title)
 _SPELLINGS = [*(case(mark) for mark in text.MISSING for case in _CASES), "NaN", "NaT"]
-_TRUTHS = {case(word): word == "true" for word in ("true", "false") for case in _CASES}
+_BOOLEANS = {case(word): word == "true" for word in ("true", "false") for case in _CASES}
 _STRAY = "Correct that, or give --missing WORD if it stands for no value"
 
 
@@ -29,7 +29,7 @@ def convert(
     usual: str | None = None,
     clue: Callable[[], numbers.Clue | None] = lambda: None,
 ) -> pd.Series:
-    """`is_stored` marks a workbook's numbers. `usual` and `clue` are for `numbers.parse`."""
+    """Parse a column. `is_stored` marks numbers in a workbook. See also `numbers.parse`."""
     is_absent = cells.isin(["", *options.missing]).to_numpy(bool)
     is_padded = kind == "codes" and cells[~is_absent].str.fullmatch("0[0-9]+").any()
     kind = "labels" if kind == "codes" else kind
@@ -41,7 +41,7 @@ def convert(
         with suppress(*[InputError] * (kind == "labels")):
             parse = partial(numbers.parse, given=options.decimal, usual=usual, clue=clue)
             values = _numbers(seen, stored, parse)
-            values = _truths(seen) if values is None else values
+            values = _booleans(seen) if values is None else values
             values = dates.parse(seen, options.date_order) if values is None else values
             if values is not None and not (kind == "labels" and _merges(seen, values)):
                 return without(values, options.missing).reindex(cells.index)
@@ -49,7 +49,7 @@ def convert(
 
 
 def without(values: pd.Series, missing: tuple[str, ...]) -> pd.Series:
-    """Blank the numbers that --missing names, however the file spells them."""
+    """Set to NaN the numbers that --missing names, however the file spells them."""
     if not missing or values.dtype.kind not in "iuf":
         return values
     codes = pd.to_numeric(pd.Series(missing).str.replace(",", "."), errors="coerce").dropna()
@@ -78,16 +78,16 @@ def _numbers(cells: pd.Series, is_stored: np.ndarray, parse: Callable) -> pd.Ser
 
 
 def _merges(cells: pd.Series, values: pd.Series) -> bool:
-    """Whether codes such as 1.1 and 1.10 became one number. 2 and 2.0 are meant to."""
+    """Whether parsing merged codes such as 1.1 and 1.10. Merging 2 and 2.0 does not count."""
     if values.dtype.kind != "f":
         return False
     is_fraction = (values != values.round()).to_numpy(bool)
     return cells[is_fraction].nunique() > values[is_fraction].nunique()
 
 
-def _truths(cells: pd.Series) -> pd.Series | None:
-    is_boolean = cells.iloc[0] in _TRUTHS and cells.isin(list(_TRUTHS)).all()
-    return cells.map(_TRUTHS).astype("boolean") if is_boolean else None
+def _booleans(cells: pd.Series) -> pd.Series | None:
+    is_boolean = cells.iloc[0] in _BOOLEANS and cells.isin(list(_BOOLEANS)).all()
+    return cells.map(_BOOLEANS).astype("boolean") if is_boolean else None
 
 
 def _text(cells: pd.Series, kind: Kind) -> pd.Series:

@@ -20,12 +20,12 @@ _ZONE = r":\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
 
 def parse(cells: pd.Series, order: str | None) -> pd.Series | None:
     """The dates, or None unless most cells are dates."""
-    if _fits(cells.iloc[:1000], f"(?:{_ISO}|{_NUMERIC}|{_NAMED})").mean() <= 0.5:
+    if _matches(cells.iloc[:1000], f"(?:{_ISO}|{_NUMERIC}|{_NAMED})").mean() <= 0.5:
         return None
     codes, distinct = pd.factorize(cells)
     texts = pd.Series(distinct)
-    is_iso = _fits(texts, _ISO)
-    is_numeric, is_named = _fits(texts, _NUMERIC) & ~is_iso, _fits(texts, _NAMED)
+    is_iso = _matches(texts, _ISO)
+    is_numeric, is_named = _matches(texts, _NUMERIC) & ~is_iso, _matches(texts, _NAMED)
 
     def where(is_bad: np.ndarray) -> str:
         rows = first_row(cells.index, is_bad[codes])
@@ -79,7 +79,7 @@ def check_packed(values: pd.Series, kind: Kind) -> None:
         )
 
 
-def _fits(texts: pd.Series, form: str) -> np.ndarray:
+def _matches(texts: pd.Series, form: str) -> np.ndarray:
     return texts.str.fullmatch(form).to_numpy(bool)
 
 

@@ -23,7 +23,7 @@ _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"
 
 
 def read_delimited(content: bytes, options: Options) -> Grid:
-    text, is_supposed = encoding.decode(content, options.encoding)
+    text, is_guessed = encoding.decode(content, options.encoding)
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     # Excel reads this line as a setting, and gives it no row.
@@ -43,7 +43,7 @@ def read_delimited(content: bytes, options: Options) -> Grid:
     # Whoever separates with commas all but always writes decimal points. One column shows no
     # separator, so it may as well come from a spreadsheet that writes semicolons.
     decimal = "." if separator in ", " and len(names) > 1 else None
-    return Grid(names, header_row, trimmed(cells, options), None, decimal, is_supposed)
+    return Grid(names, header_row, trimmed(cells, options), None, decimal, is_guessed)
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -57,14 +57,14 @@ def _reader(lines: Iterator[str], separator: str, *, strict: bool = False) -> An
 
 
 def _end_of_row(text: str, separator: str, row: int) -> int:
-    """Quoted values can hold line breaks, so a row may be several lines."""
+    """Find the offset in `text` where a row ends. A quoted value may span several lines."""
     reader = _reader(_lines(text), separator)
     next(islice(reader, row - 1, None))
     return sum(map(len, islice(_lines(text), reader.line_num)))
 
 
 def _separator(text: str, options: Options, hint: str | None) -> str:
-    """The one that splits the most rows into one number of fields."""
+    """Return the given separator, or the one that splits the most rows into equally many fields."""
     if given := options.separator or hint:
         if len(separator := _NAMED.get(given, given)) != 1 or separator in '"\n\r':
             raise InputError(f"--separator must be one character, tab or space, not {given!r}.")
@@ -86,7 +86,7 @@ def _separator(text: str, options: Options, hint: str | None) -> str:
 
 
 def _split_regular(body: str, separator: str, width: int, header_row: int) -> pd.DataFrame | None:
-    """The cells, if each line is one row of the header's width."""
+    """Split the cells quickly with Arrow, or return None unless each line is one full row."""
     if separator == " " or not separator.isascii():
         return None
     # Arrow keeps a quote that follows a space, and lets the last line leave one open.
@@ -131,9 +131,9 @@ def _split(
 
 
 def _check_widths(rows: dict[int, list[str]], names: list[str], separator: str) -> None:
-    """Every row may end with a separator that the header lacks, or the reverse, but not just some.
+    """Refuse ragged rows. A trailing separator is allowed only if every row of data has it.
 
-    One more field in one row is how a stray separator shows, when it shifts the values after it.
+    An extra field in one row is the sign of a stray separator, which shifts the values after it.
     """
     named = max(position for position, name in enumerate(names, 1) if name or position == 1)
     widths = Counter(map(len, rows.values()))
@@ -160,7 +160,7 @@ def _check_widths(rows: dict[int, list[str]], names: list[str], separator: str) 
 
 
 def _warn_of_swallowed_rows(cells: pd.DataFrame, separator: str) -> None:
-    """Two stray quotes, such as ditto marks, make one value of all that lies between them."""
+    """Warn if two stray quotes, such as ditto marks, have merged several rows into one value."""
     for _, values in cells.items():
         broken = values[values.str.contains("\n", regex=False)]
         for number, value in broken.items():

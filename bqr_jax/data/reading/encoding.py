@@ -1,4 +1,4 @@
-"""Bytes as text. A mark or valid UTF-8 settles the encoding; a code page can only be supposed."""
+"""Decode a file. Without a byte order mark or valid UTF-8, Windows-1252 is only a guess."""
 
 import codecs
 import re
@@ -7,7 +7,7 @@ import pandas as pd
 
 from bqr_jax.errors import DataWarning, InputError, warn
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -21,8 +21,8 @@ _FIX = "name its encoding, such as --encoding cp1250, cp1251, mac-roman, shift-j
 
 
 def decode(content: bytes, given: str | None) -> tuple[str, bool]:
-    """The text, and whether its encoding was only supposed."""
-    encoding, is_supposed = given or _evident(content), False
+    """Return the text, and whether its encoding was guessed."""
+    encoding, is_guessed = given or _detect(content), False
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError as error:
@@ -31,16 +31,16 @@ def decode(content: bytes, given: str | None) -> tuple[str, bool]:
         if encoding:
             line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise InputError(f"line {line} is not {encoding}. Save it again, or {_FIX}") from error
-        text, is_supposed = content.decode("cp1252", errors="replace"), True
+        text, is_guessed = content.decode("cp1252", errors="replace"), True
     start = text[:2000]
     is_binary = len(re.findall("[\x01-\x08\x0e-\x19]", start)) > len(start) / 100
     if is_binary or _DOCUMENT.match(start):
         raise InputError("it is not a CSV, TSV, Excel, Parquet or Stata file. Save it as one.")
-    return text.removeprefix("\ufeff"), is_supposed
+    return text.removeprefix("\ufeff"), is_guessed
 
 
-def _evident(content: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+def _detect(content: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
     # In UTF-16, every other byte of digits and separators is zero.
@@ -50,8 +50,8 @@ def _evident(content: bytes) -> str | None:
     return None
 
 
-def check_supposed(header: pd.Series, columns: list[pd.Series]) -> None:
-    """Show what the supposed code page made of the text in use, or refuse it if it is garbled."""
+def check_guessed(header: pd.Series, columns: list[pd.Series]) -> None:
+    """Warn that the encoding was guessed, with an example, or refuse text that looks garbled."""
     for cells in columns:
         if len(found := cells[cells.str.contains(_GARBLED)]):
             raise InputError(

@@ -22,8 +22,8 @@ _DATUM = re.compile(r"[-+(\u2212]?[.,]?\d[-+\d.,:/'\s)eETZ]*")
 class Grid(NamedTuple):
     """The rows below a header, as trimmed text under their row numbers. Columns are positions.
 
-    `is_stored` marks the cells that a workbook holds as numbers, whose spelling is beyond doubt.
-    `decimal` is the mark to suppose where the numbers do not show it.
+    `is_stored` marks the cells that a workbook holds as numbers, which need no decimal mark.
+    `decimal` is the mark to assume where the numbers do not show it.
     """
 
     names: list[str]
@@ -31,7 +31,7 @@ class Grid(NamedTuple):
     cells: pd.DataFrame
     is_stored: pd.DataFrame | None = None
     decimal: str | None = None
-    is_encoding_supposed: bool = False
+    is_encoding_guessed: bool = False
 
 
 def tidy_name(name: object) -> str:
@@ -39,10 +39,10 @@ def tidy_name(name: object) -> str:
 
 
 def find_header(rows: Sequence[Sequence[str]], options: Options) -> int:
-    """The header's row number: that of the fullest row of words above the data.
+    """Find the header's row number, which is that of the fullest row of words above the data.
 
-    To take a wrong row costs only an error, as the formula's names are then not found. To pass
-    over a row of data would lose it in silence, so that is refused.
+    A wrong choice only causes an error, as the formula's names are then not found. Skipping a
+    row of data would lose it silently, so that is refused.
     """
     filled = {
         number: cells
@@ -87,7 +87,7 @@ def _is_datum(cell: str) -> bool:
 
 
 def trimmed(cells: pd.DataFrame, options: Options) -> pd.DataFrame:
-    """Without spaces round the values, empty rows, and the rows to skip."""
+    """Strip the spaces round each value, and drop empty rows and those in --skip-rows."""
     cells = pd.DataFrame({key: values.str.strip(SPACE) for key, values in cells.items()})
     is_filled = pd.Series(False, cells.index)
     for _, values in cells.items():

@@ -13,7 +13,7 @@ _GAPS = " '\u2019\xa0\u2009\u202f"
 _OTHER = {".": ",", ",": "."}
 _NAMES = {".": "point", ",": "comma"}
 # A value that reads under either mark, as two different numbers.
-_EITHER = "[-+\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+_AMBIGUOUS = "[-+\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 _SAMPLE = 1000
 
 
@@ -35,17 +35,17 @@ def _pattern(mark: str) -> str:
     return f"[-+\u2212]?({digits}|[iI]nf(inity)?)"
 
 
-def _fits(cells: pd.Series, mark: str) -> np.ndarray:
+def _matches(cells: pd.Series, mark: str) -> np.ndarray:
     return cells.str.fullmatch(f"(?:{_pattern(mark)})").to_numpy(bool)
 
 
 def find_clue(cells: pd.DataFrame, is_used: np.ndarray) -> Clue | None:
-    """The one mark that the first rows show: those of the used columns, or else of the others."""
+    """Infer the decimal mark from the first rows of the used columns, or else of the others."""
     for is_sure in (True, False):
         examples: dict[str, str] = {}
         for name, column in cells.iloc[:_SAMPLE, is_used == is_sure].items():
             filled = column[column != ""]
-            point, comma = (_fits(filled, mark) for mark in _OTHER)
+            point, comma = (_matches(filled, mark) for mark in _OTHER)
             for mark, only in ((".", point & ~comma), (",", comma & ~point)):
                 if only.any() and (point | comma).mean() > 0.5:
                     examples.setdefault(mark, f"column {name!r} has {_first(filled, only)}")
@@ -63,14 +63,14 @@ def parse(
     columns. Failing those, a value that holds the `usual` mark is a decimal.
     """
     start = cells.iloc[:_SAMPLE]
-    point, comma = (_fits(start, mark) for mark in _OTHER)
+    point, comma = (_matches(start, mark) for mark in _OTHER)
     if not (point | comma).all():
         return None
     # Most columns need no pattern matched past their first rows.
-    is_plain = given == "." or (given is None and not (comma.all() and _holds(cells, ".").any()))
+    is_plain = given == "." or (given is None and not (comma.all() and _contains(cells, ".").any()))
     if is_plain and (numbers := _cast(cells)) is not None:
         return numbers
-    fits = {mark: _fits(cells, mark) for mark in _OTHER}
+    fits = {mark: _matches(cells, mark) for mark in _OTHER}
     if not (fits["."] | fits[","]).all():
         return None
     mark = given or _choose_mark(cells, fits, usual, clue)
@@ -92,12 +92,12 @@ def _choose_mark(
             f"column {cells.name!r} has both {_first(cells, ~fits[','])} and "
             f"{_first(cells, ~fits['.'])}. Use one decimal mark throughout."
         )
-    is_doubtful = cells.str.fullmatch(_EITHER).to_numpy(bool)
-    if not is_doubtful.any():
+    is_ambiguous = cells.str.fullmatch(_AMBIGUOUS).to_numpy(bool)
+    if not is_ambiguous.any():
         return possible[0]
     if len(possible) == 1:
         mark, other = possible[0], _OTHER[possible[0]]
-        is_grouped, is_proof = _holds(cells, other), ~fits[other]
+        is_grouped, is_proof = _contains(cells, other), ~fits[other]
         # One mistyped 2,5 must not make thousands of a column of 1.234 and the like.
         is_slip = is_grouped.sum() > 5 * is_proof.sum() and not (is_grouped & is_proof).any()
         if mark == usual or not is_slip:
@@ -108,21 +108,21 @@ def _choose_mark(
             f"{_NAMES[mark]} if the {_NAMES[other]}s separate thousands."
         )
     if (found := clue()) is None:
-        if usual and not _holds(cells, _OTHER[usual]).any():
+        if usual and not _contains(cells, _OTHER[usual]).any():
             return usual
     elif found.is_sure or found.mark == usual:
         return found.mark
     elif usual is None:
         warn(
-            f"Column {cells.name!r} has {_first(cells, is_doubtful)}, and was read with a decimal "
+            f"Column {cells.name!r} has {_first(cells, is_ambiguous)}, and was read with a decimal "
             f"{_NAMES[found.mark]}, since {found.example}. If that is wrong, give --decimal "
             f"{_NAMES[_OTHER[found.mark]]}.",
             DataWarning,
         )
         return found.mark
-    value = cells[is_doubtful].iloc[0]
+    value = cells[is_ambiguous].iloc[0]
     raise InputError(
-        f"column {cells.name!r} has {_first(cells, is_doubtful)}, which may be a decimal or "
+        f"column {cells.name!r} has {_first(cells, is_ambiguous)}, which may be a decimal or "
         f"{value[:-4]}{value[-3:]}. Give the decimal mark: --decimal point or --decimal comma."
     )
 
@@ -134,7 +134,7 @@ def _cast(cells: pd.Series) -> np.ndarray | None:
         return None
 
 
-def _holds(cells: pd.Series, mark: str) -> np.ndarray:
+def _contains(cells: pd.Series, mark: str) -> np.ndarray:
     return cells.str.contains(mark, regex=False).to_numpy(bool)
 
 

@@ -1,11 +1,11 @@
-"""What the user has said about a file."""
+"""The command line's options for reading a file."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Options:
-    """One field for each flag. None leaves the matter to the file."""
+    """One field for each flag. None means that the setting is inferred from the file."""
 
     sheet: str | None = None
     encoding: str | None = None

@@ -1,4 +1,4 @@
-"""A file's bytes, unpacked, and its format. The name's suffix plays no part: suffixes lie."""
+"""Read and decompress a file, and tell its format from its content, as a suffix may be wrong."""
 
 import bz2
 import gzip
@@ -29,7 +29,7 @@ def read_bytes(path: str) -> bytes:
     except OSError as error:
         raise InputError(f"{error.strerror or error}.") from error
     try:
-        for signature, unpack in _PACKINGS:
+        for signature, unpack in _DECOMPRESSORS:
             if re.match(signature, content, re.DOTALL):
                 content = unpack(content)
     except (*_DAMAGE, zipfile.BadZipFile, tarfile.TarError) as error:
@@ -69,7 +69,7 @@ def _check_one(files: Sized) -> None:
 
 
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError)
-_PACKINGS: tuple[tuple[bytes, Callable[[bytes], bytes]], ...] = (
+_DECOMPRESSORS: tuple[tuple[bytes, Callable[[bytes], bytes]], ...] = (
     (b"\x1f\x8b", gzip.decompress),
     (b"BZh[1-9]1AY", bz2.decompress),
     (b"\xfd7zXZ", lzma.decompress),

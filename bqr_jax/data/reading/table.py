@@ -18,8 +18,8 @@ from bqr_jax.data.reading.workbook import read_workbook
 from bqr_jax.data.table import is_categorical
 from bqr_jax.errors import InputError, unknown
 
-# The flags that say nothing about each format.
-_IDLE = {
+# The flags that do not apply to each format.
+_INAPPLICABLE = {
     "text": ("sheet",),
     "Excel": ("encoding", "separator"),
     "Parquet": ("sheet", "encoding", "separator", "header_row"),
@@ -39,7 +39,7 @@ def read_table(
     with _reading(path):
         content = source.read_bytes(path)
         form = source.format_of(content)
-        for field in _IDLE[form]:
+        for field in _INAPPLICABLE[form]:
             if getattr(options, field) is not None:
                 flag = field.replace("_", "-")
                 raise InputError(f"--{flag} does not apply to {form} files. Leave it out.")
@@ -74,7 +74,7 @@ def _from_grid(path: str, grid: Grid, options: Options, wanted: Wanted) -> pd.Da
     hint = f" These are from row {grid.header_row}; --header-row names another."
     if len(names) == 1 and grid.is_stored is None:
         hint += " If that is several names, give --separator."
-    if grid.is_encoding_supposed and not "".join(names).isascii():
+    if grid.is_encoding_guessed and not "".join(names).isascii():
         hint += " If they are garbled, give --encoding."
     kinds = _kinds(wanted, names, hint)
 
@@ -86,9 +86,9 @@ def _from_grid(path: str, grid: Grid, options: Options, wanted: Wanted) -> pd.Da
 
     frame = cells.copy(deep=False)
     with _reading(path):
-        if grid.is_encoding_supposed:
+        if grid.is_encoding_guessed:
             header = pd.Series(list(kinds), [grid.header_row] * len(kinds), TEXT)
-            encoding.check_supposed(header, [cells[name] for name in kinds])
+            encoding.check_guessed(header, [cells[name] for name in kinds])
         if not options.keeps_totals:
             totals.check_labels(cells)
         for name, kind in kinds.items():

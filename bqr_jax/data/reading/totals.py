@@ -45,7 +45,7 @@ def _refuse(reasons: dict[int, str]) -> None:
 
 
 def _labelled(cells: pd.DataFrame) -> dict[int, str]:
-    """Labels at the foot. One that the column also holds higher up is a category."""
+    """Find last rows with a label such as "Total". A label that recurs is only a category."""
     found, size = {}, min(_FOOT, len(cells) // 2)
     for _, values in cells.items():
         foot = values.iloc[len(cells) - size :]

@@ -46,7 +46,7 @@ def read_stata(content: bytes) -> tuple[pd.DataFrame, ValueLabels]:
 
 
 def widened(values: pd.Series) -> pd.Series:
-    """Single precision as the decimals that it shows, so that its 0.1 is at a limit of 0.1."""
+    """Convert float32 to float64 through decimal text, so that 0.1 still equals a limit of 0.1."""
     if values.dtype not in (np.float32, pd.Float32Dtype()):
         return values
     wide = pa.array(values).cast(pa.string()).cast(pa.float64())
@@ -56,9 +56,9 @@ def widened(values: pd.Series) -> pd.Series:
 def with_labels(
     codes: pd.Series, labels: dict[int, str], kind: Kind, missing: tuple[str, ...]
 ) -> pd.Series:
-    """Categories in the order of their codes, if all have labels and numbers are not needed.
+    """Convert codes to categories in code order, if all have labels and numbers are not needed.
 
-    Otherwise the codes, with a caution, since a label often marks a code for no answer.
+    Otherwise keep the codes, with a warning, since a label often marks a code for no answer.
     """
     codes = codes.mask(codes.isin([code for code in labels if labels[code] in missing]))
     present = sorted(codes.dropna().unique())

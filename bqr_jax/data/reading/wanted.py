@@ -1,4 +1,4 @@
-"""The columns that a command will use. A flaw in any other column is none of its business."""
+"""Choose the columns that a command parses, and their kinds. Flaws in the others are ignored."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
@@ -9,8 +9,8 @@ from bqr_jax.data.splitting import parse
 from bqr_jax.data.syntax import Usage
 from bqr_jax.data.table import is_categorical
 
-# "any" is whatever the cells hold. So is "numbers", but with Stata's codes for its labels.
-# "labels" may mix numbers with words, and as "codes" keep leading zeros. "text" is never parsed.
+# "any" infers the type from the cells. So does "numbers", but it keeps Stata's codes unlabelled.
+# "labels" may mix numbers with words, and "codes" also keep leading zeros. "text" is never parsed.
 Kind: TypeAlias = Literal["any", "numbers", "labels", "codes", "text"]
 # From a file's column names to the kinds of those that will be used.
 Wanted: TypeAlias = Callable[[list[str]], Mapping[str, Kind]]
@@ -41,7 +41,7 @@ def to_fit(
 
 
 def to_predict(design: Design, *, with_limits: bool, given: Any = None) -> Wanted:
-    """Text in the fit is text here, though a few rows of it may look like numbers."""
+    """Choose the columns that prediction needs. One that was text in the fit is read as text."""
 
     def kind(name: str) -> Kind:
         fitted = design.frame[name]
