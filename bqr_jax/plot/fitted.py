@@ -37,6 +37,8 @@ def centres(fit: Fit, rows: Rows, quantile: float, centre: Callable[..., Any]) -
 
 def supported(fit: Fit, rows: Rows) -> np.ndarray:
     """Flag the rows in the model's region. If under two are, flag all, and a warning follows."""
+    if not isinstance(fit.model, HasAllQuantiles):
+        return np.ones(len(rows.labels), bool)
     is_inside = ~diagnostics.reach(fit, rows).is_outside
     return is_inside if is_inside.sum() > 1 else np.ones_like(is_inside)
 
