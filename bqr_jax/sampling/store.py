@@ -26,8 +26,11 @@ class Store:
     @classmethod
     def chosen(cls) -> "Store | None":
         """The folder that the switch names or the user's own, unless it is off or unsafe."""
-        given = os.environ.get(SWITCH, "")
-        if given.lower() == "off" or not jax.config.values["jax_enable_compilation_cache"]:
+        given, jax_settings = os.environ.get(SWITCH, ""), jax.config.values
+        if given.lower() == "off" or not jax_settings["jax_enable_compilation_cache"]:
+            return None
+        # Code that came from JAX's own cache cannot be saved again: it would load, and then fail.
+        if jax_settings["jax_compilation_cache_dir"]:
             return None
         folder = Path(given or platformdirs.user_cache_path("bqr-jax", False)).expanduser()
         folder.mkdir(0o700, parents=True, exist_ok=True)

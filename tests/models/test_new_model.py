@@ -44,7 +44,13 @@ def test_results_and_files_work(idata, tmp_path):
     fitted = bqr.predict(idata, new)["mean"].item()
     inverse = bqr.percentiles(idata, new, TAU)
     assert inverse["lower"].item() < fitted < inverse["upper"].item()
-    assert bqr.compare({"normal": idata})["p_loo"].item() == pytest.approx(3, abs=1)
+    data, beta, sigma = (
+        simulate(),
+        *(idata["posterior"][x].values[0, 0, 0] for x in ("beta", "sigma")),
+    )
+    means = beta[0] + beta[1] * data.x - stats.norm.ppf(TAU) * sigma
+    found = bqr.log_likelihood(idata)["log_likelihood"]["y"][0, 0, 0]
+    np.testing.assert_allclose(found, stats.norm.logpdf(data.y, means, sigma))
     bqr.save(idata, tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(bqr.summary(bqr.load(tmp_path / "fit.nc")), bqr.summary(idata))
     prior = bqr.sample_prior("y ~ x", simulate(), model="normal", seed=0)["prior"]

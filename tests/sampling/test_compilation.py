@@ -130,7 +130,7 @@ def test_the_least_recently_used_entries_go_first_and_other_files_stay(folder, m
 
 
 SCRIPT = """
-import sys, warnings, jax, numpy as np, bqr_jax as bqr
+import sys, warnings, blackjax, jax, numpy as np, bqr_jax as bqr
 warnings.simplefilter("ignore", bqr.FitWarning)
 compiled, before = [], dict(jax.config.values)
 jax.monitoring.register_event_duration_secs_listener(
@@ -156,6 +156,7 @@ def script(model, rows, **variables):
     return int(count), table
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing_and_gives_the_same_draws(tmp_path):
     home = {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
     (count, first), second = (script("laplace", 58, **home) for _ in range(2))
@@ -173,11 +174,10 @@ def test_a_second_run_on_other_rows_compiles_nothing(model):
 
 
 @pytest.mark.slow
-def test_code_that_came_from_jaxs_own_cache_can_be_kept_too(tmp_path):
-    own = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
-    own["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    runs = [script("laplace", 58, **own, **{SWITCH: str(tmp_path / name)}) for name in "abb"]
-    assert runs[2] == (0, runs[0][1])
+def test_a_user_of_jaxs_own_cache_is_left_to_it(tmp_path):
+    own = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), SWITCH: str(tmp_path / "ours")}
+    script("laplace", 58, **own, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
+    assert [path.name for path in tmp_path.iterdir()] == ["jax"]
 
 
 def test_a_fit_returns_with_no_usable_cache_folder(tmp_path):

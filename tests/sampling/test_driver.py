@@ -65,8 +65,8 @@ def test_a_slow_sampler_is_run_until_it_has_converged(warmup):
 
 def test_a_run_is_extended_for_its_tails_alone():
     def sticky(draws, rng, thinning):
-        """Each chain spends its time below the 5% point in one or two long visits."""
-        length = max(1, 25 // thinning)
+        """Each chain spends its time below the 5% point in a few long visits."""
+        length = max(1, 14 // thinning)
         for chain, start in itertools.product(draws, range(0, 1000, 20 * length)):
             start += rng.integers(19 * length)
             chain[start : start + length] = -3 - rng.uniform(size=chain[start:][:length].shape)
