@@ -24,7 +24,8 @@ from benchmarks.processes import apart, peak_megabytes, python
 from bqr_jax.kernels.stick_breaking import StickBreakingState
 from bqr_jax.models import Density, registry
 from bqr_jax.models.base import Draws
-from bqr_jax.models.density.posterior import Atoms, Base, MixingDistribution, coefficients
+from bqr_jax.models.density.model import Base
+from bqr_jax.models.density.posterior import Atoms, MixingDistribution, coefficients
 from bqr_jax.models.density.sweep import DensityPosterior
 from bqr_jax.sampling.convergence import convergence
 from bqr_jax.sampling.runtime import float64

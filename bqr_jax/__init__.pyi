@@ -17,12 +17,7 @@ from .results.distribution import (
 from .results.evidence import evidence
 from .results.prediction import predict
 from .results.predictive import log_likelihood, sample_predictive
-from .results.questions import (
-    contrast,
-    heteroscedasticity,
-    sign_probability,
-    simultaneous_bands,
-)
+from .results.questions import contrast, heteroscedasticity, sign_probability, simultaneous_bands
 from .results.storage import load, save
 from .results.summary import summary
 from .targets import log_density

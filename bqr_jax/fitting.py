@@ -84,10 +84,9 @@ def fit(
     InputError
         Before any sampling, if the input cannot be used.
     """
-    seconds = (
-        math.inf if max_seconds is None else number(max_seconds, "`max_seconds`", is_positive=True)
-    )
-    deadline = time.monotonic() + seconds
+    deadline = math.inf
+    if max_seconds is not None:
+        deadline = time.monotonic() + number(max_seconds, "`max_seconds`", is_positive=True)
     levels, options = arguments.quantiles(quantiles), registry.options_of(model)
     settings = settings_of(registry.model_of(options), chains, draws, warmup, seed, progress)
     settings = replace(settings, deadline=deadline)
@@ -152,9 +151,8 @@ def finish(
     was_stopped = time.monotonic() >= settings.deadline
     finished = record.Fit(groups | record.data_groups(model), model)
     warnings = [*warnings, *diagnostics.warnings(finished, was_stopped=was_stopped)]
-    groups["posterior"].attrs = record.description(model, settings.seed) | {
-        "warnings": "\n".join(warnings)
-    }
+    about = record.description(model, settings.seed)
+    groups["posterior"].attrs = about | {"warnings": "\n".join(warnings)}
     return finished, warnings
 
 

@@ -68,9 +68,8 @@ def build_kernel(num_rounds: int) -> Callable:
             state, rejection = _swap(state, inverse_temperatures, noise.swap_uniforms)
             return state, (is_accepted, rejection)
 
-        state, rates = jax.lax.scan(
-            one_round, state, _noise(rng_key, state, step_sizes, num_rounds)
-        )
+        noise = _noise(rng_key, state, step_sizes, num_rounds)
+        state, rates = jax.lax.scan(one_round, state, noise)
         return state, TemperingInfo(*(each.mean(axis=0, dtype=float) for each in rates))
 
     return kernel
@@ -84,9 +83,8 @@ def _noise(rng_key: PRNGKeyArray, state: TemperingState, sizes: Array, num_round
     normals = jnp.sqrt(2) * jax.lax.erf_inv(2 * levels - 1)
     directions = normals[..., :size] / jnp.linalg.norm(normals[..., size:], axis=-1, keepdims=True)
     steps = jnp.minimum(sizes[:, None] * jnp.exp(_JITTER * (2 * jitter - 1)), 1)
-    return _Noise(
-        steps, directions, renewal < steps**2, fresh, jnp.log(move[..., 0]), swap[:, 1:, 0]
-    )
+    is_renewed, thresholds = renewal < steps**2, jnp.log(move[..., 0])
+    return _Noise(steps, directions, is_renewed, fresh, thresholds, swap[:, 1:, 0])
 
 
 def _move(

@@ -40,12 +40,6 @@ def stick_weights(gaps: Float[Any, "... k-1"], concentration: Any) -> Float[Any,
     return sticks * xp.concat([one, xp.exp(logs.cumsum(axis=-1))], axis=-1)
 
 
-def draw_weights(concentration: np.ndarray, components: int, rng: np.random.Generator) -> Any:
-    """Weights from the truncated prior, along a new last axis."""
-    gaps = rng.exponential(size=(components - 1, *concentration.shape))
-    return stick_weights(np.moveaxis(gaps, 0, -1), concentration)
-
-
 def truncated(left_out: Float[np.ndarray, "chain draw ..."]) -> str | None:
     if (mass := left_out.mean(axis=(0, 1)).max()) <= _MOST_LEFT_OUT:
         return None

@@ -16,7 +16,7 @@ from bqr_jax.terms.base import Variables
 from bqr_jax.terms.linear import TERM, LinearTerm
 
 REAL, POSITIVE = distributions.constraints.real, distributions.constraints.positive
-UNIT_INTERVAL = distributions.constraints.unit_interval
+UNIT = distributions.constraints.unit_interval
 
 
 class Unconstrained(NamedTuple):

@@ -83,9 +83,8 @@ class Chains:
 
         # Under a deadline all parts advance at once, so that none is left without draws.
         threads = parts if len(available) > 1 or self.deadline < math.inf else None
-        ends, traces = zip(
-            *in_parallel(run_part, range(parts), self.progress, threads), strict=True
-        )
+        results = in_parallel(run_part, range(parts), self.progress, threads)
+        ends, traces = zip(*results, strict=True)
         even = [first_draws(each, min(map(length_of, traces))) for each in traces]
         return stacked(ends, np.concatenate), stacked(even, np.concatenate)
 

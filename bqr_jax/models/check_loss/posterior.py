@@ -58,6 +58,27 @@ class CheckLossPosterior(NamedTuple):
     def samples_scale(self) -> bool:
         return self.fixed_scale is None and self.censored is not None
 
+    def in_float32(self) -> "CheckLossPosterior":
+        """Score the rows in single precision. Sums over blocks, and all else, stay in double."""
+        observed = cast(Folded, self.observed)
+        return self._replace(observed=observed._replace(rows=observed.rows.astype(np.float32)))
+
+    def in_pairs(self) -> "CheckLossPosterior":
+        """Lay the rows out for scoring hundreds of positions at once, if that is faster."""
+        if isinstance(self.observed, Folded) and len(self.prior.shift) <= folded.MOST_PAIRED_TERMS:
+            return self._replace(observed=Paired.of(self.observed))
+        return self
+
+    def log_constant(self, unit: float) -> float:
+        """The rest of the log joint density of position and response, in the user's units."""
+        total = self.num_observed * math.log(self.quantile * (1 - self.quantile) / unit)
+        if self.fixed_scale is not None:
+            return total - self.num_observed * math.log(self.fixed_scale)
+        if self.scale_shape > 0:
+            total += self.scale_shape * math.log(self.scale_rate) - math.lgamma(self.scale_shape)
+        is_integrated = not self.samples_scale
+        return total + (math.lgamma(self.scale_shape + self.num_observed) if is_integrated else 0)
+
 
 def logdensity(position: Float[Array, " d"], target: CheckLossPosterior) -> Float[Array, ""]:
     """The log of prior times likelihood, less `log_constant`."""
@@ -83,19 +104,6 @@ def logdensity(position: Float[Array, " d"], target: CheckLossPosterior) -> Floa
     return total
 
 
-def in_float32(target: CheckLossPosterior) -> CheckLossPosterior:
-    """Score the rows in single precision. Sums over blocks, and all else, stay in double."""
-    observed = cast(Folded, target.observed)
-    return target._replace(observed=observed._replace(rows=observed.rows.astype(np.float32)))
-
-
-def in_pairs(target: CheckLossPosterior) -> CheckLossPosterior:
-    """Lay the rows out for scoring hundreds of positions at once, where that is the faster way."""
-    if isinstance(target.observed, Folded) and len(target.prior.shift) <= folded.MOST_PAIRED_TERMS:
-        return target._replace(observed=Paired.of(target.observed))
-    return target
-
-
 def _clipped_loss(theta: Float[Array, " p"], quantile: float, block: Clipped) -> Float[Array, ""]:
     fitted = theta @ block.matrix
     if block.left is not None:
@@ -104,20 +112,6 @@ def _clipped_loss(theta: Float[Array, " p"], quantile: float, block: Clipped) ->
         fitted = jnp.minimum(fitted, block.right)
     # As a dot product, the sum runs several times faster on a CPU than as a reduction.
     return check_loss(block.value - fitted, quantile) @ block.weights
-
-
-def log_constant(target: CheckLossPosterior, unit: float) -> float:
-    """The rest of the log joint density of the position and the response, in the user's units."""
-    total = target.num_observed * math.log(target.quantile * (1 - target.quantile) / unit)
-    if target.fixed_scale is not None:
-        return total - target.num_observed * math.log(target.fixed_scale)
-    if target.scale_shape > 0:
-        total += target.scale_shape * math.log(target.scale_rate) - math.lgamma(target.scale_shape)
-    return (
-        total
-        if target.samples_scale
-        else total + math.lgamma(target.scale_shape + target.num_observed)
-    )
 
 
 def losses(

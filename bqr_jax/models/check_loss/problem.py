@@ -9,13 +9,7 @@ import numpy as np
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.models.check_loss.folded import MOST_UNFOLDED, Folded, fold
 from bqr_jax.models.check_loss.model import ScalePrior
-from bqr_jax.models.check_loss.posterior import (
-    Censored,
-    CheckLossPosterior,
-    Clipped,
-    log_constant,
-    logdensity,
-)
+from bqr_jax.models.check_loss.posterior import Censored, CheckLossPosterior, Clipped, logdensity
 from bqr_jax.priors import InverseGamma
 from bqr_jax.sampling.approximation import Gaussian, find_mode, heaviest_mode, match_gradients
 from bqr_jax.sampling.runtime import in_blocks, pad
@@ -104,7 +98,7 @@ class CheckLossProblem:
     def log_constant(self, target: CheckLossPosterior) -> float:
         """Added to `logdensity`, gives a function whose integral is the marginal likelihood."""
         log_jacobian = np.log(np.diag(self.units.jacobian)).sum()
-        return log_constant(target, self.units.unit) + self.term.prior.log_constant() + log_jacobian
+        return target.log_constant(self.units.unit) + self.term.prior.log_constant() + log_jacobian
 
     def approximate(self, target: CheckLossPosterior, rng: np.random.Generator) -> Gaussian:
         """Find the main mode, and a Gaussian that fits around it."""

@@ -15,13 +15,7 @@ from bqr_jax.models.base import Draws, Settings, stream
 from bqr_jax.models.check_loss import model, warnings
 from bqr_jax.models.check_loss.folded import MOST_UNFOLDED
 from bqr_jax.models.check_loss.options import CheckLossOptions
-from bqr_jax.models.check_loss.posterior import (
-    CheckLossPosterior,
-    in_float32,
-    in_pairs,
-    logdensity,
-    scales,
-)
+from bqr_jax.models.check_loss.posterior import CheckLossPosterior, logdensity, scales
 from bqr_jax.models.check_loss.problem import CheckLossProblem
 from bqr_jax.models.check_loss.sandwich import sandwich
 from bqr_jax.models.datasets import Groups, scalars
@@ -97,10 +91,8 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
             unknowns["sigma"] = Unknown(scale, POSITIVE, weights.sum() ** -0.5)
 
         def log_joint(parameters: dict[str, Any]) -> Array:
-            fitted, sigma = (
-                self.terms(parameters, self.rows),
-                parameters.get("sigma", problem.scale),
-            )
+            fitted = self.terms(parameters, self.rows)
+            sigma = parameters.get("sigma", problem.scale)
             rows = model.log_likelihood(fitted, sigma, quantile, self.observed, self.rows.limits)
             return model.log_prior(parameters, self.terms, problem.scale) + rows @ weights
 
@@ -109,7 +101,7 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
     def sample_at(self, quantile: float, chains: Chains) -> QuantileFit:
         guess = self.problem.approximate(self.problem.posterior(quantile), chains.rng)
         target = self.problem.posterior(quantile, around=guess)
-        data = in_float32(target) if self._is_float32 else target
+        data = target.in_float32() if self._is_float32 else target
         return self._finish(target, composite.sample(logdensity, data, guess, chains), chains.rng)
 
     def lanes(self, quantiles: Sequence[float], seed: int) -> dict[float, Lane]:
@@ -123,7 +115,7 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
         for quantile in quantiles:
             target = problem.posterior(quantile, step=_LANE_STEP)
             rng = stream(seed, quantile, _LANE_STREAM)
-            data = in_pairs(target) if devices.is_cpu() else target
+            data = target.in_pairs() if devices.is_cpu() else target
             lanes[quantile] = Lane(logdensity, data, problem.guess(target, rng), rng)
         return lanes
 

@@ -63,11 +63,8 @@ def _score_variance(
     problem: CheckLossProblem, target: CheckLossPosterior, thetas: np.ndarray, scales: np.ndarray
 ) -> np.ndarray:
     """J: outer products of the scores of rows, or of whole clusters, averaged over draws."""
-    matrix, weights, clusters = (
-        problem.units.matrix,
-        problem.design.weights,
-        problem.design.clusters,
-    )
+    matrix, weights = problem.units.matrix, problem.design.weights
+    clusters = problem.design.clusters
     step = max(1, _SCORES_AT_ONCE // len(matrix))
     batches = (
         _scores(problem, target, thetas[start : start + step], scales[start : start + step])
@@ -77,12 +74,8 @@ def _score_variance(
     factors = [matrix, np.ones((len(matrix), 1))][: 1 + target.samples_scale]
     if clusters is None:
         products = sum(np.einsum("dan,dbn->abn", x, x) for x in batches) * weights / len(thetas)
-        return np.block(
-            [
-                [(a.T * products[i, j]) @ b for j, b in enumerate(factors)]
-                for i, a in enumerate(factors)
-            ]
-        )
+        each = list(enumerate(factors))
+        return np.block([[(a.T * products[i, j]) @ b for j, b in each] for i, a in each])
     members = sparse.csr_array((weights, (clusters, np.arange(len(weights)))))
     totals = (
         np.hstack(

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bqr_jax.data.design import Rows
-from bqr_jax.models.density.conditional import Conditional, Given
 from bqr_jax.models.density.kernel import Kernel
+from bqr_jax.models.density.model import Given
+from bqr_jax.models.density.solver import Invertible
 from bqr_jax.models.response import MethodOf, PerDrawAndRow
 from bqr_jax.sampling.progress import Progress
 from bqr_jax.sampling.runtime import in_parallel, map_draws
@@ -72,9 +73,8 @@ class DensityResponse:
                 np.bool(rows.is_within),
             )
             arguments = [np.broadcast_to(each, found.shape)[:, block] for each in values]
-            found[:, some] = map_draws(MethodOf(Conditional.of, method), (atoms, arguments), given)[
-                :, : len(some)
-            ]
+            each = map_draws(MethodOf(Invertible.of, method), (atoms, arguments), given)
+            found[:, some] = each[:, : len(some)]
 
         blocks = [block for group in alike(continuous.T) for block in _cut(group)]
         in_parallel(fill, blocks, Progress(0, show=False))

@@ -37,10 +37,8 @@ class Kernel:
             elif kind == "normal" and (values != values.round()).any():
                 self._digits[name] = 4 + round(np.log10(2 * np.abs(values).max() / np.ptp(values)))
         self.response = str(design.formula.response.get("value", design.formula.left_side))
-        self.normal = [
-            *(name for name in self.terms if self.kinds[name] == "normal"),
-            self.response,
-        ]
+        self.normal = [name for name in self.terms if self.kinds[name] == "normal"]
+        self.normal.append(self.response)
         self.counts = [name for name in self.terms if self.kinds[name] == "poisson"]
         self._check_size()
 
@@ -63,9 +61,7 @@ class Kernel:
         """An indicator per level, the counts, and whether each count was seen."""
         self.check(rows)
         columns = self.columns(rows, list(self.levels))
-        found = [
-            each == at[:, None] for each, at in zip(columns, self.levels.values(), strict=True)
-        ]
+        found = [x == at[:, None] for x, at in zip(columns, self.levels.values(), strict=True)]
         counts = self.columns(rows, self.counts)
         return np.vstack([*found, np.nan_to_num(counts), ~np.isnan(counts)])
 

@@ -21,28 +21,37 @@ value stands for a cell about it, and its log density is averaged over that cell
 rows to components are summed out here. The log density is smooth, with a mode for each labelling.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr, logsumexp
-from jaxtyping import Array, Float
+from jax.scipy.stats import norm
+from jaxtyping import Array, Bool, Float
 from numpyro import distributions as dist
 
+from bqr_jax.kernels import conjugate, stick_breaking
+from bqr_jax.kernels.conjugate import normal_cdf
 from bqr_jax.models.dirichlet import stick_weights
 from bqr_jax.sampling.runtime import AnyArray
 
 
+class Base(NamedTuple):
+    """The base distribution's m, inverse V and S, and the rate of the Poisson means' gamma."""
+
+    mean: Float[AnyArray, " d"]
+    precision: Float[AnyArray, "d d"]
+    scale: Float[AnyArray, "d d"]
+    count_rates: Float[AnyArray, " count"]
+
+
 class DensityParameters(NamedTuple):
-    """alpha and the sticks' gaps; m, inverse(V), S, psi; each mu, inverse(Sigma), pi, lambda."""
+    """alpha, the sticks' gaps, the base, and each component's mu, inverse Sigma, pi and lambda."""
 
     concentration: Float[Any, ""]
     gaps: Float[Any, " k-1"]
-    base_mean: Float[Any, " d"]
-    base_precision: Float[Any, "d d"]
-    base_scale: Float[Any, "d d"]
-    base_rates: Float[Any, " count"]
+    base: Base
     means: Float[Any, "k d"]
     precisions: Float[Any, "k d d"]
     probabilities: Sequence[Float[Any, "k level"]]
@@ -51,10 +60,8 @@ class DensityParameters(NamedTuple):
     def supports(self) -> "DensityParameters":
         real, positive = dist.constraints.real, dist.constraints.positive
         matrix, simplex = dist.constraints.positive_definite, dist.constraints.simplex
-        simplices = [simplex] * len(self.probabilities)
-        return DensityParameters(
-            positive, positive, real, matrix, matrix, positive, real, matrix, simplices, positive
-        )
+        base, simplices = Base(real, matrix, matrix, positive), [simplex] * len(self.probabilities)
+        return DensityParameters(positive, positive, base, real, matrix, simplices, positive)
 
 
 class DensityPrior(NamedTuple):
@@ -91,19 +98,19 @@ class DensityRows(NamedTuple):
 
 
 def log_prior(at: DensityParameters, prior: DensityPrior) -> Array:
-    (nu, a_v, a_s), size = prior.degrees, len(at.base_mean)
+    (nu, a_v, a_s), size = prior.degrees, len(at.base.mean)
     dirichlets = map(dist.Dirichlet, prior.by_covariate(prior.level_shapes))
     factors = [
         (dist.Gamma(*prior.concentration), at.concentration),
         (dist.Exponential(), at.gaps),
-        (dist.Normal(), at.base_mean),
-        (dist.Wishart(a_v, np.eye(size) / (a_v - size - 1)), at.base_precision),
-        (dist.Wishart(a_s, np.diag(prior.variances) * (nu - size - 1) / a_s), at.base_scale),
-        (dist.Gamma(*prior.count_rates), at.base_rates),
-        (dist.MultivariateNormal(at.base_mean, precision_matrix=at.base_precision), at.means),
-        (dist.Wishart(nu, rate_matrix=at.base_scale), at.precisions),
+        (dist.Normal(), at.base.mean),
+        (dist.Wishart(a_v, np.eye(size) / (a_v - size - 1)), at.base.precision),
+        (dist.Wishart(a_s, np.diag(prior.variances) * (nu - size - 1) / a_s), at.base.scale),
+        (dist.Gamma(*prior.count_rates), at.base.count_rates),
+        (dist.MultivariateNormal(at.base.mean, precision_matrix=at.base.precision), at.means),
+        (dist.Wishart(nu, rate_matrix=at.base.scale), at.precisions),
         *zip(dirichlets, at.probabilities, strict=True),
-        (dist.Gamma(prior.count_shape, at.base_rates), at.rates),
+        (dist.Gamma(prior.count_shape, at.base.count_rates), at.rates),
     ]
     return jnp.array([each.log_prob(value).sum() for each, value in factors]).sum()
 
@@ -143,6 +150,105 @@ def _normal_log_prob(mean: Array, sd: Array, lower: np.ndarray, upper: np.ndarra
     return jnp.where(is_exact, exact, near + jnp.log(-jnp.expm1(far - near)))
 
 
+class Given(NamedTuple):
+    """Rows to predict at, which lack the same normal covariates. `discrete` is the kernel's."""
+
+    is_seen: Bool[AnyArray, " covariate"]
+    values: Float[AnyArray, "covariate n"]
+    discrete: Float[AnyArray, "f n"]
+    left: Float[AnyArray, " n"]
+    right: Float[AnyArray, " n"]
+    is_within: Bool[AnyArray, ""]
+
+
+class Conditional(NamedTuple):
+    """The response given covariates, under one draw in the user's units (section 3).
+
+    It is a mixture of normal regressions, each weighted by its component's density of the
+    covariates. Censoring limits pile its tails up on them, or cut them off (section 5).
+    """
+
+    log_weights: Float[Array, "k n"]
+    means: Float[Array, "k n"]
+    sds: Float[Array, "k 1"]
+    given: Given
+
+    @classmethod
+    def of(cls, draw: Mapping[str, Array], given: Given) -> "Conditional":
+        """A covariate is integrated out by giving it a unit variance and a zero residual."""
+        is_seen, means = jnp.append(given.is_seen, True), draw["means"]
+        covariances = jnp.where(
+            conjugate.outer(is_seen, is_seen), draw["covariances"], jnp.eye(len(is_seen))
+        )
+        # The response comes last, so the last row of each root is its regression.
+        roots = conjugate.whitener(covariances)
+        diagonals, slopes = jnp.diagonal(roots, axis1=1, axis2=2), roots[..., :-1] * given.is_seen
+        scores = slopes @ given.values - conjugate.apply(slopes, means[:, :-1])[..., None]
+        logs = jnp.log(draw["stick_weights"]) + jnp.log(diagonals[:, :-1]).sum(axis=1)
+        logs = logs[:, None] - (scores[:, :-1] ** 2).sum(axis=1) / 2
+        chances, rates = (draw.get(name, means[:, :0]) for name in ("probabilities", "rates"))
+        natural = jnp.log(jnp.maximum(jnp.hstack([chances, rates]), 1e-300))
+        logs += jnp.hstack([natural, -rates]) @ given.discrete
+        sds = 1 / diagonals[:, -1:]
+        return cls(logs - logsumexp(logs, axis=0), means[:, -1:] - sds * scores[:, -1], sds, given)
+
+    def log_likelihood(self, lower: Array, upper: Array) -> Array:
+        """Of the latent response: its density where the bounds meet, and else its probability."""
+        logs = logsumexp(self.log_weights + norm.logpdf(lower, self.means, self.sds), axis=0)
+        return jnp.where(lower == upper, logs, jnp.log(self._between(lower, upper)))
+
+    def density(self, values: Array) -> Array:
+        is_inside = (values >= self.given.left) & (values <= self.given.right)
+        return jnp.where(is_inside, self._latent_density(values) / self._between(*self._support), 0)
+
+    def cdf(self, values: Array) -> Array:
+        shares = self._between(self._support[0], values) / self._between(*self._support)
+        return jnp.select([values < self.given.left, values < self.given.right], [0, shares], 1)
+
+    def censored_share(self) -> Array:
+        endless = jnp.full_like(self.given.left, jnp.inf)
+        return self._between(-endless, self.given.left) + self._between(self.given.right, endless)
+
+    def mean(self) -> Array:
+        left, right = self.given.left, self.given.right
+        lower, upper = self._scores(left), self._scores(right)
+        parts = self.means * _mass(lower, upper) + self.sds * (norm.pdf(lower) - norm.pdf(upper))
+        piles = sum(
+            jnp.where(jnp.isfinite(limit), limit, 0) * normal_cdf(scores)
+            for limit, scores in ((left, lower), (right, -upper))
+        )
+        return self._mix(parts + ~self.given.is_within * piles) / self._between(*self._support)
+
+    def sample(self, uniforms: Array, normals: Array) -> Array:
+        """The observed response, whatever `is_within` says."""
+        labels = stick_breaking.allocate(uniforms, jnp.exp(self.log_weights))
+        centres = jnp.take_along_axis(self.means, labels[None], 0)[0]
+        return jnp.clip(centres + self.sds[labels, 0] * normals, self.given.left, self.given.right)
+
+    @property
+    def _support(self) -> tuple[Array, Array]:
+        left, right, is_within = self.given.left, self.given.right, self.given.is_within
+        return jnp.where(is_within, left, -jnp.inf), jnp.where(is_within, right, jnp.inf)
+
+    def _scores(self, values: Array) -> Float[Array, "k n"]:
+        return (values - self.means) / self.sds
+
+    def _mix(self, values: Float[Array, "k n"]) -> Float[Array, " n"]:
+        return (jnp.exp(self.log_weights) * values).sum(axis=0)
+
+    def _latent_density(self, values: Array) -> Array:
+        return self._mix(norm.pdf(self._scores(values)) / self.sds)
+
+    def _between(self, lower: Array, upper: Array) -> Array:
+        return self._mix(_mass(self._scores(lower), self._scores(upper)))
+
+
+def _mass(lower: Array, upper: Array) -> Array:
+    """A standard normal's probability of an interval, from whichever tail keeps its digits."""
+    signs = jnp.where(lower > 0, -1, 1)
+    return signs * (normal_cdf(signs * upper) - normal_cdf(signs * lower))
+
+
 def draw_prior(
     rng: np.random.Generator, count: int, components: int, prior: DensityPrior
 ) -> DensityParameters:
@@ -156,10 +262,7 @@ def draw_prior(
     return DensityParameters(
         rng.gamma(prior.concentration[0], 1 / prior.concentration[1], count),
         rng.exponential(size=(count, components - 1)),
-        mean,
-        precision,
-        scale,
-        psi,
+        Base(mean, precision, scale, psi),
         mean[:, None] + rng.normal(size=(*each, size)) @ roots.mT,
         _wishart(rng, nu, np.linalg.inv(scale)[:, None].repeat(components, axis=1)),
         [rng.dirichlet(a, each) + 1e-300 for a in prior.by_covariate(prior.level_shapes)],

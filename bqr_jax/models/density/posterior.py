@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from bqr_jax.kernels.conjugate import apply
 from bqr_jax.kernels.stick_breaking import StickBreakingState
-from bqr_jax.models.density.model import DensityParameters
+from bqr_jax.models.density.model import Base, DensityParameters
 from bqr_jax.models.dirichlet import stick_weights
 from bqr_jax.sampling.runtime import AnyArray
 
@@ -26,15 +26,6 @@ class Atoms(NamedTuple):
     log_determinant: Float[AnyArray, " k"]
     log_probabilities: Float[AnyArray, "k level"]
     log_rates: Float[AnyArray, "k count"]
-
-
-class Base(NamedTuple):
-    """The base distribution's m, inverse V and S, and the rate of the Poisson means' gamma."""
-
-    mean: Float[AnyArray, " d"]
-    precision: Float[AnyArray, "d d"]
-    scale: Float[AnyArray, "d d"]
-    count_rates: Float[AnyArray, " count"]
 
 
 class MixingDistribution(NamedTuple):
@@ -51,8 +42,7 @@ class MixingDistribution(NamedTuple):
         sticks = StickBreakingState(stick_weights(at.gaps, at.concentration), at.concentration)
         chances = np.concatenate([at.rates[..., :0], *at.probabilities], axis=-1)
         logs = np.linalg.slogdet(at.precisions)[1], np.log(chances), np.log(at.rates)
-        base = Base(at.base_mean, at.base_precision, at.base_scale, at.base_rates)
-        return cls(sticks, Atoms(at.means, at.precisions, *logs), base, np.empty(0))
+        return cls(sticks, Atoms(at.means, at.precisions, *logs), at.base, np.empty(0))
 
 
 class Block(NamedTuple):

@@ -15,9 +15,9 @@ from bqr_jax.kernels.stick_breaking import StickBreakingState
 from bqr_jax.models.density import ties
 from bqr_jax.models.density.evaluation import alike
 from bqr_jax.models.density.kernel import Kernel
-from bqr_jax.models.density.model import DensityPrior, DensityRows
+from bqr_jax.models.density.model import Base, DensityPrior, DensityRows
 from bqr_jax.models.density.options import DEGREES, Density
-from bqr_jax.models.density.posterior import Atoms, Base, Block, MixingDistribution, features
+from bqr_jax.models.density.posterior import Atoms, Block, MixingDistribution, features
 from bqr_jax.models.density.sweep import DensityPosterior, DensityState
 from bqr_jax.sampling import devices
 from bqr_jax.sampling.runtime import pad
@@ -52,9 +52,8 @@ class DensityProblem:
         is_partial[-1] = ~self.design.response.is_exact
         blocks = [self._blocks(is_partial.any(axis=0) == kind) for kind in (False, True)]
         complete = None if blocks[0] is None else features(blocks[0].lower, blocks[0])
-        return DensityPosterior(
-            complete, blocks[1], np.flatnonzero(is_partial.any(axis=1)), self.prior
-        )
+        hidden = np.flatnonzero(is_partial.any(axis=1))
+        return DensityPosterior(complete, blocks[1], hidden, self.prior)
 
     def start(self, target: DensityPosterior, count: int, rng: np.random.Generator) -> DensityState:
         """Many small components, at rows of the chain's own choice. Spare ones soon empty."""
@@ -124,14 +123,8 @@ class DensityProblem:
         lower, upper, blur = self._cells
         covariates = np.where(lower == upper, lower, np.nan)[:-1]
         counts = self.kernel.columns(self.design.rows, self.kernel.counts)
-        columns = (
-            covariates,
-            lower[-1],
-            upper[-1],
-            blur,
-            self.discrete[: len(self.prior.siblings)],
-            counts,
-        )
+        levels = self.discrete[: len(self.prior.siblings)]
+        columns = covariates, lower[-1], upper[-1], blur, levels, counts
         for some in alike(covariates.T):
             yield DensityRows(*(each.T[some] for each in columns)), self.design.weights[some]
 
@@ -181,9 +174,8 @@ class DensityProblem:
                 )
         owners = np.repeat(np.arange(len(levels)), [len(each) for each in levels.values()])
         totals = self.discrete @ self.design.weights
-        seen, events, exposures = np.split(
-            totals, np.cumsum([len(owners), len(self.kernel.counts)])
-        )
+        ends = np.cumsum([len(owners), len(self.kernel.counts)])
+        seen, events, exposures = np.split(totals, ends)
         rates = np.full(len(events), float(_COUNT_RATE_SHAPE))
         rates = np.stack([rates, (rates - 1) * events / exposures / options.count_shape])
         if options.count_rate is not None:

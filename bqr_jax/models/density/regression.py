@@ -87,7 +87,7 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
         (_, alpha), atoms, base, _ = problem.start(problem.posterior(), size, rng).mixture
         chances = problem.prior.by_covariate(np.exp(atoms.log_probabilities))
         own = atoms.mean, atoms.precision, chances, np.exp(atoms.log_rates)
-        start = DensityParameters(alpha, np.full(size - 1, 0.7), *base, *own)
+        start = DensityParameters(alpha, np.full(size - 1, 0.7), base, *own)
 
         def log_joint(at: DensityParameters) -> Array:
             totals = (model.log_likelihood(at, rows) @ weights for rows, weights in sets)
@@ -124,9 +124,8 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
         fitted = fitted.stack(at=["quantile", "point"])
         is_free = sampler.is_free(fitted.values, self.points.limits)
         labels = [f"{quantile:g}, {point}" for quantile, point in fitted["at"].values[is_free]]
-        judged = xr.Dataset(
-            {"fitted": (("chain", "draw", "at"), fitted.values[..., is_free])}, {"at": labels}
-        )
+        values = fitted.values[..., is_free]
+        judged = xr.Dataset({"fitted": (("chain", "draw", "at"), values)}, {"at": labels})
         return judged.assign(censored=posterior["censored"]) if "censored" in posterior else judged
 
     def summarised(self, draws: Draws) -> dict[str, Float[np.ndarray, " sample"]]:

@@ -29,9 +29,8 @@ class DensitySampler(Sampler):
 
     def __init__(self, problem: DensityProblem, points: Rows, size: int, chains: Chains) -> None:
         self.problem, self.points, self.data = problem, points, problem.posterior()
-        self.state = stacked(
-            [problem.start(self.data, size, chains.rng) for _ in range(chains.count)]
-        )
+        starts = [problem.start(self.data, size, chains.rng) for _ in range(chains.count)]
+        self.state = stacked(starts)
         most = np.clip(_WORK_PER_DRAW / problem.design.weights.sum() / size, *_THINNING)
         self.thinning = Thinning(_THINNING[0], int(most))
 
@@ -46,10 +45,8 @@ class DensitySampler(Sampler):
         order = np.argsort(design.response.value)
         rows = design.rows.take(order[np.linspace(0, len(order) - 1, _WATCHED_ROWS, dtype=int)])
         typical = DensityResponse(kernel, atoms, self.points)
-        found = [
-            at_levels(typical, PROBES),
-            DensityResponse(kernel, atoms, rows).icdf(np.resize(PROBES, _WATCHED_ROWS)),
-        ]
+        scattered = DensityResponse(kernel, atoms, rows).icdf(np.resize(PROBES, _WATCHED_ROWS))
+        found = [at_levels(typical, PROBES), scattered]
         if np.isfinite(self.points.limits).any():
             found.append(typical.evaluate("censored_share"))
         watched = np.dstack([each.reshape(*trace.occupied.shape, -1) for each in found])

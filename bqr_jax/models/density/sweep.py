@@ -8,16 +8,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from bqr_jax.kernels import conjugate, gamma, stick_breaking
 from bqr_jax.kernels.conjugate import apply, outer
-from bqr_jax.models.density.model import DensityPrior
-from bqr_jax.models.density.posterior import (
-    Atoms,
-    Base,
-    Block,
-    MixingDistribution,
-    Statistics,
-    coefficients,
-    features,
-)
+from bqr_jax.models.density import posterior
+from bqr_jax.models.density.model import Base, DensityPrior
+from bqr_jax.models.density.posterior import Atoms, Block, MixingDistribution, Statistics, features
 from bqr_jax.sampling.runtime import AnyArray
 
 
@@ -56,7 +49,7 @@ def _allocate(
 ) -> tuple[Float[Array, "k feature"], Array | None]:
     """Draw each row's component and then its hidden values, and add up the features."""
     atoms, (complete_key, partial_key) = state.mixture.atoms, jax.random.split(rng_key)
-    slopes = coefficients(state.mixture.sticks.weights, atoms)
+    slopes = posterior.coefficients(state.mixture.sticks.weights, atoms)
 
     def draw_labels(uniforms: Array, rows: Array) -> Array:
         logs = slopes @ rows
@@ -131,9 +124,8 @@ def _draw_base(
     shift = apply(precision, total(atoms.mean))
     mean = conjugate.normal(mean_key, identity + count * precision, shift)
     shape, rate = prior.count_rates
-    count_rates = gamma.sample(
-        rate_key, shape + prior.count_shape * count, rate + total(jnp.exp(atoms.log_rates))
-    )
+    rate += total(jnp.exp(atoms.log_rates))
+    count_rates = gamma.sample(rate_key, shape + prior.count_shape * count, rate)
     return Base(mean, precision, scale, count_rates)
 
 
@@ -148,9 +140,8 @@ def _draw_atoms(
     precision_key, mean_key, level_key, rate_key = jax.random.split(rng_key, 4)
     counts, cross = found.counts[:, None, None], outer(found.sums, mean)
     scatter = found.squares - cross - cross.mT + counts * outer(mean, mean)
-    precision, log_determinant = conjugate.wishart(
-        precision_key, prior.degrees[0] + found.counts, base.scale + scatter
-    )
+    degrees = prior.degrees[0] + found.counts
+    precision, log_determinant = conjugate.wishart(precision_key, degrees, base.scale + scatter)
     shift = apply(base.precision, base.mean) + apply(precision, found.sums)
     mean = conjugate.normal(mean_key, base.precision + counts * precision, shift)
     logs = gamma.log_sample(level_key, prior.level_shapes + found.levels)

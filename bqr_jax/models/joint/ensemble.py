@@ -87,9 +87,8 @@ class JointResponse:
 
     def _quantiles(self, logits: PerDrawAndRow) -> PerDrawAndRow:
         problem, draws = self.ensemble.problem, (self.ensemble.curves, pad(logits))
-        return problem.floor + problem.unit * self._map(
-            _quantiles, draws, np.zeros(len(self.matrix))
-        )
+        values = self._map(_quantiles, draws, np.zeros(len(self.matrix)))
+        return problem.floor + problem.unit * values
 
     def _map(self, function: Callable, draws: Any, *bounds: np.ndarray) -> PerDrawAndRow:
         problem, rows = self.ensemble.problem, pad(np.arange(len(self.matrix)))

@@ -9,17 +9,10 @@ from jax import nn
 from jaxtyping import Array
 
 from bqr_jax.data.design import Rows
-from bqr_jax.models.joint import model, process
+from bqr_jax.models.joint import model, posterior
 from bqr_jax.models.joint.ensemble import Ensemble
 from bqr_jax.models.joint.model import Curves, IndexParameters
-from bqr_jax.models.joint.posterior import (
-    JointPosterior,
-    diagonal,
-    log_beta,
-    log_gamma,
-    log_moments,
-    split,
-)
+from bqr_jax.models.joint.posterior import JointPosterior, log_beta, log_gamma, split, uncentre
 from bqr_jax.models.joint.regression import SLACK, Family, JointRegression, in_words
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.terms.base import Variables
@@ -61,13 +54,12 @@ def unpack(position: Array, target: JointPosterior) -> tuple[IndexParameters, Cu
 
     amplitude, roughness = jnp.exp(-log_precision / 2), jnp.exp(log_roughness)
     amplitudes = amplitude * jnp.sqrt((1 + np.array([1, -1]) * nn.sigmoid(logit)) / 2)
-    root = process.knot_root(roughness, geometry.grid.knots)
-    innovations, log_density = process.uncentre(
-        free.knots.reshape(2, -1), root, amplitudes, target.information
-    )
+    root = model.knot_root(roughness, geometry.grid.knots)
+    by_process = free.knots.reshape(2, -1)
+    innovations, log_density = uncentre(by_process, root, amplitudes, target.information)
     log_prior += log_density
     innovations = _TO_CURVES @ (amplitudes[:, None] * innovations)
-    shapes = model.index_shapes(process.kernel_weights(root, innovations), roughness, geometry)
+    shapes = model.index_shapes(posterior.kernel_weights(root, innovations), roughness, geometry)
     at_levels = shapes.values[::2]
 
     index = jnp.ones(geometry.region.sweeps.shape[1])
@@ -89,9 +81,8 @@ def unpack(position: Array, target: JointPosterior) -> tuple[IndexParameters, Cu
         location = free.plane - (scales * (geometry.shift + target.middle @ at_levels)) @ loadings
         log_prior += target.prior.location.log_prob(location)
 
-    parameters = IndexParameters(
-        location, scales, index, innovations @ root.T, amplitude, roughness, nn.sigmoid(logit)
-    )
+    knots, rho = innovations @ root.T, nn.sigmoid(logit)
+    parameters = IndexParameters(location, scales, index, knots, amplitude, roughness, rho)
     return parameters, model.assemble_index(location, scales, loadings, shapes, geometry), log_prior
 
 
@@ -131,25 +122,18 @@ class IndexRegression(JointRegression):
         plane, log_scale = problem.start(target)
         sign = np.sign(problem.pilot.spread[1:] @ self._direction)
         tilt = sign * np.log(problem.ends[1] / problem.ends[0]) / 2
-        hyperparameters, hyperwidths = log_moments(
-            target.prior.hyperpriors, is_beta=np.array([0, 0, 1])
-        )
+        hyperparameters, hyperwidths = posterior.log_moments(target)
         means = IndexPosition(plane, [log_scale, tilt], self._direction, 0, hyperparameters)
-        widths = IndexPosition(
-            error * problem.error_size, [error, 3 * error], min(0.2, 5 * error), 0.7, hyperwidths
-        )
-        return diagonal(means, widths, sizes(target))
+        of_plane, of_index = error * problem.error_size, min(0.2, 5 * error)
+        widths = IndexPosition(of_plane, [error, 3 * error], of_index, 0.7, hyperwidths)
+        return posterior.diagonal(means, widths, sizes(target))
 
     def to_variables(self, parameters: IndexParameters) -> Variables:
         # Reversing the index and swapping the curves is the same model, so one of the two is kept.
         is_reversed = np.asarray(parameters.direction) @ self._direction < 0
-        scales, knots, direction = map(
-            np.array, (parameters.scales, parameters.knots, parameters.direction)
-        )
-        scales[is_reversed], knots[is_reversed] = (
-            scales[is_reversed, ::-1],
-            knots[is_reversed, ::-1],
-        )
+        scales, direction, knots = map(np.array, parameters[1:4])
+        scales[is_reversed] = scales[is_reversed, ::-1]
+        knots[is_reversed] = knots[is_reversed, ::-1]
         direction[is_reversed] *= -1
         variables: Variables = {}
         if not self.problem.is_pinned:

@@ -37,18 +37,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import nn
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from numpyro import distributions as dist
 
-from bqr_jax.models.joint import curves, process
+from bqr_jax.models.joint import curves
 from bqr_jax.models.joint.bases import Base
 from bqr_jax.models.joint.curves import Spline
-from bqr_jax.models.joint.process import Grid
 from bqr_jax.models.joint.region import Region
 from bqr_jax.sampling.runtime import AnyArray
 
 # The prior on a length scale of `joint_planes` is on the correlation at this distance.
 LAG = 0.1
+# Added to the knots' unit variances, since a smooth process makes their covariance singular.
+_JITTER = 1e-8
+# Nodes within the grid's first and last cells, as fractions of a cell.
+_TAIL = 2.0 ** -np.array([14, 10, 7, 5, 3, 2, 1])
 
 
 class IndexParameters(NamedTuple):
@@ -86,6 +89,27 @@ class Curves(NamedTuple):
     def coefficients(self, heights: Float[AnyArray, "... curve"]) -> Float[AnyArray, "... p"]:
         """The coefficients of a function that the curves take to these heights."""
         return heights if self.loadings is None else heights @ self.loadings
+
+
+class Grid(NamedTuple):
+    """The paper's grid, and the quantile levels at which curves are worked out.
+
+    `levels` runs from 0 to 1, through every grid point, the median and more points in the tails.
+    Each is a `fraction` of the way along a `cell` of the grid.
+    """
+
+    knots: Float[AnyArray, " knot"]
+    points: Float[AnyArray, " point"]
+    levels: Float[AnyArray, " level"]
+    cell: Int[AnyArray, " level"]
+    fraction: Float[AnyArray, " level"]
+
+    @classmethod
+    def of(cls, cells: int, knots: int) -> "Grid":
+        places = np.unique(np.r_[0 : cells + 1, _TAIL, cells / 2, cells - _TAIL])
+        cell = np.minimum(places.astype(np.int32), cells - 1)
+        points = np.linspace(0, 1, cells + 1)
+        return cls(np.linspace(0, 1, knots), points, places / cells, cell, places - cell)
 
 
 class Geometry(NamedTuple):
@@ -165,14 +189,14 @@ def index_log_prior(
 
     The index's direction is uniform, and so adds nothing.
     """
-    (precision, roughness, correlation), rho = prior.hyperpriors, parameters.correlation
+    (precision, roughness, of_rho), rho = prior.hyperpriors, parameters.correlation
     across = jnp.linalg.cholesky(jnp.array([[1, rho], [rho, 1]]))
-    root = parameters.amplitude * jnp.kron(across, process.knot_root(parameters.roughness, knots))
+    root = parameters.amplitude * jnp.kron(across, knot_root(parameters.roughness, knots))
     return (
         prior.log_prob(parameters.location, parameters.scales)
         + dist.Gamma(*precision).log_prob(parameters.amplitude**-2)
         + dist.Gamma(*roughness).log_prob(parameters.roughness)
-        + dist.Beta(*correlation).log_prob(rho)
+        + dist.Beta(*of_rho).log_prob(rho)
         + dist.MultivariateNormal(scale_tril=root).log_prob(parameters.knots.ravel())
     )
 
@@ -182,7 +206,7 @@ def planes_log_prior(
 ) -> Array:
     """Up to a constant, as a density of the quantities that the priors are stated on."""
     (intercept, slopes, proximity), precisions = prior.hyperpriors, parameters.amplitude**-2
-    roots = parameters.amplitude[:, None, None] * process.knot_root(parameters.roughness, knots)
+    roots = parameters.amplitude[:, None, None] * knot_root(parameters.roughness, knots)
     return (
         prior.log_prob(parameters.location, parameters.scales)
         + dist.Gamma(*intercept).log_prob(precisions[0])
@@ -201,9 +225,34 @@ def log_likelihood(fitted: Curves, base: Base, block: JointRows) -> Float[Array,
     return curves.log_probability(fitted.spline, base, features, *bounds)
 
 
+def correlation(roughness: Array, left: Array, right: Array) -> Float[Array, "... left right"]:
+    """Between knots, a process is its conditional mean given them (section 2.2)."""
+    return jnp.exp(-roughness[..., None, None] * (left[:, None] - right) ** 2)
+
+
+def knot_root(roughness: Array, knots: Array) -> Float[Array, "... knot knot"]:
+    """The Cholesky factor of the knots' correlation."""
+    matrix = correlation(roughness, knots, knots) + _JITTER * np.eye(len(knots))
+    return jnp.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def warp(
+    process: Float[Array, "point curve"], grid: Grid
+) -> tuple[Float[Array, "node curve"], Float[Array, "node curve"]]:
+    """logit xi and xi' at the inner levels, for xi = the normalised integral of exp(process).
+
+    exp(process) is linear between grid points, so xi is piecewise quadratic (equation 7).
+    """
+    heights, fraction = jnp.exp(process), grid.fraction[:, None]
+    heights = (1 - fraction) * heights[grid.cell] + fraction * heights[grid.cell + 1]
+    areas = jnp.diff(grid.levels)[:, None] * (heights[:-1] + heights[1:]) / 2
+    below, above = jnp.cumsum(areas, axis=0), jnp.cumsum(areas[::-1], axis=0)[::-1]
+    return jnp.log(below[:-1] / above[1:]), heights[1:-1] / below[-1]
+
+
 def index_curves(parameters: IndexParameters, geometry: Geometry) -> Curves:
     """Equation 12."""
-    root = process.knot_root(parameters.roughness, geometry.grid.knots)
+    root = knot_root(parameters.roughness, geometry.grid.knots)
     shapes = index_shapes(
         cho_solve((root, True), parameters.knots.T).T, parameters.roughness, geometry
     )
@@ -214,8 +263,8 @@ def index_curves(parameters: IndexParameters, geometry: Geometry) -> Curves:
 def index_shapes(weights: Array, roughness: Array, geometry: Geometry) -> Spline:
     """The standard base's quantiles at xi_1 and xi_2 (equations 6 and 7)."""
     grid = geometry.grid
-    omega = process.correlation(roughness, grid.points, grid.knots) @ weights.T
-    return curves.through(geometry.nodes, *geometry.bend(*process.warp(omega, grid)))
+    omega = correlation(roughness, grid.points, grid.knots) @ weights.T
+    return curves.through(geometry.nodes, *geometry.bend(*warp(omega, grid)))
 
 
 def index_loadings(index: Array, region: Region) -> Float[Array, "2 p"]:
@@ -234,7 +283,7 @@ def assemble_index(
 
 
 def plane_curves(parameters: PlaneParameters, geometry: Geometry) -> Curves:
-    root = process.knot_root(parameters.roughness, geometry.grid.knots)
+    root = knot_root(parameters.roughness, geometry.grid.knots)
     weights = cho_solve((root, True), parameters.knots[..., None])[..., 0]
     shapes = plane_shapes(weights, parameters.roughness, geometry)
     return assemble_planes(parameters.location, parameters.scales, shapes, geometry)
@@ -243,11 +292,11 @@ def plane_curves(parameters: PlaneParameters, geometry: Geometry) -> Curves:
 def plane_shapes(weights: Array, roughness: Array, geometry: Geometry) -> Spline:
     """The coefficients when sigma is 1 and gamma is 0, by the trapezoidal rule."""
     grid = geometry.grid
-    omega = process.correlation(roughness[0], grid.points, grid.knots) @ weights[0]
-    logits, rates = process.warp(omega[:, None], grid)
+    omega = correlation(roughness[0], grid.points, grid.knots) @ weights[0]
+    logits, rates = warp(omega[:, None], grid)
     _, rises = geometry.bend(logits, rates)
     if len(weights) > 1:
-        kernels = process.correlation(roughness[1:], nn.sigmoid(logits[:, 0]), grid.knots)
+        kernels = correlation(roughness[1:], nn.sigmoid(logits[:, 0]), grid.knots)
         w = (kernels * weights[1:, None]).sum(axis=2).T
         squares = (w**2).sum(axis=1)
         tilts = w * (jnp.sqrt(squares / (1 + squares)) / geometry.region.reach(-w))[:, None]
@@ -296,5 +345,5 @@ def _gamma(rng: np.random.Generator, prior: np.ndarray, shape: tuple[int, ...]) 
 def _draw_knots(rng: np.random.Generator, roughness: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """A process of amplitude 1, for each roughness."""
     matrix = np.exp(-roughness[..., None, None] * (knots[:, None] - knots) ** 2)
-    root = np.linalg.cholesky(matrix + process.JITTER * np.eye(len(knots)))
+    root = np.linalg.cholesky(matrix + _JITTER * np.eye(len(knots)))
     return (root @ rng.normal(size=(*roughness.shape, len(knots), 1)))[..., 0]

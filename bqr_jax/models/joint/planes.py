@@ -9,17 +9,10 @@ from jax import nn
 from jaxtyping import Array
 
 from bqr_jax.data.design import Rows
-from bqr_jax.models.joint import model, process
+from bqr_jax.models.joint import model, posterior
 from bqr_jax.models.joint.ensemble import Ensemble
 from bqr_jax.models.joint.model import LAG, Curves, PlaneParameters
-from bqr_jax.models.joint.posterior import (
-    JointPosterior,
-    diagonal,
-    log_beta,
-    log_gamma,
-    log_moments,
-    split,
-)
+from bqr_jax.models.joint.posterior import JointPosterior, log_beta, log_gamma, split, uncentre
 from bqr_jax.models.joint.regression import SLACK, Family, JointRegression, in_words
 from bqr_jax.priors import Gamma
 from bqr_jax.sampling.approximation import Gaussian
@@ -49,13 +42,12 @@ def unpack(position: Array, target: JointPosterior) -> tuple[PlaneParameters, Cu
     log_prior += log_beta(logit, target.prior.hyperpriors[2])
 
     amplitude, roughness = jnp.exp(-log_precision / 2), nn.softplus(-logit) / LAG**2
-    root = process.knot_root(roughness, geometry.grid.knots)
-    innovations, log_density = process.uncentre(
-        free.knots.reshape(len(root), -1), root, amplitude, target.information
-    )
+    root = model.knot_root(roughness, geometry.grid.knots)
+    by_process = free.knots.reshape(len(root), -1)
+    innovations, log_density = uncentre(by_process, root, amplitude, target.information)
     log_prior += log_density
     innovations *= amplitude[:, None]
-    shapes = model.plane_shapes(process.kernel_weights(root, innovations), roughness, geometry)
+    shapes = model.plane_shapes(posterior.kernel_weights(root, innovations), roughness, geometry)
 
     scale = jnp.exp(free.scales[0]) / (target.gauge @ shapes.values[:, 0])
     log_prior += log_gamma(2 * jnp.log(scale), target.prior.variance)
@@ -106,13 +98,10 @@ class PlaneRegression(JointRegression):
     def guess(self, target: JointPosterior) -> Gaussian:
         error, terms = self.design.weights.sum() ** -0.5, len(self.design.terms)
         copies = [1, terms - 1, terms]
-        hyperparameters, hyperwidths = (
-            np.repeat(each, copies)
-            for each in log_moments(target.prior.hyperpriors, np.array([0, 0, 1]))
-        )
+        hyperparameters, hyperwidths = np.repeat(posterior.log_moments(target), copies, axis=1)
         means = PlanePosition(*self.problem.start(target), 0, hyperparameters)
         widths = PlanePosition(error * self.problem.error_size, error, 0.7, hyperwidths)
-        return diagonal(means, widths, sizes(target))
+        return posterior.diagonal(means, widths, sizes(target))
 
     def to_variables(self, parameters: PlaneParameters) -> Variables:
         variables: Variables = {}
@@ -127,13 +116,8 @@ class PlaneRegression(JointRegression):
 
     def to_parameters(self, variables: Mapping[str, np.ndarray]) -> PlaneParameters:
         location = self.problem.to_locations(variables.get("gamma"), len(variables["sigma"]))
-        return PlaneParameters(
-            location,
-            variables["sigma"],
-            variables["w"],
-            variables["kappa"],
-            variables["lambda"] ** 2,
-        )
+        scale, knots, amplitude = (variables[name] for name in ("sigma", "w", "kappa"))
+        return PlaneParameters(location, scale, knots, amplitude, variables["lambda"] ** 2)
 
     def is_outside(self, ensemble: Ensemble, rows: Rows) -> np.ndarray:
         """Beyond the range of a term, or further from the centre than the region goes that way."""

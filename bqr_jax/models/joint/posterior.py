@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import nn
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from bqr_jax.models.joint import model
@@ -57,10 +58,10 @@ def split(position: Array, sizes: Parts) -> Parts:
     return build(*jnp.split(position, np.cumsum(sizes)[:-1].tolist()))
 
 
-def log_moments(priors: np.ndarray, is_beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mode and rough sd of the log of each gamma variable, or the logit of a beta one."""
-    first, second = np.transpose(priors)
-    return np.log(first / second), np.minimum(np.sqrt(1 / first + is_beta / second), 1)
+def log_moments(target: JointPosterior) -> tuple[np.ndarray, np.ndarray]:
+    """The prior mode and rough sd of the hyperparameters: two log gammas and a logit beta."""
+    first, second = np.transpose(target.prior.hyperpriors)
+    return np.log(first / second), np.minimum(np.sqrt(1 / first + [0, 0, 1] / second), 1)
 
 
 def diagonal(means: tuple, widths: tuple, sizes: tuple) -> Gaussian:
@@ -70,3 +71,27 @@ def diagonal(means: tuple, widths: tuple, sizes: tuple) -> Gaussian:
         for parts in (means, widths)
     )
     return Gaussian(mean.astype(float), np.diag(width))
+
+
+def kernel_weights(root: Array, innovations: Float[Array, "curve knot"]) -> Array:
+    """For knots at `root @ innovations`, the weights on `correlation` that give the process."""
+    root = jnp.broadcast_to(root, (*innovations.shape, innovations.shape[-1]))
+    return solve_triangular(root, innovations[..., None], trans=1, lower=True)[..., 0]
+
+
+def uncentre(
+    free: Float[Array, "curve knot"], root: Array, amplitude: Array, information: Array
+) -> tuple[Float[Array, "curve knot"], Float[Array, ""]]:
+    """The knots' standard normal innovations, and their log density in terms of `free`.
+
+    With no `information` these are non-centred knots. Where the data do fix a curve, that would
+    tie the innovations to the hyperparameters in a thin, bent ridge. So they are whitened by
+    their posterior precision under a Gaussian likelihood with that information on the knots. This
+    is a change of variables: a poor guess at the information costs speed, and biases nothing.
+    """
+    scaled = amplitude[:, None, None] * root
+    precision = np.eye(free.shape[-1]) + scaled.mT @ information @ scaled
+    factor = jnp.linalg.cholesky(precision, symmetrize_input=False)
+    innovations = kernel_weights(factor, free)
+    log_jacobian = -jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)).sum()
+    return innovations, log_jacobian - (innovations**2).sum() / 2

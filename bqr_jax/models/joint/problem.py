@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import astuple
 from functools import cached_property
-from typing import cast
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -13,7 +13,7 @@ from bqr_jax.data.response import Response
 from bqr_jax.data.table import first_row
 from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.joint import bases
-from bqr_jax.models.joint.model import Geometry, JointPrior, JointRows, LocationPrior
+from bqr_jax.models.joint.model import Geometry, Grid, JointPrior, JointRows, LocationPrior
 from bqr_jax.models.joint.options import (
     NAMED_BASES,
     BaseOptions,
@@ -24,7 +24,6 @@ from bqr_jax.models.joint.options import (
 )
 from bqr_jax.models.joint.pilot import Pilot
 from bqr_jax.models.joint.posterior import JointPosterior
-from bqr_jax.models.joint.process import Grid
 from bqr_jax.models.joint.region import Region
 from bqr_jax.models.joint.student_t import student_t
 from bqr_jax.priors import Beta, Cauchy, Gamma
@@ -105,9 +104,7 @@ class JointProblem:
         if self.is_base_fitted:
             base = self.pilot.complete(base, 1 if is_scale_central else float(self.ends.mean()))
         self.base = base
-        self.unit = (
-            base.upper - base.lower if isinstance(base, Bounded) else cast(float, base.scale)
-        )
+        self.unit: Any = base.upper - base.lower if isinstance(base, Bounded) else base.scale
 
     @cached_property
     def pilot(self) -> Pilot:
@@ -209,9 +206,8 @@ class JointProblem:
                 # Padding repeats a real row, so it is finite wherever the likelihood is.
                 weights, rows = pad(self.design.weights[rows]), pad(rows, rows[0])
                 columns = np.ascontiguousarray(self.covariates.matrix[rows].T)
-                blocks.append(
-                    JointRows(columns, lower[rows], None if is_exact else upper[rows], weights)
-                )
+                ends = lower[rows], None if is_exact else upper[rows]
+                blocks.append(JointRows(columns, *ends, weights))
         return tuple(blocks)
 
     def _within_support(self, base: BaseOptions) -> Response:
@@ -226,9 +222,8 @@ class JointProblem:
                 f"{self.design.response.value[is_bad][0]:g} in "
                 f'{first_row(self.design.rows.labels, is_bad)}. Use other bounds, or base="t".'
             )
-        return Response(
-            np.where(lower <= least, -np.inf, lower), np.where(upper >= most, np.inf, upper)
-        )
+        lower = np.where(lower <= least, -np.inf, lower)
+        return Response(lower, np.where(upper >= most, np.inf, upper))
 
 
 def standard_base(base: BaseOptions) -> bases.Base:

@@ -45,9 +45,7 @@ class Region(NamedTuple):
 
     def extent(self, directions: Float[np.ndarray, "k p"]) -> Float[np.ndarray, " k"]:
         """`reach` in NumPy, for many directions."""
-        furthest = reduce(
-            np.maximum, ((block @ directions.T).max(axis=0) for block in self.corners)
-        )
+        furthest = reduce(np.maximum, ((x @ directions.T).max(axis=0) for x in self.corners))
         return furthest + np.abs(directions @ self.sweeps.T).sum(axis=1)
 
 

@@ -134,7 +134,6 @@ def _draw_knots(
     slack, level = jax.random.uniform(rng_key, (2, *paths.shape), minval=2.0**-53)
     radius = jnp.sqrt((paths - mean) ** 2 - 2 * variance * jnp.log(slack))
     least = (mean - radius).at[own].max(bounds)
-    drawn = (
-        least - jnp.log1p(level * jnp.expm1(-tilt * jnp.maximum(mean + radius - least, 0))) / tilt
-    )
+    width = jnp.maximum(mean + radius - least, 0)
+    drawn = least - jnp.log1p(level * jnp.expm1(-tilt * width)) / tilt
     return jnp.where(jnp.arange(paths.shape[-1]) % 2 == parity, drawn, paths), None

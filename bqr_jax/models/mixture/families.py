@@ -36,9 +36,8 @@ class ScaleMixture(MixtureRegression):
     """A mixture whose atoms have an inverse gamma base."""
 
     def scale_priors(self, quantile: float) -> tuple[Gamma, ...]:
-        default = Gamma(
-            _SCALE_SHAPE, _SCALE_SHAPE / (self.options.base_shape * self.typical_atom(quantile))
-        )
+        mean = self.options.base_shape * self.typical_atom(quantile)
+        default = Gamma(_SCALE_SHAPE, _SCALE_SHAPE / mean)
         return by_side(self.options.base_scale or default, self.sides)
 
     def typical_atom(self, quantile: float) -> float:

@@ -10,14 +10,9 @@ from jaxtyping import Array, PRNGKeyArray
 from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, check_loss
 from bqr_jax.kernels import gamma
 from bqr_jax.kernels.stick_breaking import allocate, reweigh
+from bqr_jax.models.mixture import posterior
 from bqr_jax.models.mixture.errors import EXPONENTIAL, TINY, Errors
-from bqr_jax.models.mixture.posterior import (
-    Mixture,
-    MixturePosterior,
-    MixtureRows,
-    break_sticks,
-    refresh_scale,
-)
+from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, MixtureRows, break_sticks
 
 
 def errors(quantile: Array, weights: Array, atoms: Array) -> Errors:
@@ -44,13 +39,11 @@ def update(
     sticks = reweigh(keys[5], sticks, summed, *target.concentration[:, 0])
     mixture = mixture._replace(sticks=jax.tree.map(lambda each: each[None], sticks))
     labels = allocate(jax.random.uniform(keys[1], losses.shape), sticks.weights[:, None] * heights)
-    counts, sums = (
-        jnp.zeros_like(atoms).at[labels].add(target.weights * each) for each in (1, losses)
-    )
+    counts = jnp.zeros_like(atoms).at[labels].add(target.weights)
+    sums = jnp.zeros_like(atoms).at[labels].add(target.weights * losses)
     atoms = 1 / gamma.sample(keys[2], target.base.shape + counts, mixture.base + sums)
-    mixture = refresh_scale(
-        keys[3], mixture._replace(atoms=atoms[None]), counts[None] > 0, target.base
-    )
+    mixture = mixture._replace(atoms=atoms[None])
+    mixture = posterior.refresh_scale(keys[3], mixture, counts[None] > 0, target.base)
     scales = jnp.split(atoms[labels], np.cumsum([len(part.lower) for part in target.parts])[:-1])
 
     def logdensity(theta: Array) -> Array:

@@ -31,6 +31,7 @@ from jaxtyping import Array, Float
 from numpyro import distributions as dist
 
 from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, log_prob_between
+from bqr_jax.models.dirichlet import stick_weights
 
 
 class ScalePrior(NamedTuple):
@@ -100,19 +101,26 @@ class ProcessPrior(NamedTuple):
         return real, Process(real, dist.constraints.positive, decays)
 
 
+class MixtureParameters(NamedTuple):
+    """All but the coefficients. `base` is d or the `Process`, and sticks are held as gaps."""
+
+    gaps: Float[Any, "side k-1"]
+    concentration: Float[Any, " side"]
+    atoms: Float[Any, "side k ..."]
+    base: Any
+
+    @property
+    def weights(self) -> Float[Any, "side k"]:
+        return stick_weights(self.gaps, self.concentration)
+
+
 def log_prior(
-    gaps: Float[Array, "side k-1"],
-    concentration: Float[Array, " side"],
-    atoms: Array,
-    base: Any,
-    concentration_prior: Float[Any, "2 side"],
-    base_prior: ScalePrior | ProcessPrior,
+    at: MixtureParameters, concentration: Float[Any, "2 side"], base: ScalePrior | ProcessPrior
 ) -> Array:
-    """Of all but the terms' coefficients. `dirichlet.stick_weights` turns `gaps` into weights."""
     return (
-        dist.Gamma(*concentration_prior).log_prob(concentration).sum()
-        + dist.Exponential().log_prob(gaps).sum()
-        + base_prior.log_prob(atoms, base)
+        dist.Gamma(*concentration).log_prob(at.concentration).sum()
+        + dist.Exponential().log_prob(at.gaps).sum()
+        + base.log_prob(at.atoms, at.base)
     )
 
 
@@ -148,3 +156,11 @@ def uniform_log_likelihood(
 def interpolate(paths: Float[Array, "... m"], place: Float[Any, " n"]) -> Float[Array, "... n"]:
     """The paths at rows whose `place` is their covariate, counted in knots."""
     return paths @ jnp.maximum(1 - abs(place - jnp.arange(paths.shape[-1])[:, None]), 0)
+
+
+def draw_prior(
+    rng: np.random.Generator, count: int, components: int, concentration: np.ndarray, base: Any
+) -> MixtureParameters:
+    (shape, rate), each = concentration, (count, concentration.shape[1])
+    alpha, gaps = rng.gamma(shape, 1 / rate, each), rng.exponential(size=(*each, components - 1))
+    return MixtureParameters(gaps, alpha, *base.sample(rng, count, components))

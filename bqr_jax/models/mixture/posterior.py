@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from bqr_jax.kernels import gamma, stick_breaking
 from bqr_jax.kernels.stick_breaking import StickBreakingState
 from bqr_jax.models.mixture.errors import TINY, Errors
-from bqr_jax.models.mixture.model import ScalePrior
+from bqr_jax.models.mixture.model import MixtureParameters, ScalePrior
 from bqr_jax.sampling.runtime import AnyArray
 from bqr_jax.terms.coefficient_prior import CoefficientPrior
 
@@ -80,6 +80,10 @@ class Mixture(NamedTuple):
     atoms: Float[AnyArray, "side k ..."]
     base: Any
     occupied: Int[AnyArray, " side"]
+
+    @classmethod
+    def of(cls, at: MixtureParameters) -> "Mixture":
+        return cls(StickBreakingState(at.weights, at.concentration), at.atoms, at.base, None)
 
 
 def break_sticks(

@@ -17,12 +17,13 @@ from bqr_jax.models.additive import AdditiveModel, QuantileFit
 from bqr_jax.models.base import Draws, Settings, stream
 from bqr_jax.models.check_loss.problem import CheckLossProblem
 from bqr_jax.models.datasets import Groups, scalars
-from bqr_jax.models.dirichlet import check_rows, draw_weights, stick_weights
+from bqr_jax.models.dirichlet import check_rows
 from bqr_jax.models.mixture import model, warnings
+from bqr_jax.models.mixture.model import MixtureParameters
 from bqr_jax.models.mixture.options import MixtureOptions, by_side
 from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, MixtureRows
 from bqr_jax.models.response import ErrorDraws
-from bqr_jax.models.unconstrained import POSITIVE, Unconstrained, Unknown, unconstrain
+from bqr_jax.models.unconstrained import POSITIVE, Unconstrained, Unknown, as_variables, unconstrain
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.runtime import pad
@@ -111,44 +112,29 @@ class MixtureRegression(AdditiveModel):
         return MixtureDraws(self.errors, variables, (draws.quantile,))
 
     def draw_prior(self, quantile: float, rng: np.random.Generator, count: int) -> Variables:
-        shape, rate = self.concentration
-        alpha: Any = rng.gamma(shape, 1 / rate, (count, self.sides))
-        sticks = StickBreakingState(draw_weights(alpha, self.options.components, rng), alpha)
-        atoms, base = self.base_prior(quantile).sample(rng, count, self.options.components)
-        mixture = Mixture(sticks, atoms, base, None)
-        return self.terms.draw_prior(rng, count) | self.variables(mixture)
+        priors = self.concentration, self.base_prior(quantile)
+        drawn = model.draw_prior(rng, count, self.options.components, *priors)
+        return self.terms.draw_prior(rng, count) | self.variables(Mixture.of(drawn))
 
     def log_density(self, quantile: float) -> Unconstrained:
         guess, prior = self._guess(quantile, rng := stream(0, quantile)), self.base_prior(quantile)
-        start = self._start(quantile, rng, guess.mean)
-        atoms, base = jax.tree.map(Unknown, (start.atoms, start.base), prior.supports())
-        unknowns = {
-            self.linear.name: Unknown.of_coefficients(self.linear, guess),
-            "gaps": Unknown(np.full((self.sides, self.options.components - 1), 0.7), POSITIVE, 1),
-            "alpha": Unknown(start.sticks.concentration, POSITIVE),
-            "atoms": atoms,
-            "base": base,
-        }
+        (weights, alpha), *atoms, _ = self._start(quantile, rng, guess.mean)
+        start = MixtureParameters(np.full_like(weights[:, 1:], 0.7), alpha, *atoms)
+        own = jax.tree.map(Unknown, start, MixtureParameters(POSITIVE, POSITIVE, *prior.supports()))
 
-        def log_joint(at: dict[str, Any]) -> Array:
-            fitted = self.rows.limits.clip(self.terms(at, self.rows))
+        def log_joint(both: tuple[dict[str, Array], MixtureParameters]) -> Array:
+            (terms, at), likelihood = both, type(self).likelihood
+            fitted = self.rows.limits.clip(self.terms(terms, self.rows))
             errors = ((bound - fitted) / self.unit for bound in self.observed)
-            weights, atoms = stick_weights(at["gaps"], at["alpha"]), self.atoms_by_row(at["atoms"])
-            rows = type(self).likelihood(*errors, quantile, weights, atoms)
-            mixing = at["gaps"], at["alpha"], at["atoms"], at["base"]
-            log_prior = self.terms.log_prior(at) + model.log_prior(
-                *mixing, self.concentration, prior
-            )
+            rows = likelihood(*errors, quantile, at.weights, self.atoms_by_row(at.atoms))
+            log_prior = self.terms.log_prior(terms) + model.log_prior(at, self.concentration, prior)
             return log_prior + rows @ self.design.weights
 
-        def to_variables(at: dict[str, Any]) -> Variables:
-            weights: Any = stick_weights(at["gaps"], at["alpha"])
-            mixture = Mixture(
-                StickBreakingState(weights, at["alpha"]), at["atoms"], at["base"], None
-            )
-            return {self.linear.name: (("term",), at[self.linear.name])} | self.variables(mixture)
-
-        return unconstrain(log_joint, unknowns, to_variables)
+        return unconstrain(
+            log_joint,
+            ({self.linear.name: Unknown.of_coefficients(self.linear, guess)}, own),
+            lambda both: as_variables(both[0]) | self.variables(Mixture.of(both[1])),
+        )
 
     def posterior(self, quantile: float) -> MixturePosterior:
         problem, places, is_exact = self.problem, self.places(), self.observed.is_exact
@@ -167,10 +153,8 @@ class MixtureRegression(AdditiveModel):
                 None if places is None else places[rows],
             )
 
-        parts = tuple(part(kind) for kind in np.unique(is_exact))
-        return MixturePosterior(
-            quantile, parts, self.prior, self.concentration, self.base_prior(quantile)
-        )
+        parts, base = tuple(map(part, np.unique(is_exact))), self.base_prior(quantile)
+        return MixturePosterior(quantile, parts, self.prior, self.concentration, base)
 
     @property
     def step(self) -> gibbs.GibbsStep:
@@ -185,9 +169,8 @@ class MixtureRegression(AdditiveModel):
 
     def sample_at(self, quantile: float, chains: Chains) -> QuantileFit:
         guess, start = self._guess(quantile, chains.rng), partial(self._start, quantile, chains.rng)
-        thetas, mixture, stats = gibbs.sample(
-            self.step, self.posterior(quantile), guess, chains, start, self.log_scale
-        )
+        target, watch = self.posterior(quantile), self.log_scale
+        thetas, mixture, stats = gibbs.sample(self.step, target, guess, chains, start, watch)
         each = mixture.sticks.weights, self.atom_variables(mixture)["atoms"] / self.unit
         by_chain = jax.tree.map(lambda x: x.reshape(chains.count, -1, *x.shape[1:]), each)
         variables = self.linear.variables(thetas) | self.variables(mixture)
@@ -233,8 +216,5 @@ def numbers(priors: Sequence[Any]) -> np.ndarray:
 
 
 def in_words(priors: Sequence[Any]) -> str:
-    words = [
-        f"{type(p).__name__}({a:.4g}, {b:.4g})"
-        for p, a, b in zip(priors, *numbers(priors), strict=True)
-    ]
+    words = ["{}({:.4g}, {:.4g})".format(type(each).__name__, *astuple(each)) for each in priors]
     return words[0] if len(set(words)) == 1 else f"{words[0]} left and {words[1]} right"

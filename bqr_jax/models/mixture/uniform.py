@@ -12,15 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from bqr_jax.models.mixture import posterior
 from bqr_jax.models.mixture.errors import TINY, UNIFORM, Errors
 from bqr_jax.models.mixture.model import ScalePrior
-from bqr_jax.models.mixture.posterior import (
-    Mixture,
-    MixturePosterior,
-    MixtureRows,
-    break_sticks,
-    refresh_scale,
-)
+from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, MixtureRows, break_sticks
 from bqr_jax.models.mixture.steps import Steps
 
 # The first sticks hold nearly all the weight, and the atoms of light ones move freely anyway.
@@ -37,11 +32,7 @@ def update(
     rng_key: PRNGKeyArray, theta: Array, mixture: Mixture, target: MixturePosterior
 ) -> tuple[Array, Mixture, Callable[[Array], Array]]:
     """Update the mixture. The coefficients' density has the allocations summed out."""
-    keys, quantile, weights = (
-        jax.random.split(rng_key, 6),
-        target.quantile,
-        mixture.sticks.weights,
-    )
+    keys, quantile, weights = jax.random.split(rng_key, 6), target.quantile, mixture.sticks.weights
     current = errors(quantile, weights, mixture.atoms)
     residuals = target.residuals(keys[0], theta, lambda _: current)
     side, distance = (residuals >= 0).astype(jnp.int32), abs(residuals) * target.weights
@@ -64,7 +55,9 @@ def update(
     slack, rise = jax.random.exponential(keys[3], (2, *atoms.shape))
     least = jnp.maximum(furthest, 1 / (1 / atoms + slack / mixture.base[:, None]))
     atoms = least * jnp.exp(rise / (target.base.shape + counts))
-    mixture = refresh_scale(keys[4], mixture._replace(atoms=atoms), counts > 0, target.base)
+    mixture = posterior.refresh_scale(
+        keys[4], mixture._replace(atoms=atoms), counts > 0, target.base
+    )
     mixture = break_sticks(keys[5], mixture, counts, target)
     steps = Steps.of(quantile, mixture.sticks.weights, mixture.atoms)
 
@@ -100,9 +93,8 @@ def _slide(
     beyond = (distances >= edges[:, None]).astype(jnp.float32) @ jnp.ones(len(distances), "float32")
     beyond, labels = beyond.astype(float), jnp.arange(len(atoms))
     # The change in the inverse gamma's log density, for a move of an atom's logarithm.
-    priors = (
-        base.shape * jnp.log(atoms[:count] / proposals) + scale / atoms[:count] - scale / proposals
-    )
+    before = atoms[:count]
+    priors = base.shape * jnp.log(before / proposals) + scale / before - scale / proposals
 
     def log_likelihood(atoms: Array, passed: Array, outside: Array) -> Array:
         drops = weights / atoms

@@ -17,22 +17,38 @@ probabilities. The log density jumps whenever an error crosses the edge of a cel
 no guide to it.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import betaln
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpyro import distributions as dist
 
 from bqr_jax.data.response import Response
 from bqr_jax.distributions.polya_tree import Counts, cell_of
+from bqr_jax.errors import InputError
 from bqr_jax.priors import Gamma
 from bqr_jax.terms.coefficient_prior import CoefficientPrior
 
+_MOST_REJECTIONS, _PRIOR_MOVES, _MOST_PRIOR_SWEEPS, _CHUNK_ELEMENTS = 200, 50, 5000, 2**21
+
+
+class TreeParameters(NamedTuple):
+    """Draws in the user's units. `coefficients` are beta and then the slopes of gamma."""
+
+    coefficients: Float[np.ndarray, "sample d"]
+    is_included: Bool[np.ndarray, "sample d"]
+    sigma: Float[np.ndarray, " sample"]
+    precision: Float[np.ndarray, " sample"]
+    tree: Float[np.ndarray, "sample cell"]
+    mean_tree: Float[np.ndarray, "sample cell"] | None
+
 
 class TreeUnknowns(NamedTuple):
-    """beta and then the slopes of gamma; sigma and c; and each copy of a censored row's place."""
+    """What is left once the tree is integrated out, with a place for each censored row's copy."""
 
     coefficients: Float[Any, " d"]
     sigma: Float[Any, ""]
@@ -103,3 +119,55 @@ def log_tree_factor(counts: Counts, precision: Array) -> Array:
         filled = (left + right) * np.log(2) + betaln(shape + left, shape + right)
         total += (filled - betaln(shape, shape)).sum()
     return total
+
+
+def draw_coefficients(
+    rng: np.random.Generator, count: int, prior: TreePrior, slopes: Float[np.ndarray, "n q"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients from the prior, and whether each is in its slab."""
+    inverse, size = np.linalg.inv(prior.slab.matrix), len(prior.ratio) - slopes.shape[1]
+
+    def propose(count: int, part: slice) -> tuple[np.ndarray, np.ndarray]:
+        slabs = prior.slab.sample(rng, (count,)) @ prior.slab.matrix.T
+        is_in = rng.uniform(size=slabs.shape) < prior.inclusion
+        standard = np.where(is_in, slabs, prior.ratio * rng.normal(size=slabs.shape))
+        return standard[:, part], is_in[:, part]
+
+    columns, of_scale = (slopes @ inverse[size:, size:]).T, partial(propose, part=slice(size, None))
+    pieces = np.array_split(np.arange(count), 1 + count * len(slopes) // _CHUNK_ELEMENTS)
+    cut = np.concatenate([_where_positive(of_scale, columns, len(x)) for x in pieces], axis=1)
+    standard, is_in = np.concatenate([propose(count, slice(size)), cut], axis=2)
+    return standard @ inverse.T, is_in > 0
+
+
+def _where_positive(propose: Callable, columns: np.ndarray, count: int) -> tuple[Any, Any]:
+    """Cut proposals to where `1 + proposal @ columns` is positive, by rejection.
+
+    With many terms, few whole draws are positive at every row, though one coordinate's often is.
+    Then those that were found, or else zero, start `count` separate Metropolis chains.
+    """
+    (standard, is_in, moves), found = np.zeros((3, count, len(columns))), 0
+    for _ in range(_MOST_REJECTIONS):
+        fresh, is_fresh_in = propose(count)
+        kept = np.flatnonzero((fresh @ columns).min(axis=1) > -1)[: count - found]
+        places, found = slice(found, found + len(kept)), found + len(kept)
+        standard[places], is_in[places] = fresh[kept], is_fresh_in[kept]
+        if found == count:
+            return standard, is_in
+
+    starts = np.arange(count) % max(found, 1)
+    standard, is_in = standard[starts], is_in[starts]
+    scales = 1 + standard @ columns
+    for _ in range(_MOST_PRIOR_SWEEPS):
+        if moves.all() and moves.mean(axis=0).min() >= _PRIOR_MOVES:
+            return standard, is_in
+        fresh, is_fresh_in = propose(count)
+        for j, column in enumerate(columns):
+            moved = scales + np.outer(fresh[:, j] - standard[:, j], column)
+            kept = moved.min(axis=1) > 0
+            scales[kept], moves[:, j] = moved[kept], moves[:, j] + kept
+            standard[kept, j], is_in[kept, j] = fresh[kept, j], is_fresh_in[kept, j]
+    raise InputError(
+        "Almost every draw from `scale_prior` makes the scale negative at some row, so the prior "
+        "cannot be sampled. Give it a smaller `sd`, or a `mean` nearer zero."
+    )

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from bqr_jax.distributions.polya_tree import Counts, cell_of, normal_cdf
 from bqr_jax.models.polya_tree import tree
 from bqr_jax.models.polya_tree.selection import Selection
-from bqr_jax.sampling.runtime import AnyArray
+from bqr_jax.sampling.runtime import AnyArray, as_keys
 from bqr_jax.terms.coefficient_prior import CoefficientPrior
 
 
@@ -79,6 +79,10 @@ class MarginalTree:
             latents = _within(latent_key, probs, start, width)
         mean = tree.to_stored(counts.mean_probs(precision)) if self.keeps_mean else None
         return latents, TreeRecord(theta, is_included, tree.to_stored(probs), mean)
+
+    def of_draw(self, draw: tuple[Array, Array, Array], target: TreePosterior) -> TreeRecord:
+        """`complete` for `map_draws`, from a raw key, a position and its latents."""
+        return self.complete(as_keys(draw[0]), draw[1], draw[2], target)[1]
 
     def _count(self, theta: Array, latents: Array, target: TreePosterior) -> tuple[Counts, Array]:
         """The counts, and the baseline's log likelihood, which is NaN if a scale is negative."""

@@ -53,10 +53,7 @@ class TreeProblem:
             Columns(terms, self.slopes, self.shares, triangle, zeros, _SCALE_SPREAD, 0),
         )
         self.priors, self.words = zip(*map(_resolve, _PRIORS, given, columns), strict=True)
-        self.inclusions = [
-            coefficient_prior.inclusions(prior, each.terms)
-            for prior, each in zip(given, columns, strict=True)
-        ]
+        self.inclusions = list(map(coefficient_prior.inclusions, given, [x.terms for x in columns]))
         self.ratios = [getattr(prior, "ratio", 1.0) for prior in given]
         self.is_selected = np.concatenate(self.inclusions) < 1
         self.residuals = self.units.residual(design.response.value)
@@ -71,10 +68,8 @@ class TreeProblem:
         """The priors of both parts' coefficients together, in the user's units."""
         matrices, *rest = zip(*self.priors, strict=True)
         slab = CoefficientPrior(linalg.block_diag(*matrices), *map(np.concatenate, rest))
-        by_term = (
-            np.concatenate(self.inclusions),
-            np.repeat(self.ratios, [self.size, len(self.anchor)]),
-        )
+        ratios = np.repeat(self.ratios, [self.size, len(self.anchor)])
+        by_term = np.concatenate(self.inclusions), ratios
         return TreePrior(slab, *by_term, self.sigma, self.options.precision)
 
     @cached_property

@@ -15,18 +15,12 @@ from bqr_jax.models.all_quantiles import AllQuantilesModel
 from bqr_jax.models.base import Draws
 from bqr_jax.models.datasets import Groups
 from bqr_jax.models.polya_tree import model, sampler, tree, warnings
-from bqr_jax.models.polya_tree.model import TreeUnknowns
+from bqr_jax.models.polya_tree.model import TreeParameters, TreeUnknowns
 from bqr_jax.models.polya_tree.options import PolyaTree
 from bqr_jax.models.polya_tree.problem import TreeProblem
 from bqr_jax.models.protocols import Advice, HasCoefficients, HasErrors, HasScaleTerms, Reach
 from bqr_jax.models.response import ErrorDraws, LocationScale, PerDrawAndRow
-from bqr_jax.models.unconstrained import (
-    POSITIVE,
-    UNIT_INTERVAL,
-    Unconstrained,
-    Unknown,
-    unconstrain,
-)
+from bqr_jax.models.unconstrained import POSITIVE, UNIT, Unconstrained, Unknown, unconstrain
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.runtime import pad
 from bqr_jax.terms.base import Variables
@@ -120,14 +114,13 @@ class PolyaTreeRegression(AllQuantilesModel, HasCoefficients, HasErrors, HasScal
             Unknown(problem.to_coefficients(guess.mean), spread=factor),
             Unknown(problem.units.unit * start[0], POSITIVE, widths[-2]),
             Unknown(start[1], POSITIVE, widths[-1]),
-            Unknown(np.full(hidden, 0.5), UNIT_INTERVAL, 1.8),
+            Unknown(np.full(hidden, 0.5), UNIT, 1.8),
         )
 
         def log_joint(at: TreeUnknowns) -> Array:
             rows = problem.location.rows.matrix, problem.slopes, self.observed, weights
-            return model.log_prior(at, problem.prior) + model.log_likelihood(
-                at, *rows, problem.depth
-            )
+            likelihood = model.log_likelihood(at, *rows, problem.depth)
+            return model.log_prior(at, problem.prior) + likelihood
 
         def to_variables(at: TreeUnknowns) -> Variables:
             drawn = sampler.given_unknowns(problem, at._replace(places=pad(at.places, 0.5)))
@@ -193,7 +186,7 @@ class PolyaTreeRegression(AllQuantilesModel, HasCoefficients, HasErrors, HasScal
         judged = self.probed(groups).drop_sel(quantile=0.5).to_dataset()
         return judged.assign(location=groups["posterior"]["location"])
 
-    def _variables(self, parameters: sampler.TreeParameters) -> Variables:
+    def _variables(self, parameters: TreeParameters) -> Variables:
         location, slopes = np.split(parameters.coefficients, [self.problem.size], axis=1)
         variables: Variables = {
             "location": (("location_term",), location),
@@ -206,7 +199,7 @@ class PolyaTreeRegression(AllQuantilesModel, HasCoefficients, HasErrors, HasScal
             variables["mean_tree"] = ("cell",), parameters.mean_tree
         return variables
 
-    def _indicators(self, parameters: sampler.TreeParameters) -> Variables:
+    def _indicators(self, parameters: TreeParameters) -> Variables:
         indicators = np.insert(parameters.is_included, self.problem.size, True, axis=1)
         by_part = np.split(indicators.astype(np.int8), [self.problem.size], axis=1)
         return {

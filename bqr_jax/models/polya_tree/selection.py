@@ -54,11 +54,8 @@ class Selection(NamedTuple):
         log_factor = (mean**2 / variance + np.log(variance) - self.slab_mean**2) / 2
         chances = special.expit(special.logit(self.inclusion) + log_factor)
         chances = np.clip(chances, _LEAST_CHANCE, 1 - _LEAST_CHANCE)
-        return self._replace(
-            in_slabs=in_slabs,
-            thresholds=special.ndtri(chances),
-            log_chances=np.log([1 - chances, chances]),
-        )
+        thresholds, logs = special.ndtri(chances), np.log([1 - chances, chances])
+        return self._replace(in_slabs=in_slabs, thresholds=thresholds, log_chances=logs)
 
     def unpack(self, position: Array) -> tuple[Array, Array, Array]:
         """`theta`, the indicators, and what to add to its log density under the slabs."""

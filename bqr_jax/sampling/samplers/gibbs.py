@@ -51,9 +51,8 @@ class GibbsStep:
         jitters = jax.random.uniform(jitter_key, (self.num_moves,), minval=-1, maxval=1)
         step_sizes = jnp.exp(jnp.minimum(tuned.log_step_size + jitters, 0))
         start = multiproposal.init(inverse_factor @ (position - approximation.mean), whitened)
-        end, info = jax.lax.scan(
-            move, start, (jax.random.split(move_key, self.num_moves), step_sizes)
-        )
+        keys = jax.random.split(move_key, self.num_moves)
+        end, info = jax.lax.scan(move, start, (keys, step_sizes))
         acceptance = info.acceptance_rate.mean()
         log_step_size = tuned.log_step_size + gain * (acceptance - _TARGET_ACCEPTANCE)
         tuned = Tuned((approximation.colour(end.position), rest), jnp.minimum(log_step_size, 0.7))

@@ -45,9 +45,8 @@ class NutsStep:
         is_cautious = jax.random.uniform(choice_key) < self.caution
         step_size = jnp.exp(tuned.log_step_size) * jnp.where(is_cautious, _SHORT_STEP, 1)
         masses = jnp.ones_like(tuned.state.position)
-        state, info = nuts.build_kernel()(
-            path_key, tuned.state, whitened, step_size, masses, MOST_DOUBLINGS
-        )
+        kernel = nuts.build_kernel()
+        state, info = kernel(path_key, tuned.state, whitened, step_size, masses, MOST_DOUBLINGS)
         stats = {
             "lp": state.logdensity,
             "acceptance_rate": info.acceptance_rate,

@@ -69,16 +69,13 @@ class TemperedStep:
 
         def repeat(index: Array, carry: tuple[TemperingState, Any]) -> tuple[TemperingState, Any]:
             state, info = kernel(jax.random.fold_in(keys[1], index), carry[0], whitened, *tuning)
-            return state, [
-                total + rate / repeats for total, rate in zip(carry[1], info, strict=True)
-            ]
+            return state, [x + rate / repeats for x, rate in zip(carry[1], info, strict=True)]
 
         zeros = jnp.zeros_like(state.logdensities)
         state, rates = jax.lax.fori_loop(0, repeats, repeat, (state, [zeros, zeros[1:]]))
         position = state.positions[-1]
-        latents, draw = self.model.complete(
-            keys[0], reference.colour(position), state.latents[-1], data
-        )
+        coloured = reference.colour(position)
+        latents, draw = self.model.complete(keys[0], coloured, state.latents[-1], data)
         if latents.size:
             state = state._replace(
                 latents=state.latents.at[-1].set(latents),

@@ -8,8 +8,8 @@ import pytest
 import bqr_jax as bqr
 from bqr_jax.data.design import build_design
 from bqr_jax.models import Laplace
-from bqr_jax.models.check_loss import folded, regression
-from bqr_jax.models.check_loss.posterior import in_float32, logdensity
+from bqr_jax.models.check_loss import folded
+from bqr_jax.models.check_loss.posterior import CheckLossPosterior, logdensity
 from bqr_jax.models.check_loss.problem import CheckLossProblem
 from bqr_jax.models.check_loss.warnings import MOST_ROUNDING
 from bqr_jax.sampling.approximation import score
@@ -109,7 +109,7 @@ def test_float32_rounds_the_log_density_far_less_than_matters(many):
     _, around, target = many
     thetas = around.colour(np.random.default_rng(0).normal(size=(32, 3)))
     with float64():
-        exact, rounded = (score(logdensity, thetas, x)[0] for x in (target, in_float32(target)))
+        exact, rounded = (score(logdensity, thetas, x)[0] for x in (target, target.in_float32()))
     assert 0 < np.std(rounded - exact) < MOST_ROUNDING / 10
 
 
@@ -119,7 +119,8 @@ def test_rounding_that_matters_gets_a_warning(monkeypatch):
         rows = target.observed.rows.round(1)
         return in_float32(target._replace(observed=target.observed._replace(rows=rows)))
 
-    monkeypatch.setattr(regression, "in_float32", coarse)
+    in_float32 = CheckLossPosterior.in_float32
+    monkeypatch.setattr(CheckLossPosterior, "in_float32", coarse)
     with pytest.warns(bqr.FitWarning, match="float32 puts errors of"):
         model = Laplace(precision="float32")
         bqr.fit("y ~ x + rare", table(6000), quantiles=TAU, model=model, seed=0)

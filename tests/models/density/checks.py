@@ -14,7 +14,8 @@ import bqr_jax as bqr
 from bqr_jax.kernels.stick_breaking import StickBreakingState
 from bqr_jax.models import Density, Gamma, registry
 from bqr_jax.models.datasets import flat
-from bqr_jax.models.density.posterior import Atoms, Base, Block, MixingDistribution, features
+from bqr_jax.models.density.model import Base
+from bqr_jax.models.density.posterior import Atoms, Block, MixingDistribution, features
 from bqr_jax.models.density.sweep import DensityPosterior, DensityState, sweep
 from bqr_jax.sampling.runtime import as_keys, float64, key_data
 from tests.models.cases import gap, rank_shift, weighted_distance

@@ -12,8 +12,9 @@ from scipy import integrate, stats
 from bqr_jax.kernels import conjugate, stick_breaking
 from bqr_jax.models import Density, registry
 from bqr_jax.models.density import model, ties
-from bqr_jax.models.density.conditional import Conditional, Given
+from bqr_jax.models.density.model import Given
 from bqr_jax.models.density.posterior import MixingDistribution
+from bqr_jax.models.density.solver import Invertible as Conditional
 from bqr_jax.sampling.runtime import as_keys, float64, key_data
 from tests.agreement import Z
 from tests.models.cases import FAILURE, rank_shift

@@ -1,0 +1,78 @@
+"""Invert the conditional distribution function, to read quantiles from each draw."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array
+
+from bqr_jax.kernels.conjugate import normal_cdf
+from bqr_jax.models.density.model import Conditional
+from bqr_jax.sampling.runtime import AnyArray
+
+# On the probit scale. One more Newton step follows, which about squares it.
+_TOLERANCE = 1e-6
+_MOST_STEPS = 200
+# Past this, a normal's tail is zero in double precision.
+_LAST_SCORE = 40
+
+
+class _Search(NamedTuple):
+    value: Array
+    lower: Array
+    upper: Array
+    miss: Array
+    is_done: Array
+    steps: AnyArray
+
+
+class Invertible(Conditional):
+    def icdf(self, levels: Array) -> Array:
+        """Newton's method on the probit scale, where a normal's distribution function is a line.
+
+        A step that would leave the bracket, or that is not closing in, gives way to bisection.
+        """
+        (start, end), goal, weights = self._support, ndtri(levels), jnp.exp(self.log_weights)
+        whole, (first, lower, upper) = self._between(start, end), self._bracket(levels)
+        # Probability is counted from the nearer end, in whichever tail keeps its digits.
+        side = jnp.where(levels > 0.5, -1, 1)
+        origin = self._scores(jnp.where(levels > 0.5, end, start))
+        signs = jnp.where(side * origin > 0, -side, side)
+        before, narrowest = normal_cdf(signs * origin), self.sds.min()
+
+        def step(search: _Search) -> _Search:
+            scores = self._scores(search.value)
+            passed = (weights * abs(normal_cdf(signs * scores) - before)).sum(axis=0)
+            slope = (weights / self.sds * jnp.exp(-(scores**2) / 2)).sum(axis=0)
+            probit = side * ndtri(jnp.minimum(passed / whole, 1))
+            lower = jnp.where(probit < goal, search.value, search.lower)
+            upper = jnp.where(probit < goal, search.upper, search.value)
+            miss, change = abs(goal - probit), (goal - probit) * whole / slope
+            newton = search.value + change * jnp.exp(-(probit**2) / 2)
+            is_safe = (newton >= lower) & (newton <= upper) & (miss < 0.7 * search.miss)
+            # Between two far modes a small miss can still be a long way off.
+            is_close = (miss < _TOLERANCE) & (abs(newton - search.value) < 0.1 * narrowest)
+            value = jnp.select([is_safe, is_close], [newton, search.value], (lower + upper) / 2)
+            is_found = is_close | (miss == 0) | ~((lower < value) & (value < upper) | is_safe)
+            value = jnp.where(search.is_done | (miss == 0), search.value, value)
+            miss = jnp.where(is_safe, miss, jnp.inf)
+            return _Search(value, lower, upper, miss, search.is_done | is_found, search.steps + 1)
+
+        found = jax.lax.while_loop(
+            lambda search: ~search.is_done.all() & (search.steps < _MOST_STEPS),
+            step,
+            _Search(first, lower, upper, jnp.full_like(first, jnp.inf), jnp.isnan(first), 0),
+        )
+        value = jnp.clip(found.value, self.given.left, self.given.right)
+        return jnp.where(found.is_done & (whole > 0), value, jnp.nan)
+
+    def _bracket(self, levels: Array) -> tuple[Array, Array, Array]:
+        """A normal's guess at the quantile, and bounds on it by Chebyshev's inequality."""
+        (start, end), centre = self._support, self._mix(self.means)
+        sd = jnp.sqrt(self._mix(self.sds**2 + (self.means - centre) ** 2))
+        below, above = (sd / jnp.sqrt(p * self._between(start, end)) for p in (levels, 1 - levels))
+        lower = jnp.maximum(centre - below, (self.means - _LAST_SCORE * self.sds).min(axis=0))
+        upper = jnp.minimum(centre + above, (self.means + _LAST_SCORE * self.sds).max(axis=0))
+        lower, upper = jnp.maximum(lower, start), jnp.minimum(upper, end)
+        return jnp.clip(centre + sd * ndtri(levels), lower, upper), lower, upper
