@@ -23,6 +23,7 @@ assert not {"arviz", "matplotlib"} & set(sys.modules)
 fit("y ~ 1", {"y": range(50)})
 assert all(jax.config.values[name] == value for name, value in before.items())
 assert jax.numpy.ones(1).dtype == "float32"
+assert not [name for name in sys.modules if name.endswith(("joint.model", "mixture.model"))]
 """
     result = python("-c", code)
     assert result.returncode == 0, result.stderr

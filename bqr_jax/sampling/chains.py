@@ -51,8 +51,8 @@ class Chains:
     deadline: float = math.inf
 
     @property
-    def is_late(self) -> bool:
-        return time.monotonic() >= self.deadline
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
 
     def run(
         self,
@@ -98,7 +98,7 @@ class Chains:
             parameters = jax.tree.map(_resident, parameters)
         total, waiting, trace = draws * thinning, [], None
         for done in range(0, total, CHUNK):
-            if self.is_late and trace is not None:
+            if self.seconds_left <= 0 and trace is not None:
                 draws = done // thinning
                 break
             keys = key_data(self.rng, self.count, CHUNK)

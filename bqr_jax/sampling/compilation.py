@@ -72,7 +72,8 @@ class Program:
     def _load_or_compile(self, device: Any, key: Hashable, arguments: tuple) -> Callable:
         store, name = None, ""
         with _optional("find a folder for", self._name):
-            store, name = Store.chosen(), _digest(self._name, key, _environment(device))
+            name = _digest(self._name, key, _environment(device))
+            store = Store.chosen() if _BUILD else None
         with _optional("load", self._name):
             if store and (kept := store.read(name)):
                 return _load(kept, device)
@@ -121,16 +122,11 @@ def _environment(device: Any) -> tuple:
     """All else that decides what the compiler makes."""
     settings = {k: str(v) for k, v in jax.config.values.items() if not _is_cosmetic(k)}
     hardware = device.id, device.device_kind, device.client.platform_version, _processor()
-    return _SOURCE, _versions(), sorted(settings.items()), hardware, os.environ.get("XLA_FLAGS")
+    return _BUILD, sorted(settings.items()), hardware, os.environ.get("XLA_FLAGS")
 
 
 def _is_cosmetic(setting: str) -> bool:
     return any(word in setting for word in ("default_device", "log", "cache", "traceback"))
-
-
-@cache
-def _versions() -> list[str]:
-    return [platform.python_version(), *map(metadata.version, _LIBRARIES)]
 
 
 @cache
@@ -143,10 +139,15 @@ def _processor() -> str:
         return f"{platform.machine()} {platform.node()}"
 
 
-def _source() -> str:
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+def _build() -> list[str] | None:
+    """The package's source and the libraries' versions, or None where they cannot be read."""
+    with _optional("identify", "bqr_jax"):
+        files = sorted(Path(__file__).resolve(strict=True).parents[1].rglob("[!.]*.py"))
+        source = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+        versions = [platform.python_version(), *map(metadata.version, _LIBRARIES)]
+        return [source, *versions, os.environ.get("XLA_FLAGS", "")] if files else None
+    return None
 
 
 # Read on import, so that it describes the code that is running even if the files change later.
-_SOURCE = _source()
+_BUILD = _build()

@@ -23,6 +23,8 @@ from bqr_jax.sampling.convergence import autocorrelation_time, convergence
 _MOST_TIME = 4.5
 # A window with fewer draws than this in each chain is too short to learn from.
 _SHORTEST_WINDOW = 8
+# Roughly how many times as long a run takes once its kernel has been escalated.
+_COSTLIER = 20
 
 
 class Window(NamedTuple):
@@ -82,14 +84,14 @@ class Sampler(ABC):
 def sample(sampler: Sampler, chains: Chains) -> tuple[Any, dict[str, np.ndarray]]:
     """Give the trace of the kept draws, with the chains laid end to end, and their thinning."""
     while True:
-        thinning = warm_up(sampler, chains)
-        thinning = 1 if chains.is_late else thinning
+        start, thinning = time.monotonic(), warm_up(sampler, chains)
         trace = sampler.advance(chains, chains.draws, thinning, None)
         if length_of(trace) < chains.draws:
             return _cut_short(sampler, chains, trace, thinning)
         # A kernel can pass warm-up, and still stick in a tail that it finds later.
         found = _time_to_converge(sampler, trace)
-        if chains.is_late or chains.warmup < CHUNK or not sampler.escalate(found / 2):
+        has_time = chains.seconds_left > _COSTLIER * (time.monotonic() - start)
+        if not (has_time and chains.warmup >= CHUNK and sampler.escalate(found / 2)):
             return _finished(*extend_until_converged(sampler, chains, trace, thinning, found))
         chains.progress.extend(chains.count * (chains.warmup + chains.draws))
 
@@ -97,14 +99,16 @@ def sample(sampler: Sampler, chains: Chains) -> tuple[Any, dict[str, np.ndarray]
 def warm_up(sampler: Sampler, chains: Chains) -> int:
     """Adapt the sampler, and give the thinning that its draws need."""
     lengths, thinning = window_lengths(chains.warmup, sampler.windows), sampler.thinning.first
+    own, steps, start = chains, 0, time.monotonic()
     for number, length in enumerate(lengths):
-        if chains.is_late:
+        if own.seconds_left <= 0:
             break
         window = Window(number, len(lengths))
-        trace = sampler.advance(chains, length, thinning, window)
+        trace = sampler.advance(own, length, thinning, window)
+        steps += length_of(trace) * thinning
         if window.is_first:
             # Compiling is over. Of any time that is left, half is saved for the draws.
-            chains = replace(chains, deadline=(time.monotonic() + chains.deadline) / 2)
+            own = replace(chains, deadline=((start := time.monotonic()) + chains.deadline) / 2)
             trace = jax.tree.map(lambda each: each[:, each.shape[1] // 2 :], trace)
         if length_of(trace) < _SHORTEST_WINDOW:
             continue
@@ -112,7 +116,7 @@ def warm_up(sampler: Sampler, chains: Chains) -> int:
         sampler.adapt(trace, window, chains.count * length_of(trace) / found)
         if window.is_first:
             continue
-        if chains.is_late or not sampler.escalate(found):
+        if own.seconds_left <= 0 or not sampler.escalate(found):
             # Half of the most is left for doubling.
             wanted = math.ceil(thinning * min(found / sampler.warmup_aim(window), 4))
             thinning = max(min(wanted, sampler.thinning.most // 2), 1)
@@ -121,14 +125,16 @@ def warm_up(sampler: Sampler, chains: Chains) -> int:
             return warm_up(sampler, chains)
         else:
             thinning = sampler.thinning.first
-    return thinning
+    # If time is short, thin no further than leaves a few chunks of draws to summarise.
+    affordable = chains.seconds_left * max(steps, 1) / max(time.monotonic() - start, 1e-9)
+    return int(np.clip(affordable / (4 * CHUNK), 1, thinning))
 
 
 def extend_until_converged(
     sampler: Sampler, chains: Chains, trace: Any, thinning: int, found: float
 ) -> tuple[Any, int]:
     """Double the run and keep every other draw, for as long as the draws are too alike."""
-    while found > _MOST_TIME and 2 * thinning <= sampler.thinning.most and not chains.is_late:
+    while found > _MOST_TIME and 2 * thinning <= sampler.thinning.most and chains.seconds_left > 0:
         chains.progress.extend(chains.count * chains.draws)
         more = sampler.advance(chains, chains.draws, thinning, None)
         if length_of(more) < chains.draws:

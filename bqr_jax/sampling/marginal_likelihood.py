@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy import stats
+from scipy.special import gammaln
 
 from bqr_jax.sampling.approximation import LogDensity, score
 from bqr_jax.sampling.convergence import autocorrelation_time
@@ -31,17 +31,23 @@ def chib_jeliazkov(
     pilot = pilot.reshape(-1, size)
     mean = pilot.mean(axis=0)
     factor = np.linalg.cholesky(np.atleast_2d(np.cov(pilot.T)))
-    standard = stats.multivariate_t(np.zeros(size), df=size + 8, seed=rng)
+    # The Student-t is written out, since importing SciPy's would slow every fit's start.
+    degrees = size + 8
+    log_peak = gammaln((degrees + size) / 2) - gammaln(degrees / 2)
+    log_peak -= size / 2 * np.log(degrees * np.pi) + np.log(np.diag(factor)).sum()
 
     def log_weights(points: np.ndarray) -> np.ndarray:
         flat = points.reshape(-1, size)
         whitened = np.linalg.solve(factor, (flat - mean).T).T
-        log_proposal = standard.logpdf(whitened) - np.log(np.diag(factor)).sum()
+        log_proposal = log_peak - (degrees + size) / 2 * np.log1p(
+            (whitened**2).sum(axis=1) / degrees
+        )
         return (score(logdensity, flat, data)[0] - log_proposal).reshape(points.shape[:-1])
 
     # x* enters only through its weight p / q, and a middling one steadies both averages.
     reference = np.quantile(log_weights(pilot[:: max(1, len(pilot) // 256)]), 0.5, method="lower")
-    fresh = mean + standard.rvs(positions[..., 0].size).reshape(-1, size) @ factor.T
+    normals = rng.normal(size=(positions[..., 0].size, size))
+    fresh = mean + normals / np.sqrt(rng.chisquare(degrees, (len(normals), 1)) / degrees) @ factor.T
     arriving = np.exp(np.minimum(reference - log_weights(kept), 0))
     leaving = np.exp(np.minimum(log_weights(fresh) - reference, 0))
 

@@ -14,6 +14,7 @@ import platformdirs
 
 SWITCH = "BQR_JAX_CACHE"
 MOST_BYTES = 2**29
+_OFF = ("off", "0", "false", "no")
 _SUFFIX, _CHECKSUM_BYTES = ".bqr-jax", 32
 
 
@@ -27,7 +28,7 @@ class Store:
     def chosen(cls) -> "Store | None":
         """The folder that the switch names or the user's own, unless it is off or unsafe."""
         given, jax_settings = os.environ.get(SWITCH, ""), jax.config.values
-        if given.lower() == "off" or not jax_settings["jax_enable_compilation_cache"]:
+        if given.lower() in _OFF or not jax_settings["jax_enable_compilation_cache"]:
             return None
         # Code that came from JAX's own cache cannot be saved again: it would load, and then fail.
         if jax_settings["jax_compilation_cache_dir"]:

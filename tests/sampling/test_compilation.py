@@ -48,7 +48,7 @@ def test_code_is_found_again_only_for_the_same_program(folder, later_run, monkey
         assert later_run(2, np.ones(3))
     with jax.default_matmul_precision("highest"):
         assert later_run(2, np.ones(3))
-    for name, other in (("_SOURCE", "edited"), ("_versions", list), ("_processor", str)):
+    for name, other in (("_BUILD", ["edited"]), ("_BUILD", None), ("_processor", str)):
         with monkeypatch.context() as changed:
             changed.setattr(compilation, name, other)
             assert later_run(2, np.ones(3))
@@ -62,7 +62,7 @@ def double(value):
 @pytest.mark.parametrize("function", [double, lambda value: value])
 def test_code_from_outside_the_package_is_not_kept(folder, later_run, function):
     assert later_run(function, np.ones(3))
-    assert not list(folder.iterdir())
+    assert not list(folder.glob("*"))
 
 
 def test_the_switch_turns_it_off(tmp_path, later_run, monkeypatch):

@@ -91,6 +91,23 @@ def test_a_costlier_kernel_comes_before_thinning():
     assert sampler.memories == [0.1]
 
 
+@pytest.mark.parametrize(("seconds", "is_escalated"), [(1e6, True), (3000, False)])
+def test_a_finished_run_is_not_given_up_for_one_that_there_is_no_time_for(
+    clock, seconds, is_escalated
+):
+    class Stuck(Autoregression):
+        """It mixes in warm-up, and then not. Each step takes a second."""
+
+        def advance(self, chains, draws, thinning, window):
+            clock.extend([1] * draws * thinning)
+            sampler = Autoregression(0.1) if window else super()
+            return sampler.advance(chains, draws, thinning, window)
+
+    sampler, bar = Stuck(0.97, 0.1, most=1), Progress(0, show=False)
+    driver.sample(sampler, Chains(4, np.random.default_rng(0), bar, 300, 1000, seconds))
+    assert (sampler.memories == [0.1]) == is_escalated
+
+
 @pytest.mark.parametrize("warmup", [0, 1, 49, 50, 74, 100, 130, 300, 1001])
 def test_windows_add_up_to_the_warm_up_and_end_with_chunks(warmup):
     lengths = driver.window_lengths(warmup, (1 / 6, 1 / 6, 1 / 2, 1 / 6))
@@ -122,6 +139,20 @@ def test_a_time_limit_returns_the_draws_so_far(data, clock):
     cut = bqr.fit("y ~ x + group", data, draws=2000, seed=0, max_seconds=24)["posterior"]["beta"]
     assert (len(clock), cut.sizes["draw"]) == (24, 14 * CHUNK)
     np.testing.assert_array_equal(cut, whole[:, : 14 * CHUNK])
+
+
+def test_with_little_time_left_the_draws_are_thinned_less(clock):
+    class Timed(Autoregression):
+        def advance(self, chains, draws, thinning, window):
+            clock.extend([1] * draws * thinning)
+            return super().advance(chains, draws, thinning, window)
+
+    def thinning(seconds):
+        clock.clear()
+        chains = Chains(4, np.random.default_rng(0), Progress(0, show=False), 300, 1000, seconds)
+        return driver.warm_up(Timed(0.97), chains)
+
+    assert 1 < thinning(1300) < thinning(math.inf)
 
 
 def test_a_limit_that_is_not_reached_changes_nothing(data, laplace):

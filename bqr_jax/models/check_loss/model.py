@@ -5,13 +5,14 @@
     y_i = x_i' beta + e_i,    p(e) = tau (1 - tau) / sigma * exp(-rho_tau(e) / sigma),
 
 where rho_tau(e) = e (tau - [e < 0]) is the check loss. A censored row counts by its probability
-(their section 2.5). `tobit` is Yu and Stander's (2007) equation 3. It cuts the quantile off at the
-limits, and takes every recorded response for an exact one:
+(their section 2.5). `tobit` is Yu and Stander's (2007) equation 3, with the scale of their section
+3.2 and a right limit added. It cuts the quantile off at the limits, and takes every recorded
+response for an exact one:
 
     y_i = min(max(x_i' beta, left_i), right_i) + e_i.
 
 beta has its term's prior. sigma is fixed, or inverse gamma, or has the reference prior 1 / sigma.
-The log density is continuous, with a kink wherever a residual is zero.
+The log density is continuous, with a kink wherever a residual is zero or x_i' beta meets a limit.
 """
 
 from collections.abc import Mapping

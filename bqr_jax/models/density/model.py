@@ -11,14 +11,17 @@ a Dirichlet process's, truncated, whose concentration alpha has a gamma prior. I
     mu_k ~ Normal(m, V),    inverse(Sigma_k) ~ Wishart(nu, inverse(S)),
     pi_kj ~ Dirichlet(a_j),    lambda_kj ~ Gamma(c, psi_j),
 
-with the priors of section 2.3, in units where its h is zero and its H the identity:
+with the priors of section 2.3. There are d normal variables, in units where the paper's centre h
+is zero and its scale H the identity. `variances` is the diagonal of Sigma's expectation: ones in
+the paper, and here an option.
 
     m ~ Normal(0, I),    inverse(V) ~ Wishart(a_V, I / (a_V - d - 1)),
     S ~ Wishart(a_S, diag(variances) (nu - d - 1) / a_S),    psi_j ~ Gamma.
 
 A missing covariate is integrated out, and a censored response counts by its probability. A tied
-value stands for a cell about it, and its log density is averaged over that cell. The allocations of
-rows to components are summed out here. The log density is smooth, with a mode for each labelling.
+value stands for a cell about it, over which each component's log density is averaged. The
+allocations of rows to components are summed out here. The log density is smooth, with a mode for
+each labelling of the components.
 """
 
 from collections.abc import Mapping, Sequence

@@ -26,9 +26,12 @@ rises as sigma Q0(xi(tau)) does, and each entry of w is another process, read at
 is gamma where the standard base is zero: at the median, or at 0 for a positive base.
 
 sigma^2 and 1 / kappa^2 have gamma priors. In `joint` lambda^2 is gamma and rho is beta, and in
-`joint_planes` each process's correlation at a distance of 0.1 is beta. Here the covariates are
-centred and whitened behind a column of ones, and the response is measured in the base's scale.
-The log density is continuous, and smooth except at slight kinks where the curves' pieces meet.
+`joint_planes` each process's correlation at a distance of 0.1 is beta. The plane (mu, gamma) is
+normal, Cauchy or flat, and the index's direction is uniform.
+
+Here the covariates are centred and whitened behind a column of ones, and the response is measured
+in the base's scale. The log density is continuous. It has slight kinks where the curves' pieces
+meet, where the region's furthest corner changes, and at w = 0.
 """
 
 from typing import Any, NamedTuple
@@ -241,7 +244,7 @@ def warp(
 ) -> tuple[Float[Array, "node curve"], Float[Array, "node curve"]]:
     """logit xi and xi' at the inner levels, for xi = the normalised integral of exp(process).
 
-    exp(process) is linear between grid points, so xi is piecewise quadratic (equation 7).
+    exp(process) is linear between grid points, so xi is piecewise quadratic (section 2.2).
     """
     heights, fraction = jnp.exp(process), grid.fraction[:, None]
     heights = (1 - fraction) * heights[grid.cell] + fraction * heights[grid.cell + 1]

@@ -13,7 +13,8 @@ M2, `uniform_mixture` (equations 5 to 7), has a mixture of uniforms on each side
 Each set of weights w is a Dirichlet process's, truncated, whose concentration alpha has a gamma
 prior. Its atoms sigma_k are InverseGamma(c, d), and d has a gamma prior. `dependent_mixture`
 (section 4) is M2 whose log sigma_k(x) are Gaussian processes with mean mu and covariance
-tau^2 exp(-phi |x - x'|). They are held at knots, and are linear between them.
+tau^2 exp(-phi |x - x'|). They are held at knots, and are linear between them. Every row has a
+component of its own, whereas in the paper's equation 14 the replicates at one x share theirs.
 
 A censored row counts by its probability (section 2.5). The allocations of rows to components are
 summed out here. M1's log density then has a kink wherever a residual is zero. The other two jump
@@ -102,7 +103,7 @@ class ProcessPrior(NamedTuple):
 
 
 class MixtureParameters(NamedTuple):
-    """All but the coefficients. `base` is d or the `Process`, and sticks are held as gaps."""
+    """All but the coefficients. `base` is d or the `Process`. A stick is 1 - exp(-gap / alpha)."""
 
     gaps: Float[Any, "side k-1"]
     concentration: Float[Any, " side"]

@@ -2,10 +2,13 @@
 
     y_i = x_i' beta + (z_i' gamma) e_i,    e_i ~ G,    G ~ PolyaTree(Normal(0, sigma^2), c).
 
-The tree's first split is at one half, so that the errors have median zero. Its level m, from 2 to
-the depth, splits each cell's probability by Beta(c m^2, c m^2). The quantile tau then has the
-coefficients beta + gamma G^-1(tau) (equation 3). sigma and c have gamma priors. gamma is 1 at an
-anchor, and the prior of its slopes is cut to where every row's scale is positive.
+The tree first splits at zero, with probability one half on each side, so the errors have median
+zero. Its level m, from 2 to the depth, splits each cell's probability by Beta(c m^2, c m^2). The
+quantile tau then has the coefficients beta + gamma G^-1(tau) (equation 3).
+
+sigma and c have gamma priors. The coefficients have normal, Laplace, flat or spike-and-slab ones.
+z' gamma is fixed at 1 at an anchor, which is the average row or, as in the paper, the origin. The
+prior of gamma's slopes is cut to where every row's scale is positive.
 
 The tree is integrated out (equation 10). That leaves the baseline's likelihood, times one factor
 for each split that has k rows on its left and l on its right:

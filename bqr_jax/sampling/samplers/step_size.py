@@ -1,4 +1,4 @@
-"""Tune a step size by stochastic approximation (Andrieu and Thoms 2008, algorithm 4).
+"""Tune a step size by stochastic approximation (Andrieu and Thoms 2008).
 
 During warm-up each chain moves its own log step size after every step, by a gain times the gap
 between that step's acceptance rate and the target. After a window, the chains pool their values.
