@@ -60,19 +60,20 @@ class Program:
         if is_traced or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return self._jitted(*arguments)
         device, precision = devices.current()[0], jax.dtypes.canonicalize_dtype(float)
-        if (key := (device, precision, static, shape_of(arrays))) not in self._compiled:
+        key = device, precision, static, shape_of(arrays)
+        if (compiled := self._compiled.get(key)) is None:
             with self._locks.setdefault(key, threading.Lock()):
-                if key not in self._compiled:
-                    self._compiled[key] = self._load_or_compile(device, key[1:], arguments)
-        return self._compiled[key](*arrays)
+                compiled = self._compiled.get(key) or self._load_or_compile(key, arguments)
+                self._compiled[key] = compiled
+        return compiled(*arrays)
 
     def __reduce__(self) -> str:
         return self._name.rpartition(".")[2]
 
-    def _load_or_compile(self, device: Any, key: Hashable, arguments: tuple) -> Callable:
-        store, name = None, ""
+    def _load_or_compile(self, key: tuple, arguments: tuple) -> Callable:
+        device, store, name = key[0], None, ""
         with _optional("find a folder for", self._name):
-            name = _digest(self._name, key, _environment(device))
+            name = _digest(self._name, key[1:], _environment(device))
             store = Store.chosen() if _BUILD else None
         with _optional("load", self._name):
             if store and (kept := store.read(name)):

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, ClassVar
 
 import jax
@@ -137,13 +137,20 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
 
     def draw_posterior(self, chains: Chains) -> tuple[Variables, dict[str, np.ndarray]]:
         target, step = self.posterior(), nuts.NutsStep(self.family.logdensity, self.caution)
+        guess = self.guess(target)
+
+        # The draws that are kept were the last to be watched, so they are unpacked only once.
+        @lru_cache(maxsize=1)
+        def unpacked(positions: bytes) -> Any:
+            by_draw = np.frombuffer(positions).reshape(-1, len(guess.mean))
+            return map_draws(self.family.unpack, by_draw, target)
 
         def watch(positions: np.ndarray) -> np.ndarray:
-            curves = map_draws(self.family.unpack, positions, target)[1]
+            curves = unpacked(positions.tobytes())[1]
             return Ensemble(self.problem, curves).coefficients(self.probes)
 
-        positions, stats = nuts.sample(step, target, self.guess(target), chains, watch)
-        return self.to_variables(map_draws(self.family.unpack, positions, target)[0]), stats
+        positions, stats = nuts.sample(step, target, guess, chains, watch)
+        return self.to_variables(unpacked(positions.tobytes())[0]), stats
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> Variables:
         knots, prior = self.problem.geometry.grid.knots, self.posterior().prior

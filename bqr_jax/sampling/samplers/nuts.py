@@ -83,8 +83,9 @@ class NutsSampler(Sampler):
         return trace
 
     def watched(self, trace: Any) -> np.ndarray:
-        positions = self.guess.colour(trace[0].state.position)
-        return self.watch(np.concatenate(positions)).reshape(*positions.shape[:2], -1)
+        whitened = trace[0].state.position
+        watched = self.watch(self.guess.colour(np.concatenate(whitened)))
+        return watched.reshape(*whitened.shape[:2], -1)
 
     def adapt(self, trace: Any, window: Window, effective_size: float) -> None:
         (path, log_step_sizes), old, state = trace[0], self.guess, self.tuned.state
