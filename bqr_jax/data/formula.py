@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise, takewhile
 from typing import Any
 
@@ -48,6 +49,11 @@ class Formula:
         check_is_text(text)
         fix = "Write . for all the other columns."
         limits.check(len(text), limits.LENGTH, "The formula has {} characters", fix)
+        return cls._parse(text, tuple(available))
+
+    @classmethod
+    @lru_cache(maxsize=16)
+    def _parse(cls, text: str, available: tuple[str, ...]) -> "Formula":
         known = dict.fromkeys(available)
         tokens = expansion.tokenise(text, known)
         left = _left_side(text, tokens)

@@ -14,12 +14,11 @@ from jaxtyping import Array, PRNGKeyArray
 from bqr_jax.sampling import devices, lockstep
 from bqr_jax.sampling.compilation import program
 from bqr_jax.sampling.progress import Progress
-from bqr_jax.sampling.runtime import as_keys, in_parallel, key_data, stacked
+from bqr_jax.sampling.runtime import as_keys, in_parallel, key_data, resident, stacked
 
 # Every run is made of chunks of this many steps, so that warm-up and any number of draws share one
 # compiled program, and Python gets control back for the progress bar, Ctrl-C and the deadline.
 CHUNK = 50
-_MOST_SENT = 4096
 
 # (key, state, parameters) -> (state, record). It is hashed to find its compiled form, so it must
 # hold no arrays: data and tuning arrive in `parameters`.
@@ -95,7 +94,7 @@ class Chains:
         if team := lockstep.team():
             advance = partial(team.call, run_chunk)
         else:
-            parameters = jax.tree.map(_resident, parameters)
+            parameters = resident(parameters)
         total, waiting, trace = draws * thinning, [], None
         for done in range(0, total, CHUNK):
             if self.seconds_left <= 0 and trace is not None:
@@ -128,12 +127,6 @@ def length_of(trace: Any) -> int:
 
 def first_draws(trace: Any, count: int) -> Any:
     return jax.tree.map(lambda each: each[:, :count], trace)
-
-
-def _resident(value: Any) -> Any:
-    """Place an array on the device, unless it is so small that passing it each time is quicker."""
-    is_small = devices.is_cpu() and np.size(value) <= _MOST_SENT
-    return value if is_small else jax.device_put(value)
 
 
 def _room(draws: int, chunk: Array) -> np.ndarray:

@@ -29,6 +29,12 @@ def float64() -> AbstractContextManager[Any]:
     return jax.enable_x64(True)
 
 
+def resident(tree: Any) -> Any:
+    """Place arrays on the device, but for those so small that passing them each time is quicker."""
+    most = 4096 if devices.is_cpu() else -1
+    return jax.tree.map(lambda x: x if np.size(x) <= most else jax.device_put(x), tree)
+
+
 def key_data(rng: np.random.Generator, *shape: int) -> np.ndarray:
     """Raw keys for `as_keys`. Made on the host, they cost no compilation."""
     return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)

@@ -12,7 +12,7 @@ from bqr_jax.models.check_loss.model import ScalePrior
 from bqr_jax.models.check_loss.posterior import Censored, CheckLossPosterior, Clipped, logdensity
 from bqr_jax.priors import InverseGamma
 from bqr_jax.sampling.approximation import Gaussian, find_mode, heaviest_mode, match_gradients
-from bqr_jax.sampling.runtime import in_blocks, pad
+from bqr_jax.sampling.runtime import in_blocks, pad, resident
 from bqr_jax.terms.linear import LinearTerm
 from bqr_jax.terms.standardise import Standardised, least_squares, weighted_quantile
 
@@ -102,7 +102,7 @@ class CheckLossProblem:
 
     def approximate(self, target: CheckLossPosterior, rng: np.random.Generator) -> Gaussian:
         """Find the main mode, and a Gaussian that fits around it."""
-        data = jax.device_put(target)
+        data = resident(target)
         guess, noise = self._around(find_mode(logdensity, self._starts(target), data), target)
         if self.clips and guess.factor[0, 0] < noise / 2:
             # A low fixed scale or heavy weights deepen the loss's ripples into separate modes.
