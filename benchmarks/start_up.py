@@ -23,7 +23,8 @@ _IMPORTS = "import jax, numpyro, blackjax, arviz"
 _DATA = f"import bqr_jax as bqr, pandas; data = pandas.read_csv({str(DATA / 'igg.csv')!r})\n"
 # It prints the seconds that chains spent moving, less those that went on getting their program.
 _MODEL = """
-import sys, time
+import sys, time, warnings
+warnings.simplefilter("ignore", bqr.FitWarning)
 from bqr_jax.sampling import chains
 spent, name = {"run": [0], "load": [0]}, sys.argv[1]
 def timed(function, log):
