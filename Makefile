@@ -43,10 +43,11 @@ replicate: $(VENV)/.replicate
 	$(BIN)/python -m models.liu_daniels
 	$(BIN)/python -m models.taddy_kottas
 
-benchmark: $(VENV)/.base
+benchmark: $(VENV)/.replicate
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.start_up
 	$(BIN)/python -m benchmarks.adaptation
+	$(BIN)/python -m benchmarks.tables
 	$(BIN)/python -m benchmarks.sizes
 	$(BIN)/python -m benchmarks.batches
 	$(BIN)/python -m benchmarks.joint
