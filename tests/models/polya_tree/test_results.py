@@ -13,7 +13,7 @@ import bqr_jax as bqr
 from bqr_jax.data.design import build_design
 from bqr_jax.models import Normal, PolyaTree, SpikeAndSlab
 from bqr_jax.models.datasets import flat
-from bqr_jax.models.polya_tree import sampler
+from bqr_jax.models.polya_tree import model as equations
 from bqr_jax.models.polya_tree.problem import TreeProblem
 from bqr_jax.models.polya_tree.warnings import ties
 from bqr_jax.results.arviz_compat import to_groups
@@ -140,7 +140,7 @@ def test_the_prior_is_the_oracles():
 @pytest.mark.slow
 @pytest.mark.parametrize("rejections", [200, 1])
 def test_the_prior_of_correlated_slopes_is_cut_where_the_scale_is_zero(rejections, monkeypatch):
-    monkeypatch.setattr(sampler, "_MOST_REJECTIONS", rejections)
+    monkeypatch.setattr(equations, "_MOST_REJECTIONS", rejections)
     x, rng = np.linspace(20, 60, 30), np.random.default_rng(0)
     options, rows = (
         PolyaTree(scale_prior=Normal(sd=[0.3, 0.004]), depth=5),
