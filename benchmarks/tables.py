@@ -90,12 +90,13 @@ def _covered(spans: list[tuple[float, float]]) -> float:
 
 
 def apart(name: str, table: str, options: argparse.Namespace) -> dict[str, Any]:
-    """No figures, if the process does not end within the limit."""
+    """No figures, if fitting and predicting outlast the limit. A repeated fit has extra time."""
     code = f"import json, sys, benchmarks.tables as m; sys.path.insert(0, {options.package!r}); "
     command = [sys.executable, "-c", f"{code}print(json.dumps(m.ours({name!r}, {table!r})))"]
     cold = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    limit = options.limit + _MOST_REPEATED
     try:
-        return json.loads(subprocess.check_output(command, env=cold, timeout=options.limit))
+        return json.loads(subprocess.check_output(command, env=cold, timeout=limit))
     except subprocess.TimeoutExpired:
         return {"stopped": options.limit}
 
