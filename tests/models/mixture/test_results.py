@@ -17,6 +17,7 @@ from bqr_jax.results.arviz_compat import to_groups
 from bqr_jax.results.record import Fit
 from tests.agreement import Z
 from tests.conftest import MIXTURES, mixture_fit
+from tests.models.predictive import assert_draws_follow_the_distribution_function
 from tests.paths import FORMATS
 
 NEW = pd.DataFrame({"x": [0.5, 3.0], "group": ["b", "a"]})
@@ -62,10 +63,7 @@ def test_density_survival_and_percentiles_are_one_distribution(mixture):
 
 @pytest.mark.slow
 def test_predictive_draws_follow_the_distribution_function(mixture):
-    y = bqr.sample_predictive(mixture, NEW, seed=0)["predictions"]["y"]
-    expected = bqr.cdf(mixture, NEW, [3.0])["mean"].to_numpy()
-    error = np.sqrt(expected * (1 - expected) / y[..., 0].size)
-    assert (np.abs((y <= 3).mean(["chain", "draw"]) - expected) < Z * error).all()
+    assert_draws_follow_the_distribution_function(mixture, NEW)
 
 
 @pytest.mark.slow

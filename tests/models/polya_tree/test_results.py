@@ -22,6 +22,7 @@ from tests.agreement import Z
 from tests.conftest import simulate
 from tests.models.polya_tree import oracle
 from tests.models.polya_tree.checks import CASES
+from tests.models.predictive import assert_draws_follow_the_distribution_function
 from tests.paths import FORMATS
 
 pytestmark = pytest.mark.xdist_group("polya_tree")
@@ -76,10 +77,7 @@ def test_density_cdf_and_coefficients_are_one_distribution(plain, selecting):
 
 @pytest.mark.slow
 def test_predictive_draws_follow_the_distribution_function(plain):
-    y = bqr.sample_predictive(plain, NEW, seed=0)["predictions"]["y"]
-    expected = bqr.cdf(plain, NEW, [3.0])["mean"].to_numpy()
-    error = np.sqrt(expected * (1 - expected) / y[..., 0].size)
-    assert (np.abs((y <= 3).mean(["chain", "draw"]) - expected) < Z * error).all()
+    assert_draws_follow_the_distribution_function(plain, NEW)
 
 
 @pytest.mark.slow
