@@ -26,7 +26,7 @@ def whitener(matrices: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
 
 
 def apply(matrices: Float[Array, "... d d"], vectors: Float[Array, "... d"]) -> Array:
-    return (matrices * vectors[..., None, :]).sum(axis=-1)
+    return (matrices @ vectors[..., None])[..., 0]
 
 
 def outer(left: Float[Array, "... d"], right: Float[Array, "... d"]) -> Float[Array, "... d d"]:
@@ -63,6 +63,6 @@ def wishart(
     diagonal = jnp.sqrt(2) * jnp.exp(gamma.log_sample(gamma_key, shapes) / 2)
     upper = jnp.triu(jax.random.normal(normal_key, rate.shape), 1)
     root = whitener(rate)
-    factor = apply(root.mT[..., None, :, :], upper + diagonal[..., None] * jnp.eye(size))
+    factor = (upper + diagonal[..., None] * jnp.eye(size)) @ root
     log_determinant = 2 * jnp.log(diagonal * jnp.diagonal(root, axis1=-2, axis2=-1)).sum(axis=-1)
-    return outer(factor, factor).sum(axis=-3), log_determinant
+    return factor.mT @ factor, log_determinant

@@ -50,7 +50,7 @@ class AdditiveModel(Model, HasCoefficients, HasErrors):
         from bqr_jax.sampling.samplers import nuts  # BlackJAX is slow to import.
 
         posterior = self.log_density(quantile)
-        step = nuts.NutsStep(_WithoutData(posterior.logdensity), caution=0)
+        step = nuts.NutsStep(_WithoutData(posterior.logdensity))
         positions, stats = nuts.sample(step, None, posterior.guess, chains)
         return QuantileFit(posterior.variables(positions), datasets.scalars(stats))
 

@@ -18,6 +18,8 @@ from bqr_jax.terms.base import Variables
 from bqr_jax.terms.linear import COEFFICIENTS, TERM
 
 PROBES = (0.05, 0.25, 0.5, 0.75, 0.95)
+# A run goes on until it has mixed at these, whichever quantiles were asked for.
+WATCHED = (0.1, 0.9, *PROBES)
 
 
 class AllQuantilesModel(Model, HasAllQuantiles):

@@ -18,9 +18,11 @@ from jaxtyping import Float
 from bqr_jax.sampling.chains import CHUNK, Chains, length_of
 from bqr_jax.sampling.convergence import autocorrelation_time, convergence
 
-# A run is extended while it takes more draws than this to make an effective one in the bulk, or
-# twice as many in the tails. Of the default 4,000 draws, that leaves 889 and 444.
-_MOST_TIME = 4.5
+# A run is extended while it takes more draws than this to make an effective one, in the bulk or in
+# the tails. Of the default 4,000 draws, that leaves 444, and an R-hat of 1.008.
+_MOST_TIME = 9
+# The least and the most by which one extension multiplies a run's length.
+_GROWTH = 1.2, 2
 # A window with fewer draws than this in each chain is too short to learn from.
 _SHORTEST_WINDOW = 8
 # Roughly how many times as long a run takes once its kernel has been escalated.
@@ -47,7 +49,7 @@ class Thinning(NamedTuple):
 
     first: int = 1
     most: int = 64
-    aim: float = 5.0
+    aim: float = 12.0
 
 
 class Sampler(ABC):
@@ -91,7 +93,7 @@ def sample(sampler: Sampler, chains: Chains) -> tuple[Any, dict[str, np.ndarray]
         # A kernel can pass warm-up, and still stick in a tail that it finds later.
         found = _time_to_converge(sampler, trace)
         has_time = chains.seconds_left > _COSTLIER * (time.monotonic() - start)
-        if not (has_time and chains.warmup >= CHUNK and sampler.escalate(found / 2)):
+        if not (has_time and chains.warmup >= CHUNK and sampler.escalate(found / 4)):
             return _finished(*extend_until_converged(sampler, chains, trace, thinning, found))
         chains.progress.extend(chains.count * (chains.warmup + chains.draws))
 
@@ -132,17 +134,24 @@ def warm_up(sampler: Sampler, chains: Chains) -> int:
 
 def extend_until_converged(
     sampler: Sampler, chains: Chains, trace: Any, thinning: int, found: float
-) -> tuple[Any, int]:
-    """Double the run and keep every other draw, for as long as the draws are too alike."""
-    while found > _MOST_TIME and 2 * thinning <= sampler.thinning.most and chains.seconds_left > 0:
-        chains.progress.extend(chains.count * chains.draws)
-        more = sampler.advance(chains, chains.draws, thinning, None)
-        if length_of(more) < chains.draws:
+) -> tuple[Any, np.ndarray]:
+    """Lengthen the run by as much as its draws fall short, and keep evenly spaced ones.
+
+    This gives their trace, and the number of steps that led to each from the one before.
+    """
+    kept, places, most = trace, np.arange(chains.draws), sampler.thinning.most * chains.draws
+    while found > _MOST_TIME and chains.seconds_left > 0:
+        length = length_of(trace)
+        wanted = min(math.ceil(length * np.clip(found / _MOST_TIME, *_GROWTH)), most // thinning)
+        if wanted <= length:
             break
-        trace, thinning = jax.tree.map(_every_other, trace, more), 2 * thinning
-        del more
-        found = _time_to_converge(sampler, trace)
-    return trace, thinning
+        chains.progress.extend(chains.count * (wanted - length))
+        trace = jax.tree.map(_join, trace, sampler.advance(chains, wanted - length, thinning, None))
+        if length_of(trace) >= 2 * chains.draws:
+            trace, thinning = _take(trace, np.arange(1, length_of(trace), 2)), 2 * thinning
+        places = np.arange(1, chains.draws + 1) * length_of(trace) // chains.draws - 1
+        found = _time_to_converge(sampler, kept := _take(trace, places))
+    return kept, thinning * np.diff(places, prepend=-1)
 
 
 def window_lengths(warmup: int, shares: tuple[float, ...]) -> list[int]:
@@ -162,9 +171,9 @@ def _time_to_converge(sampler: Sampler, trace: Any) -> float:
         return 1.0
     draws = sampler.watched(trace)
     (bulk, tail, r_hat), (chains, length, _) = convergence(draws), draws.shape
-    # R-hat implies a time too, from the spread of a few means. It is noisy, so it counts as half.
+    # R-hat implies a time too, from the spread of the half chains' means.
     between = 1 + length // 2 * (r_hat**2 - 1)
-    times = np.fmax.reduce([chains * length / bulk, chains * length / tail / 2, between / 2])
+    times = np.fmax.reduce([chains * length / bulk, chains * length / tail, between])
     return float(np.fmax.reduce(times, initial=1))
 
 
@@ -175,10 +184,14 @@ def _cut_short(sampler: Sampler, chains: Chains, trace: Any, thinning: int) -> t
     return _finished(trace, thinning)
 
 
-def _finished(trace: Any, thinning: int) -> tuple[Any, dict[str, np.ndarray]]:
-    trace = end_to_end(trace)
-    return trace, {"thinning": np.full(len(jax.tree.leaves(trace)[0]), thinning)}
+def _finished(trace: Any, thinning: int | np.ndarray) -> tuple[Any, dict[str, np.ndarray]]:
+    steps = np.broadcast_to(thinning, jax.tree.leaves(trace)[0].shape[:2])
+    return end_to_end(trace), {"thinning": steps.flatten()}
 
 
-def _every_other(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.concatenate([first[:, 1::2], second[:, 1 - first.shape[1] % 2 :: 2]], axis=1)
+def _take(trace: Any, places: np.ndarray) -> Any:
+    return jax.tree.map(lambda each: each.take(places, axis=1), trace)
+
+
+def _join(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.concatenate([first, second], axis=1)

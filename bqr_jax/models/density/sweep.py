@@ -112,7 +112,7 @@ def _draw_base(
     count, identity, (nu, a_v, a_s) = shares.sum(), jnp.eye(size), prior.degrees
 
     def total(values: Array) -> Array:
-        return (shares * values.T).sum(axis=-1).T
+        return jnp.tensordot(shares, values, 1)
 
     gaps = atoms.mean - base.mean
     rates = [

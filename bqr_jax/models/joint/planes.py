@@ -70,8 +70,6 @@ class PlaneRegression(JointRegression):
     )
     family = Family(unpack, model.plane_curves, model.draw_planes)
     is_scale_central = True
-    # Where planes all but touch at a row on the region's edge, the posterior has narrow spikes.
-    caution = 0.15
 
     @property
     def _precisions(self) -> tuple[Gamma, Gamma]:

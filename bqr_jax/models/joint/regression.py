@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.models import misfit
-from bqr_jax.models.all_quantiles import AllQuantilesModel
+from bqr_jax.models.all_quantiles import WATCHED, AllQuantilesModel
 from bqr_jax.models.base import Draws, refuse_clusters
 from bqr_jax.models.datasets import Groups
 from bqr_jax.models.joint.ensemble import Ensemble, JointResponse
@@ -24,10 +24,11 @@ from bqr_jax.models.joint.problem import JointProblem
 from bqr_jax.models.protocols import Advice, HasCoefficients, Reach
 from bqr_jax.models.unconstrained import Unconstrained
 from bqr_jax.priors import Gamma
+from bqr_jax.sampling import driver
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.runtime import map_draws
-from bqr_jax.sampling.samplers import nuts
+from bqr_jax.sampling.samplers.persistent import PersistentSampler, PersistentStep
 from bqr_jax.terms.base import Variables
 from bqr_jax.terms.linear import COEFFICIENTS
 
@@ -55,14 +56,15 @@ class Family:
         _, curves, log_prior = self.unpack(position, target)
         return log_prior + log_likelihood(curves, target)
 
+    def complete(self, _: Array, position: Array, target: JointPosterior) -> tuple[Any, Curves]:
+        return self.unpack(position, target)[:2]
+
 
 class JointRegression(AllQuantilesModel, HasCoefficients):
     """A model whose parameters give every quantile's plane, and so the response's density."""
 
     family: ClassVar[Family]
     is_scale_central: ClassVar[bool]
-    # The share of draws that take short steps.
-    caution: ClassVar[float] = 0
 
     def __init__(self, options: CurveOptions, design: Design) -> None:
         refuse_clusters(design, "A joint model")
@@ -136,21 +138,16 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
         return Unconstrained(logdensity, guess._replace(mean=nearby), variables)
 
     def draw_posterior(self, chains: Chains) -> tuple[Variables, dict[str, np.ndarray]]:
-        target, step = self.posterior(), nuts.NutsStep(self.family.logdensity, self.caution)
-        guess = self.guess(target)
+        def watch(draws: tuple[Any, Curves]) -> np.ndarray:
+            return Ensemble(self.problem, draws[1]).coefficients(WATCHED)
 
-        # The draws that are kept were the last to be watched, so they are unpacked only once.
-        @lru_cache(maxsize=1)
-        def unpacked(positions: bytes) -> Any:
-            by_draw = np.frombuffer(positions).reshape(-1, len(guess.mean))
-            return map_draws(self.family.unpack, by_draw, target)
-
-        def watch(positions: np.ndarray) -> np.ndarray:
-            curves = unpacked(positions.tobytes())[1]
-            return Ensemble(self.problem, curves).coefficients(self.probes)
-
-        positions, stats = nuts.sample(step, target, guess, chains, watch)
-        return self.to_variables(unpacked(positions.tobytes())[0]), stats
+        target, step = (
+            self.posterior(),
+            PersistentStep(self.family.logdensity, self.family.complete),
+        )
+        sampler = PersistentSampler(step, target, self.guess(target), watch, chains)
+        (_, stats, (parameters, _)), thinning = driver.sample(sampler, chains)
+        return self.to_variables(parameters), stats | {"n_steps": thinning["thinning"]} | thinning
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> Variables:
         knots, prior = self.problem.geometry.grid.knots, self.posterior().prior

@@ -15,9 +15,12 @@ for each split that has k rows on its left and l on its right:
 
     2^(k + l) B(c m^2 + k, c m^2 + l) / B(c m^2, c m^2).
 
+That jumps whenever an error crosses the edge of a cell. In a smoothed tree, which is not in the
+paper, each exact row's log density is averaged over a window one cell wide about its error. So it
+is counted in part in each of the two nearest cells, and the log density is continuous.
+
 A censored row adds one unknown: how far through its interval its error lies, by the baseline's
-probabilities. The log density jumps whenever an error crosses the edge of a cell, so gradients are
-no guide to it.
+probabilities. It is always counted whole.
 """
 
 from collections.abc import Callable
@@ -92,6 +95,7 @@ def log_likelihood(
     response: Response,
     weights: Float[np.ndarray, " n"],
     depth: int,
+    is_smooth: bool,
 ) -> Array:
     """Of all rows together. `slopes` are the scale's columns, less their values at the anchor."""
     beta, gamma = jnp.split(unknowns.coefficients, [location.shape[1]])
@@ -108,10 +112,22 @@ def log_likelihood(
     total += jnp.log(widths).sum()
 
     hidden = normal.cdf(lower) + unknowns.places * widths
-    cells = cell_of(jnp.append(baseline.cdf(response.lower[exact]), hidden), depth)
-    counts = jnp.bincount(cells, np.append(weights[exact], np.ones(len(copies))), length=2**depth)
+    counts = count(baseline.cdf(response.lower[exact]), weights[exact], depth, is_smooth)
+    counts += count(hidden, np.ones(len(copies)), depth, is_smooth=False)
     total += log_tree_factor(Counts(counts), unknowns.precision)
     return jnp.where(scales.min() > 0, total, -jnp.inf)
+
+
+def count(levels: Float[Array, " n"], weights: Any, depth: int, is_smooth: bool) -> Array:
+    """The weight in each deepest cell, from the errors' probabilities under the baseline."""
+    cells = jnp.zeros(2**depth)
+    if not is_smooth:
+        return cells.at[cell_of(levels, depth)].add(weights, mode="promise_in_bounds")
+    places = jnp.clip(levels * len(cells) - 0.5, 0, len(cells) - 1)
+    below = jnp.clip(places.astype(jnp.int32), 0, len(cells) - 2)
+    shares = weights * (places - below)
+    own, passed_on = (cells.at[below].add(x, mode="promise_in_bounds") for x in (weights, shares))
+    return own - passed_on + jnp.roll(passed_on, 1)
 
 
 def log_tree_factor(counts: Counts, precision: Array) -> Array:

@@ -36,8 +36,12 @@ class PolyaTree:
     precision
         The prior of c. The larger c is, the closer the errors keep to the baseline.
     depth
-        The number of levels in the tree. By default, log2 of the number of rows, of which those
-        with equal responses count once.
+        The number of levels in the tree. Unsmoothed, it is by default log2 of the number of rows,
+        of which those with equal responses count once. Smoothed, it is about half of that.
+    smooth
+        Whether each error is shared between the two cells nearest to it, so that the posterior has
+        no jumps and is far quicker to sample. By default it is, unless `depth` is given. False is
+        the paper's model.
     anchor
         Where `z'gamma` is 1: at the "average" row, or where every term is "zero", as in the paper.
     tree
@@ -50,6 +54,7 @@ class PolyaTree:
     sigma: Gamma | None = None
     precision: Gamma = Gamma(0.5, 0.5)
     depth: int | None = None
+    smooth: bool | None = None
     anchor: Literal["average", "zero"] = "average"
     tree: Literal["drawn", "mean"] = "drawn"
 
@@ -69,5 +74,7 @@ class PolyaTree:
                 'A flat `scale_prior` with anchor="zero" can make the posterior improper. Use a '
                 'proper prior, or anchor="average".'
             )
+        if not isinstance(self.smooth, bool | None):
+            raise InputError(f"`smooth` must be True, False or None, not {self.smooth!r}.")
         if self.depth is not None:
             settle_count(self, "depth", DEPTHS)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bqr_jax.distributions.polya_tree import Counts, cell_of, normal_cdf
 from bqr_jax.models.polya_tree import tree
+from bqr_jax.models.polya_tree.model import count
 from bqr_jax.models.polya_tree.selection import Selection
 from bqr_jax.sampling.runtime import AnyArray, as_keys
 from bqr_jax.terms.coefficient_prior import CoefficientPrior
@@ -58,6 +59,7 @@ class MarginalTree:
 
     depth: int
     keeps_mean: bool
+    is_smooth: bool
 
     def logdensity(self, position: Array, latents: Array, target: TreePosterior) -> Array:
         theta, _, log_prior = _unpack(position, target)
@@ -80,6 +82,14 @@ class MarginalTree:
         mean = tree.to_stored(counts.mean_probs(precision)) if self.keeps_mean else None
         return latents, TreeRecord(theta, is_included, tree.to_stored(probs), mean)
 
+    def of_position(self, position: Array, target: TreePosterior) -> Array:
+        """`logdensity` with the error of any censored row halfway through its interval."""
+        return self.logdensity(position, jnp.full(target.num_latents, 0.5), target)
+
+    def with_tree(self, rng_key: PRNGKeyArray, position: Array, target: TreePosterior) -> Any:
+        """`complete` where no row is censored."""
+        return self.complete(rng_key, position, jnp.zeros(0), target)[1]
+
     def of_draw(self, draw: tuple[Array, Array, Array], target: TreePosterior) -> TreeRecord:
         """`complete` for `map_draws`, from a raw key, a position and its latents."""
         return self.complete(as_keys(draw[0]), draw[1], draw[2], target)[1]
@@ -90,7 +100,7 @@ class MarginalTree:
         if (part := target.exact) is not None:
             (errors,), scales = _standardise(theta, part)
             baseline -= (part.weights * (errors**2 / 2 + jnp.log(scales))).sum()
-            cells = _add(cells, cell_of(normal_cdf(errors), self.depth), part.weights)
+            cells = count(normal_cdf(errors), part.weights, self.depth, self.is_smooth)
         if (part := target.censored) is None:
             return Counts(cells), baseline
         start, width, scales = _intervals(theta, part)

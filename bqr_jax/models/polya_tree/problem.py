@@ -35,8 +35,6 @@ class TreeProblem:
         self.location, self.scale = design.parts[0], design.parts[-1]
         _check(design, self.scale)
         self.size, self.shares = len(self.location.terms), design.weights / design.weights.sum()
-        self.depth = options.depth or _usual_depth(design)
-        self.marginal = MarginalTree(self.depth, options.tree == "mean")
         self.units = Standardised.of(without_outliers(self.location))
 
         slopes = self.scale.rows.matrix[:, 1:]
@@ -59,6 +57,9 @@ class TreeProblem:
         self.residuals = self.units.residual(design.response.value)
         usual = self.units.unit * np.sqrt(self.shares @ self.residuals**2)
         self.sigma = options.sigma or Gamma(0.5, 0.5 / usual)
+        self.is_smooth = options.depth is None if options.smooth is None else options.smooth
+        self.depth = options.depth or self._usual_depth()
+        self.marginal = MarginalTree(self.depth, options.tree == "mean", self.is_smooth)
 
     def to_coefficients(self, theta: np.ndarray) -> Float[np.ndarray, "... d"]:
         return self.origin + theta[..., :-2] @ self.jacobian.T
@@ -131,6 +132,22 @@ class TreeProblem:
     def _whitened_slopes(self) -> Float[np.ndarray, "n q"]:
         return self.slopes @ self.jacobian[self.size :, self.size :]
 
+    def _usual_depth(self) -> int:
+        """Equal responses count once: much finer cells would read their rounding as spikes.
+
+        A smoothed tree's cells are about as wide as a fitted value is uncertain. Long tails widen
+        the baseline, and so each of its cells, which more levels make up for.
+        """
+        response, weights = self.design.response, self.design.weights
+        count = len(np.unique(response.lower[response.is_exact])) + weights @ ~response.is_exact
+        depth = np.log2(count)
+        if self.is_smooth:
+            stretch = (self.shares @ self.residuals**2) ** 0.5 / typical_size(
+                self.residuals, self.shares
+            )
+            depth = min(depth, depth / 2 + np.log2(stretch))
+        return int(np.clip(round(depth), 2, DEPTHS[-1]))
+
     def _positive(self, gamma: np.ndarray) -> np.ndarray:
         """Shrink the scale's whitened slopes until no row has under a tenth of the anchor's."""
         return gamma * 0.9 / max(-(self._whitened_slopes @ gamma).min(), 0.9)
@@ -149,13 +166,6 @@ def _resolve(which: str, prior: Prior, columns: Columns) -> tuple[CoefficientPri
         return coefficient_prior.resolve(prior, columns)
     except InputError as error:
         raise InputError(f"{which}. {error}") from None
-
-
-def _usual_depth(design: Design) -> int:
-    """Equal responses count once: cells much finer than their rounding would read it as spikes."""
-    is_exact = design.response.is_exact
-    count = len(np.unique(design.response.lower[is_exact])) + design.weights[~is_exact].sum()
-    return int(np.clip(round(np.log2(count)), 2, DEPTHS[-1]))
 
 
 def _check(design: Design, scale: Design) -> None:

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 from bqr_jax import distributions
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.models import misfit
-from bqr_jax.models.all_quantiles import AllQuantilesModel
+from bqr_jax.models.all_quantiles import WATCHED, AllQuantilesModel
 from bqr_jax.models.base import Draws
-from bqr_jax.models.datasets import Groups
+from bqr_jax.models.datasets import Groups, values_of
 from bqr_jax.models.polya_tree import model, sampler, tree, warnings
 from bqr_jax.models.polya_tree.model import TreeParameters, TreeUnknowns
 from bqr_jax.models.polya_tree.options import PolyaTree
@@ -61,7 +61,10 @@ class PolyaTreeRegression(AllQuantilesModel, HasCoefficients, HasErrors, HasScal
 
     def __init__(self, options: PolyaTree, design: Design) -> None:
         self.problem = problem = TreeProblem(options, design)
-        super().__init__(replace(options, depth=problem.depth, sigma=problem.sigma), design)
+        super().__init__(
+            replace(options, depth=problem.depth, smooth=problem.is_smooth, sigma=problem.sigma),
+            design,
+        )
         self.edges = tree.stored_edges(problem.depth)
         self.names = dict(zip(_PARTS, (problem.location.terms, problem.scale.terms), strict=True))
         self.shape_size = len(self.edges)
@@ -119,7 +122,7 @@ class PolyaTreeRegression(AllQuantilesModel, HasCoefficients, HasErrors, HasScal
 
         def log_joint(at: TreeUnknowns) -> Array:
             rows = problem.location.rows.matrix, problem.slopes, self.observed, weights
-            likelihood = model.log_likelihood(at, *rows, problem.depth)
+            likelihood = model.log_likelihood(at, *rows, problem.depth, problem.is_smooth)
             return model.log_prior(at, problem.prior) + likelihood
 
         def to_variables(at: TreeUnknowns) -> Variables:
@@ -129,7 +132,13 @@ class PolyaTreeRegression(AllQuantilesModel, HasCoefficients, HasErrors, HasScal
         return unconstrain(log_joint, unknowns, to_variables)
 
     def draw_posterior(self, chains: Chains) -> tuple[Variables, dict[str, np.ndarray]]:
-        parameters, stats = sampler.from_posterior(self.problem, chains)
+        def watch(parameters: TreeParameters) -> np.ndarray:
+            """A term that only the scale has is zero at the median, and is left out there."""
+            whole = self.whole(values_of(self._variables(parameters)))
+            coefficients = self.at_quantiles(whole, WATCHED)
+            return coefficients[:, coefficients.any(axis=0)]
+
+        parameters, stats = sampler.from_posterior(self.problem, chains, watch)
         return self._variables(parameters) | self._indicators(parameters), stats
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> Variables:

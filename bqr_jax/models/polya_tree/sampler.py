@@ -1,5 +1,7 @@
 """Draws of the Pólya tree model's parameters, from its posterior and from its prior."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,14 +19,50 @@ from bqr_jax.sampling.driver import Thinning
 from bqr_jax.sampling.runtime import as_keys, key_data, map_draws
 from bqr_jax.sampling.samplers.tempered import TemperedSampler, TemperedStep
 
+Statistics = dict[str, np.ndarray]
+
+# A path that meets a negative scale turns back. More draws than this with one show a funnel there.
+_MOST_DIVERGENT = 0.05
 _SCORES_PER_SWEEP = 32
 # Thinning stops at about this many rows and cells per draw's sweeps, so that a large fit ends.
 _MOST_WORK, _MOST_THINNING = 2**17, 64
 
 
 def from_posterior(
-    problem: TreeProblem, chains: Chains
-) -> tuple[TreeParameters, dict[str, np.ndarray]]:
+    problem: TreeProblem, chains: Chains, watch: Callable[[TreeParameters], np.ndarray]
+) -> tuple[TreeParameters, Statistics]:
+    """Gradients guide the chains unless the log density jumps. `watch` gives what must mix."""
+
+    def of_record(record: TreeRecord) -> np.ndarray:
+        return watch(in_users_units(problem, record))
+
+    target = problem.posterior
+    is_continuous = problem.is_smooth and target.censored is None and target.selection is None
+    found = _by_gradients(problem, chains, of_record) if is_continuous else None
+    record, stats = found or _by_tempering(problem, chains, of_record)
+    return in_users_units(problem, record), stats
+
+
+def _by_gradients(
+    problem: TreeProblem, chains: Chains, watch: Callable
+) -> tuple[TreeRecord, Statistics] | None:
+    """None if warm-up finds the posterior pressed against where some row's scale is zero."""
+    from bqr_jax.sampling.samplers import persistent  # BlackJAX is slow to import.
+
+    step = persistent.PersistentStep(problem.marginal.of_position, problem.marginal.with_tree)
+    sampler = persistent.PersistentSampler(step, problem.posterior, problem.guess(), watch, chains)
+    sampler.thinning = sampler.thinning._replace(first=driver.warm_up(sampler, chains))
+    if sampler.divergent_share > _MOST_DIVERGENT:
+        chains.progress.extend(chains.count * chains.warmup)
+        return None
+    (_, info, record), stats = driver.sample(sampler, replace(chains, warmup=0))
+    rates = info["acceptance_rate"]
+    return record, stats | {"acceptance_rate": rates, "swap_rate": np.zeros_like(rates)}
+
+
+def _by_tempering(
+    problem: TreeProblem, chains: Chains, watch: Callable
+) -> tuple[TreeRecord, Statistics]:
     """With a spike and slab, warm-up is run twice: with all terms in their slabs, then freely."""
     target, guess = problem.posterior, problem.guess()
     size, count = len(guess.mean), problem.is_selected.sum()
@@ -36,7 +74,7 @@ def from_posterior(
 
     def sampler_of(data: Any, guess: Gaussian, starts: np.ndarray) -> TemperedSampler:
         latents = chains.rng.uniform(size=(chains.count, rungs, target.num_latents))
-        return TemperedSampler(step, data, guess, starts, latents, thinning)
+        return TemperedSampler(step, data, guess, starts, latents, thinning, watch)
 
     starts = guess.colour(1.5 * chains.rng.standard_normal((chains.count, size)))
     starts[:, problem.size : -2] = guess.mean[problem.size : -2]
@@ -55,8 +93,7 @@ def from_posterior(
 
     trace, stats = driver.sample(sampler, chains)
     acceptance, swaps = trace.acceptance[:, -1], 1 - trace.swap_rejection.mean(axis=1)
-    stats |= {"acceptance_rate": acceptance, "swap_rate": swaps}
-    return in_users_units(problem, trace.draw), stats
+    return trace.draw, stats | {"acceptance_rate": acceptance, "swap_rate": swaps}
 
 
 def given_unknowns(problem: TreeProblem, unknowns: TreeUnknowns) -> TreeParameters:

@@ -2,11 +2,8 @@
 
 from collections.abc import Iterator
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from bqr_jax.models.polya_tree.posterior import MarginalTree, TreePosterior
 from bqr_jax.models.polya_tree.problem import TreeProblem
 from bqr_jax.sampling.runtime import map_draws, pad
 
@@ -57,7 +54,7 @@ def ties(problem: TreeProblem) -> Iterator[str]:
     thetas = np.repeat([rough, flat], len(_GRID), axis=0)
     thetas[:, -2:] = thetas[:, -2:] * [1, 0] + np.tile(_GRID, (2, 1))
     tied, broken = (
-        np.nan_to_num(map_draws(_height, thetas, each, np.zeros(2**problem.depth)), nan=-np.inf)
+        np.nan_to_num(map_draws(problem.marginal.of_position, thetas, each), nan=-np.inf)
         for each in (target, target._replace(exact=untied))
     )
     if tied.max() - broken.max() > _ROUGHNESS + _NARROWNESS * (len(rough) - 3):
@@ -69,9 +66,3 @@ def ties(problem: TreeProblem) -> Iterator[str]:
             f"have found. If the response was rounded, write interval(y - {half:.3g}, y + "
             f"{half:.3g}) or its like. Otherwise lower `depth`."
         )
-
-
-def _height(theta: Array, target: TreePosterior, cells: Array) -> Array:
-    """The log density of a tree with as many cells as these."""
-    tree = MarginalTree(cells.size.bit_length() - 1, keeps_mean=False)
-    return tree.logdensity(theta, jnp.full(target.num_latents, 0.5), target)

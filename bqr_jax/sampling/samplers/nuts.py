@@ -1,52 +1,38 @@
-"""BlackJAX's NUTS, with a warm-up that whitens the posterior from draws and gradients together.
-
-`benchmarks/adaptation.py` sets this warm-up beside BlackJAX's own.
-"""
+"""BlackJAX's NUTS, for a model that gives only its log density."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.mcmc import nuts
-from blackjax.mcmc.hmc import HMCState
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bqr_jax.sampling import driver
-from bqr_jax.sampling.approximation import Gaussian, LogDensity, match_scores
+from bqr_jax.sampling.approximation import Gaussian, LogDensity
 from bqr_jax.sampling.chains import Chains
-from bqr_jax.sampling.driver import Sampler, Thinning, Window
-from bqr_jax.sampling.samplers.step_size import Tuned, Tuning, pooled
+from bqr_jax.sampling.driver import Thinning, Window
+from bqr_jax.sampling.samplers.step_size import Tuned, Tuning
+from bqr_jax.sampling.samplers.whitening import WhiteningSampler, dispersed
 
 TARGET_ACCEPTANCE, MOST_DOUBLINGS = 0.85, 7
-_FIRST_STEP_SIZE, _SHORT_STEP = 0.1, 0.25
-# A chain starts with this log density and no gradient, so its first move lands on a real state.
-# Working out the true ones would compile the gradient a second time.
-_UNSCORED = -1e12
+_FIRST_STEP_SIZE = 0.1
 
 
 @dataclass(frozen=True)
 class NutsStep:
-    """NUTS on the whitened posterior.
-
-    A share `caution` of the draws take shorter steps, which free a chain from a narrow place.
-    """
+    """NUTS on the whitened posterior."""
 
     logdensity: LogDensity
-    caution: float
 
     def __call__(self, rng_key: PRNGKeyArray, tuned: Tuned, tuning: Tuning) -> tuple[Tuned, Any]:
         def whitened(position: Array) -> Array:
             return self.logdensity(tuning.approximation.colour(position), tuning.data)
 
-        choice_key, path_key = jax.random.split(rng_key)
-        is_cautious = jax.random.uniform(choice_key) < self.caution
-        step_size = jnp.exp(tuned.log_step_size) * jnp.where(is_cautious, _SHORT_STEP, 1)
-        masses = jnp.ones_like(tuned.state.position)
+        step_size, masses = jnp.exp(tuned.log_step_size), jnp.ones_like(tuned.state.position)
         kernel = nuts.build_kernel()
-        state, info = kernel(path_key, tuned.state, whitened, step_size, masses, MOST_DOUBLINGS)
+        state, info = kernel(rng_key, tuned.state, whitened, step_size, masses, MOST_DOUBLINGS)
         stats = {
             "lp": state.logdensity,
             "acceptance_rate": info.acceptance_rate,
@@ -55,12 +41,12 @@ class NutsStep:
             "n_steps": info.num_integration_steps,
             "step_size": step_size,
         }
-        change = ~is_cautious * tuning.gain * (info.acceptance_rate - TARGET_ACCEPTANCE)
+        change = tuning.gain * (info.acceptance_rate - TARGET_ACCEPTANCE)
         tuned = Tuned(state, tuned.log_step_size + change)
         return tuned, (tuned, stats)
 
 
-class NutsSampler(Sampler):
+class NutsSampler(WhiteningSampler):
     """Chains start around `guess`. `watch` takes positions to the quantities that must mix."""
 
     # One window to arrive, two to whiten, and one for the step size.
@@ -71,9 +57,9 @@ class NutsSampler(Sampler):
     def __init__(
         self, step: NutsStep, data: Any, guess: Gaussian, watch: Callable, chains: Chains
     ) -> None:
-        starts = chains.rng.uniform(-1, 1, (chains.count, len(guess.mean)))
-        state = HMCState(starts, np.full(chains.count, _UNSCORED), np.zeros_like(starts))
-        self.tuned = Tuned(state, np.full(chains.count, np.log(_FIRST_STEP_SIZE)))
+        self.tuned = Tuned(
+            dispersed(guess, chains), np.full(chains.count, np.log(_FIRST_STEP_SIZE))
+        )
         self.step, self.data, self.guess, self.watch = step, data, guess, watch
 
     def advance(self, chains: Chains, draws: int, thinning: int, window: Window | None) -> Any:
@@ -86,14 +72,6 @@ class NutsSampler(Sampler):
         whitened = trace[0].state.position
         watched = self.watch(self.guess.colour(np.concatenate(whitened)))
         return watched.reshape(*whitened.shape[:2], -1)
-
-    def adapt(self, trace: Any, window: Window, effective_size: float) -> None:
-        (path, log_step_sizes), old, state = trace[0], self.guess, self.tuned.state
-        if not window.is_last:
-            self.guess = new = match_scores(old, path.position, path.logdensity_grad)
-            gradient = state.logdensity_grad @ np.linalg.solve(old.factor, new.factor)
-            state = HMCState(new.whiten(old.colour(state.position)), state.logdensity, gradient)
-        self.tuned = Tuned(state, pooled(log_step_sizes))
 
 
 def sample(

@@ -4,6 +4,7 @@ Warm-up fits the ladder's reference to the draws, spaces the rungs so that all p
 often (Syed, Bouchard-Côté, Deligiannidis and Doucet 2022), and sizes each rung's moves.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -22,7 +23,7 @@ from bqr_jax.sampling.runtime import AnyArray, stacked
 _TARGET_ACCEPTANCE = 0.35
 _LARGEST_STEP = 3.0
 # Warm-up learns enough from draws that are this many times as alike as the final ones.
-_HASTE = 4
+_HASTE = 2
 
 
 class Ladder(NamedTuple):
@@ -85,7 +86,7 @@ class TemperedStep:
 
 
 class TemperedSampler(Sampler):
-    """Every rung of a chain begins at its row of `starts`."""
+    """Every rung of a chain begins at its row of `starts`. `watch` takes the model's draws."""
 
     windows = (1 / 6, 1 / 6, 1 / 6, 1 / 6, 1 / 3)
 
@@ -97,11 +98,12 @@ class TemperedSampler(Sampler):
         starts: Float[np.ndarray, "chain d"],
         latents: Float[np.ndarray, "chain rung m"],
         thinning: Thinning,
+        watch: Callable[[Any], np.ndarray],
     ) -> None:
         rungs = np.linspace(0, 1, latents.shape[1])
         self.ladder = Ladder(guess, rungs**2, np.full(len(rungs), 0.4))
         self.state = stacked(list(map(tempering.init, guess.whiten(starts), latents)))
-        self.step, self.data, self.thinning = step, data, thinning
+        self.step, self.data, self.thinning, self.watch = step, data, thinning, watch
 
     def advance(self, chains: Chains, draws: int, thinning: int, window: Window | None) -> Record:
         # Without latents to renew, `complete` is needed only for the draws that are kept.
@@ -113,7 +115,8 @@ class TemperedSampler(Sampler):
         return trace
 
     def watched(self, trace: Record) -> np.ndarray:
-        return trace.position
+        watched = self.watch(jax.tree.map(np.concatenate, trace.draw))
+        return np.dstack([trace.position, watched.reshape(*trace.position.shape[:2], -1)])
 
     def adapt(self, trace: Record, window: Window, effective_size: float) -> None:
         old, rungs, step_sizes = self.ladder

@@ -1,0 +1,101 @@
+"""Hamiltonian Monte Carlo whose momentum persists from draw to draw (Horowitz 1991).
+
+Each step is one leapfrog, before which a little of the momentum is renewed. So a chain is one long
+path, of which no part is thrown away, and it can stop as soon as it has mixed. A rejection reverses
+the path, so rejections are made to come in runs (Neal 2020). The kernel is BlackJAX's `ghmc`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.mcmc import ghmc
+from jaxtyping import Array, PRNGKeyArray
+
+from bqr_jax.sampling.approximation import Gaussian, LogDensity
+from bqr_jax.sampling.chains import Chains
+from bqr_jax.sampling.driver import Thinning, Window
+from bqr_jax.sampling.samplers.step_size import Tuned, Tuning
+from bqr_jax.sampling.samplers.whitening import WhiteningSampler, dispersed
+
+_TARGET_ACCEPTANCE, _FIRST_STEP_SIZE = 0.85, 0.05
+# The rate at which momentum is forgotten, per unit of whitened time. Chains that are still falling
+# towards the posterior have much more to shed.
+_FRICTION, _FIRST_FRICTION = 0.3, 1.5
+# This share of the draws take steps this much shorter, which free a chain from a narrow place.
+_CAUTION, _SHORT_STEP = 0.1, 0.25
+
+
+@dataclass(frozen=True)
+class PersistentStep:
+    """The leapfrogs of one draw. `complete(key, position, data)` is what the model keeps of it."""
+
+    logdensity: LogDensity
+    complete: Callable[[PRNGKeyArray, Array, Any], Any]
+
+    def __call__(self, rng_key: PRNGKeyArray, tuned: Tuned, tuning: Tuning) -> tuple[Tuned, Any]:
+        data, approximation, gain, (num_steps, friction) = tuning
+        size_key, path_key, draw_key = jax.random.split(rng_key, 3)
+        is_cautious = jax.random.uniform(size_key) < _CAUTION
+        step_size = jnp.exp(tuned.log_step_size) * jnp.where(is_cautious, _SHORT_STEP, 1)
+        kernel, renewal = ghmc.build_kernel(), -jnp.expm1(-2 * friction * step_size)
+
+        def whitened(position: Array) -> Array:
+            return self.logdensity(approximation.colour(position), data)
+
+        def leapfrog(index: Array, carry: tuple) -> tuple:
+            state, rate, has_diverged = carry
+            key, scales = jax.random.fold_in(path_key, index), jnp.ones_like(state.position)
+            moved, info = kernel(key, state, whitened, step_size, scales, renewal, renewal / 2)
+            # A proposal of zero density can leave the slice at 0 times infinity.
+            moved = moved._replace(
+                slice=jnp.where(jnp.isnan(moved.slice), state.slice, moved.slice)
+            )
+            return moved, rate + info.acceptance_rate / num_steps, has_diverged | info.is_divergent
+
+        state, rate, diverged = jax.lax.fori_loop(0, num_steps, leapfrog, (tuned.state, 0.0, False))
+        stats = {
+            "lp": state.logdensity,
+            "acceptance_rate": rate,
+            "diverging": diverged,
+            "energy": state.momentum @ state.momentum / 2 - state.logdensity,
+            "step_size": step_size,
+        }
+        change = ~is_cautious * gain * (rate - _TARGET_ACCEPTANCE)
+        tuned = Tuned(state, tuned.log_step_size + change)
+        draw = self.complete(draw_key, approximation.colour(state.position), data)
+        return tuned, (tuned, stats, draw)
+
+
+class PersistentSampler(WhiteningSampler):
+    """Chains start around `guess`. `watch` takes the model's draws to what must mix."""
+
+    # One window to arrive, three to whiten, and one for the step size.
+    windows = (1 / 6, 1 / 6, 1 / 6, 1 / 3, 1 / 6)
+    thinning = Thinning(first=6, most=256)
+    # The share of the latest draws whose paths diverged.
+    divergent_share = 0.0
+
+    def __init__(
+        self, step: PersistentStep, data: Any, guess: Gaussian, watch: Callable, chains: Chains
+    ) -> None:
+        position, logdensity, gradient = dispersed(guess, chains)
+        slices = chains.rng.uniform(-1, 1, chains.count)
+        state = ghmc.GHMCState(position, np.zeros_like(position), logdensity, gradient, slices)
+        self.tuned = Tuned(state, np.full(chains.count, np.log(_FIRST_STEP_SIZE)))
+        self.step, self.data, self.guess, self.watch = step, data, guess, watch
+
+    def advance(self, chains: Chains, draws: int, thinning: int, window: Window | None) -> Any:
+        gain = 0.0 if not window else 0.4 if window.is_last and window.number > 1 else 1.0
+        friction = _FIRST_FRICTION if window and window.is_first else _FRICTION
+        tuning = Tuning(self.data, self.guess, gain, (np.int64(thinning), friction))
+        self.tuned, trace = chains.run(self.step, self.tuned, tuning, draws, per_thread=1)
+        self.divergent_share = trace[1]["diverging"].mean()
+        return trace
+
+    def watched(self, trace: Any) -> np.ndarray:
+        watched = self.watch(jax.tree.map(np.concatenate, trace[2]))
+        return watched.reshape(*trace[1]["lp"].shape, -1)
