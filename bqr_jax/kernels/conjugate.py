@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -61,7 +62,9 @@ def wishart(
     size, (normal_key, gamma_key) = rate.shape[-1], jax.random.split(rng_key)
     shapes = (degrees[..., None] - jnp.arange(size)) / 2
     diagonal = jnp.sqrt(2) * jnp.exp(gamma.log_sample(gamma_key, shapes) / 2)
-    upper = jnp.triu(jax.random.normal(normal_key, rate.shape), 1)
+    rows, columns = np.triu_indices(size, 1)
+    normals = jax.random.normal(normal_key, (*rate.shape[:-2], len(rows)))
+    upper = jnp.zeros_like(rate).at[..., rows, columns].set(normals)
     root = whitener(rate)
     factor = (upper + diagonal[..., None] * jnp.eye(size)) @ root
     log_determinant = 2 * jnp.log(diagonal * jnp.diagonal(root, axis1=-2, axis2=-1)).sum(axis=-1)

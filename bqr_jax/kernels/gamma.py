@@ -12,6 +12,8 @@ from jaxtyping import Array, PRNGKeyArray
 def log_sample(rng_key: PRNGKeyArray, shape: Array) -> Array:
     """The logarithm of one Gamma(shape, 1) variate per element, which small shapes need."""
     # A variate of shape + 1, times a uniform to the power 1 / shape, has the shape asked for.
+    # One long axis vectorises, where a short last one would not.
+    layout, shape = shape.shape, shape.ravel()
     centre = shape + 2 / 3
 
     def attempt(carry: tuple[PRNGKeyArray, Array]) -> tuple[PRNGKeyArray, Array]:
@@ -28,7 +30,8 @@ def log_sample(rng_key: PRNGKeyArray, shape: Array) -> Array:
     def is_waiting(carry: tuple[PRNGKeyArray, Array]) -> Array:
         return ((carry[1] == jnp.inf) & jnp.isfinite(shape)).any()
 
-    return jax.lax.while_loop(is_waiting, attempt, (rng_key, jnp.full(shape.shape, jnp.inf)))[1]
+    start = rng_key, jnp.full(shape.shape, jnp.inf)
+    return jax.lax.while_loop(is_waiting, attempt, start)[1].reshape(layout)
 
 
 def sample(rng_key: PRNGKeyArray, shape: Array, rate: Array) -> Array:

@@ -10,7 +10,8 @@ The labels and the concentration are moved on that, and the sticks are then draw
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
+from itertools import accumulate
 from typing import NamedTuple
 
 import jax
@@ -22,8 +23,7 @@ from bqr_jax.kernels import gamma, multiproposal
 
 _SWAP_ROUNDS = 6
 _NUM_PROPOSALS = 8
-_LEAST_WEIGHT = 1e-290
-_GROUP = 8
+_LEAST_WEIGHT, _MOST_EXPONENT = 1e-290, 700
 
 
 class StickBreakingState(NamedTuple):
@@ -107,6 +107,18 @@ def reweigh(
     return jax.tree.map(choose, state_at(moved.position), state)
 
 
+def tilt(state: StickBreakingState, tilts: Float[Array, " k"]) -> tuple[StickBreakingState, Array]:
+    """Multiply the weights by `exp(tilts)`, and give the tilts' log prior density less a constant.
+
+    With tails t_k = sum_{j>=k} w_j, the log ratios of the weights have a density in proportion to
+    w_K**alpha prod_{k<K} w_k / t_k. Adding one number to all the tilts changes nothing.
+    """
+    weights = jnp.maximum(state.weights, _LEAST_WEIGHT) * jnp.exp(tilts)
+    weights, gains = weights / weights.sum(), tilts - jnp.log(weights.sum())
+    log_prior = state.concentration * gains[-1] + (gains - jnp.log(_tails(weights)))[:-1].sum()
+    return state._replace(weights=weights), log_prior
+
+
 def allocate(uniforms: Float[Array, " n"], masses: Float[Array, "k n"]) -> Int[Array, " n"]:
     """Draw each row's component, in proportion to its column of `masses`."""
     # As a matrix product, the running sum is several times faster on a CPU.
@@ -114,20 +126,22 @@ def allocate(uniforms: Float[Array, " n"], masses: Float[Array, "k n"]) -> Int[A
     return (totals[:-1] < uniforms * totals[-1]).sum(axis=0)
 
 
-def allocate_among_many(
-    uniforms: Float[Array, " n"], masses: Float[Array, "k n"]
+def reallocate(
+    uniforms: Float[Array, " n"], logs: Float[Array, "k n"], labels: Int[Array, " n"]
 ) -> Int[Array, " n"]:
-    """The same draw, by choosing a group of components and then one of its members."""
-    padded = jnp.pad(masses, [(0, -len(masses) % _GROUP), (0, 0)])
-    groups = padded.reshape(-1, _GROUP, len(uniforms))
-    sums = reduce(jnp.add, jnp.unstack(groups, axis=1))
-    totals = jnp.tri(len(sums)) @ sums
-    levels = uniforms * totals[-1]
-    group = (totals[:-1] < levels).sum(axis=0)
-    levels -= jnp.take_along_axis(totals - sums, group[None], 0)[0]
-    members = jnp.take_along_axis(groups, group[None, None], 0)[0]
-    member = ((jnp.tri(_GROUP) @ members)[:-1] < levels).sum(axis=0)
-    return jnp.minimum(_GROUP * group + member, len(masses) - 1)
+    """Move each row's label as far as `exp(logs)` allows, or draw a new one if it is negative.
+
+    The components' probabilities are laid round a circle, and a point in the row's own arc moves to
+    the opposite side. Rows that two components share then change hands more often than by chance.
+    """
+    # The row's own mass is far cheaper to find than the greatest, and is not far below it.
+    own = jnp.take_along_axis(logs, labels[None], axis=0)
+    # Written out, each pass over the components compiles to one vectorised loop.
+    masses = jnp.unstack(jnp.exp(jnp.minimum(logs - own, _MOST_EXPONENT)))
+    point = sum(mass * jnp.clip(labels + uniforms - k, 0, 1) for k, mass in enumerate(masses))
+    *edges, total = accumulate(masses)
+    level = total * jnp.where(labels < 0, uniforms, (point / total + 0.5) % 1)
+    return sum((edge < level).astype(labels.dtype) for edge in edges)
 
 
 def _tails(counts: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
@@ -21,7 +21,13 @@ from bqr_jax.models.protocols import HasAllQuantiles, ModelsCovariates
 from bqr_jax.results import arguments, columns
 from bqr_jax.results.arviz_compat import InferenceData, to_groups
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+# What the options that version 3 added were in effect, before they could be set.
+_BEFORE_VERSION_3: dict[str, dict[str, Any]] = {
+    "UniformMixture": {"resolution": 0},
+    "DependentMixture": {"resolution": 0},
+    "PolyaTree": {"smooth": False},
+}
 _KEY = "bqr_jax"
 # Arrays of draws by rows are built this many elements at a time.
 _CHUNK_ELEMENTS = 2**21
@@ -238,6 +244,8 @@ def _rebuild(stored: xr.Dataset, source: str) -> Model:
     # Version 1 holds no state, so its knots and levels are learnt again from the stored columns.
     states = recipe["term_states"] if recipe["format_version"] > 1 else []
     options = registry.decode(recipe["options"])
+    if recipe["format_version"] < 3:
+        options = replace(options, **_BEFORE_VERSION_3.get(type(options).__name__, {}))
     design = registry.model_of(options).design_kind.assemble(
         Formula.parse(recipe["formula"], recipe["available"]),
         columns.decode(stored, recipe["frame"]),

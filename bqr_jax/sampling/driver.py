@@ -23,6 +23,8 @@ from bqr_jax.sampling.convergence import autocorrelation_time, convergence
 _MOST_TIME = 9
 # The least and the most by which one extension multiplies a run's length.
 _GROWTH = 1.2, 2
+# After this share of the most that a run may take, it ends if it needs this many times that most.
+_FAIR_TRIAL, _HOPELESS = 1 / 8, 2
 # A window with fewer draws than this in each chain is too short to learn from.
 _SHORTEST_WINDOW = 8
 # Roughly how many times as long a run takes once its kernel has been escalated.
@@ -143,7 +145,8 @@ def extend_until_converged(
     while found > _MOST_TIME and chains.seconds_left > 0:
         length = length_of(trace)
         wanted = min(math.ceil(length * np.clip(found / _MOST_TIME, *_GROWTH)), most // thinning)
-        if wanted <= length:
+        spent = length * thinning / most
+        if wanted <= length or (spent >= _FAIR_TRIAL and spent * found / _MOST_TIME > _HOPELESS):
             break
         chains.progress.extend(chains.count * (wanted - length))
         trace = jax.tree.map(_join, trace, sampler.advance(chains, wanted - length, thinning, None))

@@ -72,9 +72,8 @@ class DensityProblem:
             Base(np.zeros(size), np.eye(size), np.diag(variances), count_rates),
             np.int64(count),
         )
-        if target.partial is None:
-            return DensityState(mixture, None)
-        return DensityState(mixture, np.clip(0, target.partial.lower, target.partial.upper))
+        imputed = None if target.partial is None else np.clip(0, *target.partial[:2])
+        return DensityState(mixture, target.no_labels, imputed)
 
     def variables(self, mixture: MixingDistribution) -> Variables:
         """Draws along one axis, in the user's units."""

@@ -39,14 +39,14 @@ class DensitySampler(Sampler):
         return trace
 
     def watched(self, trace: MixingDistribution) -> np.ndarray:
-        """Predictions at the typical points, and at some fitted rows from all over the data."""
+        """Predictions at the typical points, and their mean at rows from all over the data."""
         design, kernel = self.problem.design, self.problem.kernel
         atoms = values_of(self.problem.variables(end_to_end(trace)))
         order = np.argsort(design.response.value)
         rows = design.rows.take(order[np.linspace(0, len(order) - 1, _WATCHED_ROWS, dtype=int)])
         typical = DensityResponse(kernel, atoms, self.points)
         scattered = DensityResponse(kernel, atoms, rows).icdf(np.resize(PROBES, _WATCHED_ROWS))
-        found = [at_levels(typical, PROBES), scattered]
+        found = [at_levels(typical, PROBES), scattered.mean(axis=1)]
         if np.isfinite(self.points.limits).any():
             found.append(typical.evaluate("censored_share"))
         watched = np.dstack([each.reshape(*trace.occupied.shape, -1) for each in found])

@@ -1,9 +1,10 @@
 """One sweep of the blocked Gibbs sampler. `kernels/density.md` has the conditionals."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from bqr_jax.kernels import conjugate, gamma, stick_breaking
@@ -22,9 +23,17 @@ class DensityPosterior(NamedTuple):
     hidden: Int[AnyArray, " h"]
     prior: DensityPrior
 
+    @property
+    def no_labels(self) -> tuple[np.ndarray | None, ...]:
+        parts = self.complete, self.partial and self.partial.lower
+        return jax.tree.map(lambda rows: np.full(rows.shape[::2], -1), parts)
+
 
 class DensityState(NamedTuple):
+    """`labels` are those of the complete rows and of the partial ones, or -1 at the start."""
+
     mixture: MixingDistribution
+    labels: tuple[Int[AnyArray, "block n"] | None, ...]
     imputed: Float[AnyArray, "block d n"] | None
 
 
@@ -34,48 +43,45 @@ def sweep(
     """A step for `Chains.run`, which records the mixture."""
     row_key, stick_key, base_key, atom_key = jax.random.split(rng_key, 4)
     sticks, atoms, base, _ = state.mixture
-    totals, imputed = _allocate(row_key, state, target)
+    totals, labels, imputed = _allocate(row_key, state, target)
     counts, reweigh = totals[:, 0], stick_breaking.build_kernel()
-    sticks, info = reweigh(stick_key, sticks, counts, *target.prior.concentration)
+    sticks, (order,) = reweigh(stick_key, sticks, counts, *target.prior.concentration)
     base = _draw_base(base_key, atoms, counts > 0, base, target.prior)
-    statistics = Statistics.of(totals[info.order], atoms)
-    atoms = _draw_atoms(atom_key, statistics, atoms.mean[info.order], base, target.prior)
+    statistics = Statistics.of(totals[order], atoms)
+    atoms = _draw_atoms(atom_key, statistics, atoms.mean[order], base, target.prior)
     mixture = MixingDistribution(sticks, atoms, base, (counts > 0).sum())
-    return DensityState(mixture, imputed), mixture
+    renamed = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)))
+    return DensityState(mixture, jax.tree.map(renamed.take, labels), imputed), mixture
 
 
 def _allocate(
     rng_key: PRNGKeyArray, state: DensityState, target: DensityPosterior
-) -> tuple[Float[Array, "k feature"], Array | None]:
-    """Draw each row's component and then its hidden values, and add up the features."""
+) -> tuple[Float[Array, "k feature"], tuple[Array | None, ...], Array | None]:
+    """Move each row's component and then its hidden values, and add up the features."""
     atoms, (complete_key, partial_key) = state.mixture.atoms, jax.random.split(rng_key)
     slopes = posterior.coefficients(state.mixture.sticks.weights, atoms)
 
-    def draw_labels(uniforms: Array, rows: Array) -> Array:
-        logs = slopes @ rows
-        return stick_breaking.allocate_among_many(uniforms, jnp.exp(logs - logs.max(axis=0)))
+    def add_complete(totals: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+        uniforms, labels, rows = step
+        labels = stick_breaking.reallocate(uniforms, slopes @ rows, labels)
+        return totals.at[labels].add(rows.T), labels
 
-    def total(labels: Array, rows: Array) -> Array:
-        return jax.nn.one_hot(labels, len(slopes), axis=0) @ rows.T
-
-    def add_complete(totals: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
-        return totals + total(draw_labels(*step), step[1]), None
-
-    def add_partial(totals: Array, step: tuple[Array, Array, Block]) -> tuple[Array, Array]:
-        uniforms, values, block = step
-        labels = draw_labels(uniforms[0], features(values, block))
+    def add_partial(totals: Array, step: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
+        uniforms, labels, values, block = step
+        labels = stick_breaking.reallocate(uniforms[0], slopes @ features(values, block), labels)
         values = _impute(uniforms[1:], values, block, target.hidden, atoms, labels)
-        return totals + total(labels, features(values, block)), values
+        return totals.at[labels].add(features(values, block).T), (labels, values)
 
-    totals, imputed = jnp.zeros_like(slopes), state.imputed
-    if target.complete is not None:
-        uniforms = jax.random.uniform(complete_key, target.complete.shape[::2])
-        totals, _ = jax.lax.scan(add_complete, totals, (uniforms, target.complete))
-    if target.partial is not None and imputed is not None:
-        shape = len(imputed), 1 + len(target.hidden), imputed.shape[-1]
+    totals, (complete, partial), imputed = jnp.zeros_like(slopes), state.labels, state.imputed
+    if complete is not None:
+        steps = jax.random.uniform(complete_key, complete.shape), complete, target.complete
+        totals, complete = jax.lax.scan(add_complete, totals, steps)
+    if partial is not None:
+        shape = len(partial), 1 + len(target.hidden), partial.shape[1]
         uniforms = jax.random.uniform(partial_key, shape, minval=2.0**-53)
-        totals, imputed = jax.lax.scan(add_partial, totals, (uniforms, imputed, target.partial))
-    return totals, imputed
+        each = uniforms, partial, imputed, target.partial
+        totals, (partial, imputed) = jax.lax.scan(add_partial, totals, each)
+    return totals, (complete, partial), imputed
 
 
 def _impute(

@@ -15,8 +15,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from bqr_jax.kernels.stick_breaking import allocate
 from bqr_jax.models.mixture import process
 from bqr_jax.models.mixture.errors import TINY, UNIFORM, Errors, pick_side
-from bqr_jax.models.mixture.model import interpolate
-from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, break_sticks
+from bqr_jax.models.mixture.hamiltonian import LogAtoms
+from bqr_jax.models.mixture.model import Process, interpolate
+from bqr_jax.models.mixture.posterior import Allocation, Mixture, MixturePosterior, break_sticks
 
 _NUM_SLID = 8
 # A row that a knot has less of than this puts no bound on it.
@@ -37,30 +38,20 @@ def update(
     rng_key: PRNGKeyArray, theta: Array, mixture: Mixture, target: MixturePosterior
 ) -> tuple[Array, Mixture, Callable[[Array], Array]]:
     """Update the mixture. The coefficients' density has the allocations summed out."""
-    keys, knots = jax.random.split(rng_key, 6), target.base.knots[0]
+    keys = jax.random.split(rng_key, 4)
 
     def errors(mixture: Mixture, place: Array) -> Errors:
         rates = jnp.exp(-interpolate(mixture.atoms, place))
         return Errors(UNIFORM, target.quantile, mixture.sticks.weights, rates)
 
-    def conditional(paths: Array) -> tuple[Array, Array]:
-        mean, variance = jax.vmap(process.conditional, (0, None, 0))(paths, knots, mixture.base)
-        return mean, variance[:, None]
-
     residuals = target.residuals(keys[0], theta, lambda part: errors(mixture, part.place))
-    place = jnp.concatenate([part.place for part in target.parts])
-    rows = _locate(residuals, target.weights, place, len(knots))
-    masses = errors(mixture, place).component_densities(residuals)
-    paths, masses = _slide(keys[1], mixture, masses, rows, conditional)
+    side, distance = (residuals >= 0).astype(int), abs(residuals) * target.weights
+    masses = errors(mixture, target.places).component_densities(residuals)
+    paths, masses = _slide(keys[1], mixture, masses, _locate(side, distance, target), target)
 
     labels = allocate(jax.random.uniform(keys[2], residuals.shape), masses)
-    counts = jnp.zeros_like(mixture.sticks.weights).at[rows.side, labels].add(rows.weights)
-    draw = partial(_draw_knots, rows, labels, conditional)
-    paths, _ = jax.lax.scan(draw, paths, (jax.random.split(keys[3]), jnp.arange(2)))
-    paths, base = jax.vmap(process.refresh)(
-        jax.random.split(keys[4]), paths, counts > 0, mixture.base, target.base
-    )
-    mixture = break_sticks(keys[5], mixture._replace(atoms=paths, base=base), counts, target)
+    allocation = Allocation(side, labels, distance)
+    mixture = redraw(keys[3], mixture._replace(atoms=paths), allocation, target)
     by_part = [(part, errors(mixture, part.place)) for part in target.parts]
 
     def logdensity(theta: Array) -> Array:
@@ -70,11 +61,38 @@ def update(
     return theta, mixture, logdensity
 
 
-def _locate(residuals: Array, weights: Array, place: Array, num_knots: int) -> Located:
-    below = jnp.minimum(place.astype(int), num_knots - 2)
+def redraw(
+    rng_key: PRNGKeyArray, mixture: Mixture, allocation: Allocation, target: MixturePosterior
+) -> Mixture:
+    """Draw the paths, their process and the weights, given the allocations."""
+    keys, (side, labels, distance) = jax.random.split(rng_key, 3), allocation
+    counts = jnp.zeros_like(mixture.sticks.weights).at[side, labels].add(target.weights)
+    conditional = partial(_conditional, mixture.base, target)
+    draw = partial(_draw_knots, _locate(side, distance, target), labels, conditional)
+    paths, _ = jax.lax.scan(draw, mixture.atoms, (jax.random.split(keys[0]), jnp.arange(2)))
+    paths, base = jax.vmap(process.refresh)(
+        jax.random.split(keys[1]), paths, counts > 0, mixture.base, target.base
+    )
+    return break_sticks(keys[2], mixture._replace(atoms=paths, base=base), counts, target)
+
+
+def log_atoms(mixture: Mixture, target: MixturePosterior) -> LogAtoms:
+    def log_prior(paths: Array) -> Array:
+        return jax.vmap(process.log_kernel)(paths, target.base.knots, mixture.base).sum()
+
+    _, variances = _conditional(mixture.base, target, mixture.atoms)
+    return LogAtoms(mixture.atoms, log_prior, 1 / variances, jnp.asarray)
+
+
+def _conditional(base: Process, target: MixturePosterior, paths: Array) -> tuple[Array, Array]:
+    mean, variance = jax.vmap(process.conditional)(paths, target.base.knots, base)
+    return mean, variance[:, None]
+
+
+def _locate(side: Array, distance: Array, target: MixturePosterior) -> Located:
+    below = jnp.minimum(target.places.astype(int), target.base.knots.shape[1] - 2)
     knots = below + (below + jnp.arange(2)[:, None]) % 2
-    side = (residuals >= 0).astype(int)
-    return Located(side, abs(residuals) * weights, weights, knots, 1 - abs(place - knots))
+    return Located(side, distance, target.weights, knots, 1 - abs(target.places - knots))
 
 
 def _slide(
@@ -82,7 +100,7 @@ def _slide(
     mixture: Mixture,
     masses: Float[Array, "k n"],
     rows: Located,
-    conditional: Callable,
+    target: MixturePosterior,
 ) -> tuple[Array, Array]:
     """Metropolis moves of the first paths in turn, at either the even knots or the odd ones."""
     count, size = min(_NUM_SLID, len(masses)), mixture.atoms.shape[-1]
@@ -90,7 +108,7 @@ def _slide(
     parity, paths = jax.random.bernoulli(parity_key).astype(int), mixture.atoms[:, :count]
     length, direction, uniforms = jax.random.uniform(key, (3, *paths.shape))
     proposals = paths + (jnp.arange(size) % 2 == parity) * 2 * (2 * direction - 1) * 20**-length
-    mean, variance = conditional(paths)
+    mean, variance = _conditional(mixture.base, target, paths)
     thresholds = jnp.log(uniforms) + ((proposals - mean) ** 2 - (paths - mean) ** 2) / variance / 2
 
     by_row = partial(pick_side, rows.side == 0)

@@ -16,10 +16,12 @@ from bqr_jax.models.additive import tobit_limits
 from bqr_jax.models.base import Draws
 from bqr_jax.models.mixture import dependent, laplace, model, process, uniform
 from bqr_jax.models.mixture.errors import UNIFORM, Errors
+from bqr_jax.models.mixture.hamiltonian import HamiltonianStep
 from bqr_jax.models.mixture.model import Process, ProcessPrior, ScalePrior
 from bqr_jax.models.mixture.options import DependentMixture, LaplaceMixture, by_side
 from bqr_jax.models.mixture.posterior import Mixture
 from bqr_jax.models.mixture.regression import MixtureDraws, MixtureRegression, in_words, numbers
+from bqr_jax.models.mixture.rounding import RoundedMixture
 from bqr_jax.models.response import ErrorDraws
 from bqr_jax.priors import Gamma, Normal
 from bqr_jax.sampling.runtime import pad
@@ -85,7 +87,7 @@ class LaplaceMixtureRegression(ScaleMixture):
         rule = " at the median, and smaller by 4 q (1 - q) at the quantile q"
         return super().base_words + rule * (self.options.base_scale is None)
 
-    def default_components(self, rows: float) -> int:
+    def default_components(self, options: Any, rows: float) -> int:
         return 24
 
     def typical_atom(self, quantile: float) -> float:
@@ -103,7 +105,7 @@ class LaplaceMixtureRegression(ScaleMixture):
         return laplace.errors(quantile, draw["stick_weights"][None], draw["atoms"][None])
 
 
-class UniformMixtureRegression(ScaleMixture):
+class UniformMixtureRegression(ScaleMixture, RoundedMixture):
     """M2, the mixture of uniforms."""
 
     description = (
@@ -111,6 +113,7 @@ class UniformMixtureRegression(ScaleMixture):
         "shape with one peak, which is taken to lie at that quantile (Kottas and Krnjajić)."
     )
     update, likelihood = uniform.update, model.uniform_log_likelihood
+    rounded_step = HamiltonianStep(uniform.redraw, uniform.log_atoms)
 
     def first_atoms(self, quantile: float, residuals: np.ndarray, rng: np.random.Generator) -> Any:
         atoms = _widths(residuals, self.options.components, rng)
@@ -121,7 +124,7 @@ class UniformMixtureRegression(ScaleMixture):
         return uniform.errors(quantile, draw["stick_weights"], draw["atoms"])
 
 
-class DependentRegression(MixtureRegression):
+class DependentRegression(RoundedMixture):
     """The dependent mixture. Every row has a component of its own, so replicates need not pair."""
 
     description = (
@@ -129,6 +132,7 @@ class DependentRegression(MixtureRegression):
         "peak, at that quantile, and a shape that changes with a covariate (Kottas and Krnjajić)."
     )
     update, likelihood = dependent.update, model.uniform_log_likelihood
+    rounded_step = HamiltonianStep(dependent.redraw, dependent.log_atoms)
 
     def __init__(self, options: DependentMixture, design: Design) -> None:
         name = _covariate(options.covariate, design)
@@ -139,6 +143,10 @@ class DependentRegression(MixtureRegression):
         self.means = by_side(options.base_mean or Normal(np.log(1.5 * self.unit), _LOG_WIDTH_SD))
         self.most_decay = options.decay or _DECAYS_PER_RANGE / np.ptp(self.knots)
         self.shape_size *= len(self.knots)
+
+    def default_components(self, options: Any, rows: float) -> int:
+        """Each knot has a small part of the rows, and rounding smooths its steps."""
+        return 24 if options.resolution else super().default_components(options, rows)
 
     def error_covariates(self) -> list[str]:
         return [self.options.covariate]
@@ -157,7 +165,9 @@ class DependentRegression(MixtureRegression):
         )
 
     def places(self) -> np.ndarray:
-        return np.interp(self.values, self.knots, np.arange(len(self.knots)))
+        """With rounded responses, the covariate is rounded too, to its nearest knot."""
+        places = np.interp(self.values, self.knots, np.arange(len(self.knots)))
+        return places.round() if self.options.resolution else places
 
     def base_prior(self, quantile: float) -> ProcessPrior:
         mean, sd = numbers(self.means)
@@ -186,8 +196,16 @@ class DependentRegression(MixtureRegression):
         return (mixture.sticks.weights * mixture.atoms.mean(axis=-1)).sum(axis=-1)
 
     def error_draws(self, draws: Draws, rows: Rows) -> ErrorDraws:
+        return self._errors_at(draws, _values(self.options.covariate, self.design, rows))
+
+    def fitted_errors(self, draws: Draws, part: slice) -> ErrorDraws:
+        if not self.options.resolution:
+            return super().fitted_errors(draws, part)
+        return self._errors_at(draws, self.knots[self.places()[part].astype(int)])
+
+    def _errors_at(self, draws: Draws, at: np.ndarray) -> ErrorDraws:
         """Where no row was fitted between the knots, the processes are still free there."""
-        at, knots = _values(self.options.covariate, self.design, rows), self.knots
+        knots = self.knots
         is_free = np.isin(self.values, knots).all() | (at < knots[0]) | (at > knots[-1])
         place = np.interp(at, knots, np.arange(len(knots)))
         names = ("stick_weights", "atoms", "base_mean", "base_variance", "decay")

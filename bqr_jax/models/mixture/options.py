@@ -51,6 +51,17 @@ class ScaleMixtureOptions(MixtureOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
+class RoundingOptions(MixtureOptions):
+    resolution: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_numbers(self, "resolution", is_positive=False, optional=True)
+        if (self.resolution or 0) < 0:
+            raise InputError(f"`resolution` must be 0 or more, not {self.resolution:g}.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class LaplaceMixture(ScaleMixtureOptions):
     """Errors that are a scale mixture of asymmetric Laplace densities (Kottas and Krnjajić's M1).
 
@@ -65,7 +76,7 @@ class LaplaceMixture(ScaleMixtureOptions):
         The prior of the Dirichlet process's alpha. Larger values give more components.
     components
         Where the process is truncated. A warning says when that is too soon. By default it is
-        24 here, and in the mixtures of uniforms 32, 48 or 64, as the rows grow.
+        24, but 32, 48 or 64 as the rows grow for `UniformMixture` or with `resolution=0`.
     base_shape, base_scale
         The components' scales come from an inverse gamma with shape c and a random scale d.
         `base_scale` is d's prior, in the response's units, and by default follows the residuals.
@@ -82,7 +93,7 @@ class LaplaceMixture(ScaleMixtureOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class UniformMixture(ScaleMixtureOptions):
+class UniformMixture(ScaleMixtureOptions, RoundingOptions):
     """Errors that are a scale mixture of uniforms on each side of zero (Kottas and Krnjajić's M2).
 
     That is any density whose mode is the target quantile. Where the data's is not, as at a tail
@@ -92,16 +103,21 @@ class UniformMixture(ScaleMixtureOptions):
     ----------
     prior, concentration, components, base_shape, base_scale
         As for `LaplaceMixture`. `concentration` and `base_scale` may be pairs, left and right.
+    resolution
+        Each response is taken to lie in an interval this wide about its recorded value, in the
+        response's units. That is far quicker to sample, and no component can collapse on ties. By
+        default it is half the typical residual, or the step of a coarser grid that the responses
+        lie on. 0 is the paper's model.
     """
 
 
 @dataclass(frozen=True, kw_only=True)
-class DependentMixture(MixtureOptions):
+class DependentMixture(RoundingOptions):
     """`UniformMixture` whose log widths are Gaussian processes in one covariate (section 4).
 
     Parameters
     ----------
-    prior, concentration, components
+    prior, concentration, components, resolution
         As for `UniformMixture`.
     covariate
         A numeric column that the formula reads, or one of its terms. By default, the only one.

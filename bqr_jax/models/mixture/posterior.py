@@ -63,6 +63,10 @@ class MixturePosterior(NamedTuple):
     def weights(self) -> Array:
         return jnp.concatenate([part.weights for part in self.parts])
 
+    @property
+    def places(self) -> Array:
+        return jnp.concatenate([part.place for part in self.parts])
+
     def residuals(
         self, rng_key: PRNGKeyArray, theta: Array, errors: Callable[[MixtureRows], Errors]
     ) -> Array:
@@ -84,6 +88,14 @@ class Mixture(NamedTuple):
     @classmethod
     def of(cls, at: MixtureParameters) -> "Mixture":
         return cls(StickBreakingState(at.weights, at.concentration), at.atoms, at.base, None)
+
+
+class Allocation(NamedTuple):
+    """For each row of uniform errors: its side of zero, its component, and its distance from zero."""
+
+    side: Int[Array, " n"]
+    label: Int[Array, " n"]
+    distance: Float[Array, " n"]
 
 
 def break_sticks(

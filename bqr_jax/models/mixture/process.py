@@ -28,6 +28,13 @@ def colour(normals: Float[Array, "k m"], process: Process, knots: Array) -> Floa
     return process.mean + innovations @ factor.T
 
 
+def log_kernel(paths: Float[Array, "k m"], knots: Array, process: Process) -> Array:
+    """The paths' log density, less what does not depend on them."""
+    (before, fresh), centred = links(knots, process.decay), paths - process.mean
+    innovations = centred - before * jnp.roll(centred, 1, axis=1)
+    return -(innovations**2 / fresh).sum() / process.variance / 2
+
+
 def conditional(paths: Float[Array, "k m"], knots: Array, process: Process) -> tuple[Array, Array]:
     """The mean and variance at each knot, given the path at the others."""
     before, fresh = links(knots, process.decay)

@@ -25,7 +25,7 @@ from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, MixtureR
 from bqr_jax.models.response import ErrorDraws
 from bqr_jax.models.unconstrained import POSITIVE, Unconstrained, Unknown, as_variables, unconstrain
 from bqr_jax.sampling.approximation import Gaussian
-from bqr_jax.sampling.chains import Chains
+from bqr_jax.sampling.chains import Chains, Step
 from bqr_jax.sampling.runtime import pad
 from bqr_jax.sampling.samplers import gibbs
 from bqr_jax.terms.base import Variables
@@ -49,14 +49,16 @@ class MixtureRegression(AdditiveModel):
 
     def __init__(self, options: MixtureOptions, design: Design) -> None:
         check_rows(design)
-        components = options.components or self.default_components(design.weights.sum())
         tamed = LinearTerm(without_outliers(design), options.prior)
         self.linear = LinearTerm(design, options.prior, scaled_by=tamed)
-        super().__init__(replace(options, components=components), design, self.linear)
+        super().__init__(self.settled(options, design), design, self.linear)
         # `laplace` or `tobit` on the same rows, for their residuals and for where to start.
         self.problem = CheckLossProblem(self.linear, None, clips=bool(self.limits))
         self.tamed = CheckLossProblem(tamed, None, clips=bool(self.limits))
-        self.unit, self.shape_size = self.linear.units.unit, 2 * self.sides * components
+        self.unit, self.shape_size = (
+            self.linear.units.unit,
+            2 * self.sides * self.options.components,
+        )
         self.prior = self.linear.prior.on_theta(self.linear.units)
         self.concentration = numbers(by_side(options.concentration, self.sides))
 
@@ -86,7 +88,12 @@ class MixtureRegression(AdditiveModel):
         """Each atom's value at the fitted rows, along a last axis."""
         return atoms[..., None]
 
-    def default_components(self, rows: float) -> int:
+    def settled(self, options: Any, design: Design) -> Any:
+        """The options with their defaults filled in, as a saved fit holds them."""
+        usual = self.default_components(options, design.weights.sum())
+        return replace(options, components=options.components or usual)
+
+    def default_components(self, options: Any, rows: float) -> int:
         """A step function needs more steps to follow a smooth density through more rows."""
         return 32 if rows <= 400 else 48 if rows <= 2000 else 64
 
@@ -138,7 +145,8 @@ class MixtureRegression(AdditiveModel):
 
     def posterior(self, quantile: float) -> MixturePosterior:
         problem, places, is_exact = self.problem, self.places(), self.observed.is_exact
-        (lower, upper), copies = problem.bounds, self.design.weights.astype(int)
+        lower, upper = map(problem.units.residual, self.observed)
+        copies = self.design.weights.astype(int)
 
         def part(are_exact: bool) -> MixtureRows:
             rows = np.repeat(np.arange(len(copies)), copies * (is_exact == are_exact))
@@ -157,7 +165,7 @@ class MixtureRegression(AdditiveModel):
         return MixturePosterior(quantile, parts, self.prior, self.concentration, base)
 
     @property
-    def step(self) -> gibbs.GibbsStep:
+    def step(self) -> Step:
         """With more terms, a sweep needs more clouds of proposals for the coefficients."""
         return gibbs.GibbsStep(type(self).update, num_moves=2 + len(self.design.terms) // 8)
 
@@ -169,7 +177,7 @@ class MixtureRegression(AdditiveModel):
 
     def sample_at(self, quantile: float, chains: Chains) -> QuantileFit:
         guess, start = self._guess(quantile, chains.rng), partial(self._start, quantile, chains.rng)
-        target, watch = self.posterior(quantile), self.log_scale
+        target, watch = self.posterior(quantile), self._watched
         thetas, mixture, stats = gibbs.sample(self.step, target, guess, chains, start, watch)
         each = mixture.sticks.weights, self.atom_variables(mixture)["atoms"] / self.unit
         by_chain = jax.tree.map(lambda x: x.reshape(chains.count, -1, *x.shape[1:]), each)
@@ -193,6 +201,9 @@ class MixtureRegression(AdditiveModel):
     def diagnosed(self, groups: Groups) -> xr.Dataset:
         """The coefficients and the errors' scale, since components have no fixed labels."""
         return groups["posterior"][[self.linear.name, "sigma"]]
+
+    def _watched(self, thetas: np.ndarray, mixture: Mixture) -> np.ndarray:
+        return np.dstack([self.linear.units.to_beta(thetas), self.log_scale(mixture)])
 
     def _guess(self, quantile: float, rng: np.random.Generator) -> Gaussian:
         guess = self.tamed.approximate(self.tamed.posterior(quantile), rng)

@@ -14,8 +14,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bqr_jax.models.mixture import posterior
 from bqr_jax.models.mixture.errors import TINY, UNIFORM, Errors
+from bqr_jax.models.mixture.hamiltonian import LogAtoms
 from bqr_jax.models.mixture.model import ScalePrior
-from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, MixtureRows, break_sticks
+from bqr_jax.models.mixture.posterior import (
+    Allocation,
+    Mixture,
+    MixturePosterior,
+    MixtureRows,
+    break_sticks,
+)
 from bqr_jax.models.mixture.steps import Steps
 
 # The first sticks hold nearly all the weight, and the atoms of light ones move freely anyway.
@@ -32,7 +39,7 @@ def update(
     rng_key: PRNGKeyArray, theta: Array, mixture: Mixture, target: MixturePosterior
 ) -> tuple[Array, Mixture, Callable[[Array], Array]]:
     """Update the mixture. The coefficients' density has the allocations summed out."""
-    keys, quantile, weights = jax.random.split(rng_key, 6), target.quantile, mixture.sticks.weights
+    keys, quantile, weights = jax.random.split(rng_key, 4), target.quantile, mixture.sticks.weights
     current = errors(quantile, weights, mixture.atoms)
     residuals = target.residuals(keys[0], theta, lambda _: current)
     side, distance = (residuals >= 0).astype(jnp.int32), abs(residuals) * target.weights
@@ -46,25 +53,40 @@ def update(
         target.base,
     )
     uniforms = jax.random.uniform(keys[2], distance.shape, minval=2.0**-53)
-    labels = side, Steps.of(quantile, weights, atoms).allocate(uniforms, residuals)
-    counts = jnp.zeros_like(atoms).at[labels].add(target.weights)
-    furthest = jnp.zeros_like(atoms).at[labels].max(distance)
-
-    # An atom is an inverse gamma above its furthest row. Slicing under exp(-d / atom) turns that
-    # factor into one more bound, and leaves a Pareto.
-    slack, rise = jax.random.exponential(keys[3], (2, *atoms.shape))
-    least = jnp.maximum(furthest, 1 / (1 / atoms + slack / mixture.base[:, None]))
-    atoms = least * jnp.exp(rise / (target.base.shape + counts))
-    mixture = posterior.refresh_scale(
-        keys[4], mixture._replace(atoms=atoms), counts > 0, target.base
-    )
-    mixture = break_sticks(keys[5], mixture, counts, target)
+    labels = Steps.of(quantile, weights, atoms).allocate(uniforms, residuals)
+    allocation = Allocation(side, labels, distance)
+    mixture = redraw(keys[3], mixture._replace(atoms=atoms), allocation, target)
     steps = Steps.of(quantile, mixture.sticks.weights, mixture.atoms)
 
     def logdensity(theta: Array) -> Array:
         return target.prior.log_kernel(theta) + sum(_summed(theta, steps, p) for p in target.parts)
 
     return theta, mixture, logdensity
+
+
+def redraw(
+    rng_key: PRNGKeyArray, mixture: Mixture, allocation: Allocation, target: MixturePosterior
+) -> Mixture:
+    """Draw the atoms, their base and the weights, given the allocations."""
+    keys, atoms, (side, label, distance) = jax.random.split(rng_key, 3), mixture.atoms, allocation
+    counts = jnp.zeros_like(atoms).at[side, label].add(target.weights)
+    furthest = jnp.zeros_like(atoms).at[side, label].max(distance)
+
+    # An atom is an inverse gamma above its furthest row. Slicing under exp(-d / atom) turns that
+    # factor into one more bound, and leaves a Pareto.
+    slack, rise = jax.random.exponential(keys[0], (2, *atoms.shape))
+    least = jnp.maximum(furthest, 1 / (1 / atoms + slack / mixture.base[:, None]))
+    mixture = mixture._replace(atoms=least * jnp.exp(rise / (target.base.shape + counts)))
+    mixture = posterior.refresh_scale(keys[1], mixture, counts > 0, target.base)
+    return break_sticks(keys[2], mixture, counts, target)
+
+
+def log_atoms(mixture: Mixture, target: MixturePosterior) -> LogAtoms:
+    def log_prior(logs: Array) -> Array:
+        return -(target.base.shape * logs + mixture.base[:, None, None] * jnp.exp(-logs)).sum()
+
+    logs = jnp.log(mixture.atoms)[..., None]
+    return LogAtoms(logs, log_prior, target.base.shape, lambda logs: jnp.exp(logs[..., 0]))
 
 
 def _summed(theta: Array, steps: Steps, part: MixtureRows) -> Array:

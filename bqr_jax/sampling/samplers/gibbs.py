@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from bqr_jax.kernels import multiproposal
 from bqr_jax.sampling import driver
 from bqr_jax.sampling.approximation import Gaussian, match_draws
-from bqr_jax.sampling.chains import Chains
+from bqr_jax.sampling.chains import Chains, Step
 from bqr_jax.sampling.driver import Sampler, Window
 from bqr_jax.sampling.runtime import stacked
 from bqr_jax.sampling.samplers.step_size import Tuned, Tuning, pooled
@@ -61,12 +61,12 @@ class GibbsStep:
 
 @dataclass
 class GibbsSampler(Sampler):
-    """`watch` gives what must mix besides the position, from any number of draws of the rest."""
+    """`watch` gives what must mix, from any number of draws of the position and the rest."""
 
-    step: GibbsStep
+    step: Step
     data: Any
     guess: Gaussian
-    watch: Callable[[Any], np.ndarray]
+    watch: Callable[[np.ndarray, Any], np.ndarray]
     tuned: Tuned
 
     windows = (1 / 6, 1 / 6, 1 / 3, 1 / 3)
@@ -74,12 +74,12 @@ class GibbsSampler(Sampler):
     def advance(self, chains: Chains, draws: int, thinning: int, window: Window | None) -> Any:
         gain = _GAIN / thinning if window else 0.0
         tuning = Tuning(self.data, self.guess, gain, np.linalg.inv(self.guess.factor))
-        self.tuned, trace = chains.run(self.step, self.tuned, tuning, draws, thinning, per_thread=2)
+        self.tuned, trace = chains.run(self.step, self.tuned, tuning, draws, thinning, per_thread=1)
         return trace
 
     def watched(self, trace: Any) -> np.ndarray:
         positions, rest = trace[0].state
-        return np.dstack([self.guess.whiten(positions), self.watch(rest)])
+        return self.watch(positions, rest)
 
     def adapt(self, trace: Any, window: Window, effective_size: float) -> None:
         (positions, _), log_step_sizes = trace[0]
@@ -89,7 +89,7 @@ class GibbsSampler(Sampler):
 
 
 def sample(
-    step: GibbsStep, data: Any, guess: Gaussian, chains: Chains, start: Callable, watch: Callable
+    step: Step, data: Any, guess: Gaussian, chains: Chains, start: Callable, watch: Callable
 ) -> tuple[Float[np.ndarray, "sample d"], Any, dict[str, np.ndarray]]:
     """Give draws of the position and of the rest, with statistics of the sampler.
 
