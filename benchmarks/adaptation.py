@@ -69,7 +69,7 @@ def _step(step: NutsStep, keys: Any, tuned: Tuned, tuning: tuple) -> Any:
 
 
 def ours(kind: type[Counted], model: Any, seed: int) -> tuple[np.ndarray, int]:
-    target, step = model.posterior(), NutsStep(model.family.logdensity, 0)
+    target, step = model.posterior(), NutsStep(model.family.logdensity)
     chains = Chains(4, np.random.default_rng(seed), Progress(0, show=False), _WARMUP, _DRAWS)
     sampler = kind(step, target, model.guess(target), np.asarray, chains)
     ((path, _), _), _ = driver.sample(sampler, chains)

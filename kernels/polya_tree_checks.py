@@ -4,8 +4,7 @@ python -m kernels.polya_tree_checks [--cases NAME ...]
 """
 
 import argparse
-
-import numpy as np
+from itertools import product
 
 from models.report import heading, show
 from tests.models import cases
@@ -24,8 +23,9 @@ from tests.models.ranks import FALSE_ALARM
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    counting = np.max([counting_error(depth, 200) for depth in (1, 2, 5, 8, 13)])
-    print(f"The counting form and the sequential product differ by {counting:.0e} at most.")
+    depths = product((1, 2, 5, 8, 13), (False, True))
+    counting = max(counting_error(depth, 200, smooth=smooth) for depth, smooth in depths)
+    print(f"The counting form and the oracle's differ by {counting:.0e} at most.")
     heading(
         *("Case", "Log density", "Calibration", "Broken", "Importance sampling"),
         *("Its effective size", "Row order", "Weights", "Units"),

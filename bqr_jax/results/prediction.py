@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bqr_jax.data.design import Rows
-from bqr_jax.models.protocols import HasAllQuantiles
+from bqr_jax.models.protocols import HasAllQuantiles, ModelsCovariates
 from bqr_jax.results import arguments, diagnostics, sizes
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.calibration import Calibration, interval_kind
@@ -17,6 +17,10 @@ from bqr_jax.results.predictive import by_draw_and_row
 from bqr_jax.results.record import Fit, ResponseKind, chunks
 from bqr_jax.results.tables import BAND, band, table
 from bqr_jax.terms.linear import COEFFICIENTS
+
+# `density` solves an equation for each draw, row and quantile. Its neighbouring draws are alike, so
+# bands are made from a part of them.
+_SOLVED_EVERY, _FEWEST_SOLVED = 7, 500
 
 
 def predict(
@@ -54,10 +58,14 @@ def predict(
     Returns
     -------
     A frame of `mean`, `lower` and `upper`, indexed by `row` (the labels of `data`) and `quantile`.
+    `density` makes them from every seventh draw, but from no fewer than 500.
     With `draws=True`, an array with dimensions `(chain, draw, quantile, row)` instead; calibrated
     draws are the posterior's, stretched to the calibrated covariance.
     """
     fit, level = Fit.of(idata), arguments.probability(level, "`level`")
+    if isinstance(fit.model, ModelsCovariates) and not draws:
+        every = int(np.clip(fit.num_draws // _FEWEST_SOLVED, 1, _SOLVED_EVERY))
+        fit = fit.thinned(-(-fit.num_draws // every))
     kind, chosen = interval_kind(fit, interval), fit.quantiles(quantiles)
     rows = fit.rows(data, given, response)
     sizes.check_table(len(rows.labels) * len(chosen), "Predict fewer rows or quantiles at once.")

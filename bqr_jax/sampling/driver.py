@@ -151,7 +151,8 @@ def extend_until_converged(
         chains.progress.extend(chains.count * (wanted - length))
         trace = jax.tree.map(_join, trace, sampler.advance(chains, wanted - length, thinning, None))
         if length_of(trace) >= 2 * chains.draws:
-            trace, thinning = _take(trace, np.arange(1, length_of(trace), 2)), 2 * thinning
+            every_other = np.arange(length_of(trace))[::-2][::-1]
+            trace, thinning = _take(trace, every_other), 2 * thinning
         places = np.arange(1, chains.draws + 1) * length_of(trace) // chains.draws - 1
         found = _time_to_converge(sampler, kept := _take(trace, places))
     return kept, thinning * np.diff(places, prepend=-1)

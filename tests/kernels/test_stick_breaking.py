@@ -28,6 +28,34 @@ def test_allocations_follow_the_masses():
     assert np.bincount(labels, minlength=5).tolist() == [0, 25, 0, 75, 0]
 
 
+def test_reallocating_keeps_the_labels_distribution_and_moves_as_many_as_can_be():
+    rng, chances = np.random.default_rng(0), np.array([0.05, 0.6, 1e-200, 0.25, 0.1])
+    logs, move = np.tile(900 + np.log(chances)[:, None], CHAINS), stick_breaking.reallocate
+    with float64():
+        first = np.asarray(move(rng.uniform(size=CHAINS), logs, np.full(CHAINS, -1)))
+        second = np.asarray(move(rng.uniform(size=CHAINS), logs, first))
+    for labels in (first, second):
+        assert stats.chisquare(np.bincount(labels, minlength=5), CHAINS * chances).pvalue > 1e-3
+    # Only the likeliest label is ever kept, by the 0.6 - 0.4 of the rows that no other can take.
+    assert set(first[first == second]) == {1}
+    assert stats.binomtest((first == second).sum(), CHAINS, 0.2).pvalue > 1e-3
+
+
+def tilted(key, state, counts, shape):
+    """A random walk on the tilts, and a new concentration given the sticks."""
+    tilts, uniform = (
+        jax.random.normal(key, (COMPONENTS,)),
+        jax.random.uniform(jax.random.fold_in(key, 1)),
+    )
+    both = [stick_breaking.tilt(state, each) for each in (0 * tilts, tilts / 2)]
+    old, new = (log_prior + counts @ jnp.log(each.weights) for each, log_prior in both)
+    weights = jnp.where(jnp.log(uniform) < new - old, both[1][0].weights, state.weights)
+    alpha = gamma.sample(
+        jax.random.fold_in(key, 2), shape + COMPONENTS - 1, RATE - jnp.log(weights[-1])
+    )
+    return StickBreakingState(weights, alpha), counts
+
+
 def given_counts(key, state, counts, shape):
     state, info = stick_breaking.build_kernel()(key, state, counts, shape, RATE)
     return state, counts[info.order]
@@ -54,7 +82,7 @@ def summaries(state, counts):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("move", [given_counts, summed_out])
+@pytest.mark.parametrize("move", [given_counts, summed_out, tilted])
 def test_sticks_keep_their_joint_distribution_with_the_counts(move):
     def chain(keys, start, shape):
         return jax.lax.scan(lambda old, key: (move(key, *old, shape), None), start, keys)[0]

@@ -8,9 +8,9 @@ import pytest
 import xarray as xr
 
 import bqr_jax as bqr
-from bqr_jax.results.record import FORMAT_VERSION
+from bqr_jax.results.record import FORMAT_VERSION, Fit
 from tests.paths import FORMATS
-from tests.release.transforms import FITS, results
+from tests.release.transforms import FITS, SINCE, results
 
 # The fits are too short to have converged.
 pytestmark = [
@@ -32,8 +32,10 @@ def changed_tables(path, name):
     return changes
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [(name, each) for name in FITS for each in range(SINCE.get(name, 1), FORMAT_VERSION + 1)],
+)
 def test_a_released_fit_gives_the_releases_results(name, version):
     stem = f"version-{version}-{name}"
     assert changed_tables(FORMATS / f"{stem}.nc", stem) == {}
@@ -50,3 +52,16 @@ def test_a_shifted_knot_is_caught(tmp_path, rank, is_knot):
     assert (
         "predict, posterior" in changed_tables(tmp_path / "fit.nc", "version-1-bs-cluster")
     ) == is_knot
+
+
+@pytest.mark.parametrize(
+    ("model", "field"),
+    [
+        ("uniform_mixture", "resolution"),
+        ("dependent_mixture", "resolution"),
+        ("polya_tree", "smooth"),
+    ],
+)
+def test_an_older_fit_keeps_the_papers_model(model, field):
+    fit = Fit.of(bqr.load(FORMATS / f"version-1-{model}.nc"))
+    assert getattr(fit.model.options, field) == 0

@@ -32,7 +32,11 @@ FITS = {
         "formula": "y ~ poly(x, 2) + C(group, contr.helmert) | scale(z) + bs(x, df=3, degree=2)",
         "model": bqr.models.PolyaTree(depth=4),
     },
+    "rounded": {"formula": "y ~ scale(x)", "model": bqr.models.DependentMixture(components=4)},
+    "smoothed": {"formula": "y ~ scale(x)", "model": "polya_tree"},
 }
+# The first version that has each fit, where that is not 1.
+SINCE = {"rounded": 3, "smoothed": 3}
 # None was fitted, and their means, spreads and quantiles are not those of the fitted rows.
 NEW = {
     "x": [0.4, 1.1, 1.7, 2.6, 3.5],

@@ -45,7 +45,7 @@ class Autoregression(Sampler):
 def run(sampler, warmup=300):
     chains = Chains(4, np.random.default_rng(0), Progress(0, show=False), warmup, 1000)
     trace, stats = driver.sample(sampler, chains)
-    return convergence(trace.reshape(4, 1000)), stats["thinning"][0]
+    return convergence(trace.reshape(4, 1000)), stats["thinning"].mean()
 
 
 def test_draws_that_mix_are_kept_as_they_are_and_only_warm_up_adapts():
@@ -59,8 +59,8 @@ def test_a_slow_sampler_is_run_until_it_has_converged(warmup):
     (bulk, tail, r_hat), thinning = run(Autoregression(0.97), warmup)
     assert min(bulk, tail) > 400
     assert r_hat < 1.01
-    # The autocorrelation time is 66 steps, so 16 would just do, and 64 is twice too many.
-    assert 8 < thinning < 64
+    # The autocorrelation time is 66 steps, so 8 would just do, and 32 is twice too many.
+    assert 6 < thinning < 32
 
 
 def test_a_run_is_extended_for_its_tails_alone():
@@ -79,10 +79,35 @@ def test_a_run_is_extended_for_its_tails_alone():
     assert run(Autoregression(-0.5, shape=sticky), warmup=0)[1] > 1
 
 
-def test_a_hopeless_run_ends_at_the_most_thinning():
-    apart = Autoregression(0.1, shape=lambda draws, *_: draws + np.arange(4)[:, None, None], most=8)
-    (_, _, r_hat), thinning = run(apart)
-    assert (r_hat > 1.1, thinning) == (True, 8)
+@pytest.mark.parametrize(("gap", "ends_at"), [(0.25, 64), (1, 8)])
+def test_a_run_ends_at_the_most_thinning_or_sooner_if_it_is_hopeless(gap, ends_at):
+    means = gap * np.array([-1, 0, 0, 1])[:, None, None]
+    (_, _, r_hat), thinning = run(Autoregression(0.1, shape=lambda draws, *_: draws + means), 0)
+    assert r_hat > 1.01
+    assert thinning == pytest.approx(ends_at, rel=0.4)
+
+
+def test_an_extended_run_keeps_evenly_spaced_draws_and_counts_the_steps_between_them():
+    class Counter(Sampler):
+        """Its trace is the number of each step. It has mixed once it has taken 5,000."""
+
+        steps = 0
+
+        def advance(self, chains, draws, thinning, window):
+            numbers = self.steps + thinning * np.arange(1, draws + 1)
+            self.steps = numbers[-1]
+            return np.tile(numbers[:, None], (4, 1, 1))
+
+        def watched(self, trace):
+            noise = np.random.default_rng(0).normal(size=trace.shape)
+            return noise + (self.steps < 5000) * 0.2 * np.array([-1, 0, 0, 1])[:, None, None]
+
+    chains = Chains(4, np.random.default_rng(0), Progress(0, show=False), 0, 1000)
+    trace, stats = driver.sample(Counter(), chains)
+    kept, gaps = trace[:1000, 0], stats["thinning"][:1000]
+    assert 5000 <= kept[-1] < 8000
+    assert gaps.max() <= 2 * gaps.min()
+    np.testing.assert_array_equal(np.diff(kept), gaps[1:])
 
 
 def test_a_costlier_kernel_comes_before_thinning():

@@ -188,7 +188,7 @@ class Conditional(NamedTuple):
         diagonals, slopes = jnp.diagonal(roots, axis1=1, axis2=2), roots[..., :-1] * given.is_seen
         scores = slopes @ given.values - conjugate.apply(slopes, means[:, :-1])[..., None]
         logs = jnp.log(draw["stick_weights"]) + jnp.log(diagonals[:, :-1]).sum(axis=1)
-        logs = logs[:, None] - (scores[:, :-1] ** 2).sum(axis=1) / 2
+        logs = logs[:, None] - sum(x**2 for x in jnp.unstack(scores[:, :-1], axis=1)) / 2
         chances, rates = (draw.get(name, means[:, :0]) for name in ("probabilities", "rates"))
         natural = jnp.log(jnp.maximum(jnp.hstack([chances, rates]), 1e-300))
         logs += jnp.hstack([natural, -rates]) @ given.discrete
@@ -237,7 +237,7 @@ class Conditional(NamedTuple):
         return (values - self.means) / self.sds
 
     def _mix(self, values: Float[Array, "k n"]) -> Float[Array, " n"]:
-        return (jnp.exp(self.log_weights) * values).sum(axis=0)
+        return jnp.ones(len(self.means)) @ (jnp.exp(self.log_weights) * values)
 
     def _latent_density(self, values: Array) -> Array:
         return self._mix(norm.pdf(self._scores(values)) / self.sds)

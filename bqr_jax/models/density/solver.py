@@ -34,17 +34,23 @@ class Invertible(Conditional):
         A step that would leave the bracket, or that is not closing in, gives way to bisection.
         """
         (start, end), goal, weights = self._support, ndtri(levels), jnp.exp(self.log_weights)
-        whole, (first, lower, upper) = self._between(start, end), self._bracket(levels)
         # Probability is counted from the nearer end, in whichever tail keeps its digits.
         side = jnp.where(levels > 0.5, -1, 1)
         origin = self._scores(jnp.where(levels > 0.5, end, start))
         signs = jnp.where(side * origin > 0, -side, side)
-        before, narrowest = normal_cdf(signs * origin), self.sds.min()
+        whole, before = jax.lax.cond(
+            self.given.is_within,
+            lambda: (self._between(start, end), normal_cdf(signs * origin)),
+            lambda: (jnp.ones_like(levels), jnp.zeros_like(origin)),
+        )
+        (first, lower, upper), narrowest = self._bracket(levels, whole), self.sds.min()
+        # On a CPU, a matrix product adds up the components faster than a sum does.
+        ones, rates = jnp.ones(len(weights)), 1 / self.sds
 
         def step(search: _Search) -> _Search:
-            scores = self._scores(search.value)
-            passed = (weights * abs(normal_cdf(signs * scores) - before)).sum(axis=0)
-            slope = (weights / self.sds * jnp.exp(-(scores**2) / 2)).sum(axis=0)
+            scores = (search.value - self.means) * rates
+            passed = ones @ (weights * abs(normal_cdf(signs * scores) - before))
+            slope = rates[:, 0] @ (weights * jnp.exp(-(scores**2) / 2))
             probit = side * ndtri(jnp.minimum(passed / whole, 1))
             lower = jnp.where(probit < goal, search.value, search.lower)
             upper = jnp.where(probit < goal, search.upper, search.value)
@@ -67,11 +73,11 @@ class Invertible(Conditional):
         value = jnp.clip(found.value, self.given.left, self.given.right)
         return jnp.where(found.is_done & (whole > 0), value, jnp.nan)
 
-    def _bracket(self, levels: Array) -> tuple[Array, Array, Array]:
+    def _bracket(self, levels: Array, whole: Array) -> tuple[Array, Array, Array]:
         """A normal's guess at the quantile, and bounds on it by Chebyshev's inequality."""
         (start, end), centre = self._support, self._mix(self.means)
         sd = jnp.sqrt(self._mix(self.sds**2 + (self.means - centre) ** 2))
-        below, above = (sd / jnp.sqrt(p * self._between(start, end)) for p in (levels, 1 - levels))
+        below, above = (sd / jnp.sqrt(p * whole) for p in (levels, 1 - levels))
         lower = jnp.maximum(centre - below, (self.means - _LAST_SCORE * self.sds).min(axis=0))
         upper = jnp.minimum(centre + above, (self.means + _LAST_SCORE * self.sds).max(axis=0))
         lower, upper = jnp.maximum(lower, start), jnp.minimum(upper, end)

@@ -1,8 +1,8 @@
 """One sweep of either mixture of uniforms, on rounded responses.
 
-The probability of an interval is continuous in the coefficients, atoms and weights, where the density
-at a point jumps. So after a Gibbs update of the mixture, they all follow its gradient together,
-with the allocations summed out. Every row lies at a knot, and M2 is the case of a single one.
+The probability of an interval is continuous in the coefficients, atoms and weights, where the
+density at a point jumps. So after a Gibbs update of the mixture, they all follow its gradient
+together, with the allocations summed out. Every row lies at a knot, of which M2 has only one.
 """
 
 from collections.abc import Callable

@@ -91,7 +91,7 @@ class Mixture(NamedTuple):
 
 
 class Allocation(NamedTuple):
-    """For each row of uniform errors: its side of zero, its component, and its distance from zero."""
+    """Each row's side of zero, its uniform component there, and its distance from zero."""
 
     side: Int[Array, " n"]
     label: Int[Array, " n"]

@@ -166,6 +166,7 @@ def _run(
 ) -> MixingDistribution:
     def chain(keys: Any, state: DensityState, rows: Any) -> MixingDistribution:
         own = target._replace(complete=rows[0], partial=rows[1])
+        state = state._replace(labels=own.no_labels)
         return jax.lax.scan(lambda state, key: (sweep(key, state, own)[0], None), state, keys)[0]
 
     return jax.vmap(chain)(as_keys(keys), states, rows).mixture
@@ -187,7 +188,11 @@ def joint_distance(
     blocks, imputed = _blocks(problem, whole, columns)
     degrees = target.prior.degrees + np.array([2 * is_broken, 0, 0])
     target, ends = target._replace(prior=target.prior._replace(degrees=degrees)), []
-    each = key_data(rng, count, sweeps), DensityState(_mixture(problem, before), imputed), blocks
+    each = (
+        key_data(rng, count, sweeps),
+        DensityState(_mixture(problem, before), (), imputed),
+        blocks,
+    )
     with float64():
         for batch in np.arange(count).reshape(-1, _BATCH):
             ends.append(_run(*jax.tree.map(lambda x, batch=batch: x[batch], each), target))

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from bqr_jax.kernels import conjugate, stick_breaking
+from bqr_jax.kernels import conjugate
 from bqr_jax.models import Density, registry
 from bqr_jax.models.density import model, ties
 from bqr_jax.models.density.model import Given
@@ -44,14 +44,6 @@ def test_truncated_normals_in_either_tail_and_beyond():
     found = jax.jit(conjugate.truncated_normal)(0.5, 1.0, 2.0, 1 + 2 * lower, 1 + 2 * upper)
     expected = np.append(stats.truncnorm.median(lower[:-1], upper[:-1]), 50)
     np.testing.assert_allclose(found, 1 + 2 * expected)
-
-
-def test_allocating_by_groups_is_the_same_draw():
-    rng = np.random.default_rng(0)
-    uniforms, masses = rng.uniform(size=2000), rng.gamma(0.1, size=(21, 2000))
-    expected = (masses.cumsum(axis=0) < uniforms * masses.sum(axis=0)).sum(axis=0)
-    found = jax.jit(stick_breaking.allocate_among_many)(uniforms, masses)
-    np.testing.assert_array_equal(found, expected)
 
 
 def test_prior_draws_are_the_oracles():

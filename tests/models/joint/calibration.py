@@ -28,7 +28,8 @@ from tests.models.ranks import rank_of_first, uniformity
 ROWS = 20
 _QUANTILES = (0.1, 0.5, 0.9)
 _LEVELS = oracle.levels(0.05)
-_THINNING = 5
+# A run may end at nine draws to an effective one, so every twentieth is nearly independent.
+_THINNING = 20
 _SKEWED = StudentT(df=4, loc=0.5, scale=1, skew=0.3)
 
 
@@ -79,10 +80,10 @@ def observe(case: Case, x: np.ndarray, y: np.ndarray, rng: np.random.Generator) 
 def ranks(case: Case, length: int, rng: np.random.Generator) -> np.ndarray:
     """One simulation, of coefficients, hyperparameters and the log likelihood.
 
-    One chain tunes with `length` draws, and then makes as many.
+    One chain tunes with `length` draws, and then makes four times as many.
     """
     design, truth = simulate(case, rng)
-    settings = Settings(1, length, length, int(rng.integers(2**32)), progress=False)
+    settings = Settings(1, 4 * length, length, int(rng.integers(2**32)), progress=False)
     posterior = registry.bind(case.options, design).sample(_QUANTILES, settings)[0]["posterior"]
     drawn = flat(posterior.isel(draw=slice(_THINNING - 1, None, _THINNING)))
     both = {name: np.concatenate([value, drawn[name]]) for name, value in truth.items()}

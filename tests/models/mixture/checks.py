@@ -27,8 +27,8 @@ from bqr_jax.models.datasets import flat
 from bqr_jax.models.mixture.model import Process
 from bqr_jax.models.mixture.posterior import Mixture
 from bqr_jax.sampling.approximation import Gaussian
+from bqr_jax.sampling.chains import Step
 from bqr_jax.sampling.runtime import as_keys, float64, key_data, pad
-from bqr_jax.sampling.samplers.gibbs import GibbsStep
 from bqr_jax.sampling.samplers.step_size import Tuned, Tuning
 from tests.models.cases import (
     KNOTS,
@@ -49,12 +49,13 @@ _BATCH = 250
 _SHARED = {"prior": Normal([0.2, 0.0], [0.7, 0.4]), "components": 6}
 _SIDED = {"concentration": (Gamma(2, 1), Gamma(3, 2)), **_SHARED}
 _M1 = LaplaceMixture(base_scale=Gamma(4, 4), base_shape=2.5, **_SHARED)
-_M2 = UniformMixture(base_scale=(Gamma(4, 2), Gamma(6, 2)), **_SIDED)
+_M2 = UniformMixture(base_scale=(Gamma(4, 2), Gamma(6, 2)), resolution=0, **_SIDED)
 _DEPENDENT = DependentMixture(
     base_mean=(Normal(0.3, 0.4), Normal(0.8, 0.3)),
     base_variance=(InverseGamma(3, 1), InverseGamma(4, 2)),
     decay=3,
     knots=KNOTS,
+    resolution=0,
     **_SIDED,
 )
 
@@ -67,6 +68,8 @@ CASES = {
     "M2, censored": Case(_M2, True),
     "dependent, replicates": Case(_DEPENDENT, has_replicates=True),
     "dependent, knots, censored": Case(_DEPENDENT, True),
+    "M2, rounded, censored": Case(replace(_M2, resolution=0.5), True),
+    "dependent, rounded, censored": Case(replace(_DEPENDENT, resolution=0.5), True),
 }
 
 
@@ -104,12 +107,13 @@ def importance_distance(
 
 def with_default_priors(case: Case) -> Case:
     kept = {"knots": len(KNOTS)} if isinstance(case.options, DependentMixture) else {}
+    kept |= {"resolution": 0} if getattr(case.options, "resolution", None) == 0 else {}
     kept |= {"tobit": True} if case.is_tobit else {}
     return case._replace(options=type(case.options)(components=6, **kept))
 
 
 @partial(jax.jit, static_argnames="sweep")
-def _run(sweep: GibbsStep, keys: Any, states: Any, parts: Any, parameters: Any) -> Any:
+def _run(sweep: Step, keys: Any, states: Any, parts: Any, parameters: Any) -> Any:
     def chain(keys: Any, state: Any, parts: Any) -> Any:
         own = parameters._replace(data=parameters.data._replace(parts=parts))
         return jax.lax.scan(lambda state, key: (sweep(key, state, own)[0], None), state, keys)[0]
@@ -129,14 +133,20 @@ def joint_distance(
     rng, x, units = np.random.default_rng(2), covariate(case, rows), model.problem.units
     before = oracle.draw_prior(case.options, count, rng)
     y = oracle.centres(case.options, before, x, LIMIT)
-    lower, upper = observe(case, y + oracle.errors(case.options, QUANTILE, before, x, rng))
+    y += oracle.errors(case.options, QUANTILE, before, x, rng)
+    lower, upper = observe(case, y)
+    blur = getattr(case.options, "resolution", 0) * rng.uniform(-0.5, 0.5, y.shape)
+    lower, upper = (bound + (lower == upper) * blur for bound in (lower, upper))
 
     target = model.posterior(QUANTILE)
     target = target._replace(base=target.base._replace(shape=target.base.shape + is_broken))
     guess = Gaussian(units.to_theta(np.array(case.options.prior.mean)), np.eye(2) / units.unit)
     parameters = Tuning(target, guess, 0.0, np.linalg.inv(guess.factor))
     states = Tuned((units.to_theta(before["beta"]), _state(model, before)), np.full(count, -1.0))
-    keys, parts = key_data(rng, count, sweeps), _parts(model, target, lower, upper)
+    keys, parts = (
+        key_data(rng, count, sweeps),
+        _parts(model, target, *oracle.widened(case.options, lower, upper)),
+    )
     sweep, ends = model.step, []
     with float64():
         for batch in np.arange(count).reshape(-1, _BATCH):

@@ -59,6 +59,8 @@ def _widths(options: Any, draws: Draws, x: np.ndarray) -> np.ndarray:
     """The uniforms' widths, as (draw, side, component, row)."""
     if not isinstance(options, DependentMixture):
         return draws["atoms"][..., None]
+    if options.resolution:
+        x = np.take(options.knots, np.abs(np.subtract.outer(x, options.knots)).argmin(axis=1))
     basis = [np.interp(x, options.knots, corner) for corner in np.eye(len(options.knots))]
     return np.exp(np.log(draws["atoms"]) @ basis)
 
@@ -91,14 +93,22 @@ def centres(options: Any, draws: Draws, x: np.ndarray, limit: float) -> np.ndarr
     return np.maximum(plane, limit) if getattr(options, "tobit", False) else plane
 
 
+def widened(options: Any, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds of each response, if an exact one stands for an interval about it."""
+    half = (lower == upper) * getattr(options, "resolution", 0) / 2
+    return lower - half, upper + half
+
+
 def likelihoods(
     options: Any, p: float, draws: Draws, x: np.ndarray, lower: Any, upper: Any, limit: float
 ) -> np.ndarray:
     """Each row's density if its bounds are equal, and otherwise its probability (section 2.5)."""
-    centre = centres(options, draws, x, limit)
+    centre, widths = centres(options, draws, x, limit), np.ones(np.shape(lower))
+    widths[lower == upper] = getattr(options, "resolution", 0) or 1
+    lower, upper = widened(options, lower, upper)
     below, above = (cdf(options, p, draws, x, bound - centre) for bound in (lower, upper))
     exact = density(options, p, draws, x, np.where(lower == upper, lower, 0) - centre)
-    return np.where(lower == upper, exact, above - below)
+    return np.where(lower == upper, exact, (above - below) / widths)
 
 
 def errors(

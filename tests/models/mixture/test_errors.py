@@ -10,6 +10,7 @@ from scipy import stats
 
 from bqr_jax.models import LaplaceMixture, UniformMixture
 from bqr_jax.models.mixture import laplace, process, uniform
+from bqr_jax.models.mixture.pieces import Pieces
 from bqr_jax.models.mixture.steps import Steps
 from bqr_jax.sampling.runtime import float64
 from tests.models.mixture import oracle
@@ -88,6 +89,26 @@ def test_sorted_steps_are_the_mixture_even_with_equal_atoms(quantile, weights, a
     np.testing.assert_allclose(np.exp(steps.log_density(at)), expected, atol=1e-290)
     expected = np.diff(plain(oracle.cdf, at))
     np.testing.assert_allclose(steps.probability(at[:-1], at[1:]), expected, atol=1e-12)
+    found = _second_knots_cdf(quantile, errors.weights, atoms, at)
+    np.testing.assert_allclose(found, plain(oracle.cdf, at), atol=1e-12)
+
+
+@jax.jit
+def _second_knots_cdf(quantile, weights, atoms, at):
+    pieces = Pieces.of(quantile, weights, jax.numpy.stack([2 * atoms, atoms], axis=-1))
+    return pieces.cdf(np.ones(len(at), np.int32), at)
+
+
+def test_pieces_allocate_a_row_by_each_components_share_of_its_interval():
+    rng, count = np.random.default_rng(0), 20_000
+    weights, atoms = rng.dirichlet(np.ones(4), 2), rng.uniform(0.2, 3, (2, 4, 3))
+    rows = np.full(count, 2, np.int32), np.tile([[-0.9], [1.4]], count), np.ones(count)
+    side, label, distance = Pieces.of(0.3, weights, atoms).allocate(jax.random.key(0), *rows)
+    reach = np.minimum(atoms[..., 2], [[0.9], [1.4]])
+    masses = (np.array([[0.3], [0.7]]) * weights * reach / atoms[..., 2]).ravel()
+    counts = np.bincount(4 * side + label, minlength=8)
+    assert stats.chisquare(counts, count * masses / masses.sum()).pvalue > 1e-3
+    assert stats.kstest(distance / reach[side, label], "uniform").pvalue > 1e-3
 
 
 @BOTH

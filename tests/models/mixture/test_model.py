@@ -12,7 +12,7 @@ from tests.models.densities import density_gaps, side_by_side, sticks
 from tests.models.mixture import oracle
 from tests.models.mixture.checks import CASES
 
-QUICK = ("M1, Tobit", "M2, censored", "dependent, knots, censored")
+QUICK = ("M1, Tobit", "M2, censored", "dependent, rounded, censored")
 
 
 def free(draws):

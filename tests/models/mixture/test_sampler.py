@@ -11,7 +11,8 @@ from tests.models.mixture.checks import CASES
 # These have every kind of row. The checks of one case share its compiled sampler.
 SAMPLED = [
     pytest.param(CASES[name], id=name, marks=pytest.mark.xdist_group(name))
-    for name in ("M1, censored", "M1, Tobit", "M2, censored", "dependent, knots, censored")
+    for name in CASES
+    if name.endswith(("censored", "Tobit"))
 ]
 
 

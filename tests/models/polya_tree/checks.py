@@ -15,7 +15,6 @@ from bqr_jax.data.design import build_design
 from bqr_jax.models import Gamma, Normal, PolyaTree, SpikeAndSlab, registry
 from bqr_jax.models.base import Settings
 from bqr_jax.models.datasets import flat
-from bqr_jax.models.polya_tree.posterior import MarginalTree
 from bqr_jax.models.polya_tree.problem import TreeProblem
 from bqr_jax.sampling.runtime import float64
 from tests.models import cases
@@ -39,16 +38,19 @@ _SELECTING = replace(
 CASES = {
     "normal priors": Case(_NORMAL),
     "censored, anchored at zero": Case(replace(_NORMAL, anchor="zero"), True),
+    "smoothed": Case(replace(_NORMAL, depth=4, smooth=True)),
     "selecting": Case(_SELECTING),
     "selecting, censored": Case(_SELECTING, True),
 }
-# Thinning leaves under five draws to an effective one, so every tenth is nearly independent.
-_DRAWS, _EVERY = 200, 10
+# Thinning leaves about nine draws to an effective one, so every twentieth is nearly independent.
+_DRAWS, _EVERY = 400, 20
 
 
-def summaries(draws: oracle.Draws, beta: np.ndarray, data: pd.DataFrame) -> np.ndarray:
+def summaries(case: Case, draws: oracle.Draws, beta: np.ndarray, data: pd.DataFrame) -> np.ndarray:
     """The log likelihood, the coefficients at one quantile, and every parameter that is free."""
     each = oracle.likelihoods(draws, *(data[name].to_numpy() for name in ("x", "lower", "upper")))
+    if case.options.smooth:
+        each = oracle.smoothed_densities(draws, data["x"].to_numpy(), data["lower"].to_numpy())
     columns = [np.log(np.maximum(each, 1e-300)).sum(axis=1), beta, draws["location"]]
     columns += [draws["gamma"][:, 1], draws["sigma"], draws["precision"], draws["tree"][:, ::10]]
     if "in_scale" in draws:
@@ -56,23 +58,23 @@ def summaries(draws: oracle.Draws, beta: np.ndarray, data: pd.DataFrame) -> np.n
     return np.column_stack(columns)
 
 
-def _from_oracle(draws: oracle.Draws, data: pd.DataFrame) -> np.ndarray:
+def _from_oracle(case: Case, draws: oracle.Draws, data: pd.DataFrame) -> np.ndarray:
     errors = oracle.error_quantiles(draws, np.full((len(draws["sigma"]), 1), QUANTILE))
-    return summaries(draws, draws["location"] + errors * draws["gamma"], data)
+    return summaries(case, draws, draws["location"] + errors * draws["gamma"], data)
 
 
-def _from_fit(posterior: Any, data: pd.DataFrame) -> np.ndarray:
+def _from_fit(case: Case, posterior: Any, data: pd.DataFrame) -> np.ndarray:
     draws = flat(posterior.sel(quantile=QUANTILE))
-    return summaries(draws, draws["beta"], data)
+    return summaries(case, draws, draws["beta"], data)
 
 
-def counting_error(depth: int, rows: int) -> float:
+def counting_error(depth: int, rows: int, *, smooth: bool = False) -> float:
     """The range of the gap between the sampler's log density and the paper's sequential product."""
-    case = Case(replace(_NORMAL, depth=depth))
+    case = Case(replace(_NORMAL, depth=depth, smooth=smooth))
     data, rng = cases.table(case, rows), np.random.default_rng(0)
     problem, gaps = TreeProblem(case.options, build_design(case.formula, data)), []
     x, y = data["x"].to_numpy(), data["y"].to_numpy()
-    logdensity = jax.jit(MarginalTree(depth, keeps_mean=False).logdensity)
+    logdensity = jax.jit(problem.marginal.logdensity)
     for log_precision in np.linspace(-8, 6, 8):
         theta = np.append(0.1 * rng.normal(size=4), log_precision)
         *location, slope = problem.to_coefficients(theta)
@@ -101,12 +103,24 @@ def importance_distance(
     tail for a standard error. Keeping a fit's draw with probability cap / likelihood is exact.
     """
     rng = np.random.default_rng(1)
-    prior = _from_oracle(oracle.draw_prior(case.options, data["x"].to_numpy(), count, rng), data)
-    found = _from_fit(idata["posterior"], data)
+    prior = _from_oracle(
+        case, oracle.draw_prior(case.options, data["x"].to_numpy(), count, rng), data
+    )
+    found = _from_fit(case, idata["posterior"], data)
     cap = np.median(found[:, 0])
     kept = found[rng.exponential(size=len(found)) > found[:, 0] - cap]
     samples = kept[len(kept) % 4 :], prior
     return cases.weighted_distance(*(np.c_[np.minimum(s[:, 0], cap), s] for s in samples))
+
+
+def _simulate(case: Case, x: np.ndarray, rng: np.random.Generator) -> tuple[oracle.Draws, Any]:
+    while True:
+        truth = oracle.draw_prior(case.options, x, 1, rng)
+        if not case.options.smooth:
+            return truth, oracle.responses(truth, x, rng)
+        y, chance = oracle.smoothed_responses(truth, x, rng)
+        if rng.uniform() < chance.item():
+            return truth, y
 
 
 def calibration(case: Case, simulations: int, *, is_broken: bool = False) -> float:
@@ -119,16 +133,18 @@ def calibration(case: Case, simulations: int, *, is_broken: bool = False) -> flo
     priors = {name: getattr(case.options, name) for name in ("sigma", "precision")}
     priors = {name: replace(each, shape=each.shape - is_broken) for name, each in priors.items()}
     for seed in range(simulations):
-        truth = oracle.draw_prior(case.options, x, 1, rng)
-        lower, upper = cases.observe(case, oracle.responses(truth, x, rng)[0])
+        truth, y = _simulate(case, x, rng)
+        lower, upper = cases.observe(case, y[0])
         data = pd.DataFrame({"x": x, "lower": lower, "upper": upper})
         model = registry.bind(replace(case.options, **priors), build_design(case.formula, data))
         groups, _ = model.sample([QUANTILE], Settings(1, _DRAWS, 200, seed, progress=False))
-        found = _from_fit(groups["posterior"].thin(draw=_EVERY), data)
-        ranks.append(rank_of_first(np.vstack([_from_oracle(truth, data), found]), rng))
+        found = _from_fit(case, groups["posterior"].thin(draw=_EVERY), data)
+        ranks.append(rank_of_first(np.vstack([_from_oracle(case, truth, data), found]), rng))
     return uniformity(np.array(ranks))
 
 
 def with_default_priors(case: Case) -> Case:
     prior = "spike_and_slab" if isinstance(case.options.prior, SpikeAndSlab) else "weak"
-    return case._replace(options=PolyaTree(prior=prior, scale_prior=prior, depth=5))
+    return case._replace(
+        options=PolyaTree(prior=prior, scale_prior=prior, depth=None if case.options.smooth else 5)
+    )

@@ -98,4 +98,47 @@ def log_posterior(options: Any, draw: Draws, x: np.ndarray, y: np.ndarray) -> fl
         prior = getattr(options, name)
         total += stats.gamma.logpdf(draw[name], prior.shape, scale=1 / prior.rate)
     errors, tree = (y - centres) / scales, (draw["sigma"], draw["precision"], options.depth)
-    return total.item() + sequential_log_density(errors, *tree) - np.log(scales).sum()
+    of_errors = smoothed_log_density if options.smooth else sequential_log_density
+    return total.item() + of_errors(errors, *tree) - np.log(scales).sum()
+
+
+def _window(draws: Draws, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells' probabilities under a window one cell wide about each level, and their shares."""
+    size = draws["tree"].shape[1]
+    start = size * levels - 0.5
+    cells = np.clip([np.floor(start), np.floor(start) + 1], 0, size - 1).astype(int)
+    return np.take_along_axis(draws["tree"][None], cells, 2), np.stack([1 - start % 1, start % 1])
+
+
+def smoothed_densities(draws: Draws, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """With the tree's factor in each log density averaged over the row's window."""
+    (centres, scales), size = _lines(draws, x), draws["tree"].shape[1]
+    baseline = stats.norm(centres, scales * draws["sigma"][:, None])
+    probabilities, shares = _window(draws, baseline.cdf(y))
+    return size * (probabilities**shares).prod(axis=0) * baseline.pdf(y)
+
+
+def smoothed_responses(draws: Draws, x: np.ndarray, rng: np.random.Generator) -> tuple[Any, Any]:
+    """Responses, and the chance with which to keep each draw's for them to have that density.
+
+    Blurring a level by its window gives the mean of the probabilities under it, which is never
+    less than their geometric mean.
+    """
+    (centres, scales), sigma = _lines(draws, x), draws["sigma"][:, None]
+    levels = special.ndtr(error_quantiles(draws, rng.uniform(size=centres.shape)) / sigma)
+    levels += rng.uniform(-0.5, 0.5, levels.shape) / draws["tree"].shape[1]
+    levels = 1 - np.abs(1 - np.abs(levels))
+    probabilities, shares = _window(draws, levels)
+    chances = (probabilities**shares).prod(axis=0) / (probabilities * shares).sum(axis=0)
+    return centres + scales * sigma * special.ndtri(levels), chances.prod(axis=1)
+
+
+def smoothed_log_density(errors: np.ndarray, sigma: float, c: float, depth: int) -> float:
+    """The same with the tree integrated out: a product of beta functions of part counts."""
+    edges = np.r_[-np.inf, 1 : 2**depth, np.inf][:, None]
+    counts = np.diff(np.clip(edges - 2**depth * special.ndtr(errors / sigma), -0.5, 0.5), axis=0)
+    total = stats.norm.logpdf(errors, scale=sigma).sum()
+    for level in range(2, depth + 1):
+        (left, right), shape = counts.reshape(2 ** (level - 1), 2, -1).sum(axis=2).T, c * level**2
+        total += (special.betaln(shape + left, shape + right) - special.betaln(shape, shape)).sum()
+    return total + len(errors) * (depth - 1) * np.log(2)

@@ -60,16 +60,25 @@ def test_each_position_gets_its_own_tree_from_the_full_conditional(target):
     np.testing.assert_allclose(draws["beta"], draws["location"] + quantiles * draws["gamma"])
 
 
-@pytest.mark.parametrize("bounds", [(0.1, 0.9), (1.0, np.inf), (-np.inf, 0.4)])
-def test_the_samplers_density_is_the_models_once_a_censored_row_is_integrated_out(bounds):
+@pytest.mark.parametrize(
+    ("bounds", "smooth"), [((0.1, 0.9), False), ((1.0, np.inf), True), ((-np.inf, 0.4), False)]
+)
+def test_the_samplers_density_is_the_models_once_a_censored_row_is_integrated_out(bounds, smooth):
     """They count that row to different depths, so only their integrals over its place agree."""
     hidden = pd.DataFrame([(1.0, *bounds)], columns=["x", "lower", "upper"])
     design = build_design(PLAIN.formula, pd.concat([DATA, hidden]), np.r_[2.5, np.ones(20)])
     problem, places = (
-        TreeProblem(PLAIN.options, design),
+        TreeProblem(replace(PLAIN.options, smooth=smooth), design),
         (np.arange(20_000)[:, None] + 0.5) / 20_000,
     )
-    rows = design.rows.matrix, problem.slopes, design.response, design.weights, problem.depth
+    rows = (
+        design.rows.matrix,
+        problem.slopes,
+        design.response,
+        design.weights,
+        problem.depth,
+        smooth,
+    )
 
     @jax.jit
     @jax.vmap

@@ -17,15 +17,25 @@ from tests.models.polya_tree import checks
 from tests.models.ranks import FALSE_ALARM
 
 PLAIN, HARDEST = checks.CASES["normal priors"], checks.CASES["selecting, censored"]
+SMOOTHED = checks.CASES["smoothed"]
 SAMPLED = [
     pytest.param(case, id=name, marks=pytest.mark.xdist_group(name))
-    for name, case in (("plain tree", PLAIN), ("selecting censored tree", HARDEST))
+    for name, case in (
+        ("plain tree", PLAIN),
+        ("smoothed tree", SMOOTHED),
+        ("selecting censored tree", HARDEST),
+    )
 ]
 
 
 @pytest.mark.parametrize("depth", [1, 2, 6, 11])
 def test_the_counting_form_is_the_sequential_product(depth):
     assert checks.counting_error(depth, 30) < 1e-7
+
+
+@pytest.mark.parametrize("depth", [1, 5])
+def test_the_smoothed_counts_are_those_of_each_rows_window(depth):
+    assert checks.counting_error(depth, 30, smooth=True) < 1e-7
 
 
 def test_a_row_known_only_to_a_node_counts_as_the_sum_over_its_cells():
@@ -39,9 +49,10 @@ def test_a_row_known_only_to_a_node_counts_as_the_sum_over_its_cells():
 
 
 @pytest.mark.slow
-def test_ranks_are_uniform_unless_the_jacobians_are_lost():
-    assert checks.calibration(PLAIN, 60) > FALSE_ALARM
-    assert checks.calibration(PLAIN, 100, is_broken=True) < FALSE_ALARM
+@pytest.mark.parametrize("case", SAMPLED[:2])
+def test_ranks_are_uniform_unless_the_jacobians_are_lost(case):
+    assert checks.calibration(case, 60) > FALSE_ALARM
+    assert checks.calibration(case, 100, is_broken=True) < FALSE_ALARM
 
 
 @pytest.mark.parametrize("case", SAMPLED)
