@@ -28,7 +28,7 @@ from models.report import heading, show
 
 MODELS = ("qgam", "laplace", "laplace_mixture", "uniform_mixture", "dependent_mixture")
 MODELS += ("polya_tree", "joint", "joint_planes", "density")
-_MOST_REPEATED = 45
+_MOST_REPEATED = 20
 _COLUMNS = {
     "Seconds": "{seconds:.3g}",
     "Once compiled": "{compiled:.3g}",

@@ -23,7 +23,7 @@ from bqr_jax.kernels import gamma, multiproposal
 
 _SWAP_ROUNDS = 6
 _NUM_PROPOSALS = 8
-_LEAST_WEIGHT, _MOST_EXPONENT = 1e-290, 700
+_LEAST_WEIGHT, _MOST_EXPONENT = 1e-290, 80
 
 
 class StickBreakingState(NamedTuple):
@@ -133,15 +133,16 @@ def reallocate(
 
     The components' probabilities are laid round a circle, and a point in the row's own arc moves to
     the opposite side. Rows that two components share then change hands more often than by chance.
+    The probabilities are worked out in the precision of `uniforms`.
     """
     # The row's own mass is far cheaper to find than the greatest, and is not far below it.
     own = jnp.take_along_axis(logs, labels[None], axis=0)
     # Written out, each pass over the components compiles to one vectorised loop.
-    masses = jnp.unstack(jnp.exp(jnp.minimum(logs - own, _MOST_EXPONENT)))
-    point = sum(mass * jnp.clip(labels + uniforms - k, 0, 1) for k, mass in enumerate(masses))
+    masses = jnp.unstack(jnp.exp(jnp.minimum(logs - own, _MOST_EXPONENT).astype(uniforms.dtype)))
+    point = sum(mass * jnp.clip(labels - k + uniforms, 0, 1) for k, mass in enumerate(masses))
     *edges, total = accumulate(masses)
     level = total * jnp.where(labels < 0, uniforms, (point / total + 0.5) % 1)
-    return sum((edge < level).astype(labels.dtype) for edge in edges)
+    return reduce(jnp.add, ((edge < level).astype(labels.dtype) for edge in edges))
 
 
 def _tails(counts: Array) -> Array:

@@ -102,7 +102,7 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
         warnings.check_outliers(self.problem)
         self._check_size(chains.count * chains.draws)
         kernel = sampler.DensitySampler(self.problem, self.points, self.options.components, chains)
-        mixtures, stats = driver.sample(kernel, chains)
+        (mixtures, _), stats = driver.sample(kernel, chains)
         return self._variables(mixtures), {"truncated_mass": mixtures.sticks.weights[:, -1]} | stats
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> Variables:

@@ -36,9 +36,12 @@ class DensitySampler(Sampler):
 
     def advance(self, chains: Chains, draws: int, thinning: int, window: Window | None) -> Any:
         self.state, trace = chains.run(sweep, self.state, self.data, draws, thinning, per_thread=1)
-        return trace
+        return trace, self._predictions(trace)
 
-    def watched(self, trace: MixingDistribution) -> np.ndarray:
+    def watched(self, trace: tuple[MixingDistribution, np.ndarray]) -> np.ndarray:
+        return trace[1][..., is_free(trace[1], self.problem.design.rows.limits)]
+
+    def _predictions(self, trace: MixingDistribution) -> Float[np.ndarray, "chain draw at"]:
         """Predictions at the typical points, and their mean at rows from all over the data."""
         design, kernel = self.problem.design, self.problem.kernel
         atoms = values_of(self.problem.variables(end_to_end(trace)))
@@ -49,8 +52,7 @@ class DensitySampler(Sampler):
         found = [at_levels(typical, PROBES), scattered.mean(axis=1)]
         if np.isfinite(self.points.limits).any():
             found.append(typical.evaluate("censored_share"))
-        watched = np.dstack([each.reshape(*trace.occupied.shape, -1) for each in found])
-        return watched[..., is_free(watched, design.rows.limits)]
+        return np.dstack([each.reshape(*trace.occupied.shape, -1) for each in found])
 
 
 def at_levels(

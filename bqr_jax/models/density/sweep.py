@@ -26,7 +26,7 @@ class DensityPosterior(NamedTuple):
     @property
     def no_labels(self) -> tuple[np.ndarray | None, ...]:
         parts = self.complete, self.partial and self.partial.lower
-        return jax.tree.map(lambda rows: np.full(rows.shape[::2], -1), parts)
+        return jax.tree.map(lambda rows: np.full(rows.shape[::2], -1, np.int32), parts)
 
 
 class DensityState(NamedTuple):
@@ -50,7 +50,9 @@ def sweep(
     statistics = Statistics.of(totals[order], atoms)
     atoms = _draw_atoms(atom_key, statistics, atoms.mean[order], base, target.prior)
     mixture = MixingDistribution(sticks, atoms, base, (counts > 0).sum())
-    renamed = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)))
+    renamed = (
+        jnp.zeros(len(order), jnp.int32).at[order].set(jnp.arange(len(order), dtype=jnp.int32))
+    )
     return DensityState(mixture, jax.tree.map(renamed.take, labels), imputed), mixture
 
 
@@ -61,7 +63,7 @@ def _allocate(
     atoms, (complete_key, partial_key) = state.mixture.atoms, jax.random.split(rng_key)
     slopes = posterior.coefficients(state.mixture.sticks.weights, atoms)
 
-    def add_complete(totals: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+    def add_complete(totals: Array, step: Any) -> tuple[Array, Any]:
         uniforms, labels, rows = step
         labels = stick_breaking.reallocate(uniforms, slopes @ rows, labels)
         return totals.at[labels].add(rows.T), labels
@@ -74,7 +76,9 @@ def _allocate(
 
     totals, (complete, partial), imputed = jnp.zeros_like(slopes), state.labels, state.imputed
     if complete is not None:
-        steps = jax.random.uniform(complete_key, complete.shape), complete, target.complete
+        # Single precision is ample for a label's probabilities, and halves what they cost.
+        uniforms = jax.random.uniform(complete_key, complete.shape, jnp.float32)
+        steps = uniforms, complete, target.complete
         totals, complete = jax.lax.scan(add_complete, totals, steps)
     if partial is not None:
         shape = len(partial), 1 + len(target.hidden), partial.shape[1]

@@ -118,4 +118,4 @@ def _knots(rows: MixtureRows) -> Int[Array, " n"]:
 
 def _errors(theta: Array, rows: MixtureRows) -> tuple[Int[Array, " n"], Float[Array, "2 n"]]:
     """Each row's knot, and the bounds of its error."""
-    return _knots(rows), jnp.stack([rows.lower, rows.upper]) - rows.centre(theta)
+    return _knots(rows), jnp.asarray([rows.lower, rows.upper]) - rows.centre(theta)

@@ -86,7 +86,9 @@ class MarginalTree:
         """`logdensity` with the error of any censored row halfway through its interval."""
         return self.logdensity(position, jnp.full(target.num_latents, 0.5), target)
 
-    def with_tree(self, rng_key: PRNGKeyArray, position: Array, target: TreePosterior) -> Any:
+    def with_tree(
+        self, rng_key: PRNGKeyArray, position: Array, target: TreePosterior
+    ) -> TreeRecord:
         """`complete` where no row is censored."""
         return self.complete(rng_key, position, jnp.zeros(0), target)[1]
 
