@@ -10,7 +10,7 @@ The labels and the concentration are moved on that, and the sticks are then draw
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from itertools import accumulate
 from typing import NamedTuple
 

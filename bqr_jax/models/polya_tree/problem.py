@@ -23,6 +23,7 @@ from bqr_jax.terms.standardise import Standardised, least_squares, typical_size,
 # What the response's spread is to the location's priors, this is to the scale's. A scale that
 # changes by much more, for each standard deviation of a term, is negative at some row.
 _SCALE_SPREAD = 0.4
+_SHALLOWEST_SMOOTHED = 4
 _MOST_CENSORED_COPIES = 500_000
 _PRIORS = ("`prior` is for the location's terms", "`scale_prior` is for the scale's slopes")
 
@@ -145,7 +146,7 @@ class TreeProblem:
             stretch = (self.shares @ self.residuals**2) ** 0.5 / typical_size(
                 self.residuals, self.shares
             )
-            depth = min(depth, depth / 2 + np.log2(stretch))
+            depth = min(depth, max((depth + 1) / 2 + np.log2(stretch), _SHALLOWEST_SMOOTHED))
         return int(np.clip(round(depth), 2, DEPTHS[-1]))
 
     def _positive(self, gamma: np.ndarray) -> np.ndarray:

@@ -122,7 +122,9 @@ def test_heteroscedasticity_counts_slopes_that_turn(joint):
     fine = bqr.heteroscedasticity(joint, resolution={"x": 0.002})["probability"]
     assert 0 < fine["x"] == expected
     assert fine["(any)"] >= fine.iloc[:-1].max()
-    assert bqr.heteroscedasticity(joint)["probability"]["x"] < min(expected, 0.1)
+    # A fit that raises no warning has at least 400 effective draws.
+    error = np.sqrt(0.1 * 0.9 / 400)
+    assert bqr.heteroscedasticity(joint)["probability"]["x"] < min(expected, 0.1 + Z * error)
 
 
 @pytest.mark.slow
@@ -241,7 +243,9 @@ def test_a_seed_fixes_the_draws_whichever_quantiles_are_asked_for(joint, data):
     name = joint["posterior"].attrs["model"]
     with pytest.warns(bqr.FitWarning):
         same, other = (joint_fit(name, data, quantiles=0.9, draws=10, seed=s) for s in (0, 1))
-    expected = joint["posterior"]["beta"].sel(quantile=[0.9])[:, :10]
+    with pytest.warns(bqr.FitWarning):
+        both = joint_fit(name, data, quantiles=[0.2, 0.9], draws=10, seed=0)
+    expected = both["posterior"]["beta"].sel(quantile=[0.9])
     np.testing.assert_allclose(same["posterior"]["beta"], expected, rtol=1e-12)
     assert not np.allclose(other["posterior"]["beta"], expected)
 

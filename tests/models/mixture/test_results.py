@@ -2,6 +2,8 @@
 
 import json
 import warnings
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from scipy import stats
 
 import bqr_jax as bqr
 from bqr_jax.data.design import build_design
-from bqr_jax.models import Gamma, LaplaceMixture, registry
+from bqr_jax.models import Gamma, LaplaceMixture, UniformMixture, registry
 from bqr_jax.models.mixture.warnings import at_quantile
 from bqr_jax.results.arviz_compat import to_groups
 from bqr_jax.results.record import Fit
@@ -130,14 +132,29 @@ def test_a_truncation_that_matters_warns(data):
 
 
 @pytest.mark.slow
-def test_rows_tied_on_a_plane_warn(mixture, data):
+def test_rows_tied_on_a_plane_give_that_plane_and_warn_unless_rounded(mixture, data):
     data["y"] = data.y.mask(np.arange(240) % 3 == 0, 1 + data.x + (data.group == "b"))
+    options, short = Fit.of(mixture).model.options, {"chains": 2, "draws": 49, "warmup": 100}
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
-        idata = mixture_fit(
-            mixture["posterior"].attrs["model"], data, chains=2, draws=49, warmup=100
-        )
+        fit = partial(bqr.fit, "y ~ x + group", data, seed=0, **short)
+        if not isinstance(options, LaplaceMixture):
+            table = bqr.summary(rounded := fit(model=options))
+            assert "collapsed" not in rounded["posterior"].attrs["warnings"]
+            assert (abs(table["mean"] - 1) < Z * table["sd"] + options.resolution / 2).all()
+            options = replace(options, resolution=0)
+        idata = fit(model=options)
     assert "has collapsed to a point" in idata["posterior"].attrs["warnings"]
     assert np.isfinite(bqr.summary(idata)["mean"]).all()
+
+
+def test_the_default_resolution_is_half_a_residual_or_a_coarser_grids_step(data):
+    fine, coarse = (
+        registry.prepare(UniformMixture(), "y ~ x + group", data.assign(y=data.y.round(digits)))
+        for digits in (2, 0)
+    )
+    assert fine.options.resolution == pytest.approx(fine.unit / 2)
+    assert coarse.options.resolution == 1 > coarse.unit / 2
+    np.testing.assert_allclose(coarse.observed.upper - coarse.observed.lower, 1)
 
 
 @pytest.mark.slow

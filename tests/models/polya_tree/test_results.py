@@ -43,7 +43,7 @@ def selecting():
 @pytest.mark.slow
 def test_the_posterior_holds_the_truth_at_any_quantile(plain):
     assert plain["posterior"]["beta"].dims == ("chain", "draw", "quantile", "term")
-    assert plain["posterior"].sizes["cell"] == 256
+    assert plain["posterior"].sizes["cell"] == 32
     table = bqr.summary(plain, quantiles=(levels := [0.1, 0.37, 0.5, 0.9]))
     truth = 1 + np.outer(stats.norm.ppf(levels), [0.5, 0.25, 0]).ravel()
     assert (np.abs(table["mean"] - truth) < Z * table["sd"]).all()
@@ -153,8 +153,9 @@ def test_the_prior_of_correlated_slopes_is_cut_where_the_scale_is_zero(rejection
 @pytest.mark.slow
 def test_a_rounded_response_gets_a_shallower_tree_or_a_warning(data):
     design = build_design("y ~ x + group", data.assign(y=(4 * data.y).round() / 4))
-    assert (usual := TreeProblem(PolyaTree(), design)).depth == 5
-    assert not list(ties(usual))
+    for options, depth in ((PolyaTree(), 4), (PolyaTree(smooth=False), 5)):
+        assert (usual := TreeProblem(options, design)).depth == depth
+        assert not list(ties(usual))
     (warning,) = ties(TreeProblem(PolyaTree(depth=8), design))
     assert "interval(y - 0.125, y + 0.125)" in warning
 
@@ -163,7 +164,9 @@ def test_a_rounded_response_gets_a_shallower_tree_or_a_warning(data):
 def test_weights_that_the_tree_reads_as_spikes_warn(data):
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
         short = {"draws": 49, "warmup": 49, "seed": 0}
-        idata = bqr.fit("y ~ x + group", data, model="polya_tree", weights=[4] * 240, **short)
+        idata = bqr.fit(
+            "y ~ x + group", data, model=PolyaTree(smooth=False), weights=[4] * 240, **short
+        )
     assert "the average row has 4 copies" in idata["posterior"].attrs["warnings"]
 
 
