@@ -129,11 +129,11 @@ def allocate(uniforms: Float[Array, " n"], masses: Float[Array, "k n"]) -> Int[A
 def reallocate(
     uniforms: Float[Array, " n"], logs: Float[Array, "k n"], labels: Int[Array, " n"]
 ) -> Int[Array, " n"]:
-    """Move each row's label as far as `exp(logs)` allows, or draw a new one if it is negative.
+    """An antithetic update of each row's label, whose probabilities are as `exp(logs)`.
 
     The components' probabilities are laid round a circle, and a point in the row's own arc moves to
     the opposite side. Rows that two components share then change hands more often than by chance.
-    The probabilities are worked out in the precision of `uniforms`.
+    A label of -1 starts a chain, with a plain draw. The work is in the precision of `uniforms`.
     """
     # The row's own mass is far cheaper to find than the greatest, and is not far below it.
     own = jnp.take_along_axis(logs, labels[None], axis=0)

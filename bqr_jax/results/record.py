@@ -22,7 +22,7 @@ from bqr_jax.results import arguments, columns
 from bqr_jax.results.arviz_compat import InferenceData, to_groups
 
 FORMAT_VERSION = 3
-# What the options that version 3 added were in effect, before they could be set.
+# Version 3 added these options. Older fits were made with these values, which are not the defaults.
 _BEFORE_VERSION_3: dict[str, dict[str, Any]] = {
     "UniformMixture": {"resolution": 0},
     "DependentMixture": {"resolution": 0},

@@ -21,9 +21,9 @@ from bqr_jax.sampling.convergence import autocorrelation_time, convergence
 # A run is extended while it takes more draws than this to make an effective one, in the bulk or in
 # the tails. Of the default 4,000 draws, that leaves 444, and an R-hat of 1.008.
 _MOST_TIME = 9
-# The least and the most by which one extension multiplies a run's length.
-_GROWTH = 1.2, 2
-# After this share of the most that a run may take, it ends if it needs this many times that most.
+_LEAST_GROWTH = 1.2
+# A run is given up if it would need over `_HOPELESS` times the most steps that its sampler allows,
+# but not before it has taken the share `_FAIR_TRIAL` of them.
 _FAIR_TRIAL, _HOPELESS = 1 / 8, 2
 # A window with fewer draws than this in each chain is too short to learn from.
 _SHORTEST_WINDOW = 8
@@ -143,16 +143,16 @@ def extend_until_converged(
     """
     kept, places, most = trace, np.arange(chains.draws), sampler.thinning.most * chains.draws
     while found > _MOST_TIME and chains.seconds_left > 0:
-        length = length_of(trace)
-        wanted = min(math.ceil(length * np.clip(found / _MOST_TIME, *_GROWTH)), most // thinning)
-        spent = length * thinning / most
-        if wanted <= length or (spent >= _FAIR_TRIAL and spent * found / _MOST_TIME > _HOPELESS):
+        length, shortfall = length_of(trace), found / _MOST_TIME
+        wanted = CHUNK * math.ceil(length * max(shortfall, _LEAST_GROWTH) / CHUNK)
+        wanted, spent = min(wanted, 2 * chains.draws, most // thinning), length * thinning / most
+        if wanted <= length or (spent >= _FAIR_TRIAL and spent * shortfall > _HOPELESS):
             break
+        del kept
         chains.progress.extend(chains.count * (wanted - length))
         trace = jax.tree.map(_join, trace, sampler.advance(chains, wanted - length, thinning, None))
-        if length_of(trace) >= 2 * chains.draws:
-            every_other = np.arange(length_of(trace))[::-2][::-1]
-            trace, thinning = _take(trace, every_other), 2 * thinning
+        if length_of(trace) == 2 * chains.draws:
+            trace, thinning = _take(trace, np.arange(1, 2 * chains.draws, 2)), 2 * thinning
         places = np.arange(1, chains.draws + 1) * length_of(trace) // chains.draws - 1
         found = _time_to_converge(sampler, kept := _take(trace, places))
     return kept, thinning * np.diff(places, prepend=-1)

@@ -100,7 +100,7 @@ def test_an_extended_run_keeps_evenly_spaced_draws_and_counts_the_steps_between_
 
         def watched(self, trace):
             noise = np.random.default_rng(0).normal(size=trace.shape)
-            return noise + (self.steps < 5000) * 0.2 * np.array([-1, 0, 0, 1])[:, None, None]
+            return noise + (self.steps < 5000) * 0.14 * np.array([-1, 0, 0, 1])[:, None, None]
 
     chains = Chains(4, np.random.default_rng(0), Progress(0, show=False), 0, 1000)
     trace, stats = driver.sample(Counter(), chains)

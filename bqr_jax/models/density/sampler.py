@@ -14,7 +14,7 @@ from bqr_jax.models.density.evaluation import DensityResponse
 from bqr_jax.models.density.posterior import MixingDistribution
 from bqr_jax.models.density.problem import DensityProblem
 from bqr_jax.models.density.sweep import sweep
-from bqr_jax.sampling.chains import Chains
+from bqr_jax.sampling.chains import Chains, length_of
 from bqr_jax.sampling.driver import Sampler, Thinning, Window, end_to_end
 from bqr_jax.sampling.runtime import stacked
 
@@ -36,7 +36,10 @@ class DensitySampler(Sampler):
 
     def advance(self, chains: Chains, draws: int, thinning: int, window: Window | None) -> Any:
         self.state, trace = chains.run(sweep, self.state, self.data, draws, thinning, per_thread=1)
-        return trace, self._predictions(trace)
+        if length_of(trace):
+            self._latest = self._predictions(trace)
+        # A deadline can pass before the first draw, though never in the first window.
+        return trace, self._latest[:, : length_of(trace)]
 
     def watched(self, trace: tuple[MixingDistribution, np.ndarray]) -> np.ndarray:
         return trace[1][..., is_free(trace[1], self.problem.design.rows.limits)]

@@ -22,16 +22,15 @@ from bqr_jax.models.mixture.posterior import Allocation, Mixture, MixturePosteri
 from bqr_jax.sampling.samplers.step_size import Tuned, Tuning
 
 _NUM_LEAPFROGS, _TARGET_ACCEPTANCE = 12, 0.7
-# The mass of a log atom, and what each row that it can expect adds. Any atom may alone cover an
-# outlying row, so even the lightest must take steps that are short beside a row's interval.
+# The diagonal of the mass matrix: a constant, and what each row that a component can expect adds.
+# Any atom may alone cover an outlying row, so even one of tiny weight must take short steps.
 _ATOM_MASS, _ATOM_MASS_PER_ROW = 50, 15
 _WEIGHT_MASS, _WEIGHT_MASS_PER_ROW = 5, 0.1
-# The standard deviation of the noise in the log weights from which the masses are worked out.
-_TETHER = 0.5
+_NOISE_SD = 0.5
 
 
 class LogAtoms(NamedTuple):
-    """The atoms' logarithms at each knot, their prior given the base, and the way back.
+    """The atoms' logarithms at each knot, their prior given the base, and their inverse.
 
     `precision` is roughly the curvature of `log_prior` in each.
     """
@@ -65,24 +64,26 @@ class HamiltonianStep:
         mixture = self.redraw(keys[1], mixture, allocation, target)
 
         jitter = jax.random.uniform(keys[2], minval=-0.7, maxval=0.3)
-        state, rate = self._glide(keys[3], theta, mixture, tuning, tuned.log_step_size + jitter)
+        state, rate = self._hamiltonian_move(
+            keys[3], theta, mixture, tuning, tuned.log_step_size + jitter
+        )
         tuned = Tuned(state, tuned.log_step_size + tuning.gain * (rate - _TARGET_ACCEPTANCE))
         return tuned, (tuned, rate)
 
-    def _glide(
+    def _hamiltonian_move(
         self, rng_key: PRNGKeyArray, theta: Array, mixture: Mixture, tuning: Tuning, log_step: Array
     ) -> tuple[tuple[Array, Mixture], Array]:
         """The Hamiltonian move, with its acceptance rate.
 
-        The masses follow the weights, but may not depend on what moves. So they are set from a
-        noisy copy of the weights, to which the weights are then tied by its density.
+        The mass matrix should follow the weights w, but may not depend on what moves. So it is set
+        from a draw of y ~ Normal(log w, noise), and the move's target is the posterior given y.
         """
         from blackjax.mcmc import hmc  # It is slow to import, and only tracing needs it.
 
         (copy_key, path_key), target = jax.random.split(rng_key), tuning.data
         (rows,), atoms = target.parts, self.log_atoms(mixture, target)
         tilt = partial(jax.vmap(stick_breaking.tilt), mixture.sticks)
-        noise = _TETHER * jax.random.normal(copy_key, mixture.sticks.weights.shape)
+        noise = _NOISE_SD * jax.random.normal(copy_key, mixture.sticks.weights.shape)
 
         def logdensity(shift: Shift) -> Array:
             moved = theta + tuning.approximation.factor @ shift.coefficients
@@ -94,7 +95,7 @@ class HamiltonianStep:
                 + target.prior.log_kernel(moved)
                 + atoms.log_prior(log_atoms)
                 + of_weights.sum()
-                - (((shift.weights - noise) / _TETHER) ** 2).sum() / 2
+                - (((shift.weights - noise) / _NOISE_SD) ** 2).sum() / 2
             )
 
         shares = jnp.array([[target.quantile], [1 - target.quantile]]) * tilt(noise)[0].weights

@@ -18,7 +18,9 @@ component of its own, whereas in the paper's equation 14 the replicates at one x
 
 A censored row counts by its probability (section 2.5). The allocations of rows to components are
 summed out here. M1's log density then has a kink wherever a residual is zero. The other two jump
-wherever a residual crosses zero or an atom, so gradients are no guide to them.
+wherever an exact row's residual crosses zero or an atom. So by default, and unlike in the paper,
+they take each response as rounded: it counts as censored to a short interval, and at its nearest
+knot. Their log density is then continuous.
 
 Arrays have a first axis of processes: one in M1, and the left and right sides in the others.
 """

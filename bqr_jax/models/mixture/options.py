@@ -106,8 +106,8 @@ class UniformMixture(ScaleMixtureOptions, RoundingOptions):
     resolution
         Each response is taken to lie in an interval this wide about its recorded value, in the
         response's units. That is far quicker to sample, and no component can collapse on ties. By
-        default it is half the typical residual, or the step of a coarser grid that the responses
-        lie on. 0 is the paper's model.
+        default it is half the typical residual, less if that would blur a sharp edge, or the step
+        of a coarser grid that the responses lie on. 0 is the paper's model.
     """
 
 
@@ -123,7 +123,8 @@ class DependentMixture(RoundingOptions):
         A numeric column that the formula reads, or one of its terms. By default, the only one.
     knots
         Where the processes are sampled; they are linear in between. A list, or the most to use:
-        the covariate's own values if it has no more than that, and else its quantiles.
+        the covariate's own values if it has no more than that, and else its quantiles. Unless
+        `resolution` is 0, a row is fitted as if it lay at its nearest knot.
     base_mean, base_variance
         The priors of the processes' mean mu and variance tau**2, for the log of a width in the
         response's units. By default the mean follows the residuals. Each may be a pair.

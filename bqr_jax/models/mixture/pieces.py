@@ -10,6 +10,8 @@ from bqr_jax.models.mixture.errors import TINY
 from bqr_jax.models.mixture.posterior import Allocation
 from bqr_jax.models.mixture.steps import Steps
 
+_WIDEST = 1e100
+
 
 class Pieces(NamedTuple):
     """From left to right, the `edges` are the left side's atoms, zero, and the right side's.
@@ -24,7 +26,8 @@ class Pieces(NamedTuple):
 
     @classmethod
     def of(cls, quantile: Array, weights: Array, atoms: Float[Array, "2 k m"]) -> "Pieces":
-        steps = jax.vmap(Steps.of, (None, None, 2))(quantile, weights, atoms)
+        # Under a vague base an empty component's atom can overflow.
+        steps = jax.vmap(Steps.of, (None, None, 2))(quantile, weights, jnp.minimum(atoms, _WIDEST))
         (left, right), heights = jnp.unstack(steps.atoms, axis=1), steps.heights[..., :-1]
         edges = jnp.hstack([-left[:, ::-1], jnp.zeros((len(left), 1)), right])
         heights = jnp.hstack([heights[:, 0, ::-1], heights[:, 1]])
@@ -39,7 +42,10 @@ class Pieces(NamedTuple):
     def allocate(
         self, rng_key: PRNGKeyArray, knot: Array, bounds: Float[Array, "2 n"], weights: Array
     ) -> Allocation:
-        """Draw a point under the density within each row's bounds, and find whose slab it is in."""
+        """Draw each row's error within its bounds, and then its component.
+
+        The components that reach the error are stacked in layers, so a height chooses one.
+        """
         across, up = jax.random.uniform(rng_key, bounds.shape, minval=2.0**-53)
         (low, high), size = self.cdf(knot, bounds), self.steps.order.shape[-1]
         levels = low + across * (high - low)

@@ -16,8 +16,9 @@ for each split that has k rows on its left and l on its right:
     2^(k + l) B(c m^2 + k, c m^2 + l) / B(c m^2, c m^2).
 
 That jumps whenever an error crosses the edge of a cell. In a smoothed tree, which is not in the
-paper, each exact row's log density is averaged over a window one cell wide about its error. So it
-is counted in part in each of the two nearest cells, and the log density is continuous.
+paper, the tree's term in each exact row's log density is averaged over a window one cell wide about
+its error. So the row is counted in part in each of the two nearest cells. That working likelihood
+is continuous, and a little favours trees that are smooth.
 
 A censored row adds one unknown: how far through its interval its error lies, by the baseline's
 probabilities. It is always counted whole.

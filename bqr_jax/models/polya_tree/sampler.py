@@ -46,16 +46,28 @@ def from_posterior(
 def _by_gradients(
     problem: TreeProblem, chains: Chains, watch: Callable
 ) -> tuple[TreeRecord, Statistics] | None:
-    """None if warm-up finds the posterior pressed against where some row's scale is zero."""
-    from bqr_jax.sampling.samplers import persistent  # BlackJAX is slow to import.
+    """None if the chains find the posterior pressed against where some row's scale is zero."""
+    # BlackJAX is slow to import, and tempering does without it.
+    from bqr_jax.sampling.samplers.persistent import PersistentSampler, PersistentStep
 
-    step = persistent.PersistentStep(problem.marginal.of_position, problem.marginal.with_tree)
-    sampler = persistent.PersistentSampler(step, problem.posterior, problem.guess(), watch, chains)
+    step, guess = (
+        PersistentStep(problem.marginal.of_position, problem.marginal.with_tree),
+        problem.guess(),
+    )
+    starts = _starts(problem, guess, chains)
+    sampler = PersistentSampler(step, problem.posterior, guess, watch, chains, starts)
+
+    def is_in_funnel() -> bool:
+        return sampler.divergent_share > _MOST_DIVERGENT and chains.seconds_left > 0
+
     sampler.thinning = sampler.thinning._replace(first=driver.warm_up(sampler, chains))
-    if sampler.divergent_share > _MOST_DIVERGENT:
+    if is_in_funnel():
         chains.progress.extend(chains.count * chains.warmup)
         return None
     (_, info, record), stats = driver.sample(sampler, replace(chains, warmup=0))
+    if is_in_funnel():
+        chains.progress.extend(chains.count * (chains.warmup + chains.draws))
+        return None
     rates = info["acceptance_rate"]
     return record, stats | {"acceptance_rate": rates, "swap_rate": np.zeros_like(rates)}
 
@@ -76,8 +88,7 @@ def _by_tempering(
         latents = chains.rng.uniform(size=(chains.count, rungs, target.num_latents))
         return TemperedSampler(step, data, guess, starts, latents, thinning, watch)
 
-    starts = guess.colour(1.5 * chains.rng.standard_normal((chains.count, size)))
-    starts[:, problem.size : -2] = guess.mean[problem.size : -2]
+    starts = _starts(problem, guess, chains)
     padded = Gaussian(np.pad(guess.mean, (0, count)), block_diag(guess.factor, np.eye(count)))
     sampler = sampler_of(target, padded, np.pad(starts, ((0, 0), (0, count))))
     if target.selection is not None:
@@ -94,6 +105,13 @@ def _by_tempering(
     trace, stats = driver.sample(sampler, chains)
     acceptance, swaps = trace.acceptance[:, -1], 1 - trace.swap_rejection.mean(axis=1)
     return trace.draw, stats | {"acceptance_rate": acceptance, "swap_rate": swaps}
+
+
+def _starts(problem: TreeProblem, guess: Gaussian, chains: Chains) -> np.ndarray:
+    """Dispersed in all but the scale's slopes, which could then make a scale negative."""
+    starts = guess.colour(1.5 * chains.rng.standard_normal((chains.count, len(guess.mean))))
+    starts[:, problem.size : -2] = guess.mean[problem.size : -2]
+    return starts
 
 
 def given_unknowns(problem: TreeProblem, unknowns: TreeUnknowns) -> TreeParameters:

@@ -50,7 +50,7 @@ class PersistentStep:
             state, rate, has_diverged = carry
             key, scales = jax.random.fold_in(path_key, index), jnp.ones_like(state.position)
             moved, info = kernel(key, state, whitened, step_size, scales, renewal, renewal / 2)
-            # A proposal of zero density can leave the slice at 0 times infinity.
+            # Rejecting a proposal of zero density can make the acceptance variable NaN.
             moved = moved._replace(
                 slice=jnp.where(jnp.isnan(moved.slice), state.slice, moved.slice)
             )
@@ -71,18 +71,25 @@ class PersistentStep:
 
 
 class PersistentSampler(WhiteningSampler):
-    """Chains start around `guess`. `watch` takes the model's draws to what must mix."""
+    """Chains begin at `starts`, or around `guess`. `watch` takes the model's draws to what must mix."""
 
-    # One window to arrive, three to whiten, and one for the step size.
+    # One window reaches the posterior, three whiten it, and the last tunes the step size.
     windows = (1 / 6, 1 / 6, 1 / 6, 1 / 3, 1 / 6)
     thinning = Thinning(first=6, most=256)
     # The share of the latest draws whose paths diverged.
     divergent_share = 0.0
 
     def __init__(
-        self, step: PersistentStep, data: Any, guess: Gaussian, watch: Callable, chains: Chains
+        self,
+        step: PersistentStep,
+        data: Any,
+        guess: Gaussian,
+        watch: Callable,
+        chains: Chains,
+        starts: np.ndarray | None = None,
     ) -> None:
         position, logdensity, gradient = dispersed(guess, chains)
+        position = position if starts is None else guess.whiten(starts)
         slices = chains.rng.uniform(-1, 1, chains.count)
         state = ghmc.GHMCState(position, np.zeros_like(position), logdensity, gradient, slices)
         self.tuned = Tuned(state, np.full(chains.count, np.log(_FIRST_STEP_SIZE)))

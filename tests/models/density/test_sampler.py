@@ -29,7 +29,7 @@ def test_the_likelihood_and_the_posterior_are_the_oracles():
 
 @pytest.mark.slow
 def test_units_row_order_and_weights_change_nothing():
-    distances = checks.invariance_distances(CASE, checks.table(CASE, 30), draws=250, warmup=49)
+    distances = checks.invariance_distances(CASE, checks.table(CASE, 30))
     assert max(distances) < FAILURE
 
 

@@ -147,6 +147,19 @@ def test_rows_tied_on_a_plane_give_that_plane_and_warn_unless_rounded(mixture, d
     assert np.isfinite(bqr.summary(idata)["mean"]).all()
 
 
+def test_a_sharp_edge_narrows_the_default_resolution_and_a_vast_outlier_ends_it():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=3000), "y": rng.exponential(size=3000)})
+    edged = registry.prepare(UniformMixture(), "y ~ x", data)
+    blurred = data.y.values + edged.options.resolution * rng.uniform(-0.5, 0.5, (200, 1))
+    assert edged.options.resolution < edged.unit / 3
+    assert abs((blurred < data.y.quantile(0.05)).mean() - 0.05) < 2 * np.sqrt(0.05 * 0.95 / 3000)
+    data.loc[0, "y"] = 1e11
+    assert registry.prepare(UniformMixture(), "y ~ x", data).options.resolution == 0
+    with pytest.raises(bqr.InputError, match=r"`resolution` of 0\.1 is lost"):
+        registry.prepare(UniformMixture(resolution=0.1), "y ~ x", data)
+
+
 def test_the_default_resolution_is_half_a_residual_or_a_coarser_grids_step(data):
     fine, coarse = (
         registry.prepare(UniformMixture(), "y ~ x + group", data.assign(y=data.y.round(digits)))
