@@ -1,6 +1,6 @@
 """A design and options as the sampler's arrays, with the way back to the user's units."""
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from jaxtyping import Float
@@ -26,6 +26,8 @@ _SCALE_SPREAD = 0.4
 _SHALLOWEST_SMOOTHED = 4
 _MOST_CENSORED_COPIES = 500_000
 _PRIORS = ("`prior` is for the location's terms", "`scale_prior` is for the scale's slopes")
+# Methods of one object are equal, so that later fits find the code that was compiled for them.
+_marginal_tree = cache(MarginalTree)
 
 
 class TreeProblem:
@@ -60,7 +62,7 @@ class TreeProblem:
         self.sigma = options.sigma or Gamma(0.5, 0.5 / usual)
         self.is_smooth = options.depth is None if options.smooth is None else options.smooth
         self.depth = options.depth or self._usual_depth()
-        self.marginal = MarginalTree(self.depth, options.tree == "mean", self.is_smooth)
+        self.marginal = _marginal_tree(self.depth, options.tree == "mean", self.is_smooth)
 
     def to_coefficients(self, theta: np.ndarray) -> Float[np.ndarray, "... d"]:
         return self.origin + theta[..., :-2] @ self.jacobian.T

@@ -71,7 +71,7 @@ class PersistentStep:
 
 
 class PersistentSampler(WhiteningSampler):
-    """Chains begin at `starts`, or around `guess`. `watch` takes the model's draws to what must mix."""
+    """Chains begin at `starts`, or around `guess`. `watch` gives what must mix in the draws."""
 
     # One window reaches the posterior, three whiten it, and the last tunes the step size.
     windows = (1 / 6, 1 / 6, 1 / 6, 1 / 3, 1 / 6)
