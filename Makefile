@@ -48,7 +48,8 @@ benchmark: $(VENV)/.replicate
 	$(BIN)/python -m benchmarks.start_up
 	$(BIN)/python -m benchmarks.adaptation
 	$(BIN)/python -m benchmarks.tables
-	$(BIN)/python -m benchmarks.sizes
+	$(BIN)/python -m benchmarks.births
+	$(BIN)/python -m benchmarks.million
 	$(BIN)/python -m benchmarks.batches
 	$(BIN)/python -m benchmarks.joint
 	$(BIN)/python -m benchmarks.mixture

@@ -1,13 +1,12 @@
-"""The density model's speed beside DPpackage's and NUTS's, and its memory on many rows.
+"""The density model's speed beside DPpackage's and NUTS's.
 
-    python -m benchmarks.density [--only speed nuts rows]
+    python -m benchmarks.density [--only speed nuts]
 
 Needs R with MCMCpack (Debian: r-cran-mcmcpack). Run it while nothing else does.
 """
 
 import json
 import time
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any
@@ -20,7 +19,7 @@ import pandas as pd
 from numpyro import distributions as dist
 
 import bqr_jax as bqr
-from benchmarks.processes import apart, peak_megabytes, python
+from benchmarks.processes import python
 from bqr_jax.kernels.stick_breaking import StickBreakingState
 from bqr_jax.models import Density, registry
 from bqr_jax.models.base import Draws
@@ -30,7 +29,7 @@ from bqr_jax.models.density.sweep import DensityPosterior
 from bqr_jax.sampling.convergence import convergence
 from bqr_jax.sampling.runtime import float64
 from models.report import heading, run_parts, show
-from models.taddy_kottas import QUANTILES, curve, simulate
+from models.taddy_kottas import QUANTILES, simulate
 
 # DPpackage's effective draws of its hyperparameters per second, over MCMCpack's on IgG.
 DPPACKAGE_SHARE = 1 / 3300
@@ -159,36 +158,5 @@ def nuts() -> None:
         show(name, *cells, f"{fitted[1][:, 0].mean():.3f}", f"{rate:.2g}", f"{own / rate:.0f}")
 
 
-def _five(rng: np.random.Generator, count: int) -> pd.DataFrame:
-    x = rng.normal(size=(5, count))
-    y = rng.normal(curve(x[0]) + 0.3 * x[1] * x[2] + 0.2 * x[3], 0.4 * np.exp(0.2 * x[4]))
-    return pd.DataFrame({"y": y} | {f"x{i}": values for i, values in enumerate(x, 1)})
-
-
-def on_rows() -> list[Any]:
-    rng = np.random.default_rng(0)
-    with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
-        seconds, size, _, idata = _timed("y ~ .", _five(rng, 50_000), seed=0)
-        new, start = _five(rng, 10_000), time.perf_counter()
-        predicted = bqr.predict(idata, new, quantiles=0.9)["mean"].to_numpy()
-    return [
-        f"{seconds:.0f}",
-        int(idata["sample_stats"]["thinning"].max()),
-        f"{size:.0f}, {bqr.summary(idata)['r_hat'].loc[list(QUANTILES)].max():.2f}",
-        f"{time.perf_counter() - start:.0f}",
-        f"{(new['y'] < predicted).mean():.3f}",
-        f"{peak_megabytes():,.0f}",
-        idata["posterior"].attrs["warnings"],
-    ]
-
-
-def rows() -> None:
-    """A default fit of 50,000 rows and five covariates, and the 0.9 quantile at 10,000 new ones."""
-    *cells, messages = apart(on_rows)
-    heading("Fit, s", "Sweeps per draw", "Effective, R-hat", "Predict, s", "Share below", "Peak MB")
-    show(*cells)
-    print(f"\n{messages}")
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, speed, nuts, rows)
+    run_parts(__doc__, speed, nuts)

@@ -97,7 +97,7 @@ def random_walk(
     Tuning learns each coordinate's spread, and a step size for 23.4% acceptance. `in_blocks` moves
     the coefficients and the mixture in turn, each with a step size of its own.
     """
-    marginal, rng = Marginal(UniformMixture(), formula, data), np.random.default_rng(0)
+    marginal, rng = Marginal(UniformMixture(resolution=0), formula, data), np.random.default_rng(0)
     positions = np.stack([marginal.start(rng) for _ in range(_CHAINS)])
     is_theta = np.arange(positions.shape[1]) < marginal.size
     blocks = np.array([is_theta, ~is_theta] if in_blocks else [is_theta | True])

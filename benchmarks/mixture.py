@@ -1,6 +1,6 @@
-"""The mixtures' speed beside general samplers', and how their time and memory grow with the rows.
+"""The mixtures' speed beside general samplers', on the paper's models.
 
-    python -m benchmarks.mixture [--only laplace uniform rows]
+    python -m benchmarks.mixture [--only laplace uniform]
 
 Run it while nothing else does.
 """
@@ -18,16 +18,13 @@ import pandas as pd
 import bqr_jax as bqr
 from benchmarks import marginal
 from benchmarks.contenders import WORKLOADS
-from benchmarks.processes import apart, peak_megabytes
+from benchmarks.processes import apart
 from models.report import heading, run_parts, show
 from tests.reference import DATA
 
 EFFECTIVE_SIZE = 400
 # Per workload: the timed calls to take a median of, and the seconds that a random walk is given.
 WORK = {"IgG": (3, 30), "5,000 births": (1, 60)}
-ROWS = (500, 5_000, 50_000)
-# Too few for the chains to be thinned, so that a draw is one sweep.
-_SWEEPS = 49
 
 
 def _read(work: str) -> tuple[str, pd.DataFrame]:
@@ -67,8 +64,10 @@ def _measure(prepare: Callable[[int], Callable], draws: int, work: str) -> list[
 
 
 def ours(model: str, work: str) -> list[float]:
+    options = bqr.models.UniformMixture(resolution=0) if model == "uniform_mixture" else model
+
     def prepare(draws: int) -> Callable[[int], np.ndarray]:
-        return lambda seed: _fit(*_read(work), model=model, draws=draws // 4, seed=seed)
+        return lambda seed: _fit(*_read(work), model=options, draws=draws // 4, seed=seed)
 
     return _measure(prepare, 600 if model == "laplace_mixture" else 1600, work)
 
@@ -82,20 +81,6 @@ def random_walk(work: str, in_blocks: bool) -> list[float]:
     rate, seconds, beta = marginal.random_walk(*_read(work), WORK[work][1], in_blocks=in_blocks)
     r_hat = max(float(az.rhat(term)) for term in np.moveaxis(beta, -1, 0))
     return [rate, seconds, _size(beta), r_hat]
-
-
-def on_rows(model: str, rows: int) -> list[float]:
-    """Seconds per sweep of one chain, and the process's peak megabytes."""
-    formula, data = _read("50,000 births")
-    options = {
-        "laplace_mixture": bqr.models.LaplaceMixture(),
-        "uniform_mixture": bqr.models.UniformMixture(components=64),
-        "dependent_mixture": bqr.models.DependentMixture(components=64, covariate="momage"),
-    }[model]
-    fit = partial(_fit, formula, data[:rows], model=options, draws=_SWEEPS, seed=0)
-    fit(warmup=0)
-    seconds, _ = _timed(partial(fit, warmup=_SWEEPS))
-    return [seconds / (8 * _SWEEPS), peak_megabytes()]
 
 
 def _show_rate(work: str, sampler: str, found: list[float], rate: float | None = None) -> float:
@@ -125,14 +110,5 @@ def uniform() -> None:
             show(work, name, f"{accepted:.0%} accepted", *cells, f"{rate * seconds / size:.1f}")
 
 
-def rows() -> None:
-    heading("Model", "Rows", "ms per sweep", "µs per sweep and row", "Peak MB")
-    for model in ("laplace_mixture", "uniform_mixture", "dependent_mixture"):
-        for count in ROWS:
-            seconds, peak = apart(on_rows, model, count)
-            cells = f"{1e3 * seconds:.3g}", f"{1e6 * seconds / count:.2f}", f"{peak:.0f}"
-            show(f"`{model}`", f"{count:,}", *cells)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, laplace, uniform, rows)
+    run_parts(__doc__, laplace, uniform)

@@ -1,6 +1,6 @@
 """The bias and coverage of M1 and M2 on ordinary errors, whose mode is not the fitted quantile.
 
-python -m kernels.mixture_coverage [--datasets N]
+python -m kernels.mixture_coverage [--datasets N] [--models NAME ...]
 """
 
 import argparse
@@ -24,13 +24,15 @@ ERRORS = {
 MODELS = ("laplace", "laplace_mixture", "uniform_mixture")
 
 
-def one_data_set(errors: str, index: int) -> dict[tuple[float, str], list[float]]:
+def one_data_set(
+    models: list[str], errors: str, index: int
+) -> dict[tuple[float, str], list[float]]:
     """The intercept's error, whether its interval and the slope's cover, and any bias warning."""
     (distribution, quantiles), found = ERRORS[errors], {}
     rng = np.random.default_rng([list(ERRORS).index(errors), index])
     x = rng.uniform(-1, 1, ROWS)
     data = {"x": x, "y": x + distribution.rvs(ROWS, random_state=rng)}
-    for model in MODELS:
+    for model in models:
         lengths = {} if model == "laplace" else {"chains": 1, "draws": 300, "warmup": 150}
         with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
             idata = bqr.fit("y ~ x", data, quantiles=quantiles, model=model, seed=index, **lengths)
@@ -55,11 +57,14 @@ def one_data_set(errors: str, index: int) -> dict[tuple[float, str], list[float]
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--datasets", type=int, default=100)
-    indices = range(parser.parse_args().datasets)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
+    options = parser.parse_args()
     heading("Errors", "Quantile", "Fit", "Bias", "Intercept covered, %", "Slope, %", "Warned, %")
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for errors in ERRORS:
-            found = list(pool.map(partial(one_data_set, errors), indices))
+            found = list(
+                pool.map(partial(one_data_set, options.models, errors), range(options.datasets))
+            )
             for key in sorted(found[0], key=lambda key: key[0]):
                 error, *shares = np.transpose([each[key] for each in found])
                 cells = (f"{100 * each.mean():.0f}".replace("nan", "") for each in shares)

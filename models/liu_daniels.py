@@ -1,11 +1,12 @@
 """Liu and Daniels' simulation study, and default fits of their model.
 
-python -m models.liu_daniels [--only study defaults]
+python -m models.liu_daniels [--only study smoothed defaults]
 """
 
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -54,8 +55,9 @@ def one_dataset(design: str, index: int) -> dict[str, np.ndarray]:
     data = simulate(design, index)
     fit = partial(bqr.fit, FORMULA, data, quantiles=QUANTILES, seed=index, progress=False)
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
-        plain = fit(model=bqr.models.PolyaTree(tree="mean"), **_SHORT)
-        tables = list(map(bqr.summary, (fit(), fit(model=SELECTING, **_SHORT), plain)))
+        plain = fit(model=bqr.models.PolyaTree(tree="mean", smooth=False), **_SHORT)
+        selected = fit(model=replace(SELECTING, smooth=False), **_SHORT)
+        tables = list(map(bqr.summary, (fit(), selected, plain)))
     laplace, selecting, mean = (
         table[["mean", "lower", "upper"]].to_numpy().T.reshape(3, 2, 3) for table in tables
     )
@@ -90,6 +92,28 @@ def study() -> None:
                 )
 
 
+def _smoothed_fit(design: str, index: int) -> np.ndarray:
+    fit = partial(bqr.fit, FORMULA, simulate(design, index), quantiles=QUANTILES, seed=index)
+    with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
+        table = bqr.summary(fit(model="polya_tree", progress=False, **_SHORT))
+    return table[["mean", "lower", "upper"]].to_numpy().T.reshape(3, 2, 3)
+
+
+def smoothed() -> None:
+    """The default tree, on the study's data sets."""
+    heading("Design", *(f"Quantile {quantile}" for quantile in QUANTILES))
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for design, scenario in LIU_DANIELS.items():
+            fits = list(pool.map(partial(_smoothed_fit, design), range(DATASETS)))
+            (mean, lower, upper), truth = (
+                np.swapaxes(fits, 0, 1),
+                list(map(scenario.truth, QUANTILES)),
+            )
+            errors = 100 * ((mean - truth) ** 2).mean(axis=(0, 2))
+            covered = 100 * ((lower <= truth) & (upper >= truth)).mean(axis=(0, 2))
+            show(design, *(f"{e:.2f} ({c:.0f}%)" for e, c in zip(errors, covered, strict=True)))
+
+
 def defaults() -> None:
     """Effective size, R-hat and warnings, on each design's first data set and on real data."""
     cases = {design: (FORMULA, simulate(design, 0)) for design in LIU_DANIELS}
@@ -108,4 +132,4 @@ def defaults() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, study, defaults)
+    run_parts(__doc__, study, smoothed, defaults)
