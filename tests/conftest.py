@@ -83,6 +83,6 @@ def mixture_fit(model, data, **options):
 
 @pytest.fixture(scope="session", params=MIXTURES)
 def mixture(request):
-    """A short fit, since a default one of the dependent mixture takes a minute."""
+    """A short fit, since a default one takes several times as long."""
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
         return mixture_fit(request.param, simulate(), chains=2, draws=200, warmup=100)
