@@ -21,7 +21,12 @@ ERRORS = {
     "Normal": (stats.norm(), (0.5, 0.75, 0.95)),
     "Gamma(2)": (stats.gamma(2, scale=0.5**0.5), (0.05, 0.5, 0.95)),
 }
-MODELS = ("laplace", "laplace_mixture", "uniform_mixture")
+MODELS = {
+    "laplace": "laplace",
+    "laplace_mixture": "laplace_mixture",
+    "uniform_mixture": bqr.models.UniformMixture(resolution=0),
+    "rounded": "uniform_mixture",
+}
 
 
 def one_data_set(
@@ -35,7 +40,9 @@ def one_data_set(
     for model in models:
         lengths = {} if model == "laplace" else {"chains": 1, "draws": 300, "warmup": 150}
         with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
-            idata = bqr.fit("y ~ x", data, quantiles=quantiles, model=model, seed=index, **lengths)
+            idata = bqr.fit(
+                "y ~ x", data, quantiles=quantiles, model=MODELS[model], seed=index, **lengths
+            )
         said = idata["posterior"].attrs["warnings"].splitlines()
         for quantile in quantiles:
             table, truth = bqr.summary(idata, quantiles=quantile), [distribution.ppf(quantile), 1]
@@ -57,7 +64,7 @@ def one_data_set(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--datasets", type=int, default=100)
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS)[:3])
     options = parser.parse_args()
     heading("Errors", "Quantile", "Fit", "Bias", "Intercept covered, %", "Slope, %", "Warned, %")
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:

@@ -17,7 +17,8 @@ import bqr_jax as bqr
 from models.report import heading, mixing, run_parts, show
 from tests.reference import DATA, IGG_FORMULA, LUNG_FORMULA
 
-MODELS = {"M0": "laplace", "M1": "laplace_mixture", "M2": "uniform_mixture"}
+M2 = bqr.models.UniformMixture(resolution=0)
+MODELS = {"M0": "laplace", "M1": "laplace_mixture", "M2": M2}
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 # Their Table 1, by quantile.
 PAPER_P = {
@@ -31,12 +32,12 @@ PAPER_G = {
     "M2": (1164, 1157, 1152, 1165, 1149),
 }
 SLOPE, OBSERVED, UNOBSERVED = 0.45, (0, 5, 20, 50, 100), (10, 95)
-SPLIT = {"M2": "uniform_mixture", "Dependent": bqr.models.DependentMixture(decay=1.5)}
+SPLIT = {"M2": M2, "Dependent": bqr.models.DependentMixture(decay=1.5, resolution=0)}
 REPEATS = 40
 
 
 def fit(formula: str, data: Any, model: Any, quantiles: Any = 0.5) -> Any:
-    """A default fit. Its warnings go to standard error."""
+    """A fit of the default length. Its warnings go to standard error."""
     return bqr.fit(formula, data, model=model, quantiles=quantiles, seed=0)
 
 
