@@ -50,10 +50,8 @@ def _by_gradients(
     # BlackJAX is slow to import, and tempering does without it.
     from bqr_jax.sampling.samplers.persistent import PersistentSampler, PersistentStep
 
-    step, guess = (
-        PersistentStep(problem.marginal.of_position, problem.marginal.with_tree),
-        problem.guess(),
-    )
+    marginal, guess = problem.marginal, problem.guess()
+    step = PersistentStep(marginal.of_position, marginal.with_tree)
     starts = _starts(problem, guess, chains)
     sampler = PersistentSampler(step, problem.posterior, guess, watch, chains, starts)
 

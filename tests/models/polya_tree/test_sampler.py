@@ -53,7 +53,9 @@ def test_a_row_known_only_to_a_node_counts_as_the_sum_over_its_cells():
 def test_ranks_are_uniform_unless_the_jacobians_are_lost(case):
     assert checks.calibration(case, 60) > FALSE_ALARM
     # The shallower, smoothed tree learns less from 24 rows, so a fault takes more fits to show.
-    assert checks.calibration(case, 200 if case.options.smooth else 100, is_broken=True) < FALSE_ALARM
+    assert (
+        checks.calibration(case, 200 if case.options.smooth else 100, is_broken=True) < FALSE_ALARM
+    )
 
 
 @pytest.mark.parametrize("case", SAMPLED)
