@@ -6,6 +6,8 @@ python -m kernels.polya_tree_checks [--cases NAME ...]
 import argparse
 from itertools import product
 
+import numpy as np
+
 from models.report import heading, show
 from tests.models import cases
 from tests.models.cases import FAILURE
@@ -24,7 +26,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     depths = product((1, 2, 5, 8, 13), (False, True))
-    counting = max(counting_error(depth, 200, smooth=smooth) for depth, smooth in depths)
+    counting = np.max([counting_error(depth, 200, smooth=smooth) for depth, smooth in depths])
     print(f"The counting form and the oracle's differ by {counting:.0e} at most.")
     heading(
         *("Case", "Log density", "Calibration", "Broken", "Importance sampling"),
