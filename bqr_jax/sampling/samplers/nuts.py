@@ -1,6 +1,5 @@
 """BlackJAX's NUTS, for a model that gives only its log density."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,20 +46,18 @@ class NutsStep:
 
 
 class NutsSampler(WhiteningSampler):
-    """Chains start around `guess`. `watch` takes positions to the quantities that must mix."""
+    """Chains start around `guess`."""
 
     # One window to arrive, two to whiten, and one for the step size.
     windows = (1 / 6, 1 / 6, 1 / 2, 1 / 6)
     # A path is as long as it needs to be, so warm-up never thins.
     thinning = Thinning(most=4, aim=np.inf)
 
-    def __init__(
-        self, step: NutsStep, data: Any, guess: Gaussian, watch: Callable, chains: Chains
-    ) -> None:
+    def __init__(self, step: NutsStep, data: Any, guess: Gaussian, chains: Chains) -> None:
         self.tuned = Tuned(
             dispersed(guess, chains), np.full(chains.count, np.log(_FIRST_STEP_SIZE))
         )
-        self.step, self.data, self.guess, self.watch = step, data, guess, watch
+        self.step, self.data, self.guess = step, data, guess
 
     def advance(self, chains: Chains, draws: int, thinning: int, window: Window | None) -> Any:
         gain = 0.0 if not window else 0.15 if window.is_last and window.number > 1 else 0.6
@@ -69,15 +66,13 @@ class NutsSampler(WhiteningSampler):
         return trace
 
     def watched(self, trace: Any) -> np.ndarray:
-        whitened = trace[0].state.position
-        watched = self.watch(self.guess.colour(np.concatenate(whitened)))
-        return watched.reshape(*whitened.shape[:2], -1)
+        return self.guess.colour(trace[0].state.position)
 
 
 def sample(
-    step: NutsStep, data: Any, guess: Gaussian, chains: Chains, watch: Callable = np.asarray
+    step: NutsStep, data: Any, guess: Gaussian, chains: Chains
 ) -> tuple[Float[np.ndarray, "sample d"], dict[str, np.ndarray]]:
     """Give draws of the position, and the sampler's statistics under ArviZ's names."""
-    sampler = NutsSampler(step, data, guess, watch, chains)
+    sampler = NutsSampler(step, data, guess, chains)
     ((path, _), stats), thinning = driver.sample(sampler, chains)
     return sampler.guess.colour(path.position), stats | thinning

@@ -1,8 +1,7 @@
-"""Hamiltonian Monte Carlo whose momentum persists from draw to draw (Horowitz 1991).
+"""Sample by Hamiltonian steps whose momentum persists from draw to draw.
 
-Each step is one leapfrog, before which a little of the momentum is renewed. So a chain is one long
-path, of which no part is thrown away, and it can stop as soon as it has mixed. A rejection reverses
-the path, so rejections are made to come in runs (Neal 2020). The kernel is BlackJAX's `ghmc`.
+A chain is one long path, of which no part is thrown away, so it can stop as soon as it has mixed.
+The kernel is `kernels/delayed_rejection.py`.
 """
 
 from collections.abc import Callable
@@ -15,9 +14,10 @@ import numpy as np
 from blackjax.mcmc import ghmc
 from jaxtyping import Array, PRNGKeyArray
 
+from bqr_jax.kernels import delayed_rejection
 from bqr_jax.sampling.approximation import Gaussian, LogDensity
 from bqr_jax.sampling.chains import Chains
-from bqr_jax.sampling.driver import Thinning, Window
+from bqr_jax.sampling.driver import Thinning, Window, end_to_end
 from bqr_jax.sampling.samplers.step_size import Tuned, Tuning
 from bqr_jax.sampling.samplers.whitening import WhiteningSampler, dispersed
 
@@ -25,8 +25,8 @@ _TARGET_ACCEPTANCE, _FIRST_STEP_SIZE = 0.85, 0.05
 # The rate at which momentum is forgotten, per unit of whitened time. Chains that are still falling
 # towards the posterior have much more to shed.
 _FRICTION, _FIRST_FRICTION = 0.3, 1.5
-# This share of the draws take steps this much shorter, which free a chain from a narrow place.
-_CAUTION, _SHORT_STEP = 0.1, 0.25
+# A step that had to be shortened counts as this much of an accepted one, in tuning the step size.
+_WORTH_OF_RETRY = 0.5
 
 
 @dataclass(frozen=True)
@@ -38,33 +38,30 @@ class PersistentStep:
 
     def __call__(self, rng_key: PRNGKeyArray, tuned: Tuned, tuning: Tuning) -> tuple[Tuned, Any]:
         data, approximation, gain, (num_steps, friction) = tuning
-        size_key, path_key, draw_key = jax.random.split(rng_key, 3)
-        is_cautious = jax.random.uniform(size_key) < _CAUTION
-        step_size = jnp.exp(tuned.log_step_size) * jnp.where(is_cautious, _SHORT_STEP, 1)
-        kernel, renewal = ghmc.build_kernel(), -jnp.expm1(-2 * friction * step_size)
+        (path_key, draw_key), step_size = jax.random.split(rng_key), jnp.exp(tuned.log_step_size)
+        kernel, renewal = delayed_rejection.build_kernel(), -jnp.expm1(-2 * friction * step_size)
 
         def whitened(position: Array) -> Array:
             return self.logdensity(approximation.colour(position), data)
 
         def leapfrog(index: Array, carry: tuple) -> tuple:
-            state, rate, has_diverged = carry
-            key, scales = jax.random.fold_in(path_key, index), jnp.ones_like(state.position)
-            moved, info = kernel(key, state, whitened, step_size, scales, renewal, renewal / 2)
-            # Rejecting a proposal of zero density can make the acceptance variable NaN.
-            moved = moved._replace(
-                slice=jnp.where(jnp.isnan(moved.slice), state.slice, moved.slice)
-            )
-            return moved, rate + info.acceptance_rate / num_steps, has_diverged | info.is_divergent
+            state, total, has_diverged = carry
+            key = jax.random.fold_in(path_key, index)
+            state, info = kernel(key, state, whitened, step_size, renewal)
+            rate = info.acceptance_rate * jnp.where(info.num_failures > 0, _WORTH_OF_RETRY, 1)
+            return state, total + rate, has_diverged | info.is_divergent
 
-        state, rate, diverged = jax.lax.fori_loop(0, num_steps, leapfrog, (tuned.state, 0.0, False))
+        state, total, diverged = jax.lax.fori_loop(
+            0, num_steps, leapfrog, (tuned.state, 0.0, False)
+        )
         stats = {
             "lp": state.logdensity,
-            "acceptance_rate": rate,
+            "acceptance_rate": total / num_steps,
             "diverging": diverged,
-            "energy": state.momentum @ state.momentum / 2 - state.logdensity,
+            "energy": delayed_rejection.energy(state),
             "step_size": step_size,
         }
-        change = ~is_cautious * gain * (rate - _TARGET_ACCEPTANCE)
+        change = gain * (stats["acceptance_rate"] - _TARGET_ACCEPTANCE)
         tuned = Tuned(state, tuned.log_step_size + change)
         draw = self.complete(draw_key, approximation.colour(state.position), data)
         return tuned, (tuned, stats, draw)
@@ -104,5 +101,5 @@ class PersistentSampler(WhiteningSampler):
         return trace
 
     def watched(self, trace: Any) -> np.ndarray:
-        watched = self.watch(jax.tree.map(np.concatenate, trace[2]))
+        watched = self.watch(end_to_end(trace[2]))
         return watched.reshape(*trace[1]["lp"].shape, -1)

@@ -17,7 +17,7 @@ from bqr_jax.kernels import tempering
 from bqr_jax.kernels.tempering import TemperingState
 from bqr_jax.sampling.approximation import Gaussian, match_draws
 from bqr_jax.sampling.chains import Chains
-from bqr_jax.sampling.driver import Sampler, Thinning, Window
+from bqr_jax.sampling.driver import Sampler, Thinning, Window, end_to_end
 from bqr_jax.sampling.runtime import AnyArray, stacked
 
 _TARGET_ACCEPTANCE = 0.35
@@ -115,7 +115,7 @@ class TemperedSampler(Sampler):
         return trace
 
     def watched(self, trace: Record) -> np.ndarray:
-        watched = self.watch(jax.tree.map(np.concatenate, trace.draw))
+        watched = self.watch(end_to_end(trace.draw))
         return np.dstack([trace.position, watched.reshape(*trace.position.shape[:2], -1)])
 
     def adapt(self, trace: Record, window: Window, effective_size: float) -> None:
