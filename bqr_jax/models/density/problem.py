@@ -5,7 +5,7 @@ from dataclasses import astuple
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from bqr_jax.data import checks
 from bqr_jax.data.covariates import CovariateDesign
@@ -22,6 +22,7 @@ from bqr_jax.models.density.sweep import DensityPosterior, DensityState
 from bqr_jax.sampling import devices
 from bqr_jax.sampling.runtime import pad
 from bqr_jax.terms.base import Variables
+from bqr_jax.terms.standardise import least_squares
 
 # Rows per block on a CPU. A larger one is spread over the threads that other chains are using.
 _BLOCK = 256
@@ -41,6 +42,7 @@ class DensityProblem:
         self._check()
         weights = design.weights * ~np.isnan(self.values)
         self._means = np.nansum(weights * self.values, axis=1) / weights.sum(axis=1)
+        self._filled = np.where(np.isnan(self.values), self._means[:, None], self.values)
         self.centre = self._by_variable("centre", self._means)
         self.ranges = np.nanmax(self.values, axis=1) - np.nanmin(self.values, axis=1)
         self.sd = self._by_variable("sd", self.ranges / 4)
@@ -58,8 +60,7 @@ class DensityProblem:
     def start(self, target: DensityPosterior, count: int, rng: np.random.Generator) -> DensityState:
         """Many small components, at rows of the chain's own choice. Spare ones soon empty."""
         size, prior = len(self.sd), self.prior
-        filled = np.where(np.isnan(self.values), self._means[:, None], self.values)
-        filled = (filled.T - self.centre) / self.sd
+        filled = (self._filled.T - self.centre) / self.sd
         variances = np.average((filled - filled.mean(axis=0)) ** 2, 0, self.design.weights) / 3
         weights = (1 - 5 / (5 + count)) ** np.arange(count)
         shares = prior.level_shapes / (prior.level_shapes @ prior.siblings)
@@ -155,8 +156,23 @@ class DensityProblem:
     def _blur(self, exact: Float[np.ndarray, "d n"]) -> Float[np.ndarray, "d n"]:
         weights, pairs = self.design.weights, zip(exact, self.spreads, strict=True)
         widths = np.stack([ties.widths(values, weights, spread) for values, spread in pairs])
+        widths[:-1] *= 1 + self._are_inert(widths[:-1])[:, None]
         least = (LEAST_BLUR * self.spreads[:, None]) ** 2
         return (least + self.options.spread_ties * widths**2 / 12) / self.sd[:, None] ** 2
+
+    def _are_inert(self, widths: Float[np.ndarray, "d-1 n"]) -> Bool[np.ndarray, " d-1"]:
+        """The covariates whose tied values get cells of twice the width.
+
+        With narrow cells, components may each hold one value or span several. Chains pass between
+        those two states very slowly, and wider cells leave only the second.
+        """
+        weights = self.design.weights
+        *columns, response = (self._filled - self.centre[:, None]) / self.sd[:, None]
+        matrix = np.vstack([*columns, self.discrete, np.ones_like(response)]).T
+        slopes = least_squares(matrix, response, weights)
+        residuals, cells = response - matrix @ slopes, widths / self.sd[:-1, None]
+        each = zip(columns, cells, slopes, strict=False)
+        return np.array([ties.is_inert(*one, residuals, weights) for one in each], bool)
 
     def _prior(self) -> DensityPrior:
         options, size, levels = self.options, len(self.sd), self.kernel.levels

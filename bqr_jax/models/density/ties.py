@@ -6,6 +6,8 @@ from jaxtyping import Float
 # In spreads: the widest cell, so that a repeated outlier does not get the whole gap beside it, and
 # how far apart arithmetic may leave values that were meant to be equal.
 _WIDEST, _SAME = 2, 1e-9
+# A share of the residuals' variance.
+_NEGLIGIBLE = 0.03
 
 
 def spread(values: Float[np.ndarray, " n"], weights: np.ndarray) -> float:
@@ -33,3 +35,23 @@ def widths(values: Float[np.ndarray, " n"], weights: np.ndarray, spread: float) 
     cells = np.maximum(nearest, spread * counts / counts.sum())
     found[seen] = np.where(counts > 1, cells, 0)[place]
     return found
+
+
+def is_inert(
+    values: Float[np.ndarray, " n"],
+    cells: Float[np.ndarray, " n"],
+    slope: float,
+    residuals: Float[np.ndarray, " n"],
+    weights: np.ndarray,
+) -> bool:
+    """Whether a covariate moves the response so little that its `cells` can be made twice as wide.
+
+    A wider cell flattens the response's `slope` on it, and blends neighbouring values. Both add to
+    the variance of the `residuals` of a linear fit, the second by what differs between the values.
+    """
+    _, places = np.unique(values, return_inverse=True)
+    counts, variance = np.bincount(places, weights), np.average(residuals**2, weights=weights)
+    between = np.bincount(places, weights * residuals) ** 2 / counts - variance
+    added = between[counts > 1].sum() + slope**2 * (weights @ cells**2) / 4
+    error = variance * np.sqrt(2 * (counts > 1).sum())
+    return added + error < _NEGLIGIBLE * variance * weights.sum()

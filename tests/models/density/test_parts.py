@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
+import bqr_jax as bqr
 from bqr_jax.kernels import conjugate
 from bqr_jax.models import Density, registry
 from bqr_jax.models.density import model, ties
@@ -140,3 +141,17 @@ def test_only_tied_values_are_spread():
     np.testing.assert_allclose(widths(heaped), 0.4 * spread * (heaped == 0), rtol=0.01)
     values, copies = np.array([1, np.nan, 1.5, 4]), np.array([3, 1, 1, 2])
     np.testing.assert_allclose(widths(values, copies).repeat(copies), widths(values.repeat(copies)))
+
+
+@pytest.mark.parametrize(
+    ("effect", "variance"),
+    [([0, 0, 0, 0], 1 / 3), ([0, 1, 2, 3], 1 / 12), ([0, 1, 1, 0], 1 / 12)],
+    ids=["none", "a slope", "a bump"],
+)
+def test_cells_are_doubled_only_for_a_covariate_that_hardly_moves_the_response(effect, variance):
+    rng = np.random.default_rng(0)
+    rooms = rng.integers(4, size=1000)
+    data = {"rooms": rooms + 0.5, "y": np.take(effect, rooms) + rng.normal(size=1000)}
+    problem = registry.prepare(bqr.models.Density(), "y ~ rooms", data).problem
+    ((rows, _),) = problem.rows()
+    np.testing.assert_allclose(rows.blur[:, 0] * problem.sd[0] ** 2, variance, rtol=1e-6)
