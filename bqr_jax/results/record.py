@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, wraps
 from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
@@ -21,12 +21,14 @@ from bqr_jax.models.protocols import HasAllQuantiles, ModelsCovariates
 from bqr_jax.results import arguments, columns
 from bqr_jax.results.arviz_compat import InferenceData, to_groups
 
-FORMAT_VERSION = 3
-# Version 3 added these options. Older fits were made with these values, which are not the defaults.
-_BEFORE_VERSION_3: dict[str, dict[str, Any]] = {
+FORMAT_VERSION = 4
+# A file from before one of these options existed was fitted with this value, not with its default.
+_WHEN_ABSENT: dict[str, dict[str, Any]] = {
     "UniformMixture": {"resolution": 0},
     "DependentMixture": {"resolution": 0},
     "PolyaTree": {"smooth": False},
+    "Joint": {"resolution": 0},
+    "JointPlanes": {"resolution": 0},
 }
 _KEY = "bqr_jax"
 # Arrays of draws by rows are built this many elements at a time.
@@ -243,9 +245,8 @@ def _rebuild(stored: xr.Dataset, source: str) -> Model:
         raise newer_format(source, recipe["format_version"], FORMAT_VERSION)
     # Version 1 holds no state, so its knots and levels are learnt again from the stored columns.
     states = recipe["term_states"] if recipe["format_version"] > 1 else []
-    options = registry.decode(recipe["options"])
-    if recipe["format_version"] < 3:
-        options = replace(options, **_BEFORE_VERSION_3.get(type(options).__name__, {}))
+    kind, fields = recipe["options"]["class"], recipe["options"]["fields"]
+    options = registry.decode({"class": kind, "fields": _WHEN_ABSENT.get(kind, {}) | fields})
     design = registry.model_of(options).design_kind.assemble(
         Formula.parse(recipe["formula"], recipe["available"]),
         columns.decode(stored, recipe["frame"]),

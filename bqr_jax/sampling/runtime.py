@@ -118,3 +118,8 @@ def in_parallel(
             pool.shutdown(cancel_futures=True)
             raise
     return [future.result() for future in futures]
+
+
+def take(table: Array, places: Array) -> Array:
+    """`table[places]` for places that are known to be in range, which spares checking them."""
+    return table.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)

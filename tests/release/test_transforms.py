@@ -60,6 +60,8 @@ def test_a_shifted_knot_is_caught(tmp_path, rank, is_knot):
         ("uniform_mixture", "resolution"),
         ("dependent_mixture", "resolution"),
         ("polya_tree", "smooth"),
+        ("joint", "resolution"),
+        ("joint_planes", "resolution"),
     ],
 )
 def test_an_older_fit_keeps_the_papers_model(model, field):

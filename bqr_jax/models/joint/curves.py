@@ -9,15 +9,15 @@ goes on straight beyond them. So a row's level solves a quadratic, and its densi
 is continuous, has the base's tails, and integrates to exactly one.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import nn
 from jaxtyping import Array, Float, Int
 
 from bqr_jax.models.joint.bases import Base
-from bqr_jax.sampling.runtime import AnyArray
+from bqr_jax.sampling.runtime import AnyArray, take
 
 # A slope under twice the secants on both sides keeps the spline through them rising.
 _STEEPEST = 1.9
@@ -71,12 +71,10 @@ def solve(
     """
     starts, pieces = _pieces(spline)
     cell = _search(*jax.lax.stop_gradient((spline.values, features, heights)))
-    # A matrix product adds up the curves several times faster than a sum does on a CPU.
-    adder = jnp.repeat(jnp.eye(3), len(features), axis=0)
-    value, slope, bend = ((_take(pieces, cell) * jnp.tile(features.T, 3)) @ adder).T
+    value, slope, bend = _combine(pieces, features, cell)
     rise = heights - value
     final_slope = jnp.sqrt(slope**2 + 2 * bend * rise)
-    return _take(starts, cell) + 2 * rise / (slope + final_slope), final_slope
+    return take(starts, cell) + 2 * rise / (slope + final_slope), final_slope
 
 
 def log_density(spline: Spline, base: Base, features: Array, heights: Array) -> Array:
@@ -96,18 +94,22 @@ def log_probability(
     spline: Spline, base: Base, features: Array, lower: Array, upper: Array
 ) -> Array:
     """log P(lower < Y < upper), as F(upper) (1 - F(lower)) (1 - the odds ratio)."""
-    both = logit_cdf(spline, base, jnp.tile(features, 2), jnp.concatenate([lower, upper]))
     # Open ends become finite but as far as makes no difference, so that they have a gradient.
-    start, end = jnp.split(jnp.clip(both, -1e30, 1e30), 2)
-    return nn.log_sigmoid(end) + nn.log_sigmoid(-start) + jnp.log(-jnp.expm1(start - end))
+    start, end = (
+        jnp.clip(logit_cdf(spline, base, features, x), -1e30, 1e30) for x in (lower, upper)
+    )
+    # This is log_sigmoid(end) + log_sigmoid(-start) + log(1 - exp(start - end)), in one logarithm.
+    below, above = jnp.where(end < 0, end, 0), jnp.where(start > 0, -start, 0)
+    sums = (1 + jnp.exp(2 * below - end)) * (1 + jnp.exp(2 * above + start))
+    return below + above + jnp.log(-jnp.expm1(start - end) / sums)
 
 
-def _pieces(spline: Spline) -> tuple[Array, Array]:
+def _pieces(spline: Spline) -> tuple[Array, Float[Array, "3 cell curve"]]:
     """Per cell, the two unbounded ones included: a point, and S, S' and S'' there."""
     nodes, values, slopes = spline
     bends = jnp.diff(slopes, axis=0) / jnp.diff(nodes)[:, None]
     nodes, values, slopes = (jnp.concatenate([each[:1], each]) for each in spline)
-    return nodes, jnp.hstack([values, slopes, jnp.pad(bends, [(1, 1), (0, 0)])])
+    return nodes, jnp.stack([values, slopes, jnp.pad(bends, [(1, 1), (0, 0)])])
 
 
 def _search(values: Array, features: Array, heights: Array) -> Int[Array, " n"]:
@@ -116,14 +118,34 @@ def _search(values: Array, features: Array, heights: Array) -> Int[Array, " n"]:
 
     def halve(depth: Array, cell: Array) -> Array:
         trial = jnp.minimum(cell + (2 ** count.bit_length() >> depth + 1), count).astype(jnp.int32)
-        reached = sum(_take(values[:, k], trial - 1) * row for k, row in enumerate(features))
-        return jnp.where(reached <= heights, trial, cell)
+        return jnp.where(_at_cells(values, features, trial - 1) <= heights, trial, cell)
 
-    return jax.lax.fori_loop(0, count.bit_length(), halve, jnp.zeros(len(heights), jnp.int32))
+    return jax.lax.fori_loop(0, count.bit_length(), halve, jnp.zeros(heights.shape, jnp.int32))
 
 
-def _take(table: Array, cell: Array) -> Array:
-    return table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _at_cells(table: Float[Array, "cell curve"], features: Array, cell: Array) -> Array:
+    """Written out, the sum over the curves compiles to one vectorised loop over the rows."""
+    return reduce(jnp.add, (take(table[:, k], cell) * row for k, row in enumerate(features)))
+
+
+@jax.custom_vjp
+def _combine(pieces: Array, features: Array, cell: Array) -> tuple[Array, ...]:
+    """Each row's own piece. Its gradient is one scatter, where JAX's would be one per entry."""
+    return tuple(_at_cells(table, features, cell) for table in pieces)
+
+
+def _combine_backwards(given: tuple[Array, ...], pulls: tuple[Array, ...]) -> tuple:
+    pieces, features, cell = given
+    of_pieces = [jnp.zeros_like(pieces[0]).at[cell].add(x[:, None] * features.T) for x in pulls]
+    of_features = [
+        sum(take(table, cell) * x for table, x in zip(curve, pulls, strict=True))
+        for curve in jnp.unstack(pieces, axis=2)
+    ]
+    # Fused into the stacking, those sums would not be vectorised.
+    return jnp.stack(of_pieces), jnp.stack(jax.lax.optimization_barrier(of_features)), None
+
+
+_combine.defvjp(lambda *given: (_combine(*given), given), _combine_backwards)
 
 
 def _interleave(outer: Array, inner: Array) -> Array:

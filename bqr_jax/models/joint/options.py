@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any, ClassVar, Literal, TypeAlias
 
 from bqr_jax.errors import InputError, unknown
+from bqr_jax.models import rounding
 from bqr_jax.priors import Beta, Cauchy, Gamma, number, settle_numbers
 
 FEWEST_DEGREES = 0.5
@@ -117,6 +118,7 @@ class CurveOptions:
     precision: Any
     grid: int
     knots: int
+    resolution: float | None = None
 
     # Per field, the names and the classes that it takes.
     _CHOICES: ClassVar[dict[str, tuple[tuple[str, ...], tuple[type, ...]]]] = {
@@ -141,6 +143,7 @@ class CurveOptions:
                     f"`{field}` must be a whole number from {least} to {most}, not {given!r}."
                 )
             object.__setattr__(self, field, int(given))
+        rounding.check(self)
         if self.domain is not None:
             object.__setattr__(self, "domain", _domain(self.domain))
 
@@ -170,6 +173,10 @@ class Joint(CurveOptions):
         squared length scale (lambda squared), and the correlation of the two curves (rho).
     grid, knots
         The number of cells that the process is integrated over, and of knots that hold it.
+    resolution
+        Each response is taken to lie in an interval this wide about its recorded value, so that no
+        curve collapses on a heap of them. 0 is the paper's model, and the default unless there is
+        such a heap. Then it is about half the typical residual, where that is least.
     """
 
     precision: Gamma = Gamma(3, 1 / 3)

@@ -12,6 +12,7 @@ from bqr_jax.data.design import Design
 from bqr_jax.data.response import Response
 from bqr_jax.data.table import first_row
 from bqr_jax.errors import InputError, unknown
+from bqr_jax.models import rounding
 from bqr_jax.models.joint import bases
 from bqr_jax.models.joint.model import Geometry, Grid, JointPrior, JointRows, LocationPrior
 from bqr_jax.models.joint.options import (
@@ -28,7 +29,7 @@ from bqr_jax.models.joint.region import Region
 from bqr_jax.models.joint.student_t import student_t
 from bqr_jax.priors import Beta, Cauchy, Gamma
 from bqr_jax.sampling.runtime import pad
-from bqr_jax.terms.standardise import typical_size
+from bqr_jax.terms.standardise import Standardised, typical_size, without_outliers
 
 _WEAK_SD = 2.5
 _TYPICAL_ROUGHNESS = 50
@@ -99,12 +100,29 @@ class JointProblem:
         self.is_pinned = isinstance(base, PowerPareto | Bounded)
         self.has_scales = not isinstance(base, Bounded)
         self.floor = base.lower if isinstance(base, Bounded) else 0.0
-        self.response = self._within_support(base)
+        self.base = base
+        self.response = self._within_support(design.response)
         self.is_base_fitted = None in vars(base).values()
         if self.is_base_fitted:
-            base = self.pilot.complete(base, 1 if is_scale_central else float(self.ends.mean()))
-        self.base = base
+            stretch = 1 if is_scale_central else float(self.ends.mean())
+            self.base = base = self.pilot.complete(base, stretch)
         self.unit: Any = base.upper - base.lower if isinstance(base, Bounded) else base.scale
+
+    @cached_property
+    def resolution(self) -> float:
+        """Near the bound of a pinned base the spread vanishes, so no width is harmless there."""
+        given, design = self.options.resolution, self.design
+        if given == 0 or (given is None and self.is_pinned):
+            return 0.0
+        units = Standardised.of(without_outliers(design))
+        if given is None and not rounding.has_heap(design, units.unit):
+            return 0.0
+        return rounding.settled(given, design, units, narrowest=self.ends[0])
+
+    @cached_property
+    def observed(self) -> Response:
+        """What the likelihood takes each response to be."""
+        return self._within_support(rounding.widened(self.response, self.resolution))
 
     @cached_property
     def pilot(self) -> Pilot:
@@ -200,9 +218,9 @@ class JointProblem:
         return LocationPrior(centre, precision * whitener, np.False_)
 
     def _blocks(self) -> tuple[JointRows, ...]:
-        blocks, (lower, upper) = [], map(self.internal, self.response)
+        blocks, (lower, upper) = [], map(self.internal, self.observed)
         for is_exact in (True, False):
-            if len(rows := np.flatnonzero(self.response.is_exact == is_exact)):
+            if len(rows := np.flatnonzero(self.observed.is_exact == is_exact)):
                 # Padding repeats a real row, so it is finite wherever the likelihood is.
                 weights, rows = pad(self.design.weights[rows]), pad(rows, rows[0])
                 columns = np.ascontiguousarray(self.covariates.matrix[rows].T)
@@ -210,9 +228,9 @@ class JointProblem:
                 blocks.append(JointRows(columns, *ends, weights))
         return tuple(blocks)
 
-    def _within_support(self, base: BaseOptions) -> Response:
+    def _within_support(self, response: Response) -> Response:
         """Refuse a response that the base rules out, and open the bounds that lie beyond it."""
-        lower, upper = self.design.response
+        (lower, upper), base = response, self.base
         least = self.floor if self.is_pinned else -np.inf
         most = base.upper if isinstance(base, Bounded) else np.inf
         if (is_bad := (upper <= least) | (lower >= most)).any():

@@ -12,7 +12,7 @@ import xarray as xr
 from jaxtyping import Array
 
 from bqr_jax.data.design import Design, Rows
-from bqr_jax.models import misfit
+from bqr_jax.models import misfit, rounding
 from bqr_jax.models.all_quantiles import WATCHED, AllQuantilesModel
 from bqr_jax.models.base import Draws, refuse_clusters
 from bqr_jax.models.datasets import Groups
@@ -22,6 +22,7 @@ from bqr_jax.models.joint.options import CurveOptions
 from bqr_jax.models.joint.posterior import JointPosterior, log_likelihood
 from bqr_jax.models.joint.problem import JointProblem
 from bqr_jax.models.protocols import Advice, HasCoefficients, Reach
+from bqr_jax.models.response import PerDrawAndRow
 from bqr_jax.models.unconstrained import Unconstrained
 from bqr_jax.priors import Gamma
 from bqr_jax.sampling import driver
@@ -70,8 +71,9 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
         refuse_clusters(design, "A joint model")
         self.problem = JointProblem(options, design, is_scale_central=self.is_scale_central)
         # A saved fit then holds the base's numbers, and does not depend on how they were chosen.
-        super().__init__(replace(options, base=self.problem.base), design)
-        self.observed = self.problem.response
+        settled = replace(options, base=self.problem.base, resolution=self.problem.resolution)
+        super().__init__(settled, design)
+        self.observed = self.problem.observed
 
     @property
     @abstractmethod
@@ -104,7 +106,9 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
         if problem.has_scales:
             words = in_words(variance) if isinstance(variance, Gamma) else "the reference prior"
             parts.append(f"sigma squared: {words}")
-        return ". ".join([*parts, self.process_priors]) + "."
+        return (
+            ". ".join([*parts, self.process_priors]) + "." + rounding.in_words(problem.resolution)
+        )
 
     @property
     def has_proper_prior(self) -> bool:
@@ -162,6 +166,10 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
 
     def response(self, draws: Draws, rows: Rows) -> JointResponse:
         return JointResponse(draws.whole(), rows.matrix)
+
+    def log_likelihood(self, draws: Draws, part: slice) -> PerDrawAndRow:
+        widths = rounding.log_widths(self.design.response, self.options.resolution)
+        return super().log_likelihood(draws, part) - widths[part]
 
     def reach(self, draws: Draws, rows: Rows) -> Reach:
         crossing = draws.whole().crosses(rows.matrix).mean(axis=0)

@@ -54,7 +54,9 @@ class StudentT(NamedTuple):
         return jnp.sinh(self.to_value(logit))
 
     def logit(self, value: Array) -> Array:
-        return self.to_logit(jnp.arcsinh(value))
+        # This is asinh in one logarithm, where JAX's own takes two.
+        sign = jnp.where(value < 0, -1.0, 1.0)
+        return self.to_logit(sign * jnp.log(sign * value + jnp.sqrt(1 + value**2)))
 
 
 @lru_cache(maxsize=32)

@@ -21,7 +21,7 @@ from bqr_jax.models.mixture.model import Process, ProcessPrior, ScalePrior
 from bqr_jax.models.mixture.options import DependentMixture, LaplaceMixture, by_side
 from bqr_jax.models.mixture.posterior import Mixture
 from bqr_jax.models.mixture.regression import MixtureDraws, MixtureRegression, in_words, numbers
-from bqr_jax.models.mixture.rounding import RoundedMixture
+from bqr_jax.models.mixture.rounded import RoundedMixture
 from bqr_jax.models.response import ErrorDraws
 from bqr_jax.priors import Gamma, Normal
 from bqr_jax.sampling.runtime import pad
@@ -114,6 +114,12 @@ class UniformMixtureRegression(ScaleMixture, RoundedMixture):
     )
     update, likelihood = uniform.update, model.uniform_log_likelihood
     rounded_step = HamiltonianStep(uniform.redraw, uniform.log_atoms)
+
+    def default_components(self, options: Any, rows: float) -> int:
+        """Rounding smooths the steps, so fewer of them serve."""
+        if not options.resolution:
+            return super().default_components(options, rows)
+        return 30 if rows <= 2000 else 48
 
     def first_atoms(self, quantile: float, residuals: np.ndarray, rng: np.random.Generator) -> Any:
         atoms = _widths(residuals, self.options.components, rng)

@@ -27,6 +27,8 @@ _NUM_LEAPFROGS, _TARGET_ACCEPTANCE = 12, 0.7
 _ATOM_MASS, _ATOM_MASS_PER_ROW = 50, 15
 _WEIGHT_MASS, _WEIGHT_MASS_PER_ROW = 5, 0.1
 _NOISE_SD = 0.5
+# An open end of a censored row lies here, beyond every atom.
+_FAR = 1e200
 
 
 class LogAtoms(NamedTuple):
@@ -60,7 +62,7 @@ class HamiltonianStep:
         keys, (theta, mixture), target = jax.random.split(rng_key, 4), tuned.state, tuning.data
         (rows,), atoms = target.parts, jnp.exp(self.log_atoms(mixture, target).values)
         pieces = Pieces.of(target.quantile, mixture.sticks.weights, atoms)
-        allocation = pieces.allocate(keys[0], *_errors(theta, rows), rows.weights)
+        allocation = pieces.allocate(keys[0], _knots(rows), *_errors(theta, rows), rows.weights)
         mixture = self.redraw(keys[1], mixture, allocation, target)
 
         jitter = jax.random.uniform(keys[2], minval=-0.7, maxval=0.3)
@@ -89,7 +91,7 @@ class HamiltonianStep:
             moved = theta + tuning.approximation.factor @ shift.coefficients
             (sticks, of_weights), log_atoms = tilt(shift.weights), atoms.values + shift.atoms
             pieces = Pieces.of(target.quantile, sticks.weights, jnp.exp(log_atoms))
-            start, end = pieces.cdf(*_errors(moved, rows))
+            start, end = (pieces.cdf(_knots(rows), bound) for bound in _errors(moved, rows))
             return (
                 jnp.log(jnp.maximum(end - start, TINY)) @ rows.weights
                 + target.prior.log_kernel(moved)
@@ -117,6 +119,7 @@ def _knots(rows: MixtureRows) -> Int[Array, " n"]:
     return (jnp.zeros_like(rows.lower) if rows.place is None else rows.place).astype(jnp.int32)
 
 
-def _errors(theta: Array, rows: MixtureRows) -> tuple[Int[Array, " n"], Float[Array, "2 n"]]:
-    """Each row's knot, and the bounds of its error."""
-    return _knots(rows), jnp.asarray([rows.lower, rows.upper]) - rows.centre(theta)
+def _errors(theta: Array, rows: MixtureRows) -> list[Float[Array, " n"]]:
+    """The lower and upper bounds of each row's error."""
+    centre = rows.centre(theta)
+    return [jnp.clip(bound, -_FAR, _FAR) - centre for bound in (rows.lower, rows.upper)]

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bqr_jax.errors import InputError
+from bqr_jax.models import rounding
 from bqr_jax.priors import Gamma, InverseGamma, Lasso, Normal, number, settle_count, settle_numbers
 from bqr_jax.terms import coefficient_prior
 
@@ -56,9 +57,7 @@ class RoundingOptions(MixtureOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        settle_numbers(self, "resolution", is_positive=False, optional=True)
-        if (self.resolution or 0) < 0:
-            raise InputError(f"`resolution` must be 0 or more, not {self.resolution:g}.")
+        rounding.check(self)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +75,7 @@ class LaplaceMixture(ScaleMixtureOptions):
         The prior of the Dirichlet process's alpha. Larger values give more components.
     components
         Where the process is truncated. A warning says when that is too soon. By default it is
-        24, but 32, 48 or 64 as the rows grow for `UniformMixture` or with `resolution=0`.
+        24, but grows with the rows from about 30 in `UniformMixture`, or with `resolution=0`.
     base_shape, base_scale
         The components' scales come from an inverse gamma with shape c and a random scale d.
         `base_scale` is d's prior, in the response's units, and by default follows the residuals.

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.test_util import check_grads
 from scipy import special, stats
 
 from bqr_jax.models import Bounded, Gaussian, PowerPareto, StudentT
@@ -106,3 +107,16 @@ def test_a_region_drops_only_rows_inside_its_hull(continuous, binary):
     directions = rng.normal(size=(3000, rows.shape[1]))
     np.testing.assert_allclose(region.reach(directions), (rows @ directions.T).max(axis=0))
     assert region.corners[..., 0].size < 1000 or continuous > 5
+
+
+def test_the_likelihoods_gradient_is_that_of_finite_differences():
+    rng, nodes = np.random.default_rng(0), np.linspace(-2, 2, 9)
+    heights, base = rng.normal(0, 3, 30), standard_base(StudentT(df=4, scale=1, skew=0.3))
+
+    def total(slopes, features):
+        spline = curves.integral(nodes, slopes)
+        between = curves.log_probability(spline, base, features, heights, heights + 0.5)
+        return (curves.log_density(spline, base, features, heights) + between).sum()
+
+    at = rng.uniform(0.5, 2, (9, 2)), rng.uniform(0.2, 1, (2, 30))
+    check_grads(jax.jit(total), at, order=1, modes=["rev"], eps=1e-6)

@@ -102,7 +102,7 @@ def _second_knots_cdf(quantile, weights, atoms, at):
 def test_pieces_allocate_a_row_by_each_components_share_of_its_interval():
     rng, count = np.random.default_rng(0), 20_000
     weights, atoms = rng.dirichlet(np.ones(4), 2), rng.uniform(0.2, 3, (2, 4, 3))
-    rows = np.full(count, 2, np.int32), np.tile([[-0.9], [1.4]], count), np.ones(count)
+    rows = np.full(count, 2, np.int32), *np.tile([[-0.9], [1.4]], count), np.ones(count)
     pieces = jax.jit(Pieces.of)(0.3, weights, atoms)
     side, label, distance = jax.jit(Pieces.allocate)(pieces, jax.random.key(0), *rows)
     reach = np.minimum(atoms[..., 2], [[0.9], [1.4]])
