@@ -122,4 +122,8 @@ def in_parallel(
 
 def take(table: Array, places: Array) -> Array:
     """`table[places]` for places that are known to be in range, which spares checking them."""
-    return table.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return (
+        jax.numpy.asarray(table)
+        .at[places]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )

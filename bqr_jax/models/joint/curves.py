@@ -9,8 +9,9 @@ goes on straight beyond them. So a row's level solves a quadratic, and its densi
 is continuous, has the base's tails, and integrates to exactly one.
 """
 
+from collections.abc import Collection
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,9 @@ from bqr_jax.sampling.runtime import AnyArray, take
 
 # A slope under twice the secants on both sides keeps the spline through them rising.
 _STEEPEST = 1.9
+
+# One value per row for each curve. Kept apart, their gradients compile to vectorised loops.
+Features: TypeAlias = Collection[Float[Array, " n"]]
 
 
 class Spline(NamedTuple):
@@ -62,7 +66,7 @@ def integral(nodes: Array, slopes: Array) -> Spline:
 
 
 def solve(
-    spline: Spline, features: Float[Array, "curve n"], heights: Float[Array, " n"]
+    spline: Spline, features: Features, heights: Float[Array, " n"]
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Where each row's curve reaches its height, and its slope there.
 
@@ -71,27 +75,27 @@ def solve(
     """
     starts, pieces = _pieces(spline)
     cell = _search(*jax.lax.stop_gradient((spline.values, features, heights)))
-    value, slope, bend = _combine(pieces, features, cell)
+    value, slope, bend = _combine(pieces, list(features), cell)
     rise = heights - value
     final_slope = jnp.sqrt(slope**2 + 2 * bend * rise)
     return take(starts, cell) + 2 * rise / (slope + final_slope), final_slope
 
 
-def log_density(spline: Spline, base: Base, features: Array, heights: Array) -> Array:
+def log_density(spline: Spline, base: Base, features: Features, heights: Array) -> Array:
     point, slope = solve(spline, features, heights)
     return base.log_prob(point) - jnp.log(slope)
 
 
-def logit_cdf(spline: Spline, base: Base, features: Array, heights: Array) -> Array:
+def logit_cdf(spline: Spline, base: Base, features: Features, heights: Array) -> Array:
     """The logit of the distribution function. A height may be infinite."""
     is_open = jnp.isinf(heights)
-    middle = spline.values[len(spline.nodes) // 2] @ features
+    middle = _at_cells(spline.values, features, len(spline.nodes) // 2)
     point, _ = solve(spline, features, jnp.where(is_open, middle, heights))
     return jnp.where(is_open, heights, base.logit(point))
 
 
 def log_probability(
-    spline: Spline, base: Base, features: Array, lower: Array, upper: Array
+    spline: Spline, base: Base, features: Features, lower: Array, upper: Array
 ) -> Array:
     """log P(lower < Y < upper), as F(upper) (1 - F(lower)) (1 - the odds ratio)."""
     # Open ends become finite but as far as makes no difference, so that they have a gradient.
@@ -112,7 +116,7 @@ def _pieces(spline: Spline) -> tuple[Array, Float[Array, "3 cell curve"]]:
     return nodes, jnp.stack([values, slopes, jnp.pad(bends, [(1, 1), (0, 0)])])
 
 
-def _search(values: Array, features: Array, heights: Array) -> Int[Array, " n"]:
+def _search(values: Array, features: Features, heights: Array) -> Int[Array, " n"]:
     """The number of nodes at which each row's curve is at most its height, by bisection."""
     count = len(values)
 
@@ -123,26 +127,26 @@ def _search(values: Array, features: Array, heights: Array) -> Int[Array, " n"]:
     return jax.lax.fori_loop(0, count.bit_length(), halve, jnp.zeros(heights.shape, jnp.int32))
 
 
-def _at_cells(table: Float[Array, "cell curve"], features: Array, cell: Array) -> Array:
+def _at_cells(table: Float[Array, "cell curve"], features: Features, cell: Any) -> Array:
     """Written out, the sum over the curves compiles to one vectorised loop over the rows."""
     return reduce(jnp.add, (take(table[:, k], cell) * row for k, row in enumerate(features)))
 
 
 @jax.custom_vjp
-def _combine(pieces: Array, features: Array, cell: Array) -> tuple[Array, ...]:
+def _combine(pieces: Array, features: Features, cell: Array) -> tuple[Array, ...]:
     """Each row's own piece. Its gradient is one scatter, where JAX's would be one per entry."""
     return tuple(_at_cells(table, features, cell) for table in pieces)
 
 
-def _combine_backwards(given: tuple[Array, ...], pulls: tuple[Array, ...]) -> tuple:
+def _combine_backwards(given: tuple[Array, list[Array], Array], pulls: tuple[Array, ...]) -> tuple:
     pieces, features, cell = given
-    of_pieces = [jnp.zeros_like(pieces[0]).at[cell].add(x[:, None] * features.T) for x in pulls]
+    by_row = jnp.stack(features, axis=1)
+    of_pieces = [jnp.zeros_like(pieces[0]).at[cell].add(x[:, None] * by_row) for x in pulls]
     of_features = [
         sum(take(table, cell) * x for table, x in zip(curve, pulls, strict=True))
         for curve in jnp.unstack(pieces, axis=2)
     ]
-    # Fused into the stacking, those sums would not be vectorised.
-    return jnp.stack(of_pieces), jnp.stack(jax.lax.optimization_barrier(of_features)), None
+    return jnp.stack(of_pieces), of_features, None
 
 
 _combine.defvjp(lambda *given: (_combine(*given), given), _combine_backwards)

@@ -221,7 +221,9 @@ def planes_log_prior(
 
 def log_likelihood(fitted: Curves, base: Base, block: JointRows) -> Float[Array, " n"]:
     """Each row's, by equation 3 or, if it is censored, by the distribution function."""
-    features, offset = fitted.features(block.columns), fitted.plane @ block.columns
+    features, offset = list(block.columns), fitted.plane @ block.columns
+    if fitted.loadings is not None:
+        features = [each @ block.columns for each in fitted.loadings]
     if block.upper is None:
         return curves.log_density(fitted.spline, base, features, block.lower - offset)
     bounds = (block.lower - offset, block.upper - offset)

@@ -22,7 +22,7 @@ from bqr_jax.sampling.samplers.tempered import TemperedSampler, TemperedStep
 Statistics = dict[str, np.ndarray]
 
 # A path that meets a negative scale turns back. More draws than this with one show a funnel there.
-_MOST_DIVERGENT = 0.05
+_MOST_DIVERGENT = 0.01
 _SCORES_PER_SWEEP = 32
 # Thinning stops at about this many rows and cells per draw's sweeps, so that a large fit ends.
 _MOST_WORK, _MOST_THINNING = 2**17, 64

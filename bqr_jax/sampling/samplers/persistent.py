@@ -25,8 +25,6 @@ _TARGET_ACCEPTANCE, _FIRST_STEP_SIZE = 0.85, 0.05
 # The rate at which momentum is forgotten, per unit of whitened time. Chains that are still falling
 # towards the posterior have much more to shed.
 _FRICTION, _FIRST_FRICTION = 0.3, 1.5
-# A step that had to be shortened counts as this much of an accepted one, in tuning the step size.
-_WORTH_OF_RETRY = 0.5
 
 
 @dataclass(frozen=True)
@@ -48,7 +46,7 @@ class PersistentStep:
             state, total, has_diverged = carry
             key = jax.random.fold_in(path_key, index)
             state, info = kernel(key, state, whitened, step_size, renewal)
-            rate = info.acceptance_rate * jnp.where(info.num_failures > 0, _WORTH_OF_RETRY, 1)
+            rate = info.acceptance_rate * (info.num_failures == 0)
             return state, total + rate, has_diverged | info.is_divergent
 
         state, total, diverged = jax.lax.fori_loop(
