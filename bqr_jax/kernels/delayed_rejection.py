@@ -10,7 +10,7 @@ its own inverse on the slice, and leaves the target invariant.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ def build_kernel() -> Callable:
             velocity_verlet(logdensity_fn, _kinetic),
         )
 
-        def search(leg: tuple[IntegratorState, Array], _: None) -> tuple[tuple, tuple]:
+        def search(leg: tuple[IntegratorState, Array], _: Any) -> tuple[tuple, tuple]:
             """Try ever shorter leapfrogs until one holds, and set up the way back from its end."""
             origin, most = leg
 
@@ -59,7 +59,7 @@ def build_kernel() -> Callable:
                 holds = energy(end) < level + _MARGIN
                 return end, tried[1] + ~holds, holds
 
-            end, failures, _ = jax.lax.while_loop(
+            end, failures, _holds = jax.lax.while_loop(
                 lambda tried: ~tried[2] & (tried[1] < most), attempt, (origin, 0 * most, False)
             )
             return (_reversed(end), failures * (energy(end) < level)), (end, failures)

@@ -152,7 +152,9 @@ class DependentRegression(RoundedMixture):
 
     def default_components(self, options: Any, rows: float) -> int:
         """Each knot has a small part of the rows, and rounding smooths its steps."""
-        return 24 if options.resolution else super().default_components(options, rows)
+        if not options.resolution:
+            return super().default_components(options, rows)
+        return 24 if rows <= 400 else 30
 
     def error_covariates(self) -> list[str]:
         return [self.options.covariate]

@@ -119,7 +119,7 @@ def _knots(rows: MixtureRows) -> Int[Array, " n"]:
     return (jnp.zeros_like(rows.lower) if rows.place is None else rows.place).astype(jnp.int32)
 
 
-def _errors(theta: Array, rows: MixtureRows) -> list[Float[Array, " n"]]:
+def _errors(theta: Array, rows: MixtureRows) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """The lower and upper bounds of each row's error."""
     centre = rows.centre(theta)
-    return [jnp.clip(bound, -_FAR, _FAR) - centre for bound in (rows.lower, rows.upper)]
+    return jnp.maximum(rows.lower, -_FAR) - centre, jnp.minimum(rows.upper, _FAR) - centre

@@ -75,7 +75,7 @@ class LaplaceMixture(ScaleMixtureOptions):
         The prior of the Dirichlet process's alpha. Larger values give more components.
     components
         Where the process is truncated. A warning says when that is too soon. By default it is
-        24, but grows with the rows from about 30 in `UniformMixture`, or with `resolution=0`.
+        from 24 to 64, by the model and the number of rows.
     base_shape, base_scale
         The components' scales come from an inverse gamma with shape c and a random scale d.
         `base_scale` is d's prior, in the response's units, and by default follows the residuals.

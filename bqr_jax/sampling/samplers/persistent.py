@@ -25,6 +25,8 @@ _TARGET_ACCEPTANCE, _FIRST_STEP_SIZE = 0.85, 0.05
 # The rate at which momentum is forgotten, per unit of whitened time. Chains that are still falling
 # towards the posterior have much more to shed.
 _FRICTION, _FIRST_FRICTION = 0.3, 1.5
+# In tuning the step size, a leapfrog that had to be shortened counts as this much of a whole one.
+_WORTH_OF_RETRY = 0.5
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class PersistentStep:
             state, total, has_diverged = carry
             key = jax.random.fold_in(path_key, index)
             state, info = kernel(key, state, whitened, step_size, renewal)
-            rate = info.acceptance_rate * (info.num_failures == 0)
+            rate = info.acceptance_rate * jnp.where(info.num_failures > 0, _WORTH_OF_RETRY, 1)
             return state, total + rate, has_diverged | info.is_divergent
 
         state, total, diverged = jax.lax.fori_loop(
