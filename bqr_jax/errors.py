@@ -15,7 +15,7 @@ class InputError(ValueError):
 
 
 class DataWarning(UserWarning):
-    """Some rows were left out."""
+    """Some rows were left out, or may not mean what they seem to."""
 
 
 class FitWarning(UserWarning):

@@ -1,9 +1,9 @@
 """From a formula and a table to InferenceData."""
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import replace
+from time import monotonic
 from typing import Any, Literal
 
 from bqr_jax.data import limits
@@ -29,6 +29,8 @@ def fit(
     model: Any = "laplace",
     weights: Any = None,
     cluster: Any = None,
+    sampling_weights: Any = None,
+    time: Any = None,
     chains: int = 4,
     draws: int | None = None,
     warmup: int | None = None,
@@ -58,7 +60,12 @@ def fit(
         The mixtures and `density` take only whole numbers, as does `polya_tree` for censored rows.
     cluster
         A column's name or one label per row. Calibrated intervals then allow for dependence
-        within clusters. For `laplace` and `tobit` only.
+        within clusters. This and the next two are for `laplace` and `tobit` only.
+    sampling_weights
+        Survey weights, as a column's name or one number per row. Only their ratios matter.
+    time
+        A column of numbers or dates that orders the rows, within `cluster` if there is one.
+        Calibrated intervals then allow for serial dependence.
     chains, draws, warmup
         The number of chains, and of draws to keep and to tune with in each. The defaults are the
         model's: 1,000 draws, after 500 for `laplace` and `tobit` and 300 for the others.
@@ -86,12 +93,12 @@ def fit(
     """
     deadline = math.inf
     if max_seconds is not None:
-        deadline = time.monotonic() + number(max_seconds, "`max_seconds`", is_positive=True)
+        deadline = monotonic() + number(max_seconds, "`max_seconds`", is_positive=True)
     levels, options = arguments.quantiles(quantiles), registry.options_of(model)
     settings = settings_of(registry.model_of(options), chains, draws, warmup, seed, progress)
     settings = replace(settings, deadline=deadline)
     with devices.using(devices.resolve(device)):
-        bound = registry.prepare(options, formula, data, weights, cluster)
+        bound = registry.prepare(options, formula, data, weights, cluster, sampling_weights, time)
         check_size(bound, levels, settings)
         finished, warnings = finish(bound, *bound.sample(levels, settings), settings)
     diagnostics.warn_of(warnings)
@@ -148,7 +155,7 @@ def finish(
     model: Model, groups: Groups, warnings: list[str], settings: Settings
 ) -> tuple[record.Fit, list[str]]:
     """Add the data and a description to the draws, and every model's warnings to this one's."""
-    was_stopped = time.monotonic() >= settings.deadline
+    was_stopped = monotonic() >= settings.deadline
     finished = record.Fit(groups | record.data_groups(model), model)
     warnings = [*warnings, *diagnostics.warnings(finished, was_stopped=was_stopped)]
     about = record.description(model, settings.seed)

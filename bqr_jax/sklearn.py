@@ -17,7 +17,8 @@ from bqr_jax.models import registry
 from bqr_jax.models.protocols import HasCoefficients
 from bqr_jax.results import arguments, prediction
 from bqr_jax.results.arviz_compat import InferenceData
-from bqr_jax.terms.linear import COEFFICIENTS
+from bqr_jax.results.calibration import coefficients
+from bqr_jax.results.record import Fit
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -291,7 +292,7 @@ def _is_independent(
 
 
 def _mean_plane(idata: InferenceData, is_kept: list[bool], has_intercept: bool) -> _Plane:
-    beta = idata["posterior"][COEFFICIENTS].values.mean(axis=(0, 1, 2))
+    beta = coefficients(fit := Fit.of(idata), fit.quantile())
     coef = np.zeros(len(is_kept))
     coef[is_kept] = beta[int(has_intercept) :]
     return _Plane(coef, float(beta[0]) if has_intercept else 0.0)

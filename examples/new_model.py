@@ -36,8 +36,8 @@ class NormalRegression(AdditiveModel):
     description = "Each quantile is a linear function of the terms, with normal errors."
 
     def __init__(self, options: NormalErrors, design: Design) -> None:
-        if design.clusters is not None or not design.response.is_exact.all():
-            raise InputError('This model has no censoring or `cluster`. Use model="laplace".')
+        if not design.response.is_exact.all():
+            raise InputError('This model has no censoring. Use model="laplace".')
         self.linear = LinearTerm(design, options.prior)
         self.scale = options.scale or self.linear.units.spread
         super().__init__(options, design, self.linear)

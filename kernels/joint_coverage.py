@@ -15,8 +15,8 @@ import pandas as pd
 from scipy import stats
 
 import bqr_jax as bqr
-from models.classical import quantile_regression
 from models.report import heading, show
+from tests.classical import quantile_regression
 
 ROWS = 200
 QUANTILES = (0.05, 0.5, 0.95)

@@ -15,8 +15,8 @@ import pandas as pd
 from scipy import stats
 
 import bqr_jax as bqr
-from models.classical import quantile_regression
 from models.report import heading, mixing, run_parts, show
+from tests.classical import quantile_regression
 from tests.designs import LIU_DANIELS
 from tests.reference import DATA, IGG_FORMULA, LUNG_FORMULA
 

@@ -7,7 +7,7 @@ from sklearn.ensemble import GradientBoostingRegressor
 from sklearn.model_selection import KFold
 from sklearn.preprocessing import SplineTransformer
 
-from models.classical import check_loss, quantile_regression
+from tests.classical import check_loss, quantile_regression
 
 _FOLDS = KFold(3, shuffle=True, random_state=0)
 _DEPTHS, _LEAVES, _MOST_TREES = (1, 3), (5, 20), 300

@@ -13,8 +13,8 @@ import pandas as pd
 
 import bqr_jax as bqr
 from bqr_jax.models import Cauchy, Joint, JointPlanes, StudentT
-from models.classical import check_loss, quantile_regression
 from models.report import heading, mixing, run_parts, show
+from tests.classical import check_loss, quantile_regression
 from tests.models.joint.cyclones import PERCENTILES, POWER_PARETO
 from tests.reference import DATA
 

@@ -1,11 +1,12 @@
 """Simulated data with known quantile coefficients, for the coverage study and the replication."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+from scipy import optimize, signal, stats
 
 Simulator = Callable[[np.random.Generator, int], pd.DataFrame]
 
@@ -17,7 +18,9 @@ class Scenario(NamedTuple):
     truth: Callable[[float], np.ndarray]
     formula: str = "y ~ x1 + x2"
     model: str = "laplace"
-    cluster: str | None = None
+    arguments: Mapping[str, str] = MappingProxyType({})
+    rows: int = 500
+    quantiles: tuple[float, ...] = (0.1, 0.5, 0.9)
 
 
 def _shifted(error_quantile: Callable[[float], Any], slope_too: bool = False) -> Callable:
@@ -53,6 +56,47 @@ def _right_censored(rng: np.random.Generator, n: int) -> pd.DataFrame:
     """Normal errors, and random censoring times that hide about a quarter of the rows."""
     data = _independent(stats.norm).simulate(rng, n)
     return data.assign(limit=rng.uniform(0, 7, n))
+
+
+def _surveyed(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    """Rows with high errors are oversampled, and the weights undo that."""
+    error = rng.normal(0.3, 1, n)
+    weights = (3000 * np.exp(-0.3 * error) * rng.lognormal(0, 0.6, n)).round()
+    return _frame(rng.binomial(1, 0.5, n), rng.normal(size=n), error).assign(weight=weights)
+
+
+def _serial(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    """Daily rows with a trend. `x1` and the errors are autoregressions of coefficient 0.8."""
+    x1, error = signal.lfilter([0.6], [1, -0.8], rng.normal(size=(2, n + 50)))[:, 50:]
+    return _frame(x1, np.arange(n) / n, error).assign(day=pd.date_range("2020", periods=n))
+
+
+def _with_gaps(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    """A random two thirds of the days, out of order."""
+    return _serial(rng, 3 * n // 2).sample(n, random_state=rng)
+
+
+def _long_tailed(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    x2 = rng.uniform(0, 2, n)
+    return _frame(rng.binomial(1, 0.5, n), x2, (1 + x2) * rng.lognormal(0, 3, n))
+
+
+def _followed_up(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    """Heteroscedastic errors, and follow-up that depends on `x1` and hides 40% of the rows."""
+    data = _heteroscedastic(rng, n)
+    return data.assign(limit=data.x1 + rng.uniform(-3, 9.5, n))
+
+
+def _skewed_and_followed_up(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    data = _independent(stats.gumbel_r).simulate(rng, n)
+    return data.assign(limit=rng.uniform(-1.5, 7.5, n))
+
+
+def _inspected(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    """Each skewed response is known only to lie between two visits, 1.5 apart."""
+    data, phase = _independent(stats.gumbel_r).simulate(rng, n), rng.uniform(0, 1.5, n)
+    lower = phase + 1.5 * np.floor((data.y - phase) / 1.5)
+    return data.assign(lower=lower, upper=lower + 1.5)
 
 
 def _mixture_quantile(tau: float) -> float:
@@ -130,7 +174,7 @@ SCENARIOS = {
     "t3": _independent(stats.t(3)),
     "skewed": _independent(stats.expon),
     "heteroscedastic": Scenario(_heteroscedastic, _shifted(stats.norm.ppf, slope_too=True)),
-    "clustered": Scenario(_clustered, _shifted(stats.norm.ppf), cluster="group"),
+    "clustered": Scenario(_clustered, _shifted(stats.norm.ppf), arguments={"cluster": "group"}),
     "tobit-normal": _yu_stander(lambda rng, x2: rng.normal(size=len(x2)), _shifted(stats.norm.ppf)),
     "tobit-mixture": _yu_stander(
         lambda rng, x2: rng.normal(size=len(x2)) * rng.choice([1, 2], len(x2), p=[0.75, 0.25]),
@@ -142,5 +186,43 @@ SCENARIOS = {
     ),
     "right-censored": Scenario(
         _right_censored, _shifted(stats.norm.ppf), "censored(y, right=limit) ~ x1 + x2"
+    ),
+    "40% censored, heteroscedastic": Scenario(
+        _followed_up,
+        _shifted(stats.norm.ppf, slope_too=True),
+        "censored(y, right=limit) ~ x1 + x2",
+        quantiles=(0.5, 0.75),
+    ),
+    "40% censored, skewed": Scenario(
+        _skewed_and_followed_up,
+        _shifted(stats.gumbel_r.ppf),
+        "censored(y, right=limit) ~ x1 + x2",
+        quantiles=(0.5, 0.75),
+    ),
+    "intervals": Scenario(
+        _inspected, _shifted(stats.gumbel_r.ppf), "interval(lower, upper) ~ x1 + x2"
+    ),
+    "survey": Scenario(
+        _surveyed, _shifted(stats.norm.ppf), arguments={"sampling_weights": "weight"}
+    ),
+    "series": Scenario(_serial, _shifted(stats.norm.ppf), arguments={"time": "day"}, rows=600),
+    "series with gaps": Scenario(
+        _with_gaps, _shifted(stats.norm.ppf), arguments={"time": "day"}, quantiles=(0.5,)
+    ),
+    "series, without `time`": Scenario(
+        _serial, _shifted(stats.norm.ppf), rows=600, quantiles=(0.9,)
+    ),
+    "long tail": Scenario(
+        _long_tailed, _shifted(stats.lognorm(3).ppf, slope_too=True), quantiles=(0.1, 0.5)
+    ),
+    "Cauchy": _independent(stats.cauchy)._replace(quantiles=(0.5,)),
+    "far tail, lognormal": _independent(stats.lognorm(1))._replace(rows=10_000, quantiles=(0.999,)),
+    "far tail, normal": _independent(stats.norm)._replace(rows=2000, quantiles=(0.01,)),
+    "far tail, no terms": Scenario(
+        lambda rng, n: pd.DataFrame({"y": rng.lognormal(4, 1, n)}),
+        lambda tau: np.exp([stats.norm.ppf(tau, 4)]),
+        "y ~ 1",
+        rows=10_000,
+        quantiles=(0.999,),
     ),
 }

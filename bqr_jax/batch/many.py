@@ -14,6 +14,7 @@ from bqr_jax.batch import planning
 from bqr_jax.batch.chunk import Job
 from bqr_jax.batch.workers import Cluster, Local
 from bqr_jax.data import splitting
+from bqr_jax.data.design import RowOptions
 from bqr_jax.errors import InputError
 from bqr_jax.fitting import settings_of
 from bqr_jax.models import registry
@@ -35,6 +36,8 @@ def fit_many(
     model: Any = "laplace",
     weights: Any = None,
     cluster: Any = None,
+    sampling_weights: Any = None,
+    time: Any = None,
     chains: int = 4,
     draws: int | None = None,
     warmup: int | None = None,
@@ -81,7 +84,8 @@ def fit_many(
     if not isinstance(memory, Real) or not 0 < memory < 1e5:
         raise InputError(f"`memory` must be a number of gigabytes, such as 0.5, not {memory!r}.")
     workers = Local(device) if client is None else Cluster(client, device)
-    keys, split = splitting.split(formula, data, by, responses, weights, cluster)
+    per_row = RowOptions(weights, cluster, sampling_weights, time)
+    keys, split = splitting.split(formula, data, by, responses, per_row)
     size = planning.Size.of(job, split)
 
     folder, outcomes = None, []
@@ -111,7 +115,7 @@ def fit_many(
 
 def _inputs(job: Job, keys: pd.Index, split: splitting.Split) -> dict[str, Any]:
     """What must not change between a run and the one that resumes it."""
-    given = {"weights": split.weights, "cluster": split.cluster}
+    given = split.options._asdict()
     return {
         "formula": split.template,
         "data": split.fingerprint(),

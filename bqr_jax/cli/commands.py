@@ -16,7 +16,8 @@ MARKS = {"point": ".", "comma": ","}
 _DEMO_FORMULA = "foodexp ~ income"
 _PICTURES = (".pdf", ".png", ".svg")
 _FORMATS = {"ess_bulk": "{:.0f}", "r_hat": "{:.3f}", "p_positive": "{:.3f}"}
-_SETTINGS = ("quantiles", "model", "weights", "cluster", "draws", "warmup", "seed", "device")
+_PER_ROW = ("weights", "cluster", "sampling_weights", "time")
+_SETTINGS = ("quantiles", "model", *_PER_ROW, "draws", "warmup", "seed", "device")
 _PREDICTION = ("quantiles", "level", "interval", "rearrange", "given", "response")
 
 
@@ -48,8 +49,8 @@ def _inputs(options: argparse.Namespace, *more: str) -> dict[str, Any]:
     given = {name: vars(options)[name] for name in (*_SETTINGS, *more)}
     # The file's text is read with its accents composed, and the formula may quote a category.
     formula = unicodedata.normalize("NFC", options.formula)
-    named = options.weights, options.cluster, options.by, options.responses
-    data = _read(options, wanted.to_fit(formula, *named))
+    named = {name: vars(options)[name] for name in (*_PER_ROW, "by", "responses")}
+    data = _read(options, wanted.to_fit(formula, **named))
     return {"formula": formula, "data": data} | {n: x for n, x in given.items() if x is not None}
 
 

@@ -30,6 +30,8 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--model", default="laplace", metavar="NAME", help=_MODELS)
     fit.add_argument("--weights", metavar="COLUMN", help="how many copies each row counts as")
     fit.add_argument("--cluster", metavar="COLUMN", help="groups of dependent rows")
+    fit.add_argument("--sampling-weights", metavar="COLUMN", help="survey weights")
+    fit.add_argument("--time", metavar="COLUMN", help="the order of serially dependent rows")
     fit.add_argument("--draws", type=int, metavar="N", help="draws to keep per chain")
     fit.add_argument("--warmup", type=int, metavar="N", help="draws to tune with per chain")
     fit.add_argument("--max-seconds", type=float, metavar="S", help="stop sampling after this long")

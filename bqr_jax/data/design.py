@@ -40,11 +40,25 @@ class Rows(NamedTuple):
         return Rows(self.labels[part], self.matrix[part], limits, columns, self.is_within)
 
 
+class RowOptions(NamedTuple):
+    """The arguments of `fit` that are each a column's name, one value per row, or None."""
+
+    weights: Any = None
+    cluster: Any = None
+    sampling_weights: Any = None
+    time: Any = None
+
+    @property
+    def names(self) -> list[str]:
+        return [each for each in self if isinstance(each, str)]
+
+
 @dataclass(frozen=True)
 class Design:
     """The rows that a model is fitted to. `frame` holds the columns they were built from.
 
-    `specs` encodes each part of the formula. A term that is in both has one column.
+    `specs` encodes each part of the formula. A term that is in both has one column. `weights` is a
+    row's copies times any `sampling` weight, and `times` is the rank of its time.
     """
 
     formula: Formula
@@ -54,6 +68,8 @@ class Design:
     response: Response
     weights: Float[np.ndarray, " n"]
     clusters: Int[np.ndarray, " n"] | None
+    sampling: Float[np.ndarray, " n"] | None = None
+    times: Int[np.ndarray, " n"] | None = None
 
     # A row is dropped if a column that one of these parts of the formula reads is missing.
     required: ClassVar[tuple[str, ...]] = ("terms", "value", "left", "right", "event")
@@ -86,6 +102,11 @@ class Design:
     @cached_property
     def terms(self) -> list[str]:
         return list(dict.fromkeys(name for spec in self.specs for name in spec.column_names))
+
+    @property
+    def squared_weights(self) -> Float[np.ndarray, " n"]:
+        """The sum over a row's copies, by which it adds to the variance of a weighted sum."""
+        return self.weights if self.sampling is None else self.weights * self.sampling
 
     @property
     def parts(self) -> list["Design"]:
@@ -142,41 +163,48 @@ class Design:
 
 
 def build_design(
-    formula: str, data: Any, weights: Any = None, cluster: Any = None, kind: type[Design] = Design
+    formula: str, data: Any, *options: Any, kind: type[Design] = Design, **named: Any
 ) -> Design:
-    """Check the user's input, drop incomplete rows and build the arrays."""
-    table = as_frame(data)
-    options = [option for option in (weights, cluster) if isinstance(option, str)]
-    parsed = Formula.parse(formula, [name for name in table.columns if name not in options])
-    return design_of(parsed, table, weights, cluster, kind)
+    """Check the input, drop incomplete rows and build the arrays. The options are `RowOptions`."""
+    table, given = as_frame(data), RowOptions(*options, **named)
+    parsed = Formula.parse(formula, [name for name in table.columns if name not in given.names])
+    return design_of(parsed, table, given, kind)
 
 
 def design_of(
-    parsed: Formula, table: pd.DataFrame, weights: Any, cluster: Any, kind: type[Design]
+    parsed: Formula, table: pd.DataFrame, options: RowOptions, kind: type[Design]
 ) -> Design:
     frame = select(table, parsed.columns())
     missing = _missing(parsed, frame, kind.required)
-
-    copies, groups = np.ones(len(frame)), None
-    if weights is not None:
-        given = per_row(table, weights, "weights")
-        copies = checks.check_weights(given)
-        missing[given.name] = np.isnan(copies)
-    if cluster is not None:
-        groups = per_row(table, cluster, "cluster")
-        missing[groups.name] = groups.isna().to_numpy()
-    keep = complete(missing, frame) & (copies > 0)
+    given = {
+        name: per_row(table, x, name) for name, x in options._asdict().items() if x is not None
+    }
+    missing |= {values.name: values.isna().to_numpy() for values in given.values()}
+    copies, sampling = (
+        checks.check_weights(given[name]) if name in given else np.ones(len(frame))
+        for name in ("weights", "sampling_weights")
+    )
+    keep = complete(missing, frame) & (copies * sampling > 0)
     if not keep.any():
         raise InputError("Every weight is zero, so there is nothing to fit. Check the weights.")
 
-    clusters = None if groups is None else _cluster_codes(groups[keep])
-    return checked(kind.assemble(parsed, _convert(parsed, frame[keep]), copies[keep], clusters))
+    copies, sampling = copies[keep], sampling[keep] / sampling[keep].max()
+    # The weights then add up to Kish's effective number of rows, whatever their own size.
+    sampling *= (copies @ sampling) / (copies @ sampling**2)
+    clusters = _cluster_codes(given["cluster"][keep]) if "cluster" in given else None
+    design = replace(
+        kind.assemble(parsed, _convert(parsed, frame[keep]), copies * sampling, clusters),
+        sampling=sampling if "sampling_weights" in given else None,
+        times=_time_ranks(given["time"][keep]) if "time" in given else None,
+    )
+    return checked(design)
 
 
 def checked(design: Design) -> Design:
     checks.check_response(design.response, design.formula.left_side)
     for code, levels in design.levels.items():
         checks.check_levels(code, levels)
+        text.warn_of_spellings(code, levels)
     design.check_terms()
     return design
 
@@ -239,6 +267,21 @@ def _cluster_codes(groups: pd.Series) -> np.ndarray:
             "clusters. Name a column with several, or leave `cluster` out."
         )
     return codes
+
+
+def _time_ranks(given: pd.Series) -> np.ndarray:
+    values = plain(given)
+    if is_categorical(values) and not (is_categorical(given) and given.cat.ordered):
+        raise InputError(
+            f"`time` must be numbers or dates, but {given.name!r} holds text, such as "
+            f"{given.iloc[0]!r}. Convert it, as with pandas.to_datetime."
+        )
+    ranks, distinct = pd.factorize(values, sort=True)
+    if len(distinct) < 2:
+        raise InputError(
+            f"{given.name!r} is the same in every row. Name a column that orders them as `time`."
+        )
+    return ranks
 
 
 def _materialise_parts(formula: Formula, specs: Sequence[Any], frame: pd.DataFrame) -> Encoded:

@@ -1,7 +1,7 @@
 """Slice each group's design from one built on all rows, which is several times as fast.
 
 That gives the very same arrays, unless something is learnt from the rows: a spline's knots, a mean
-to centre on, or which levels a factor has.
+to centre on, which levels a factor has, the size of sampling weights or the order of times.
 """
 
 from dataclasses import replace
@@ -55,10 +55,12 @@ class Pool:
         split, first = self._split, self._split.members[0]
         if self._kind is not Design or first.response is not None or len(split.members) == 1:
             return None
+        if split.options.sampling_weights is not None or split.options.time is not None:
+            return None
         formula = split.formula(first)
         try:
             with collected():
-                whole = design_of(formula, split.table, split.weights, split.cluster, Design)
+                whole = design_of(formula, split.table, split.options, Design)
         except InputError:
             return None
         has_learnt = any(map(learns, [*formula.response.values(), *formula.factors.values()]))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from bqr_jax.data.design import complete, gaps, select
+from bqr_jax.data.design import RowOptions, complete, gaps, select
 from bqr_jax.data.formula import Formula, check_is_text
 from bqr_jax.data.table import as_frame, column, cross, is_categorical, per_row, plain
 from bqr_jax.errors import InputError
@@ -39,40 +39,35 @@ class Member(NamedTuple):
 
 @dataclass(frozen=True)
 class Split:
-    """Members, with the columns that they read. `weights` and `cluster` are as `fit` takes them."""
+    """Members, with the columns that they read."""
 
     template: str
     available: tuple[str, ...]
     shared: tuple[str, ...]
     table: pd.DataFrame
-    weights: Any
-    cluster: Any
+    options: RowOptions
     members: list[Member]
 
     def formula(self, member: Member) -> Formula:
         return parse(self.template, self.available, member.response)
 
-    def inputs(self, rows: np.ndarray) -> tuple[pd.DataFrame, Any, Any]:
-        """The table, the weights and the clusters at these rows."""
-        weights, cluster = (
-            option[rows] if isinstance(option, np.ndarray) else option
-            for option in (self.weights, self.cluster)
-        )
-        return self.table.take(rows), weights, cluster
+    def inputs(self, rows: np.ndarray) -> tuple[pd.DataFrame, RowOptions]:
+        options = (each[rows] if isinstance(each, np.ndarray) else each for each in self.options)
+        return self.table.take(rows), RowOptions(*options)
 
     def only(self, members: Sequence[Member]) -> Self:
         """Keep only the rows and columns that these members need, to send to a worker."""
         rows = np.unique(np.concatenate([member.rows for member in members]))
         names = [*self.shared, *(each.response for each in members if each.response is not None)]
         narrow = replace(self, table=self.table[list(dict.fromkeys(names))])
-        table, weights, cluster = narrow.inputs(rows)
+        table, options = narrow.inputs(rows)
         moved = [member._replace(rows=np.searchsorted(rows, member.rows)) for member in members]
-        return replace(self, table=table, weights=weights, cluster=cluster, members=moved)
+        return replace(self, table=table, options=options, members=moved)
 
     def fingerprint(self) -> str:
         """Hash every name, value, label and order of categories that the members read."""
         digest = hashlib.sha256()
-        given = [each for each in (self.weights, self.cluster) if isinstance(each, np.ndarray)]
+        given = [each for each in self.options if isinstance(each, np.ndarray)]
         labels = map(self.table.index.get_level_values, range(self.table.index.nlevels))
         columns = [values for _, values in self.table.items()]
         digest.update(json.dumps(list(self.table.columns)).encode())
@@ -87,7 +82,7 @@ class Split:
 
 
 def split(
-    formula: str, data: Any, by: Any, responses: Any, weights: Any, cluster: Any
+    formula: str, data: Any, by: Any, responses: Any, options: RowOptions
 ) -> tuple[pd.Index, Split]:
     """Return the batch's keys and members, and refuse input that is wrong for all of them."""
     check_is_text(formula)
@@ -98,11 +93,12 @@ def split(
             "Give `by`, the column that names each row's group, or `responses`, the columns to fit "
             "in turn. For one fit, use bqr.fit."
         )
-    named = [str(column(table, x).name) for x in (weights, cluster) if isinstance(x, str)]
-    weights, cluster = (
-        given if given is None or isinstance(given, str) else per_row(table, given, name).to_numpy()
-        for given, name in ((weights, "weights"), (cluster, "cluster"))
-    )
+    named = [str(column(table, x).name) for x in options.names]
+    values = {
+        name: per_row(table, given, name).to_numpy()
+        for name, given in options._asdict().items()
+        if not isinstance(given, str | None)
+    }
     taken = {*by, *responses, *named}
     available = tuple(name for name in table.columns if name not in taken)
     read = parse(formula, available, _STAND_IN if responses else None).columns()
@@ -115,7 +111,7 @@ def split(
     pairs = zip(keys, product(groups, responses or [None]), strict=True)
     members = [Member(position, key, *pair) for position, (key, pair) in enumerate(pairs)]
     table = select(table, [*shared, *responses])
-    return keys, Split(formula, available, shared, table, weights, cluster, members)
+    return keys, Split(formula, available, shared, table, options._replace(**values), members)
 
 
 @lru_cache(maxsize=64)

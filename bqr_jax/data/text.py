@@ -1,19 +1,22 @@
 """Detect numbers or dates that are stored as text, and would be mistaken for categories."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from bqr_jax.data.table import first_row
-from bqr_jax.errors import InputError
+from bqr_jax.errors import DataWarning, InputError, listing, warn
 
 # What programs write for a missing number, in lower case, and what else people type for one.
 MISSING = ("", ".", "na", "n/a", "nan", "-nan", "null", "<na>", "#n/a", "#na")
 _MISSING_MARKS = (*MISSING, "?", "-", "none", "missing")
 # More numbers than this are no longer likely to be codes for categories.
 _FEW = 10
+# Genotypes such as Aa and aa differ only in case.
+_LONGEST_CODE = 2
 
 _NUMBER = r"[-+\u2212]?([.,]?\d(\d|[.,'\s]\d)*\.?(e[-+]?\d+)?|inf)"
 # A number with a currency, a unit, brackets or a trailing sign.
@@ -71,6 +74,21 @@ def check_categories(values: pd.Series, fix: str = "Convert it to numbers") -> N
         raise InputError(
             f"Column {name!r} holds numbers with a unit or a sign attached, such as "
             f"{_example(values, culprits)}. Leave only the numbers, {otherwise}"
+        )
+
+
+def warn_of_spellings(name: str, levels: Sequence[object]) -> None:
+    """Warn of categories that differ only in case or spaces. Short ones may well be codes."""
+    spellings = defaultdict(list)
+    for level in (each for each in levels if isinstance(each, str)):
+        word = " ".join(level.split())
+        spellings[word.casefold() if len(word) > _LONGEST_CODE else word].append(level)
+    if alike := [each for each in spellings.values() if len(each) > 1]:
+        others = f", and {len(alike) - 1} more such" * (len(alike) > 1)
+        warn(
+            f"{name!r} has the categories {listing(alike[0])}, which differ only in case or spaces"
+            f"{others}. Each is fitted by itself. If they are one, spell them alike.",
+            DataWarning,
         )
 
 

@@ -13,7 +13,6 @@ from jaxtyping import Float
 
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.data.response import Limits, Response
-from bqr_jax.errors import InputError
 from bqr_jax.models.datasets import Groups
 from bqr_jax.models.response import PerDrawAndRow, ResponseDistribution
 from bqr_jax.models.unconstrained import Unconstrained
@@ -138,11 +137,3 @@ class Model(ABC):
 def stream(seed: int, quantile: float, purpose: int = 0) -> np.random.Generator:
     """Random numbers that do not depend on which other quantiles were asked for."""
     return np.random.default_rng([seed, int(np.float64(quantile).view(np.uint64)), purpose])
-
-
-def refuse_clusters(design: Design, model: str) -> None:
-    if design.clusters is not None:
-        raise InputError(
-            f"{model} takes its rows to be independent, and cannot allow for `cluster`. "
-            'Leave it out, or use model="laplace".'
-        )

@@ -7,7 +7,6 @@ from jaxtyping import Float
 
 from bqr_jax.data.design import Design
 from bqr_jax.errors import InputError
-from bqr_jax.models.base import refuse_clusters
 
 _MOST_COPIES = 500_000
 _MOST_LEFT_OUT = 0.01
@@ -15,7 +14,6 @@ _MOST_LEFT_OUT = 0.01
 
 def check_rows(design: Design) -> None:
     weights = design.weights
-    refuse_clusters(design, "A mixture")
     if (is_bad := weights != weights.round()).any():
         raise InputError(
             "A mixture gives each copy of a row its own component, so weights must be whole "

@@ -11,9 +11,9 @@ from bqr_jax.data.design import Rows
 from bqr_jax.models.base import Draws, Settings
 from bqr_jax.models.datasets import Groups
 from bqr_jax.models.response import PerDrawAndRow
+from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.direct import Lane
 from bqr_jax.sampling.samplers.composite import Sample
-from bqr_jax.terms.base import Variables
 
 
 class Reach(NamedTuple):
@@ -86,7 +86,7 @@ class ModelsCovariates(Protocol):
 class HasCalibration(Protocol):
     """The likelihood is only a working one, so a fit holds a sandwich to correct its intervals."""
 
-    def calibration(self, target: Any, sample: Sample, scales: np.ndarray) -> Variables: ...
+    def calibrate(self, target: Any, sample: Sample, scales: Any, chains: Chains) -> Any: ...
 
 
 @runtime_checkable

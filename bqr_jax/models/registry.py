@@ -8,7 +8,7 @@ from bqr_jax import models
 from bqr_jax.data.design import Design, build_design
 from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.base import Model
-from bqr_jax.models.protocols import HasScaleTerms
+from bqr_jax.models.protocols import HasCalibration, HasScaleTerms
 
 # Each name's options, and where its model is. A model is imported when it is first used.
 MODELS: dict[str, tuple[type, str]] = {
@@ -58,12 +58,9 @@ def names_with(*protocols: Any) -> list[str]:
     return [name for name, kind in kinds.items() if all(issubclass(kind, p) for p in protocols)]
 
 
-def prepare(
-    options: Any, formula: str, data: Any, weights: Any = None, cluster: Any = None
-) -> Model:
-    """The model, bound to the user's input."""
-    kind = model_of(options).design_kind
-    return bind(options, build_design(formula, data, weights, cluster, kind))
+def prepare(options: Any, formula: str, data: Any, *per_row: Any) -> Model:
+    """The model, bound to the user's input. `per_row` is as for `RowOptions`."""
+    return bind(options, build_design(formula, data, *per_row, kind=model_of(options).design_kind))
 
 
 def bind(options: Any, design: Design) -> Model:
@@ -73,6 +70,13 @@ def bind(options: Any, design: Design) -> Model:
             f"What follows the | in a formula is the scale's terms, and {name_of(options)} has "
             'none. Leave that part out, or use model="polya_tree".'
         )
+    given = {"cluster": design.clusters, "sampling_weights": design.sampling, "time": design.times}
+    for name, values in given.items():
+        if values is not None and not issubclass(model, HasCalibration):
+            raise InputError(
+                f"{name_of(options)} takes its rows to be a simple random sample, and cannot allow "
+                f'for `{name}`. Leave it out, or use model="laplace".'
+            )
     return model(options, design)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from bqr_jax.data.design import Rows
 from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.results import diagnostics
+from bqr_jax.results.calibration import Calibration, has_own_centre
 from bqr_jax.results.record import Fit, chunks
 
 FIVE = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -32,6 +33,8 @@ def filled_in(fit: Fit, more: Sequence[float]) -> list[float]:
 def centres(fit: Fit, rows: Rows, quantile: float, centre: Callable[..., Any]) -> np.ndarray:
     """The mean or the median, over the draws, of a quantile at each row."""
     draws, parts = fit.draws(quantile), chunks(len(rows.labels), fit.posterior)
+    if has_own_centre(fit, quantile):
+        draws = Calibration.of(fit, quantile).stretch(draws)
     return np.concatenate([centre(fit.model.quantiles(draws, rows.take(p)), axis=0) for p in parts])
 
 

@@ -1,34 +1,47 @@
 """Calibrated intervals for linear functions of the coefficients, from a fit's sandwich."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse, special
 
+from bqr_jax.data.dependence import is_series
 from bqr_jax.errors import InputError, unknown
+from bqr_jax.models.base import Draws
 from bqr_jax.results.record import Fit, once_per_fit
+from bqr_jax.terms.linear import COEFFICIENTS
 
 _INTERVALS = ("auto", "calibrated", "posterior")
 # The degrees of freedom use only this many rows. If more have influence, the t is nearly normal.
 _MOST_ROWS = 1000
+_MOST_SKEW = 0.7
 
 
 class StudentT(NamedTuple):
-    """The calibrated distributions of some linear functions."""
+    """The calibrated distributions of some linear functions.
+
+    In a far tail one half is wider, by the factor `exp(|skew|)`: the upper one if that is positive.
+    """
 
     mean: Float[np.ndarray, " m"]
     error: Float[np.ndarray, " m"]
     degrees: Float[np.ndarray, " m"]
+    skew: Float[np.ndarray, " m"]
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        half = special.stdtrit(self.degrees, (1 + level) / 2) * self.error
-        return self.mean - half, self.mean + half
+        count = special.stdtrit(self.degrees, (1 + level) / 2)
+        return self.mean - count * self._error_towards(-1), self.mean + count * self._error_towards(
+            1
+        )
 
     @property
     def p_positive(self) -> np.ndarray:
-        return special.stdtr(self.degrees, self.mean / self.error)
+        return special.stdtr(self.degrees, self.mean / self._error_towards(-np.sign(self.mean)))
+
+    def _error_towards(self, side: Any) -> np.ndarray:
+        return self.error * np.exp(np.maximum(side * self.skew, 0))
 
 
 def interval_kind(fit: Fit, interval: str) -> str:
@@ -44,69 +57,110 @@ def interval_kind(fit: Fit, interval: str) -> str:
 
 @dataclass(frozen=True)
 class Calibration:
-    """The sandwich covariance at one quantile. A root R stands for the covariance R R'.
+    """The estimate and its covariance at one quantile. A root R stands for the covariance R R'.
 
-    `near` are the rows close to the fitted plane, times `posterior_root`. Their `curvature` has the
-    weights folded in, and `clusters` adds them up over each cluster.
+    `near` are the rows close to the fitted plane, times `curvature_root`. Their `curvature` has the
+    weights folded in, and `clusters` adds them up over each cluster. `cosines` is the degrees of
+    freedom of a series' scores, and `skew` is as in `StudentT`, for the average row's quantile.
     """
 
     mean: Float[np.ndarray, " p"]
     root: Float[np.ndarray, "p p"]
     posterior_root: Float[np.ndarray, "p p"]
+    curvature_root: Float[np.ndarray, "p p"]
     near: Float[np.ndarray, "k p"]
     curvature: Float[np.ndarray, " k"]
     clusters: sparse.csr_array | None
     most_degrees: float
+    cosines: float
+    skew: float
 
     @classmethod
     def of(cls, fit: Fit, quantile: float) -> "Calibration":
-        design, stored = fit.design, fit.groups["calibration"]
-        at = {"quantile": stored.variables["quantile"].values.tolist().index(quantile)}
-        root, posterior_root, curvature = (
-            stored.variables[name].isel(at).values
-            for name in ("root", "posterior_root", "curvature")
-        )
-        whitened = design.rows.matrix @ posterior_root
+        design, stored = fit.design, _stored(fit, quantile)
+        curvature, whitened = stored["curvature"], design.rows.matrix @ stored["curvature_root"]
         influence = np.abs(curvature) * np.sqrt(design.weights) * (whitened**2).sum(axis=1)
         near = np.argsort(-influence)[:_MOST_ROWS]
         weights = design.weights[near]
-        if design.clusters is None:
+        if design.clusters is None or is_series(design):
             # Copies of a row count as separate rows, so their squares add.
-            units, weights = None, np.sqrt(weights)
+            units, weights = None, np.sqrt(design.squared_weights[near])
             most_degrees = design.weights.sum() - len(design.terms)
         else:
             labels = np.unique(design.clusters[near], return_inverse=True)[1]
             units = sparse.csr_array((np.ones(len(near)), (labels, np.arange(len(near)))))
             most_degrees = design.clusters.max()
         return cls(
-            mean=fit.draws(quantile).coefficients.mean(axis=0),
-            root=root,
-            posterior_root=posterior_root,
+            mean=coefficients(fit, quantile),
+            root=stored["root"],
+            posterior_root=stored["posterior_root"],
+            curvature_root=stored["curvature_root"],
             near=whitened[near],
             curvature=weights * curvature[near],
             clusters=units,
             most_degrees=max(float(most_degrees), 1),
+            cosines=float(stored["cosines"]),
+            skew=float(stored["skew"]),
         )
 
     def of_functions(self, functions: Float[np.ndarray, "m p"]) -> StudentT:
         """The distribution of each `function @ beta`.
 
         Its posterior variance is a sum over the few rows near the plane, and so is itself noisy.
-        The degrees of freedom are the effective number of rows, or clusters, in that sum.
+        The degrees of freedom are the effective number of rows, or clusters, in that sum. In
+        a series, that sum and the scores' variance each add the noise of so many cosines.
         """
-        whitened = functions @ self.posterior_root
-        parts = self.curvature[:, None] * (self.near @ whitened.T) ** 2
+        whitened = functions @ self.curvature_root
+        pulls = self.near @ whitened.T
+        parts = self.curvature[:, None] * pulls**2
         parts = parts if self.clusters is None else self.clusters @ parts
         with np.errstate(all="ignore"):
-            noise = ((parts / (whitened**2).sum(axis=1)) ** 2).sum(axis=0)
+            noise = ((parts / (whitened**2).sum(axis=1)) ** 2).sum(axis=0) + 2 / self.cosines
             degrees = np.clip(np.nan_to_num(1 / noise, nan=1), 1, self.most_degrees)
         errors = np.linalg.norm(functions @ self.root, axis=1)
-        return StudentT(functions @ self.mean, errors, degrees)
+        return StudentT(functions @ self.mean, errors, degrees, self._skews(pulls))
 
-    def stretch(self, beta: Float[np.ndarray, "sample p"]) -> Float[np.ndarray, "sample p"]:
-        """Posterior draws, moved about their mean to have the calibrated covariance."""
-        whitened = np.linalg.solve(self.posterior_root, (beta - self.mean).T)
-        return self.mean + (self.root @ whitened).T
+    def _skews(self, pulls: Float[np.ndarray, "k m"]) -> Float[np.ndarray, " m"]:
+        """A function is as skewed as its rows' pulls on it are: a level fully, a slope little."""
+        if not self.skew:
+            return np.zeros(pulls.shape[1])
+        shares = abs(self.curvature) / max(abs(self.curvature).sum(), 1e-300)
+        skewness = shares @ pulls**3 / np.maximum(shares @ pulls**2, 1e-100) ** 1.5
+        return np.clip(self.skew * skewness, -_MOST_SKEW, _MOST_SKEW)
+
+    def stretch(self, draws: Draws) -> Draws:
+        """Posterior draws, moved to have the calibrated mean and covariance."""
+        beta = draws.coefficients
+        whitened = np.linalg.solve(self.posterior_root, (beta - beta.mean(axis=0)).T)
+        beta = self.mean + (self.root @ whitened).T
+        return draws._replace(variables={**draws.variables, COEFFICIENTS: beta})
+
+
+def coefficients(fit: Fit, quantile: float) -> Float[np.ndarray, " p"]:
+    """The estimate that `summary` gives by default."""
+    if has_own_centre(fit, quantile):
+        return _stored(fit, quantile)["centre"]
+    return fit.draws(quantile).coefficients.mean(axis=0)
+
+
+def has_own_centre(fit: Fit, quantile: float) -> bool:
+    """Whether calibration moved the estimate away from the posterior mean."""
+    return "calibration" in fit.groups and not np.isnan(_stored(fit, quantile)["centre"]).any()
+
+
+@once_per_fit
+def _stored(fit: Fit, quantile: float) -> dict[str, Any]:
+    """The calibration at one quantile, with what fits before format 4 lack."""
+    variables = fit.groups["calibration"].variables
+    index = variables["quantile"].values.tolist().index(quantile)
+    found = {str(name): x.values[index] for name, x in variables.items() if "quantile" in x.dims}
+    usual = {
+        "centre": np.nan,
+        "curvature_root": found["posterior_root"],
+        "cosines": np.inf,
+        "skew": 0,
+    }
+    return usual | found
 
 
 @once_per_fit

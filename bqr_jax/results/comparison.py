@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from bqr_jax.data.dependence import Dependence
 from bqr_jax.data.design import Design
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.errors import FitWarning, InputError, listing, warn
@@ -187,9 +188,7 @@ def _ranking(elpd: np.ndarray, rivals: list[np.ndarray], design: Design) -> dict
 
     def error(values: np.ndarray) -> float:
         centred = values - np.average(values, weights=weights)
-        if design.clusters is None:
-            return np.sqrt(weights @ centred**2)
-        return np.sqrt((np.bincount(design.clusters, weights * centred) ** 2).sum())
+        return np.sqrt(Dependence.of(design, centred).variance(centred[:, None]).item())
 
     gaps = elpd - max(rivals, key=lambda each: weights @ each)
     return {

@@ -1,15 +1,19 @@
 """The warnings that any model's fit can have."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain, islice
 from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
+from bqr_jax.data.dependence import FEWEST_CLUSTERS
 from bqr_jax.data.design import Rows
 from bqr_jax.errors import FitWarning, listing, warn
-from bqr_jax.models.protocols import HasAllQuantiles, HasCoefficients, Reach
-from bqr_jax.results.calibration import of_coefficients
+from bqr_jax.models.protocols import HasAllQuantiles, HasCalibration, HasCoefficients, Reach
+from bqr_jax.results import independence
+from bqr_jax.results.calibration import coefficients, of_coefficients
 from bqr_jax.results.record import Fit, ResponseKind, chunks, once_per_fit
 from bqr_jax.sampling.convergence import Convergence, convergence
 
@@ -17,8 +21,6 @@ MOST_R_HAT = 1.01
 LEAST_EFFECTIVE_SIZE = 400
 _MOST_DIVERGENT = 0.01
 _LEAST_DEGREES = 1.5
-_FEWEST_CLUSTERS = 20
-_HEAVIEST_CLUSTERED = 50
 
 
 class Mixing(NamedTuple):
@@ -32,7 +34,7 @@ class Mixing(NamedTuple):
 
 def warnings(fit: Fit, *, was_stopped: bool = False) -> Iterator[str]:
     """Yield the warnings about a fit. `was_stopped` says that sampling reached its time limit."""
-    yield from _weights(fit)
+    yield from independence.weights(fit.design)
     yield from _mixing(fit, was_stopped)
     if "calibration" in fit.groups:
         yield from _calibration(fit)
@@ -40,10 +42,16 @@ def warnings(fit: Fit, *, was_stopped: bool = False) -> Iterator[str]:
     if isinstance(fit.model, HasAllQuantiles):
         yield from unseen_tails(fit, fit.quantiles())
     else:
-        model, variables = fit.model, fit.posterior.variables
-        means = {term.name: variables[term.name].values.mean(axis=(0, 1)) for term in model.terms}
-        fitted = model.rows.limits.clip(model.terms(means, model.rows))
-        yield from crossing(fitted, fit.quantiles(), "the fitted")
+        yield from crossing(_fitted(fit), fit.quantiles(), "the fitted")
+    if isinstance(fit.model, HasCoefficients):
+        each = map(partial(independence.runs, fit.design), fit.quantiles(), _fitted(fit))
+        yield from islice(chain.from_iterable(each), 1)
+
+
+@once_per_fit
+def _fitted(fit: Fit) -> Float[np.ndarray, "quantile n"]:
+    planes = np.array([coefficients(fit, quantile) for quantile in fit.quantiles()])
+    return fit.model.rows.limits.clip(planes @ fit.design.rows.matrix.T)
 
 
 def warn_of(warnings: Iterable[str]) -> None:
@@ -121,28 +129,28 @@ def later_quantiles(fit: Fit, quantiles: Sequence[float]) -> Iterator[str]:
 def past_limits(
     fit: Fit, values: np.ndarray, what: str, response: ResponseKind | None
 ) -> Iterator[str]:
-    """Warn of values past a censoring limit, unless a linear model extrapolates to them."""
-    if isinstance(fit.model, HasCoefficients) or fit.is_cut_off(response):
+    """Warn of values beyond every row, on a side where some are censored."""
+    if fit.is_cut_off(response):
         return
     (lower, upper), seen = fit.design.response, fit.design.response.value
     is_below = (values < seen.min()) & np.isinf(lower).any()
-    if count := (is_below | (values > seen.max()) & np.isinf(upper).any()).sum():
+    is_above = (values > seen.max()) & np.isinf(upper).any()
+    if count := (is_below | is_above).sum():
+        side, end = ("above", seen.max()) if is_above.any() else ("below", seen.min())
         yield (
-            f"{count} of these {values.size} {what} lie past a censoring limit. The data say how "
-            "much of the response is there, but not where, so they rest on the prior."
+            f"{count} of these {values.size} {what} lie past a censoring limit or the end of "
+            f"follow-up: no row was seen {side} {end:.4g}. The data say how much of the response "
+            "is there, but not where, so they rest on the model's assumptions."
         )
 
 
-def _weights(fit: Fit) -> Iterator[str]:
-    weights, is_clustered = fit.design.weights, fit.design.clusters is not None
-    mean, are_counts = weights.mean(), (weights == weights.round()).all()
-    # Heavy weights make a posterior too narrow to calibrate, even where clusters allow for them.
-    most = _HEAVIEST_CLUSTERED if is_clustered else np.inf if are_counts else 2
-    if not 0.5 <= mean <= most:
+def assumed_shape(fit: Fit) -> Iterator[str]:
+    """Warn that a working likelihood is being read as the response's distribution."""
+    if isinstance(fit.model, HasCalibration) and "posterior" in fit.groups:
         yield (
-            f"The weights average {mean:.3g}, so the {len(weights)} rows count as "
-            f"{weights.sum():.3g}, and the intervals may be far off. If they are survey weights, "
-            "divide them by their mean and give `cluster`."
+            "This shows the asymmetric Laplace shape that the model only works with, not the "
+            "response's distribution, and it can be far off. For other quantiles, fit them and use "
+            'bqr.predict. For a whole distribution, fit model="joint" or "density".'
         )
 
 
@@ -197,9 +205,9 @@ def _divergences(fit: Fit) -> Iterator[str]:
 
 def _calibration(fit: Fit) -> Iterator[str]:
     clusters, terms = fit.design.clusters, np.array(fit.design.terms)
-    if clusters is not None and clusters.max() + 1 < _FEWEST_CLUSTERS:
+    if clusters is not None and fit.design.times is None and clusters.max() + 1 < FEWEST_CLUSTERS:
         yield (
-            f"There are only {clusters.max() + 1} clusters. With fewer than {_FEWEST_CLUSTERS}, "
+            f"There are only {clusters.max() + 1} clusters. With fewer than {FEWEST_CLUSTERS}, "
             "cluster-robust intervals may be too narrow."
         )
         return

@@ -80,7 +80,8 @@ def survival(
     """The probability that the response exceeds each value of `grid`. Otherwise as `density`."""
     fit = Fit.of(idata)
     values, rows = _responses(fit, grid, response), _rows(fit, data, given, response)
-    return _on_grid(fit, lambda *at: 1 - _method(fit, "cdf")(*at), rows, values, quantile, level)
+    below = _method(fit, "cdf")
+    return _on_grid(fit, lambda *at: 1 - below(*at), rows, values, quantile, level)
 
 
 def percentiles(
@@ -96,7 +97,7 @@ def percentiles(
     """The response's quantiles at any `probabilities`, by the errors of one fitted `quantile`.
 
     In each draw they are the inverse of `cdf`. They rest on the errors' shape: a mixture learns it,
-    but `laplace` and `tobit` only assume it. Otherwise as `density`.
+    but `laplace` and `tobit` only assume it, and warn. Otherwise as `density`.
 
     Returns
     -------
@@ -195,6 +196,7 @@ def _with_covariates(fit: Fit, asked: str, instead: str) -> ModelsCovariates:
 
 
 def _method(fit: Fit, name: str) -> AtValues:
+    diagnostics.warn_of(diagnostics.assumed_shape(fit))
     return lambda draws, rows, values: getattr(fit.model.response(draws, rows), name)(values)
 
 

@@ -12,11 +12,10 @@ from bqr_jax.data.design import Rows
 from bqr_jax.models.protocols import HasAllQuantiles, ModelsCovariates
 from bqr_jax.results import arguments, diagnostics, sizes
 from bqr_jax.results.arviz_compat import InferenceData
-from bqr_jax.results.calibration import Calibration, interval_kind
+from bqr_jax.results.calibration import Calibration, has_own_centre, interval_kind
 from bqr_jax.results.predictive import by_draw_and_row
 from bqr_jax.results.record import Fit, ResponseKind, chunks
 from bqr_jax.results.tables import BAND, band, table
-from bqr_jax.terms.linear import COEFFICIENTS
 
 # `density` solves an equation for each draw, row and quantile. Its neighbouring draws are alike, so
 # bands are made from a part of them.
@@ -60,7 +59,7 @@ def predict(
     A frame of `mean`, `lower` and `upper`, indexed by `row` (the labels of `data`) and `quantile`.
     `density` makes them from every seventh draw, but from no fewer than 500.
     With `draws=True`, an array with dimensions `(chain, draw, quantile, row)` instead; calibrated
-    draws are the posterior's, stretched to the calibrated covariance.
+    draws are the posterior's, moved to the calibrated mean and covariance.
     """
     fit, level = Fit.of(idata), arguments.probability(level, "`level`")
     if isinstance(fit.model, ModelsCovariates) and not draws:
@@ -102,20 +101,19 @@ class _Predictor:
         self._calibration = Calibration.of(fit, quantile) if is_calibrated else None
         self._draws = self._posterior
         if self._calibration is not None:
-            beta = self._calibration.stretch(self._draws.coefficients)
-            variables = {**self._draws.variables, COEFFICIENTS: beta}
-            self._draws = self._draws._replace(variables=variables)
+            self._draws = self._calibration.stretch(self._posterior)
+        self._is_recentred = has_own_centre(fit, quantile)
 
     def draws(self, rows: Rows, part: slice) -> np.ndarray:
         return self._model.quantiles(self._draws, rows.take(part))
 
     def band(self, rows: Rows, part: slice, level: float) -> np.ndarray:
-        """Stack the mean and the interval. Calibration changes only the interval."""
+        """Stack the mean and the interval."""
         if self._calibration is None:
             return band(self.draws(rows, part), level)
         some = rows.take(part)
         plane = self._calibration.of_functions(some.matrix)
         mean = plane.mean
-        if self._model.limits:
+        if self._model.limits and not self._is_recentred:
             mean = self._model.quantiles(self._posterior, some).mean(axis=0)
         return some.limits.clip(np.stack([mean, *plane.interval(level)]))

@@ -31,6 +31,7 @@ def sample_predictive(
     fit = Fit.of(idata)
     rows = fit.rows(data)
     group = responses(fit.model, fit.posterior, rows, arguments.seed(seed))
+    diagnostics.warn_of(diagnostics.assumed_shape(fit))
     if data is not None:
         diagnostics.warn_of(diagnostics.extrapolation(fit, rows))
     name = "posterior_predictive" if data is None else "predictions"
@@ -44,8 +45,8 @@ def log_likelihood(idata: InferenceData) -> InferenceData:
     -------
     A copy of the fit with the variable `y` in the group `log_likelihood`. Its dimensions are
     `(chain, draw, quantile, row)`, without `quantile` for a joint model. Except in `tobit`, a
-    censored row counts by its probability. `az.loo` would take quantiles for more rows, so select
-    one first, or use `compare`.
+    censored row counts by its probability. `az.loo` would take quantiles for more rows, so a fit of
+    several warns: select one first, or use `compare`.
     """
     fit = Fit.of(idata)
 
@@ -53,6 +54,13 @@ def log_likelihood(idata: InferenceData) -> InferenceData:
         return lambda part: fit.model.log_likelihood(draws, part) * fit.design.weights[part]
 
     values = _per_distribution(weighted, fit.model, fit.posterior, fit.design.rows)
+    if values.sizes.get("quantile", 1) > 1:
+        message = (
+            "ArviZ's loo and waic would count each row once for every quantile. Select one first, "
+            f"as in bqr.log_likelihood(idata.sel(quantile=[{fit.quantile():g}])), or use "
+            "bqr.compare."
+        )
+        diagnostics.warn_of([message])
     return from_groups(fit.groups | {"log_likelihood": values})
 
 

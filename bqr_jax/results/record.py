@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
@@ -48,8 +48,8 @@ def data_groups(model: Model) -> Groups:
     # A checksum of each row, weighted so that a change in any one column would move it.
     check_weights = np.cos(np.arange(matrix.shape[1])) / np.abs(matrix).max(axis=0, initial=1e-300)
     variables["check"] = ("row", matrix @ check_weights)
-    if design.clusters is not None:
-        variables["cluster"] = ("row", design.clusters)
+    optional = {"cluster": design.clusters, "sampling": design.sampling, "times": design.times}
+    variables |= {name: ("row", each) for name, each in optional.items() if each is not None}
     recipe = {
         "format_version": FORMAT_VERSION,
         "formula": design.formula.text,
@@ -247,13 +247,17 @@ def _rebuild(stored: xr.Dataset, source: str) -> Model:
     states = recipe["term_states"] if recipe["format_version"] > 1 else []
     kind, fields = recipe["options"]["class"], recipe["options"]["fields"]
     options = registry.decode({"class": kind, "fields": _WHEN_ABSENT.get(kind, {}) | fields})
+    optional = {
+        x: stored[x].values if x in stored else None for x in ("cluster", "sampling", "times")
+    }
     design = registry.model_of(options).design_kind.assemble(
         Formula.parse(recipe["formula"], recipe["available"]),
         columns.decode(stored, recipe["frame"]),
         stored["weight"].values,
-        stored["cluster"].values if "cluster" in stored else None,
+        optional["cluster"],
         [part for state in states for part in state["parts"]],
     )
+    design = replace(design, sampling=optional["sampling"], times=optional["times"])
     if design.terms != recipe["terms"]:
         raise InputError(
             f"{source} was fitted with the terms {listing(recipe['terms'])}, but its data now give "

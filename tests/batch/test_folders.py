@@ -16,6 +16,7 @@ import bqr_jax as bqr
 from bqr_jax.batch import chunk
 from bqr_jax.cli import main
 from bqr_jax.data import splitting
+from bqr_jax.data.design import RowOptions
 from bqr_jax.results import folder
 from tests.batch.test_many import FORMULA, assert_identical, many, sites
 from tests.paths import FORMATS, ROOT
@@ -107,7 +108,10 @@ def test_the_fingerprint_sees_names_and_long_identifiers():
     data = sites((100, 110)).assign(z=lambda d: d.x**2, ward=lambda d: 2**60 + d.index % 20)
     swapped = data.rename(columns={"x": "z", "z": "x"})
     tables = data, swapped, data.assign(ward=data.ward[::-1].values), data.astype({"ward": float})
-    splits = [splitting.split("y ~ .", table, "site", None, None, "ward")[1] for table in tables]
+    splits = [
+        splitting.split("y ~ .", table, "site", None, RowOptions(cluster="ward"))[1]
+        for table in tables
+    ]
     assert len({split.fingerprint() for split in splits}) == 4
 
 

@@ -10,7 +10,7 @@ import pytest
 import bqr_jax as bqr
 from bqr_jax.batch import chunk, planning
 from bqr_jax.data import splitting
-from bqr_jax.data.design import Design, build_design
+from bqr_jax.data.design import Design, RowOptions, build_design
 from bqr_jax.data.pooling import Pool
 from bqr_jax.models.check_loss import regression
 from bqr_jax.results.arviz_compat import to_groups
@@ -212,7 +212,7 @@ def test_weights_and_clusters_follow_their_rows():
 )
 def test_a_design_cut_from_the_pool_is_the_one_built_alone(formula):
     data = sites().assign(by=lambda d: d.site)
-    _, split = splitting.split(formula, data, "by", None, None, None)
+    _, split = splitting.split(formula, data, "by", None, RowOptions())
     pool = Pool(split, Design)
     for member in split.members:
         cut, built = pool.design(member), build_design(formula, data[data.by == member.key])
@@ -224,7 +224,7 @@ def test_a_design_cut_from_the_pool_is_the_one_built_alone(formula):
 
 
 def test_chunks_hold_every_member_once_within_the_budget():
-    _, split = splitting.split(FORMULA, sites(range(20, 320, 3)), "site", None, None, None)
+    _, split = splitting.split(FORMULA, sites(range(20, 320, 3)), "site", None, RowOptions())
     size = planning.Size(of_draws=1000, per_row=10)
     chunks = planning.chunks(split.members, size, 400_000, most=8)
     assert sorted(member.key for some in chunks for member in some) == list(range(100))

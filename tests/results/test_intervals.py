@@ -19,7 +19,7 @@ DATASETS = 150
 )
 def test_default_intervals_cover_where_raw_ones_do_not(name, tau):
     scenario, rng = SCENARIOS[name], np.random.default_rng(0)
-    options = {"model": scenario.model, "cluster": scenario.cluster, "draws": 300, "warmup": 200}
+    options = {"model": scenario.model, "draws": 300, "warmup": 200, **scenario.arguments}
     truth, hits = scenario.truth(tau), {"auto": 0, "posterior": 0}
     for seed in range(DATASETS):
         idata = bqr.fit(

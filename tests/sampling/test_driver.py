@@ -147,8 +147,9 @@ def clock(monkeypatch):
     ticks, run_chunk = [], chains_module.run_chunk
     monkeypatch.setattr(chains_module, "run_chunk", lambda *x: (ticks.append(1), run_chunk(*x))[1])
     fake = SimpleNamespace(monotonic=lambda: float(len(ticks)), perf_counter=time.perf_counter)
-    for module in (chains_module, driver, bqr.fitting):
+    for module in (chains_module, driver):
         monkeypatch.setattr(module, "time", fake)
+    monkeypatch.setattr(bqr.fitting, "monotonic", fake.monotonic)
     return ticks
 
 

@@ -22,10 +22,12 @@ def to_fit(
     cluster: str | None = None,
     by: Sequence[str] = (),
     responses: Sequence[str] = (),
+    sampling_weights: str | None = None,
+    time: str | None = None,
 ) -> Wanted:
     def wanted(names: list[str]) -> dict[str, Kind]:
         options: dict[str | None, Kind] = dict.fromkeys([cluster, *by], "codes")
-        options |= dict.fromkeys([weights, *responses], "numbers")
+        options |= dict.fromkeys([weights, sampling_weights, time, *responses], "numbers")
         kinds = {match(name, names): kind for name, kind in options.items() if name}
         first = match(responses[0], names) if responses else None
         parsed = parse(formula, tuple(name for name in names if name not in kinds), first)

@@ -7,18 +7,21 @@ import jax
 import numpy as np
 
 from bqr_jax.distributions.asymmetric_laplace import check_loss
+from bqr_jax.models.check_loss import redistribution
 from bqr_jax.models.check_loss.folded import MOST_UNFOLDED, Folded, fold
 from bqr_jax.models.check_loss.model import ScalePrior
 from bqr_jax.models.check_loss.posterior import Censored, CheckLossPosterior, Clipped, logdensity
 from bqr_jax.priors import InverseGamma
 from bqr_jax.sampling.approximation import Gaussian, find_mode, heaviest_mode, match_gradients
 from bqr_jax.sampling.runtime import in_blocks, pad, resident
+from bqr_jax.terms.coefficient_prior import CoefficientPrior
 from bqr_jax.terms.linear import LinearTerm
 from bqr_jax.terms.standardise import Standardised, least_squares, weighted_quantile
 
 # The default prior on the scale is worth half an observation. Its loss is a small share of the
 # response's spread, which is the same for every formula, unless the residuals are smaller still.
 _WEAK_SHAPE, _SHARE_OF_SPREAD, _SHARE_OF_RESIDUAL = 0.5, 1e-3, 0.05
+_WIDENING = 30
 
 
 class CheckLossProblem:
@@ -57,6 +60,26 @@ class CheckLossProblem:
         lower, upper = self.design.response
         return self.units.residual(lower), self.units.residual(upper)
 
+    @cached_property
+    def quantile_process(self) -> redistribution.QuantileProcess:
+        rows = redistribution.Rows(self.units.matrix, *self.bounds, self.design.weights)
+        return redistribution.QuantileProcess.fit(rows, self.value)
+
+    @cached_property
+    def prior(self) -> CoefficientPrior:
+        return self.term.prior.on_theta(self.units)
+
+    def at_scale(self, scale: float) -> "CheckLossProblem":
+        """The same with a fixed scale, which is given in standardised units.
+
+        The weak prior follows the response's spread. At such a scale it would pull a far quantile
+        inwards, so it is widened.
+        """
+        fixed = CheckLossProblem(self.term, float(scale * self.units.unit), clips=self.clips)
+        width, (matrix, shift, *masks) = 1 if self.has_own_prior else _WIDENING, self.prior
+        fixed.prior = CoefficientPrior(matrix / width, shift / width, *masks)
+        return fixed
+
     def posterior(
         self, quantile: float, around: Gaussian | None = None, step: int = 64
     ) -> CheckLossPosterior:
@@ -74,7 +97,7 @@ class CheckLossProblem:
             observed=observed,
             censored=censored,
             num_observed=float(weights[seen].sum()),
-            prior=self.term.prior.on_theta(self.units),
+            prior=self.prior,
             fixed_scale=scale / unit if isinstance(scale, float) else None,
             scale_shape=scale.shape if isinstance(scale, InverseGamma) else 0.0,
             scale_rate=scale.rate / unit if isinstance(scale, InverseGamma) else 0.0,

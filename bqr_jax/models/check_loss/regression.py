@@ -1,6 +1,7 @@
 """`laplace` and `tobit` as models: fitting, calibration and evidence."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,11 +14,11 @@ from bqr_jax.distributions import AsymmetricLaplace
 from bqr_jax.models.additive import AdditiveModel, QuantileFit, tobit_limits
 from bqr_jax.models.base import Draws, Settings, stream
 from bqr_jax.models.check_loss import model, warnings
+from bqr_jax.models.check_loss.calibration import Calibrated, calibrated
 from bqr_jax.models.check_loss.folded import MOST_UNFOLDED
 from bqr_jax.models.check_loss.options import CheckLossOptions
 from bqr_jax.models.check_loss.posterior import CheckLossPosterior, logdensity, scales
 from bqr_jax.models.check_loss.problem import CheckLossProblem
-from bqr_jax.models.check_loss.sandwich import sandwich
 from bqr_jax.models.datasets import Groups, scalars
 from bqr_jax.models.protocols import HasCalibration, HasEvidence, HasLanes
 from bqr_jax.models.response import ErrorDraws
@@ -102,7 +103,7 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
         guess = self.problem.approximate(self.problem.posterior(quantile), chains.rng)
         target = self.problem.posterior(quantile, around=guess)
         data = target.in_float32() if self._is_float32 else target
-        return self._finish(target, composite.sample(logdensity, data, guess, chains), chains.rng)
+        return self._finish(target, composite.sample(logdensity, data, guess, chains), chains)
 
     def lanes(self, quantiles: Sequence[float], seed: int) -> dict[float, Lane]:
         problem, (rows, terms) = self.problem, self.design.rows.matrix.shape
@@ -129,14 +130,12 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
             if quantile not in sampled:
                 return self.sample_at(quantile, chains)
             lane, sample = sampled[quantile]
-            return self._finish(lane.data, sample, lane.rng)
+            return self._finish(lane.data, sample, replace(chains, rng=lane.rng))
 
         return self.sample_each(sample_at, quantiles, settings)
 
-    def calibration(self, target: Any, sample: Sample, scales: np.ndarray) -> Variables:
-        parts = sandwich(self.problem, target, sample.positions, scales)
-        dims = ("term", "axis"), ("term", "axis"), ("row",)
-        return dict(zip(parts._fields, zip(dims, parts, strict=True), strict=True))
+    def calibrate(self, target: Any, sample: Sample, scales: Any, chains: Chains) -> Calibrated:
+        return calibrated(self.problem, target, sample.positions, scales, chains)
 
     def log_evidence(self, draws: Draws, rng: np.random.Generator) -> tuple[float, float]:
         target, units = self.problem.posterior(draws.quantile), self.problem.units
@@ -148,18 +147,18 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
             estimate, error = chib_jeliazkov(logdensity, jax.device_put(target), positions, rng)
         return estimate + self.problem.log_constant(target), error
 
-    def _finish(
-        self, target: CheckLossPosterior, sample: Sample, rng: np.random.Generator
-    ) -> QuantileFit:
-        scale = scales(sample.positions, sample.logdensities, target, rng)
-        variables = self.linear.variables(sample.positions[:, : len(self.design.terms)])
+    def _finish(self, target: CheckLossPosterior, sample: Sample, chains: Chains) -> QuantileFit:
+        scale = scales(sample.positions, sample.logdensities, target, chains.rng)
+        variables = self.linear.variables(thetas := sample.positions[:, : len(self.design.terms)])
         # A fixed scale is left out, since a constant would only confuse ArviZ's diagnostics.
         if target.fixed_scale is None:
             variables["sigma"] = (), scale * self.problem.units.unit
-        found = list(warnings.at_quantile(self.problem, target, sample, scale.mean()))
+        answer = self.calibrate(target, sample, scale, chains)
+        found = list(warnings.at_quantile(self.problem, target, sample, answer))
         found += warnings.rounding(target, sample) if self._is_float32 else []
         stats = scalars(sample.stats | {"lp": sample.logdensities})
-        return QuantileFit(variables, stats, found, self.calibration(target, sample, scale))
+        calibration = answer.variables(self.problem, target.quantile, thetas)
+        return QuantileFit(variables, stats, found, calibration)
 
 
 class TobitRegression(LaplaceRegression):

@@ -2,8 +2,8 @@
 
 Yang, Wang and He (2016) note that the posterior covariance S estimates the inverse curvature of
 the loss, so S J S is the sampling covariance of the posterior mean, with J the variance of the
-score. Here J is measured from the rows' scores, averaged over draws, which also covers clusters,
-censoring and a quantile that is not truly linear. `docs/intervals.md` has the derivation.
+score. Here J is measured from the rows' scores, averaged over draws, which also covers dependent
+rows, sampling weights and a quantile that is not truly linear. `docs/intervals.md` has more.
 """
 
 from typing import NamedTuple
@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import sparse
 
+from bqr_jax.data.dependence import Dependence
 from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, check_loss
 from bqr_jax.models.check_loss.posterior import CheckLossPosterior
 from bqr_jax.models.check_loss.problem import CheckLossProblem
@@ -26,11 +26,15 @@ _NO_SCORE = 1e-10
 
 
 class Sandwich(NamedTuple):
-    """Square roots of two covariances of the coefficients, and each row's part in the curvature."""
+    """In standardised units, the square roots of the covariance and of the inverse curvature.
+
+    `curvature` is each row's part in the latter, and `cosines` as in `Dependence`.
+    """
 
     root: Float[np.ndarray, "p p"]
-    posterior_root: Float[np.ndarray, "p p"]
+    curvature_root: Float[np.ndarray, "p p"]
     curvature: Float[np.ndarray, " n"]
+    cosines: int | None
 
 
 def sandwich(
@@ -39,32 +43,35 @@ def sandwich(
     positions: Float[np.ndarray, "sample d"],
     scales: Float[np.ndarray, " sample"],
 ) -> Sandwich:
-    """Calibrate from draws in standardised units, and answer in the user's."""
     size, units = len(problem.design.terms), problem.units
     covariance = np.atleast_2d(np.cov(positions.T))
+    fitted = units.matrix @ positions[:, :size].mean(axis=0)
+    dependence = Dependence.of(problem.design, target.quantile - (problem.value < fitted))
     some = slice(None, None, max(1, len(positions) // _SCORE_DRAWS))
-    variance = _score_variance(problem, target, positions[some, :size], scales[some])
+    variance = _score_variance(problem, target, dependence, positions[some, :size], scales[some])
     # The prior counts as data whose model is right: where it rules, its own width is kept.
     variance[:size, :size] += target.prior.information()
 
-    half = _square_root(covariance)
+    half = square_root(covariance)
     stretches, axes = np.linalg.eigh(half @ variance @ half)
     # Where no row and no prior has a score, as on Tobit's plateau, zero would claim certainty.
     factor = half @ axes * np.sqrt(np.where(stretches > _NO_SCORE, stretches, 1))
-    root = _square_root((factor @ factor.T)[:size, :size])
-    posterior_root = _square_root(covariance[:size, :size])
-    fitted = units.matrix @ positions[:, :size].mean(axis=0)
+    root = square_root((factor @ factor.T)[:size, :size])
+    posterior_root = square_root(covariance[:size, :size])
     widths = np.linalg.norm(units.matrix @ posterior_root, axis=1)
-    curvature = _kinks(problem, target.quantile, fitted, widths) / scales.mean() / units.unit**2
-    return Sandwich(units.jacobian @ root, units.jacobian @ posterior_root, curvature)
+    curvature = _kinks(problem, target.quantile, fitted, widths) / scales.mean()
+    return Sandwich(root, posterior_root, curvature, dependence.cosines)
 
 
 def _score_variance(
-    problem: CheckLossProblem, target: CheckLossPosterior, thetas: np.ndarray, scales: np.ndarray
+    problem: CheckLossProblem,
+    target: CheckLossPosterior,
+    dependence: Dependence,
+    thetas: np.ndarray,
+    scales: np.ndarray,
 ) -> np.ndarray:
-    """J: outer products of the scores of rows, or of whole clusters, averaged over draws."""
-    matrix, weights = problem.units.matrix, problem.design.weights
-    clusters = problem.design.clusters
+    """J: the variance of the rows' summed scores, averaged over draws."""
+    matrix, design = problem.units.matrix, problem.design
     step = max(1, _SCORES_AT_ONCE // len(matrix))
     batches = (
         _scores(problem, target, thetas[start : start + step], scales[start : start + step])
@@ -72,20 +79,17 @@ def _score_variance(
     )
     # A row's score is each of its slopes times the matching one of these.
     factors = [matrix, np.ones((len(matrix), 1))][: 1 + target.samples_scale]
-    if clusters is None:
+    if design.clusters is None and design.times is None:
+        weights = design.squared_weights
         products = sum(np.einsum("dan,dbn->abn", x, x) for x in batches) * weights / len(thetas)
         each = list(enumerate(factors))
         return np.block([[(a.T * products[i, j]) @ b for j, b in each] for i, a in each])
-    members = sparse.csr_array((weights, (clusters, np.arange(len(weights)))))
-    totals = (
-        np.hstack(
-            [members @ (a * slope[:, None]) for a, slope in zip(factors, slopes, strict=True)]
-        )
+    scores = (
+        np.hstack([a * slope[:, None] for a, slope in zip(factors, slopes, strict=True)])
         for batch in batches
         for slopes in batch
     )
-    count = clusters.max() + 1
-    return np.asarray(sum(total.T @ total for total in totals)) / len(thetas) * count / (count - 1)
+    return np.asarray(sum(map(dependence.variance, scores))) / len(thetas)
 
 
 def _scores(
@@ -138,6 +142,6 @@ def _kinks(
     return total
 
 
-def _square_root(covariance: np.ndarray) -> np.ndarray:
+def square_root(covariance: np.ndarray) -> np.ndarray:
     variances, axes = np.linalg.eigh(covariance)
     return (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.models import misfit, rounding
 from bqr_jax.models.all_quantiles import WATCHED, AllQuantilesModel
-from bqr_jax.models.base import Draws, refuse_clusters
+from bqr_jax.models.base import Draws
 from bqr_jax.models.datasets import Groups
 from bqr_jax.models.joint.ensemble import Ensemble, JointResponse
 from bqr_jax.models.joint.model import Curves, Geometry
@@ -68,7 +68,6 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
     is_scale_central: ClassVar[bool]
 
     def __init__(self, options: CurveOptions, design: Design) -> None:
-        refuse_clusters(design, "A joint model")
         self.problem = JointProblem(options, design, is_scale_central=self.is_scale_central)
         # A saved fit then holds the base's numbers, and does not depend on how they were chosen.
         settled = replace(options, base=self.problem.base, resolution=self.problem.resolution)

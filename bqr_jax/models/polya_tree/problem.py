@@ -8,7 +8,6 @@ from scipy import linalg
 
 from bqr_jax.data.design import Design
 from bqr_jax.errors import InputError
-from bqr_jax.models.base import refuse_clusters
 from bqr_jax.models.polya_tree.model import TreePrior
 from bqr_jax.models.polya_tree.options import DEPTHS, PolyaTree, Prior
 from bqr_jax.models.polya_tree.posterior import MarginalTree, TreePosterior, TreeRows
@@ -172,7 +171,6 @@ def _resolve(which: str, prior: Prior, columns: Columns) -> tuple[CoefficientPri
 
 
 def _check(design: Design, scale: Design) -> None:
-    refuse_clusters(design, "A Pólya tree")
     if scale.terms[0] != "Intercept":
         raise InputError(
             "The scale needs an intercept. Leave out the `0 +` or `- 1`, or put the scale's terms "

@@ -1,6 +1,5 @@
 """A doubtful fit says so. Every other test treats these warnings as errors."""
 
-import re
 import warnings
 
 import numpy as np
@@ -10,7 +9,6 @@ import bqr_jax as bqr
 from bqr_jax.models import Laplace, Lasso
 from bqr_jax.results import diagnostics
 from bqr_jax.results.record import Fit
-from tests.designs import SCENARIOS
 
 
 def warnings_of(*arguments, **options):
@@ -77,10 +75,10 @@ def test_few_clusters(data):
     assert "only 6 clusters" in warnings_of("y ~ x", data, cluster=np.arange(240) % 6)
 
 
-@pytest.mark.parametrize(("weight", "cluster"), [(500, range(240)), (7.5, None), (0.1, None)])
+@pytest.mark.parametrize(("weight", "cluster"), [(500, range(240)), (7.5, None)])
 def test_survey_weights(data, weight, cluster):
     found = warnings_of("y ~ x", data, cluster=cluster, weights=np.full(240, weight))
-    assert "divide them by their mean" in found
+    assert "use `sampling_weights`" in found
 
 
 @pytest.mark.slow
@@ -89,14 +87,11 @@ def test_a_tied_response(data):
 
 
 @pytest.mark.slow
-def test_an_outlier_and_the_fix_that_is_suggested(data):
+def test_an_outlier_changes_nothing_and_raises_no_warning(data):
     clean = bqr.summary(bqr.fit("y ~ x", data, quantiles=0.9, seed=0))
     data.loc[data.y.idxmax(), "y"] = 99_999
-    found = warnings_of("y ~ x", data, quantiles=0.9)
-    assert f"above all in row {data.y.idxmax()!r}" in found
-    model = Laplace(scale=float(re.search(r"fix the scale at about (.*)\.", found)[1]))
-    mended = bqr.summary(bqr.fit("y ~ x", data, quantiles=0.9, model=model, seed=0))
-    assert (abs(mended["mean"] - clean["mean"]) < clean["sd"]).all()
+    spoilt = bqr.summary(bqr.fit("y ~ x", data, quantiles=0.9, seed=0))
+    assert (abs(spoilt["mean"] - clean["mean"]) < clean["sd"]).all()
 
 
 @pytest.mark.parametrize("scale", [1e-3, 50])
@@ -110,21 +105,3 @@ def test_a_prior_that_overrules_the_data(data):
     assert "prior overrules the data" in warnings_of(
         "y ~ x", data, model=Laplace(prior=Lasso(scale=0.05))
     )
-
-
-@pytest.mark.slow
-def test_censoring_that_biases_laplace_but_not_tobit():
-    scenario = SCENARIOS["tobit-normal"]
-    data = scenario.simulate(np.random.default_rng(0), 4000)
-    assert "leans on the asymmetric Laplace shape" in warnings_of(
-        scenario.formula, data, quantiles=0.1
-    )
-    assert warnings_of(scenario.formula, data, quantiles=0.1, model="tobit") == ""
-
-
-@pytest.mark.slow
-def test_censoring_does_not_alarm_when_the_errors_are_as_modelled():
-    rng = np.random.default_rng(0)
-    y = rng.exponential(1 / 0.8, 4000) - rng.exponential(1 / 0.2, 4000)
-    data = {"y": y, "limit": rng.uniform(-6, 8, 4000)}
-    assert warnings_of("censored(y, right=limit) ~ 1", data, quantiles=0.8) == ""

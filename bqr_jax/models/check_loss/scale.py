@@ -1,0 +1,87 @@
+"""The scale at which a check-loss posterior is as wide as its estimate is uncertain.
+
+That scale is tau (1 - tau) / f, for the residuals' density f at the quantile. The likelihood's own
+is the mean check loss, which the tails decide. Where that is far larger, as with an outlier or a
+point mass, the posterior is blurred and its mean biased. Where it is far smaller, as in a far tail,
+the posterior sees too few rows to measure the curvature from.
+"""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from bqr_jax.models.check_loss.posterior import logdensity
+from bqr_jax.models.check_loss.problem import CheckLossProblem
+from bqr_jax.sampling.approximation import Gaussian, match_gradients
+from bqr_jax.sampling.runtime import resident
+
+# In typical residuals. On a point mass the suited scale is zero, and this stands for it.
+SMALLEST = 1e-9
+# The likelihood's scale is kept while it is between these multiples of the suited one.
+_RATIOS = (1 / 8, 2)
+_FASTEST_FALL, _MOST_ROUNDS = 10, 16
+# A tail is far if it holds fewer rows than this.
+_FAR_TAIL = 30
+
+
+def suited(problem: CheckLossProblem, quantile: float, theta: np.ndarray) -> float:
+    """By the spacing of the residuals' quantiles, at Hall and Sheather's (1988) bandwidth."""
+    residuals, weights = _residuals(problem, theta)
+    score, count = special.ndtri(quantile), min(len(weights), weights.sum())
+    width = (3.84 * 1.5 * np.exp(-(score**2)) / (2 * np.pi * (2 * score**2 + 1) * count)) ** (1 / 3)
+    # A fitted plane passes through as many rows as it has terms, and the window must hold more.
+    width = max(width, (len(theta) + 1) / count)
+    levels = np.clip([quantile - width, quantile + width], quantile / 5, 1 - (1 - quantile) / 5)
+    ends = np.quantile(residuals, levels, weights=weights, method="inverted_cdf")
+    return max(quantile * (1 - quantile) * np.ptp(ends) / np.ptp(levels), SMALLEST)
+
+
+def is_unsuited(scale: float, wanted: float) -> bool:
+    return not _RATIOS[0] < scale / wanted < _RATIOS[1]
+
+
+def refitted(
+    problem: CheckLossProblem,
+    quantile: float,
+    guess: Gaussian,
+    scale: float,
+    rng: np.random.Generator,
+) -> tuple[CheckLossProblem, Gaussian]:
+    """Follow the posterior from `guess`, at `scale`, to the scale that suits its own residuals."""
+    wanted = suited(problem, quantile, guess.mean)
+    for _ in range(_MOST_ROUNDS):
+        scale = max(wanted, scale / _FASTEST_FALL)
+        fixed = problem.at_scale(scale)
+        guess = match_gradients(logdensity, guess, resident(fixed.posterior(quantile)), rng)
+        wanted = suited(problem, quantile, guess.mean)
+        if scale == SMALLEST or wanted > max(scale / 1.5, SMALLEST):
+            break
+    return fixed, guess
+
+
+def skew(problem: CheckLossProblem, quantile: float, theta: np.ndarray) -> float:
+    """The log of how much further a far tail's 95% interval reaches upwards than its error says.
+
+    With k rows beyond the quantile, and a generalised Pareto tail of index xi, that is
+    (1 + 3 xi) / (3 sqrt(k)) outwards. The index is Pickands' (1975), from three deeper quantiles.
+    """
+    (residuals, weights), outwards = _residuals(problem, theta), np.sign(quantile - 0.5)
+    share, count = min(quantile, 1 - quantile), weights.sum()
+    if share * count >= _FAR_TAIL or (first := max(share, 5 / count)) > 0.2:
+        return 0.0
+    ratio = min(np.sqrt(0.5 / first), 4)
+    levels = 1 - first * ratio ** np.arange(3)
+    ends = np.quantile(outwards * residuals, levels, weights=weights, method="inverted_cdf")
+    outer, inner = SMALLEST - np.diff(ends)
+    index = np.clip(np.log(outer / inner) / np.log(ratio), -1, 1)
+    return outwards * (1 + 3 * index) / (3 * np.sqrt(max(share * count, 1)))
+
+
+def _residuals(
+    problem: CheckLossProblem, theta: Float[np.ndarray, " p"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """With their weights. Rows that `tobit` clips to a limit say nothing of the density."""
+    fitted, (left, right) = problem.units.matrix @ theta, problem.limits
+    is_inside = (left < fitted) & (fitted < right)
+    is_inside |= is_inside.sum() <= 2 * len(theta)
+    return (problem.value - fitted)[is_inside], problem.design.weights[is_inside]

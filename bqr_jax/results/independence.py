@@ -1,0 +1,80 @@
+"""Warnings that the rows are not the independent observations that a fit took them for."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bqr_jax.data.dependence import variance_inflation
+from bqr_jax.data.design import Design
+from bqr_jax.data.response import Response
+
+# Whole weights that average more than this, with hardly a 1 among them, are unlikely to be counts.
+_MOST_MEAN_COUNT, _FEWEST_SINGLES = 5, 0.05
+# The factor by which a variance may be understated without a warning.
+_MOST_INFLATION = 1.25
+_MOST_ERRORS = 3.5
+_SORTED = 0.97
+
+
+def weights(design: Design) -> Iterator[str]:
+    """Weights count copies of rows. Warn of any that look like a survey's."""
+    if design.sampling is not None or (design.weights == 1).all():
+        return
+    rows = pd.DataFrame(np.column_stack([*design.response, design.rows.matrix]))
+    places = pd.factorize(pd.util.hash_pandas_object(rows, index=False))[0]
+    counts = np.bincount(places, design.weights)
+    if np.allclose(counts, counts.round()):
+        are_large = counts.mean() > _MOST_MEAN_COUNT and (counts < 1.5).mean() < _FEWEST_SINGLES
+        is_doubtful = are_large and not _is_frequency_table(design)
+    else:
+        # Under clusters the sandwich squares the weights, so there only their size matters.
+        inflation = counts @ counts / counts.sum() if design.clusters is None else counts.mean()
+        is_doubtful = not 0.5 <= inflation <= (_MOST_INFLATION if design.clusters is None else 50)
+    if is_doubtful:
+        yield (
+            f"The weights average {design.weights.mean():.3g}, and `weights` counts copies, so the "
+            f"{len(design.weights)} rows count as {design.weights.sum():.3g} independent ones. If "
+            "they are survey weights, the intervals are wrong: use `sampling_weights` with "
+            'model="laplace" or "tobit".'
+        )
+
+
+def _is_frequency_table(design: Design) -> bool:
+    """Whether the rows fill much of a grid of evenly spaced responses, or of ranges, by terms."""
+    values = np.unique(design.response.value)
+    gaps, cells = np.diff(values), len(values) * len(np.unique(design.rows.matrix, axis=0))
+    is_even = np.isclose(gaps, np.median(gaps)).mean() >= 0.5
+    is_grid = is_even or not design.response.is_exact.any()
+    return is_grid and cells / 4 <= len(design.weights) <= cells
+
+
+def runs(design: Design, quantile: float, fitted: np.ndarray) -> Iterator[str]:
+    """Warn if neighbouring rows tend to lie on the same side of the fitted quantile."""
+    (lower, upper), steps = design.response, np.diff(design.response.value)
+    if design.times is not None or design.clusters is not None or _is_sorted(design.response):
+        return
+    # A row that repeats the one before it is a copy, as a weight would be.
+    is_new = np.append(True, (steps != 0) | (np.diff(fitted) != 0))
+    is_below = (upper < fitted)[is_new & ((upper < fitted) | (lower > fitted))]
+    if min(is_below.sum(), (~is_below).sum()) < 5:
+        return
+    signs = is_below - is_below.mean()
+    # On this scale, a count of neighbouring pairs is nearly normal even where they are rare.
+    is_rare = is_below == (is_below.mean() < 0.5)
+    pairs, expected = (is_rare[1:] & is_rare[:-1]).sum(), is_rare.sum() * is_rare.mean()
+    errors = 2 * (np.sqrt(pairs + 3 / 8) - np.sqrt(expected + 3 / 8)) / (1 - is_rare.mean())
+    if errors > _MOST_ERRORS and (inflation := variance_inflation(signs)) > _MOST_INFLATION:
+        yield (
+            f"At quantile {quantile:g}, the residuals' signs come in runs, so the intervals may "
+            f"need to be {inflation**0.5:.1f} times as wide. If the rows are a series or come in "
+            'groups, give `time` or `cluster` with model="laplace". If they are sorted by a '
+            "covariate, the formula may be missing a curve."
+        )
+
+
+def _is_sorted(response: Response) -> bool:
+    """By the response, or by whether it is censored. Either makes runs of independent rows."""
+    steps, share = np.diff(response.value), response.is_exact.mean()
+    is_by_event = np.diff(response.is_exact).mean() < share * (1 - share)
+    return bool(is_by_event or max((steps >= 0).mean(), (steps <= 0).mean()) >= _SORTED)
