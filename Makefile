@@ -38,6 +38,7 @@ validate: $(VENV)/.test
 
 replicate: $(VENV)/.replicate
 	$(BIN)/python -m models.yu_stander
+	$(BIN)/python -m kernels.survival
 	$(BIN)/python -m models.tokdar_kadane
 	$(BIN)/python -m models.kottas_krnjajic
 	$(BIN)/python -m models.liu_daniels

@@ -1,6 +1,6 @@
 """How often 95% intervals from default fits of `laplace` and `tobit` hold the true coefficients.
 
-    python -m kernels.coverage [--datasets 300] [--scenarios normal t3 ...] [--out FILE]
+    python -m kernels.coverage [--datasets 200] [--scenarios normal t3 ...] [--out FILE]
 
 With `--out`, each row of the table is saved as it comes, and a later run goes on from there.
 """
@@ -60,7 +60,7 @@ def cells(truth: np.ndarray, fits: list) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--datasets", type=int, default=300)
+    parser.add_argument("--datasets", type=int, default=200)
     parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=list(SCENARIOS))
     parser.add_argument("--out", type=Path)
     options = parser.parse_args()

@@ -73,10 +73,11 @@ class CheckLossProblem:
         """The same with a fixed scale, which is given in standardised units.
 
         The weak prior follows the response's spread. At such a scale it would pull a far quantile
-        inwards, so it is widened.
+        inwards, so it is widened, unless it must hold `tobit` off its plateau.
         """
         fixed = CheckLossProblem(self.term, float(scale * self.units.unit), clips=self.clips)
-        width, (matrix, shift, *masks) = 1 if self.has_own_prior else _WIDENING, self.prior
+        matrix, shift, *masks = self.prior
+        width = 1 if self.has_own_prior or self.clips else _WIDENING
         fixed.prior = CoefficientPrior(matrix / width, shift / width, *masks)
         return fixed
 
