@@ -3,7 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import fft, sparse
 
 from bqr_jax.data.design import Design
@@ -37,9 +37,7 @@ class Dependence(NamedTuple):
     @classmethod
     def _of_series(cls, design: Design, signal: np.ndarray) -> Self:
         """Only the order of the times is used, so a gap can only weaken the dependence."""
-        clusters = 0 if design.clusters is None else design.clusters
-        places = clusters * len(signal) + np.asarray(design.times)
-        members = _members(np.unique(places, return_inverse=True)[1], design.weights)
+        members = _members(series_places(design), design.weights)
         length, memory = members.shape[0], variance_inflation(members @ signal)
         # An autoregression with that inflation has this mean squared lag.
         squared_lag = max((memory**2 - 1) / 2, 1e-9)
@@ -63,6 +61,13 @@ class Dependence(NamedTuple):
 def is_series(design: Design) -> bool:
     has_many = design.clusters is not None and design.clusters.max() + 1 >= FEWEST_CLUSTERS
     return design.times is not None and not has_many
+
+
+def series_places(design: Design) -> Int[np.ndarray, " n"]:
+    """Each row's place among the distinct times, with any clusters laid end to end."""
+    clusters = 0 if design.clusters is None else design.clusters
+    keys = clusters * len(design.weights) + np.asarray(design.times)
+    return np.unique(keys, return_inverse=True)[1]
 
 
 def variance_inflation(series: Float[np.ndarray, " t"]) -> float:

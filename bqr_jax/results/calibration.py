@@ -59,9 +59,10 @@ def interval_kind(fit: Fit, interval: str) -> str:
 class Calibration:
     """The estimate and its covariance at one quantile. A root R stands for the covariance R R'.
 
-    `near` are the rows close to the fitted plane, times `curvature_root`. Their `curvature` has the
-    weights folded in, and `clusters` adds them up over each cluster. `cosines` is the degrees of
-    freedom of a series' scores, and `skew` is as in `StudentT`, for the average row's quantile.
+    `near` are the rows close to the fitted plane, multiplied by `curvature_root`. Their
+    `curvature` has the weights folded in, and `clusters` adds them up over each cluster. `cosines`
+    is the degrees of freedom of a series' scores, and `skew` is as in `StudentT`, for the average
+    row's quantile.
     """
 
     mean: Float[np.ndarray, " p"]
@@ -90,6 +91,9 @@ class Calibration:
             labels = np.unique(design.clusters[near], return_inverse=True)[1]
             units = sparse.csr_array((np.ones(len(near)), (labels, np.arange(len(near)))))
             most_degrees = design.clusters.max()
+            if len(influence) > _MOST_ROWS:
+                # The rows that are kept stand for their clusters' others.
+                weights = weights * (influence.sum() / (influence[near].sum() or 1))
         return cls(
             mean=coefficients(fit, quantile),
             root=stored["root"],

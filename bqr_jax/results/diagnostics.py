@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import Float
 
-from bqr_jax.data.dependence import FEWEST_CLUSTERS
+from bqr_jax.data.dependence import FEWEST_CLUSTERS, is_series, series_places
 from bqr_jax.data.design import Rows
 from bqr_jax.errors import FitWarning, listing, warn
 from bqr_jax.models.protocols import HasAllQuantiles, HasCalibration, HasCoefficients, Reach
@@ -209,6 +209,12 @@ def _calibration(fit: Fit) -> Iterator[str]:
         yield (
             f"There are only {clusters.max() + 1} clusters. With fewer than {FEWEST_CLUSTERS}, "
             "cluster-robust intervals may be too narrow."
+        )
+        return
+    if is_series(fit.design) and (count := series_places(fit.design).max() + 1) < FEWEST_CLUSTERS:
+        yield (
+            f"The series has only {count} distinct times. With fewer than {FEWEST_CLUSTERS}, its "
+            "intervals are unreliable. For a short panel, give the units as `cluster`."
         )
         return
     for quantile in fit.quantiles():

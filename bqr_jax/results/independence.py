@@ -76,5 +76,5 @@ def runs(design: Design, quantile: float, fitted: np.ndarray) -> Iterator[str]:
 def _is_sorted(response: Response) -> bool:
     """By the response, or by whether it is censored. Either makes runs of independent rows."""
     steps, share = np.diff(response.value), response.is_exact.mean()
-    is_by_event = np.diff(response.is_exact).mean() < share * (1 - share)
+    is_by_event = np.diff(response.is_exact).mean() < (1 - _SORTED) * 2 * share * (1 - share)
     return bool(is_by_event or max((steps >= 0).mean(), (steps <= 0).mean()) >= _SORTED)

@@ -134,3 +134,18 @@ def test_the_command_line_and_batches_take_them_too(tmp_path):
     found = pd.read_csv(tmp_path / "out.csv")["sd"].to_numpy()[:2]
     alone = bqr.summary(bqr.fit("y ~ x1", data[:300], time="day", sampling_weights="w", seed=0))
     np.testing.assert_allclose(found, alone["sd"], rtol=sandwich_tolerance(alone, alone))
+
+
+def test_a_censored_series_shows_its_runs_unless_it_is_sorted_by_the_event():
+    data = series().assign(y=lambda each: each.y - 1 - each.x1 - each.x2)
+    for table, is_shown in (
+        (data, True),
+        (data.sort_values("y", key=np.sign, kind="stable"), False),
+    ):
+        design = build_design("censored(y, left=0) ~ 1", table)
+        assert any(independence.runs(design, 0.7, np.full(600, 0.52))) == is_shown
+
+
+def test_a_series_of_few_times_warns(data):
+    with pytest.warns(bqr.FitWarning, match="only 6 distinct times"):
+        bqr.fit("y ~ x", data, time=np.arange(240) % 6, seed=0)

@@ -61,9 +61,17 @@ def calibrated(
 ) -> Calibrated:
     quantile, thetas = target.quantile, positions[:, : len(problem.design.terms)]
     if _has_rows_across(problem, quantile, theta := thetas.mean(axis=0)):
-        return _redistributed(problem, quantile, target.prior)
-    wanted = scale.suited(problem, quantile, theta)
-    if target.fixed_scale is None and scale.is_unsuited(np.median(scales), wanted):
+        matrix = problem.units.matrix
+        if (matrix @ np.average(matrix, axis=0, weights=problem.design.weights) >= 0).all():
+            return _redistributed(problem, quantile, target.prior)
+        warning = (
+            "the censored rows are placed by the asymmetric Laplace shape, which may bias the fit. "
+            "Without an intercept the quantiles cross, so nothing else can place them. Add one."
+        )
+        return Calibrated(None, sandwich(problem, target, positions, scales), warning)
+    if target.fixed_scale is None and scale.is_unsuited(
+        problem, quantile, theta, np.median(scales)
+    ):
         guess = Gaussian(theta, square_root(np.atleast_2d(np.cov(thetas.T))))
         found = scale.refitted(problem, quantile, guess, np.median(scales), chains.rng)
         return _resampled(*found, quantile, chains)
@@ -87,7 +95,7 @@ def _resampled(
     chains.progress.extend(chains.count * (chains.warmup + chains.draws))
     positions = composite.sample(logdensity, target, guess, chains).positions
     parts = sandwich(problem, target, positions, np.full(len(positions), target.fixed_scale))
-    # At a suited scale the two should agree, unless chance has crowded rows about the plane.
+    # Here the sandwich should be as wide as the posterior, unless chance has crowded the rows.
     crowding = np.linalg.norm(parts.curvature_root) / np.linalg.norm(parts.root)
     parts = parts._replace(root=parts.root * max(crowding, 1))
     if cast(float, target.fixed_scale) < 1.5 * scale.SMALLEST:

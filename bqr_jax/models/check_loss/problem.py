@@ -69,6 +69,11 @@ class CheckLossProblem:
     def prior(self) -> CoefficientPrior:
         return self.term.prior.on_theta(self.units)
 
+    def is_inside(self, theta: np.ndarray) -> np.ndarray:
+        """The rows whose fitted values are not clipped to a limit. Only they have a score."""
+        fitted, (left, right) = self.units.matrix @ theta, self.limits
+        return (left < fitted) & (fitted < right)
+
     def at_scale(self, scale: float) -> "CheckLossProblem":
         """The same with a fixed scale, which is given in standardised units.
 

@@ -45,8 +45,9 @@ def sandwich(
 ) -> Sandwich:
     size, units = len(problem.design.terms), problem.units
     covariance = np.atleast_2d(np.cov(positions.T))
-    fitted = units.matrix @ positions[:, :size].mean(axis=0)
-    dependence = Dependence.of(problem.design, target.quantile - (problem.value < fitted))
+    fitted = units.matrix @ (theta := positions[:, :size].mean(axis=0))
+    signs = problem.is_inside(theta) * (target.quantile - (problem.value < fitted))
+    dependence = Dependence.of(problem.design, signs)
     some = slice(None, None, max(1, len(positions) // _SCORE_DRAWS))
     variance = _score_variance(problem, target, dependence, positions[some, :size], scales[some])
     # The prior counts as data whose model is right: where it rules, its own width is kept.
@@ -134,7 +135,8 @@ def _kinks(
         return np.exp(-0.5 * ((at - fitted) / widths) ** 2) / (np.sqrt(2 * np.pi) * widths)
 
     lower, upper = problem.design.response
-    total = density(problem.value) * (lower == upper)
+    # An interval that is narrower than the posterior bends the loss as an exact row does.
+    total = density(problem.value) * (upper - lower <= widths * problem.units.unit)
     if problem.clips:
         left, right = problem.limits
         total += density(left) * (np.isinf(lower) - quantile)

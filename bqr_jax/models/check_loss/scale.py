@@ -6,6 +6,8 @@ point mass, the posterior is blurred and its mean biased. Where it is far smalle
 the posterior sees too few rows to measure the curvature from.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 from scipy import special
@@ -24,9 +26,11 @@ _FASTEST_FALL, _MOST_ROUNDS = 10, 16
 _FAR_TAIL = 30
 
 
-def suited(problem: CheckLossProblem, quantile: float, theta: np.ndarray) -> float:
+def suited(
+    problem: CheckLossProblem, quantile: float, theta: np.ndarray, rows: Any = True
+) -> float:
     """By the spacing of the residuals' quantiles, at Hall and Sheather's (1988) bandwidth."""
-    residuals, weights = _residuals(problem, theta)
+    residuals, weights = _residuals(problem, theta, rows)
     score, count = special.ndtri(quantile), min(len(weights), weights.sum())
     width = (3.84 * 1.5 * np.exp(-(score**2)) / (2 * np.pi * (2 * score**2 + 1) * count)) ** (1 / 3)
     # A fitted plane passes through as many rows as it has terms, and the window must hold more.
@@ -36,8 +40,13 @@ def suited(problem: CheckLossProblem, quantile: float, theta: np.ndarray) -> flo
     return max(quantile * (1 - quantile) * np.ptp(ends) / np.ptp(levels), SMALLEST)
 
 
-def is_unsuited(scale: float, wanted: float) -> bool:
-    return not _RATIOS[0] < scale / wanted < _RATIOS[1]
+def is_unsuited(
+    problem: CheckLossProblem, quantile: float, theta: np.ndarray, scale: float
+) -> bool:
+    """On `tobit`'s plateau no row measures the density, and any scale does as well as another."""
+    if problem.is_inside(theta).sum() <= 2 * len(theta):
+        return False
+    return not _RATIOS[0] < scale / suited(problem, quantile, theta) < _RATIOS[1]
 
 
 def refitted(
@@ -48,7 +57,7 @@ def refitted(
     rng: np.random.Generator,
 ) -> tuple[CheckLossProblem, Gaussian]:
     """Follow the posterior from `guess`, at `scale`, to the scale that suits its own residuals."""
-    wanted = suited(problem, quantile, guess.mean)
+    first, wanted = guess, suited(problem, quantile, guess.mean)
     for _ in range(_MOST_ROUNDS):
         scale = max(wanted, scale / _FASTEST_FALL)
         fixed = problem.at_scale(scale)
@@ -56,11 +65,24 @@ def refitted(
         wanted = suited(problem, quantile, guess.mean)
         if scale == SMALLEST or wanted > max(scale / 1.5, SMALLEST):
             break
+    if scale == SMALLEST and (is_free := _are_off_the_mass(problem, guess.mean)).any():
+        fixed = problem.at_scale(suited(problem, quantile, guess.mean, is_free))
+        guess = match_gradients(logdensity, first, resident(fixed.posterior(quantile)), rng)
     return fixed, guess
 
 
+def _are_off_the_mass(problem: CheckLossProblem, theta: np.ndarray) -> np.ndarray:
+    """The rows whose fitted values a point mass leaves free, as when only one group has it."""
+    matrix = problem.units.matrix
+    on_plane = matrix[abs(problem.value - matrix @ theta) < 1000 * SMALLEST]
+    # Any plane passes through a few rows. Each of those alone decides some direction.
+    tied = on_plane[(on_plane * np.linalg.pinv(on_plane, rcond=1e-8).T).sum(axis=1) < 0.99]
+    free = matrix - matrix @ (np.linalg.pinv(tied, rcond=1e-8) @ tied)
+    return np.linalg.norm(free, axis=1) > 1e-6
+
+
 def skew(problem: CheckLossProblem, quantile: float, theta: np.ndarray) -> float:
-    """The log of how much further a far tail's 95% interval reaches upwards than its error says.
+    """The log ratio of the upper arm of a far tail's 95% interval to its lower arm.
 
     With k rows beyond the quantile, and a generalised Pareto tail of index xi, that is
     (1 + 3 xi) / (3 sqrt(k)) outwards. The index is Pickands' (1975), from three deeper quantiles.
@@ -78,10 +100,11 @@ def skew(problem: CheckLossProblem, quantile: float, theta: np.ndarray) -> float
 
 
 def _residuals(
-    problem: CheckLossProblem, theta: Float[np.ndarray, " p"]
+    problem: CheckLossProblem, theta: Float[np.ndarray, " p"], rows: Any = True
 ) -> tuple[np.ndarray, np.ndarray]:
     """With their weights. Rows that `tobit` clips to a limit say nothing of the density."""
-    fitted, (left, right) = problem.units.matrix @ theta, problem.limits
-    is_inside = (left < fitted) & (fitted < right)
+    is_inside = problem.is_inside(theta) & rows
     is_inside |= is_inside.sum() <= 2 * len(theta)
-    return (problem.value - fitted)[is_inside], problem.design.weights[is_inside]
+    return (problem.value - problem.units.matrix @ theta)[is_inside], problem.design.weights[
+        is_inside
+    ]

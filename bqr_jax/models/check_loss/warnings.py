@@ -30,10 +30,9 @@ def at_quantile(
     thetas = sample.positions[:, : len(problem.design.terms)]
     theta = thetas.mean(axis=0)
     centre = theta if answer.centre is None else answer.centre
-    root = answer.sandwich.curvature_root if answer.centre is None else answer.sandwich.root
     lower, upper = (bound - problem.units.matrix @ centre for bound in problem.bounds)
     for message in (
-        tied(problem, target.quantile, centre, root) or _unsuited_scale(problem, target, theta),
+        tied(problem, target.quantile, centre, thetas) or _unsuited_scale(problem, target, theta),
         too_few_beyond(problem, lower, upper),
         _on_plateau(problem, target, sample) or undetermined(problem, thetas),
         _overruled(problem, target, theta),
@@ -105,11 +104,12 @@ def undetermined(problem: CheckLossProblem, thetas: np.ndarray) -> str | None:
 
 
 def tied(
-    problem: CheckLossProblem, quantile: float, theta: np.ndarray, root: np.ndarray
+    problem: CheckLossProblem, quantile: float, centre: np.ndarray, thetas: np.ndarray
 ) -> str | None:
-    """Whether the plane rests on one repeated value. `root` is a square root of its covariance."""
+    """Whether the plane `centre` rests on one repeated value, to within the draws' spread."""
     matrix, response = problem.units.matrix, problem.design.response
-    is_near = abs(problem.value - matrix @ theta) < 3 * np.linalg.norm(matrix @ root, axis=1)
+    variances = ((matrix @ np.atleast_2d(np.cov(thetas.T))) * matrix).sum(axis=1)
+    is_near = (problem.value - matrix @ centre) ** 2 < 9 * variances
     values, counts = np.unique(response.value[is_near & response.is_exact], return_counts=True)
     noise = np.sqrt(len(matrix) * quantile * (1 - quantile))
     if counts.max(initial=0) < max(10, 2 * noise, counts.sum() / 3):

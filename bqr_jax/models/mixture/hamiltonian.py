@@ -8,7 +8,7 @@ together, with the allocations summed out. Every row lies at a knot, of which M2
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -122,4 +122,6 @@ def _knots(rows: MixtureRows) -> Int[Array, " n"]:
 def _errors(theta: Array, rows: MixtureRows) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """The lower and upper bounds of each row's error."""
     centre = rows.centre(theta)
-    return jnp.maximum(rows.lower, -_FAR) - centre, jnp.minimum(rows.upper, _FAR) - centre
+    return jnp.maximum(rows.lower, -_FAR) - centre, jnp.minimum(
+        cast(Array, rows.upper), _FAR
+    ) - centre

@@ -9,7 +9,6 @@ from scipy import stats
 from bqr_jax.data.design import Design
 from bqr_jax.models.check_loss import warnings as shared
 from bqr_jax.models.check_loss.problem import CheckLossProblem
-from bqr_jax.models.check_loss.sandwich import square_root
 from bqr_jax.models.dirichlet import truncated
 from bqr_jax.models.misfit import strongest_trend
 
@@ -33,10 +32,9 @@ def at_quantile(
     atoms: Float[np.ndarray, "chain draw side k ..."],
 ) -> Iterator[str]:
     fitted = problem.units.matrix @ thetas.mean(axis=0)
-    root = square_root(np.atleast_2d(np.cov(thetas.T)))
     lower, upper = (bound - fitted for bound in problem.bounds)
     for message in (
-        shared.tied(problem, quantile, thetas.mean(axis=0), root)
+        shared.tied(problem, quantile, thetas.mean(axis=0), thetas)
         or _wrong_share(problem, quantile, lower, upper)
         or _off_peak(problem, quantile, problem.value - fitted),
         shared.too_few_beyond(problem, lower, upper),

@@ -120,3 +120,21 @@ def test_a_tight_prior_holds_under_censoring(prior):
     data = scenario.simulate(np.random.default_rng(0), 500)
     row = bqr.summary(bqr.fit(scenario.formula, data, model=Laplace(prior=prior), seed=0)).iloc[2]
     assert abs(row["mean"] - 1) < row["sd"] < 2**0.5 * 1e-3
+
+
+def test_a_point_mass_in_one_group_leaves_the_other_its_error():
+    rng, is_b = np.random.default_rng(0), np.arange(500) % 2 == 1
+    y = np.where(
+        is_b, rng.normal(5, 1, 500), rng.exponential(size=500) * (rng.uniform(size=500) > 0.8)
+    )
+    with pytest.warns(bqr.FitWarning, match="tied at 0"):
+        row = bqr.summary(bqr.fit("y ~ is_b", {"y": y, "is_b": is_b}, seed=0)).iloc[1]
+    # The density is measured from about twice the root of the group's rows.
+    assert abs(np.log(row["sd"] / np.sqrt(np.pi / 2 / 250))) < Z / np.sqrt(2 * 250**0.5)
+
+
+@pytest.mark.slow
+def test_censored_rows_cannot_be_redistributed_without_an_intercept():
+    x, error, limit = np.random.default_rng(0).normal(size=(3, 300))
+    with pytest.warns(bqr.FitWarning, match="Without an intercept"):
+        bqr.fit("censored(y, right=c) ~ 0 + x", {"x": x, "y": x + error, "c": limit}, seed=0)
