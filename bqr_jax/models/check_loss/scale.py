@@ -16,12 +16,15 @@ from bqr_jax.models.check_loss.posterior import logdensity
 from bqr_jax.models.check_loss.problem import CheckLossProblem
 from bqr_jax.sampling.approximation import Gaussian, match_gradients
 from bqr_jax.sampling.runtime import resident
+from bqr_jax.terms.standardise import least_squares
 
 # In typical residuals. On a point mass the suited scale is zero, and this stands for it.
 SMALLEST = 1e-9
 # The likelihood's scale is kept while it is between these multiples of the suited one.
 _RATIOS = (1 / 8, 2)
-_FASTEST_FALL, _MOST_ROUNDS = 10, 16
+# In the logarithm of that multiple.
+_BORDERLINE = 0.3
+_FASTEST_FALL, _MOST_ROUNDS, _REWEIGHTINGS = 10, 16, 40
 # A tail is far if it holds fewer rows than this.
 _FAR_TAIL = 30
 
@@ -46,7 +49,22 @@ def is_unsuited(
     """On `tobit`'s plateau no row measures the density, and any scale does as well as another."""
     if problem.is_inside(theta).sum() <= 2 * len(theta):
         return False
-    return not _RATIOS[0] < scale / suited(problem, quantile, theta) < _RATIOS[1]
+    ratio = scale / suited(problem, quantile, theta)
+    if abs(np.log(ratio / np.array(_RATIOS))).min() < _BORDERLINE:
+        # Monte Carlo error must not decide, or two seeds would give different kinds of answer.
+        theta = _without_draws(problem, quantile)
+        ratio = problem.mean_loss(theta, quantile) / suited(problem, quantile, theta)
+    return not _RATIOS[0] < ratio < _RATIOS[1]
+
+
+def _without_draws(problem: CheckLossProblem, quantile: float) -> Float[np.ndarray, " p"]:
+    """Nearly the plane of least check loss, by reweighted least squares (Hunter and Lange 2000)."""
+    matrix, theta = problem.units.matrix, problem.pilot(quantile)
+    for _ in range(_REWEIGHTINGS):
+        sizes = abs(problem.value - matrix @ theta) + 0.01
+        weights = problem.design.weights * problem.is_inside(theta) / sizes
+        theta = least_squares(matrix, problem.value + (2 * quantile - 1) * sizes, weights)
+    return theta
 
 
 def refitted(
