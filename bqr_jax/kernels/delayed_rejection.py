@@ -45,10 +45,8 @@ def build_kernel() -> Callable:
         momentum = jnp.sqrt(1 - renewal) * state.momentum + jnp.sqrt(renewal) * noise
         start = IntegratorState(state.position, momentum, state.logdensity, state.logdensity_grad)
         uniform = (state.slice + 1 + renewal / 2) % 2 - 1
-        level, leapfrog = (
-            energy(start) - jnp.log(abs(uniform)),
-            velocity_verlet(logdensity_fn, _kinetic),
-        )
+        level = energy(start) - jnp.log(abs(uniform))
+        leapfrog = velocity_verlet(logdensity_fn, _kinetic)
 
         def search(leg: tuple[IntegratorState, Array], _: Any) -> tuple[tuple, tuple]:
             """Try ever shorter leapfrogs until one holds, and set up the way back from its end."""

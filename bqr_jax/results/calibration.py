@@ -32,9 +32,8 @@ class StudentT(NamedTuple):
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         count = special.stdtrit(self.degrees, (1 + level) / 2)
-        return self.mean - count * self._error_towards(-1), self.mean + count * self._error_towards(
-            1
-        )
+        below, above = count * self._error_towards(-1), count * self._error_towards(1)
+        return self.mean - below, self.mean + above
 
     @property
     def p_positive(self) -> np.ndarray:

@@ -1,8 +1,6 @@
 """The warnings that any model's fit can have."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
-from itertools import chain, islice
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -44,8 +42,10 @@ def warnings(fit: Fit, *, was_stopped: bool = False) -> Iterator[str]:
     else:
         yield from crossing(_fitted(fit), fit.quantiles(), "the fitted")
     if isinstance(fit.model, HasCoefficients):
-        each = map(partial(independence.runs, fit.design), fit.quantiles(), _fitted(fit))
-        yield from islice(chain.from_iterable(each), 1)
+        for quantile, fitted in zip(fit.quantiles(), _fitted(fit), strict=True):
+            if found := list(independence.runs(fit.design, quantile, fitted)):
+                yield from found
+                break
 
 
 @once_per_fit

@@ -161,12 +161,9 @@ class CheckLossProblem:
         return np.exp(position[-1]) if is_sampled else self.mean_loss(position, quantile)
 
     def mean_loss(self, theta: np.ndarray, quantile: float) -> float:
-        """The scale that suits these coefficients."""
-        return max(np.average(self.row_losses(theta, quantile), weights=self.design.weights), 1e-6)
-
-    def row_losses(self, theta: np.ndarray, quantile: float) -> np.ndarray:
-        """Each row's check loss, taking the censored rows of `laplace` at face value."""
-        return check_loss(self.value - np.clip(self.units.matrix @ theta, *self.limits), quantile)
+        """The scale that suits these coefficients, taking censored rows at face value."""
+        residuals = self.value - np.clip(self.units.matrix @ theta, *self.limits)
+        return max(np.average(check_loss(residuals, quantile), weights=self.design.weights), 1e-6)
 
     def pilot(self, quantile: float, theta: np.ndarray | None = None) -> np.ndarray:
         """A plane, by default the rough median, moved up or down to the quantile."""

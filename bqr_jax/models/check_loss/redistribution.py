@@ -162,8 +162,9 @@ def _scores(
 ) -> tuple[Float[np.ndarray, "n k"], list[_End]]:
     """The integral of tau - P against each hat, per row."""
     heights, step = rows.matrix @ planes.T, knots.cells[1] - knots.cells[0]
+    in_order = np.sort(heights, axis=1)
     (start, start_slopes), (end, end_slopes) = (
-        _probits(bound, heights, knots, mean_slopes) for bound in (rows.lower, rows.upper)
+        _probits(bound, in_order, knots, mean_slopes) for bound in (rows.lower, rows.upper)
     )
     # A row fills at least one cell, so that its scores are continuous in the planes.
     spare = np.maximum(step - (end - start), 0) / 2
@@ -184,8 +185,8 @@ def _scores(
 def _probits(
     values: np.ndarray, heights: Float[np.ndarray, "n k"], knots: Knots, mean_slopes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where each row's sorted planes reach its value, and their slope there."""
-    heights, rows = np.sort(heights, axis=1), np.arange(len(values))
+    """Where each row's sorted `heights` reach its value, and their slope there."""
+    rows = np.arange(len(values))
     below = np.clip((heights <= values[:, None]).sum(axis=1) - 1, 0, len(knots.probits) - 2)
     slopes = (heights[rows, below + 1] - heights[rows, below]) / knots.gap + 1e-100
     probits = knots.probits[below] + (values - heights[rows, below]) / slopes

@@ -123,6 +123,5 @@ def _residuals(
     """With their weights. Rows that `tobit` clips to a limit say nothing of the density."""
     is_inside = problem.is_inside(theta) & rows
     is_inside |= is_inside.sum() <= 2 * len(theta)
-    return (problem.value - problem.units.matrix @ theta)[is_inside], problem.design.weights[
-        is_inside
-    ]
+    residuals = problem.value - problem.units.matrix @ theta
+    return residuals[is_inside], problem.design.weights[is_inside]

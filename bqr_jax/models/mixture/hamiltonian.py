@@ -121,7 +121,6 @@ def _knots(rows: MixtureRows) -> Int[Array, " n"]:
 
 def _errors(theta: Array, rows: MixtureRows) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """The lower and upper bounds of each row's error."""
+    lower, upper = jnp.maximum(rows.lower, -_FAR), jnp.minimum(cast(Array, rows.upper), _FAR)
     centre = rows.centre(theta)
-    return jnp.maximum(rows.lower, -_FAR) - centre, jnp.minimum(
-        cast(Array, rows.upper), _FAR
-    ) - centre
+    return lower - centre, upper - centre

@@ -59,7 +59,6 @@ class MixtureRegression(AdditiveModel):
             self.linear.units.unit,
             2 * self.sides * self.options.components,
         )
-        self.prior = self.linear.prior.on_theta(self.linear.units)
         self.concentration = numbers(by_side(options.concentration, self.sides))
 
     @property
@@ -162,7 +161,7 @@ class MixtureRegression(AdditiveModel):
             )
 
         parts, base = tuple(map(part, np.unique(is_exact))), self.base_prior(quantile)
-        return MixturePosterior(quantile, parts, self.prior, self.concentration, base)
+        return MixturePosterior(quantile, parts, problem.prior, self.concentration, base)
 
     @property
     def step(self) -> Step:
