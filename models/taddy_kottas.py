@@ -34,6 +34,7 @@ def _papers(sd: float, concentration: Gamma, components: int) -> Density:
         dirichlet={"d": [1, 1]},
         concentration=concentration,
         components=components,
+        loose=False,
     )
 
 

@@ -21,14 +21,15 @@ from bqr_jax.models.protocols import HasAllQuantiles, ModelsCovariates
 from bqr_jax.results import arguments, columns
 from bqr_jax.results.arviz_compat import InferenceData, to_groups
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # A file from before one of these options existed was fitted with this value, not with its default.
 _WHEN_ABSENT: dict[str, dict[str, Any]] = {
     "UniformMixture": {"resolution": 0},
     "DependentMixture": {"resolution": 0},
     "PolyaTree": {"smooth": False},
-    "Joint": {"resolution": 0},
-    "JointPlanes": {"resolution": 0},
+    "Joint": {"resolution": 0, "loose": False},
+    "Density": {"loose": False},
+    "JointPlanes": {"resolution": 0, "loose": False},
 }
 _KEY = "bqr_jax"
 # Arrays of draws by rows are built this many elements at a time.

@@ -1,7 +1,7 @@
 """The kernel, priors and settings of `density`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -51,6 +51,9 @@ class Density:
         `count_rate`. By default that expects each count's own mean.
     spread_ties
         Take a tied value of a normal variable as rounded, so that no component collapses on it.
+    loose
+        With exactly one normal covariate, the usual `concentration` becomes Gamma(6, 1.5) and the
+        default `component_degrees` 3.5. More and less alike components then widen the bands.
     """
 
     kinds: Mapping[str, Kind] | None = None
@@ -66,6 +69,7 @@ class Density:
     count_shape: float = 1.0
     count_rate: Gamma | None = None
     spread_ties: bool = True
+    loose: bool = True
 
     def __post_init__(self) -> None:
         self._settle_mapping("kinds", _kind)
@@ -80,8 +84,18 @@ class Density:
         for field, allowed in (("concentration", Gamma), ("count_rate", Gamma | None)):
             if not isinstance(given := getattr(self, field), allowed):
                 raise InputError(f"`{field}` must be bqr.models.Gamma(...), not {given!r}.")
-        if not isinstance(self.spread_ties, bool):
-            raise InputError(f"`spread_ties` must be True or False, not {self.spread_ties!r}.")
+        for field in ("spread_ties", "loose"):
+            if not isinstance(given := getattr(self, field), bool):
+                raise InputError(f"`{field}` must be True or False, not {given!r}.")
+
+    def for_one_curve(self) -> "Density":
+        """With one normal covariate, few components are fitted, and they round a curve off."""
+        if not self.loose:
+            return self
+        is_usual = self.concentration == Density.concentration
+        concentration = Gamma(6, 1.5) if is_usual else self.concentration
+        degrees = self.component_degrees or 3.5
+        return replace(self, concentration=concentration, component_degrees=degrees)
 
     def _settle_mapping(self, field: str, settle: Callable[[Any, str], Any]) -> None:
         if (given := getattr(self, field)) is None:

@@ -50,6 +50,7 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
         dirichlet.check_rows(design)
         self.kernel, rows = Kernel(design, options.kinds or {}), design.weights.sum()
         components = options.components or (40 if rows <= 500 else 48 if rows <= 5000 else 64)
+        options = options.for_one_curve() if len(self.kernel.normal) == 2 else options
         super().__init__(replace(options, kinds=self.kernel.kinds, components=components), design)
         self.problem = DensityProblem(self.options, design, self.kernel)
         self.limits = design.formula.limits

@@ -12,14 +12,17 @@ from bqr_jax.data.design import Rows
 from bqr_jax.models.joint import model, posterior
 from bqr_jax.models.joint.ensemble import Ensemble
 from bqr_jax.models.joint.model import Curves, IndexParameters
+from bqr_jax.models.joint.options import Joint
 from bqr_jax.models.joint.posterior import JointPosterior, log_beta, log_gamma, split, uncentre
-from bqr_jax.models.joint.regression import SLACK, Family, JointRegression, in_words
+from bqr_jax.models.joint.regression import SLACK, Family, JointRegression, in_words, tail_variables
+from bqr_jax.priors import Gamma
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.terms.base import Variables
 
 # Only the index's direction matters, and the paper's t prior makes that uniform. Its length gets
 # a log-normal prior with this sd, which keeps the sampler off the origin.
 _RADIUS_SD = 0.2
+_LOOSE_PRECISION = Gamma(3, 4)
 # From the curves' half sum and half difference, which are independent, to the curves.
 _TO_CURVES = np.array([[1.0, -1.0], [1.0, 1.0]])
 
@@ -30,6 +33,7 @@ class IndexPosition(NamedTuple):
     plane: Any
     scales: Any
     direction: Any
+    tail_weight: Any
     knots: Any
     hyperparameters: Any
 
@@ -40,6 +44,7 @@ def sizes(target: JointPosterior) -> IndexPosition:
         plane=0 if target.prior.location is None else covariates + 1,
         scales=0 if target.prior.variance is None else 2,
         direction=covariates if covariates > 1 else 0,
+        tail_weight=int(target.prior.tail_sd is not None),
         knots=2 * len(target.geometry.grid.knots),
         hyperparameters=3,
     )
@@ -49,17 +54,20 @@ def unpack(position: Array, target: JointPosterior) -> tuple[IndexParameters, Cu
     """The parameters and curves at a position, and its log prior density up to a constant."""
     geometry, free = target.geometry, split(position, sizes(target))
     log_precision, log_roughness, logit = free.hyperparameters
-    log_prior = log_beta(logit, target.prior.hyperpriors[2])
+    tail_weight, log_prior = posterior.tail_weight(free.tail_weight, target.prior)
+    log_prior += log_beta(logit, target.prior.hyperpriors[2])
     log_prior += log_gamma(free.hyperparameters[:2], target.prior.hyperpriors[:2].T)
 
     amplitude, roughness = jnp.exp(-log_precision / 2), jnp.exp(log_roughness)
-    amplitudes = amplitude * jnp.sqrt((1 + np.array([1, -1]) * nn.sigmoid(logit)) / 2)
+    rho = target.prior.correlation(nn.sigmoid(logit))
+    amplitudes = amplitude * jnp.sqrt((1 + np.array([1, -1]) * rho) / 2)
     root = model.knot_root(roughness, geometry.grid.knots)
     by_process = free.knots.reshape(2, -1)
     innovations, log_density = uncentre(by_process, root, amplitudes, target.information)
     log_prior += log_density
     innovations = _TO_CURVES @ (amplitudes[:, None] * innovations)
-    shapes = model.index_shapes(posterior.kernel_weights(root, innovations), roughness, geometry)
+    weights = posterior.kernel_weights(root, innovations)
+    shapes = model.index_shapes(weights, roughness, tail_weight, geometry)
     at_levels = shapes.values[::2]
 
     index = jnp.ones(geometry.region.sweeps.shape[1])
@@ -81,8 +89,8 @@ def unpack(position: Array, target: JointPosterior) -> tuple[IndexParameters, Cu
         location = free.plane - (scales * (geometry.shift + target.middle @ at_levels)) @ loadings
         log_prior += target.prior.location.log_prob(location)
 
-    knots, rho = innovations @ root.T, nn.sigmoid(logit)
-    parameters = IndexParameters(location, scales, index, knots, amplitude, roughness, rho)
+    processes = innovations @ root.T, amplitude, roughness, rho
+    parameters = IndexParameters(location, scales, index, *processes, tail_weight)
     return parameters, model.assemble_index(location, scales, loadings, shapes, geometry), log_prior
 
 
@@ -97,11 +105,20 @@ class IndexRegression(JointRegression):
     is_scale_central = False
 
     @property
+    def _precision(self) -> Gamma:
+        is_loose = self.options.loose and self.options.precision == Joint.precision
+        return _LOOSE_PRECISION if is_loose else self.options.precision
+
+    @property
+    def _least_correlation(self) -> float:
+        return -1.0 if self.options.loose and self.options.correlation == Joint.correlation else 0.0
+
+    @property
     def process_priors(self) -> str:
-        options = self.options
         return (
-            f"1 / kappa squared: {in_words(options.precision)}. lambda squared: "
-            f"{in_words(options.roughness)}. rho: {in_words(options.correlation)}"
+            f"1 / kappa squared: {in_words(self._precision)}. lambda squared: "
+            f"{in_words(self.options.roughness)}. rho: {in_words(self.options.correlation)} "
+            f"from {self._least_correlation:g} to 1"
         )
 
     @property
@@ -113,9 +130,10 @@ class IndexRegression(JointRegression):
         return slopes / np.linalg.norm(slopes)
 
     def posterior(self) -> JointPosterior:
-        priors = (self.options.precision, self.options.roughness, self.options.correlation)
+        priors = (self._precision, self.options.roughness, self.options.correlation)
         width = np.ptp(self.problem.covariates.matrix[:, 1:] @ self._direction)
-        return self.problem.posterior(priors, np.array([1, 4 / width**2 if width else 0]))
+        shares = np.array([1, 4 / width**2 if width else 0])
+        return self.problem.posterior(priors, shares, self._least_correlation)
 
     def guess(self, target: JointPosterior) -> Gaussian:
         problem, error = self.problem, self.design.weights.sum() ** -0.5
@@ -123,9 +141,9 @@ class IndexRegression(JointRegression):
         sign = np.sign(problem.pilot.spread[1:] @ self._direction)
         tilt = sign * np.log(problem.ends[1] / problem.ends[0]) / 2
         hyperparameters, hyperwidths = posterior.log_moments(target)
-        means = IndexPosition(plane, [log_scale, tilt], self._direction, 0, hyperparameters)
+        means = IndexPosition(plane, [log_scale, tilt], self._direction, 0, 0, hyperparameters)
         of_plane, of_index = error * problem.error_size, min(0.2, 5 * error)
-        widths = IndexPosition(of_plane, [error, 3 * error], of_index, 0.7, hyperwidths)
+        widths = IndexPosition(of_plane, [error, 3 * error], of_index, 0.3, 0.7, hyperwidths)
         return posterior.diagonal(means, widths, sizes(target))
 
     def to_variables(self, parameters: IndexParameters) -> Variables:
@@ -135,7 +153,7 @@ class IndexRegression(JointRegression):
         scales[is_reversed] = scales[is_reversed, ::-1]
         knots[is_reversed] = knots[is_reversed, ::-1]
         direction[is_reversed] *= -1
-        variables: Variables = {}
+        variables = tail_variables(parameters.tail_weight)
         if not self.problem.is_pinned:
             variables["gamma"] = (("term",), self.problem.to_beta(parameters.location))
         if self.problem.has_scales:
@@ -162,6 +180,7 @@ class IndexRegression(JointRegression):
             variables["kappa"],
             variables["lambda"] ** 2,
             variables["rho"],
+            variables.get("delta"),
         )
 
     def is_outside(self, ensemble: Ensemble, rows: Rows) -> np.ndarray:

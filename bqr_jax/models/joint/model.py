@@ -25,9 +25,11 @@ for some vector w(tau), where a(w) is how far the region reaches in the directio
 rises as sigma Q0(xi(tau)) does, and each entry of w is another process, read at xi(tau). The plane
 is gamma where the standard base is zero: at the median, or at 0 for a positive base.
 
-sigma^2 and 1 / kappa^2 have gamma priors. In `joint` lambda^2 is gamma and rho is beta, and in
-`joint_planes` each process's correlation at a distance of 0.1 is beta. The plane (mu, gamma) is
-normal, Cauchy or flat, and the index's direction is uniform.
+sigma^2 and 1 / kappa^2 have gamma priors. In `joint` lambda^2 is gamma and rho is beta, from 0 or
+from -1, and in `joint_planes` each process's correlation at a distance of 0.1 is beta. The plane
+(mu, gamma) is normal, Cauchy or flat, and the index's direction is uniform. Unlike in the papers,
+Q0 may be sinh(delta asinh(Q)) for a given Q, where the tail weight delta is log-normal (Jones and
+Pewsey 2009). That turns the tails of a t with nu degrees of freedom into those of nu / delta.
 
 Here the covariates are centred and whitened behind a column of ones, and the response is measured
 in the base's scale. The log density is continuous. It has slight kinks where the curves' pieces
@@ -58,7 +60,7 @@ _TAIL = 2.0 ** -np.array([14, 10, 7, 5, 3, 2, 1])
 
 
 class IndexParameters(NamedTuple):
-    """The paper's (mu, gamma), (sigma_1, sigma_2), alpha, W*, kappa, lambda squared and rho."""
+    """(mu, gamma), (sigma_1, sigma_2), alpha, W*, kappa, lambda squared, rho and any delta."""
 
     location: Float[AnyArray, " p"]
     scales: Float[AnyArray, " 2"]
@@ -67,16 +69,18 @@ class IndexParameters(NamedTuple):
     amplitude: Float[AnyArray, ""]
     roughness: Float[AnyArray, ""]
     correlation: Float[AnyArray, ""]
+    tail_weight: Float[AnyArray, ""] | None
 
 
 class PlaneParameters(NamedTuple):
-    """(gamma_0, gamma), sigma, and per process its knots, kappa and lambda squared."""
+    """(gamma_0, gamma), sigma, per process its knots, kappa and lambda squared, and any delta."""
 
     location: Float[AnyArray, " p"]
     scales: Float[AnyArray, ""]
     knots: Float[AnyArray, "p knot"]
     amplitude: Float[AnyArray, " p"]
     roughness: Float[AnyArray, " p"]
+    tail_weight: Float[AnyArray, ""] | None
 
 
 class Curves(NamedTuple):
@@ -129,10 +133,14 @@ class Geometry(NamedTuple):
     log_heights: Float[AnyArray, " node"]
     region: Region
 
-    def bend(self, logits: Array, rates: Array) -> tuple[Array, Array]:
+    def bend(self, logits: Array, rates: Array, tail_weight: Any) -> tuple[Array, Array]:
         """Base quantiles at warped levels, and their derivatives in the unwarped quantile."""
         values = self.base.quantile(logits)
-        return values, rates * jnp.exp(self.log_heights[:, None] - self.base.log_prob(values))
+        slopes = rates * jnp.exp(self.log_heights[:, None] - self.base.log_prob(values))
+        if tail_weight is None:
+            return values, slopes
+        angles = tail_weight * jnp.arcsinh(values)
+        return jnp.sinh(angles), slopes * tail_weight * jnp.cosh(angles) / jnp.hypot(1, values)
 
 
 class JointRows(NamedTuple):
@@ -160,14 +168,22 @@ class JointPrior(NamedTuple):
     """The priors of the plane, of sigma^2 and of the processes, as pairs of numbers.
 
     One is None where the base fixes its parameter. Gamma(0, 0) stands for the reference prior.
+    `tail_sd` is that of log delta, and rho's beta prior is stretched down to `least_correlation`.
     """
 
     location: LocationPrior | None
     variance: Float[Any, " 2"] | None
     hyperpriors: Float[Any, "3 2"]
+    tail_sd: Any
+    least_correlation: Any
 
-    def log_prob(self, location: Array, scales: Array) -> Array:
+    def correlation(self, beta: Any) -> Any:
+        return self.least_correlation + (1 - self.least_correlation) * beta
+
+    def log_prob(self, location: Array, scales: Array, tail_weight: Any) -> Array:
         total = jnp.zeros(()) if self.location is None else self.location.log_prob(location)
+        if self.tail_sd is not None:
+            total += dist.LogNormal(0, self.tail_sd).log_prob(tail_weight)
         if self.variance is None:
             return total
         if not self.variance.any():
@@ -175,14 +191,15 @@ class JointPrior(NamedTuple):
         return total + dist.Gamma(*self.variance).log_prob(scales**2).sum()
 
     def sample(self, rng: np.random.Generator, terms: int, shape: tuple[int, ...]) -> tuple:
-        """Planes, and scales of this shape, whose first axis is the draws."""
+        """Planes, scales of this shape, whose first axis is the draws, and any tail weights."""
         location = np.zeros((shape[0], terms))
         if self.location is not None:
             centre, whitener, is_cauchy = self.location
             draw = rng.standard_cauchy if is_cauchy else rng.standard_normal
             location = centre + np.linalg.solve(whitener, draw((terms, shape[0]))).T
         squares = np.ones(shape) if self.variance is None else _gamma(rng, self.variance, shape)
-        return location, squares**0.5
+        tail_weight = None if self.tail_sd is None else rng.lognormal(0, self.tail_sd, shape[0])
+        return location, squares**0.5, tail_weight
 
 
 def index_log_prior(
@@ -196,10 +213,12 @@ def index_log_prior(
     across = jnp.linalg.cholesky(jnp.array([[1, rho], [rho, 1]]))
     root = parameters.amplitude * jnp.kron(across, knot_root(parameters.roughness, knots))
     return (
-        prior.log_prob(parameters.location, parameters.scales)
+        prior.log_prob(parameters.location, parameters.scales, parameters.tail_weight)
         + dist.Gamma(*precision).log_prob(parameters.amplitude**-2)
         + dist.Gamma(*roughness).log_prob(parameters.roughness)
-        + dist.Beta(*of_rho).log_prob(rho)
+        + dist.Beta(*of_rho).log_prob(
+            (rho - prior.least_correlation) / (1 - prior.least_correlation)
+        )
         + dist.MultivariateNormal(scale_tril=root).log_prob(parameters.knots.ravel())
     )
 
@@ -211,7 +230,7 @@ def planes_log_prior(
     (intercept, slopes, proximity), precisions = prior.hyperpriors, parameters.amplitude**-2
     roots = parameters.amplitude[:, None, None] * knot_root(parameters.roughness, knots)
     return (
-        prior.log_prob(parameters.location, parameters.scales)
+        prior.log_prob(parameters.location, parameters.scales, parameters.tail_weight)
         + dist.Gamma(*intercept).log_prob(precisions[0])
         + dist.Gamma(*slopes).log_prob(precisions[1:]).sum()
         + dist.Beta(*proximity).log_prob(jnp.exp(-parameters.roughness * LAG**2)).sum()
@@ -258,18 +277,17 @@ def warp(
 def index_curves(parameters: IndexParameters, geometry: Geometry) -> Curves:
     """Equation 12."""
     root = knot_root(parameters.roughness, geometry.grid.knots)
-    shapes = index_shapes(
-        cho_solve((root, True), parameters.knots.T).T, parameters.roughness, geometry
-    )
+    weights = cho_solve((root, True), parameters.knots.T).T
+    shapes = index_shapes(weights, parameters.roughness, parameters.tail_weight, geometry)
     loadings = index_loadings(parameters.direction, geometry.region)
     return assemble_index(parameters.location, parameters.scales, loadings, shapes, geometry)
 
 
-def index_shapes(weights: Array, roughness: Array, geometry: Geometry) -> Spline:
+def index_shapes(weights: Array, roughness: Array, tail_weight: Any, geometry: Geometry) -> Spline:
     """The standard base's quantiles at xi_1 and xi_2 (equations 6 and 7)."""
     grid = geometry.grid
     omega = correlation(roughness, grid.points, grid.knots) @ weights.T
-    return curves.through(geometry.nodes, *geometry.bend(*warp(omega, grid)))
+    return curves.through(geometry.nodes, *geometry.bend(*warp(omega, grid), tail_weight))
 
 
 def index_loadings(index: Array, region: Region) -> Float[Array, "2 p"]:
@@ -290,16 +308,16 @@ def assemble_index(
 def plane_curves(parameters: PlaneParameters, geometry: Geometry) -> Curves:
     root = knot_root(parameters.roughness, geometry.grid.knots)
     weights = cho_solve((root, True), parameters.knots[..., None])[..., 0]
-    shapes = plane_shapes(weights, parameters.roughness, geometry)
+    shapes = plane_shapes(weights, parameters.roughness, parameters.tail_weight, geometry)
     return assemble_planes(parameters.location, parameters.scales, shapes, geometry)
 
 
-def plane_shapes(weights: Array, roughness: Array, geometry: Geometry) -> Spline:
+def plane_shapes(weights: Array, roughness: Array, tail_weight: Any, geometry: Geometry) -> Spline:
     """The coefficients when sigma is 1 and gamma is 0, by the trapezoidal rule."""
     grid = geometry.grid
     omega = correlation(roughness[0], grid.points, grid.knots) @ weights[0]
     logits, rates = warp(omega[:, None], grid)
-    _, rises = geometry.bend(logits, rates)
+    _, rises = geometry.bend(logits, rates, tail_weight)
     if len(weights) > 1:
         kernels = correlation(roughness[1:], nn.sigmoid(logits[:, 0]), grid.knots)
         w = (kernels * weights[1:, None]).sum(axis=2).T
@@ -320,14 +338,14 @@ def draw_index(
 ) -> IndexParameters:
     """Draws from the prior of `joint`."""
     precision, roughness = (_gamma(rng, each, (count,)) for each in prior.hyperpriors[:2])
-    rho = rng.beta(prior.hyperpriors[2, 0], prior.hyperpriors[2, 1], count)
+    rho = prior.correlation(rng.beta(prior.hyperpriors[2, 0], prior.hyperpriors[2, 1], count))
     first, other = _draw_knots(rng, np.tile(roughness, (2, 1)), knots)
     second = rho[:, None] * first + np.sqrt(1 - rho**2)[:, None] * other
     paths = np.stack([first, second], axis=1) / precision[:, None, None] ** 0.5
     index = rng.normal(size=(count, terms - 1))
     index = (abs(index) if terms == 2 else index) / np.linalg.norm(index, axis=1, keepdims=True)
-    location, scales = prior.sample(rng, terms, (count, 2))
-    return IndexParameters(location, scales, index, paths, precision**-0.5, roughness, rho)
+    location, scales, tails = prior.sample(rng, terms, (count, 2))
+    return IndexParameters(location, scales, index, paths, precision**-0.5, roughness, rho, tails)
 
 
 def draw_planes(
@@ -339,8 +357,8 @@ def draw_planes(
     amplitude = np.hstack(precisions) ** -0.5
     roughness = -np.log(rng.beta(proximity[0], proximity[1], (count, terms))) / LAG**2
     paths = amplitude[..., None] * _draw_knots(rng, roughness, knots)
-    location, scale = prior.sample(rng, terms, (count,))
-    return PlaneParameters(location, scale, paths, amplitude, roughness)
+    location, scale, tails = prior.sample(rng, terms, (count,))
+    return PlaneParameters(location, scale, paths, amplitude, roughness, tails)
 
 
 def _gamma(rng: np.random.Generator, prior: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -13,6 +13,7 @@ FEWEST_DEGREES = 0.5
 MOST_SKEW = 3
 # Beyond this, a bounded base's extreme quantiles round to its bounds.
 WIDEST = 2.0
+_MOST_TAIL_SD = 0.5
 
 
 def _check_all_or_none(base: Any, *fields: str) -> None:
@@ -119,6 +120,8 @@ class CurveOptions:
     grid: int
     knots: int
     resolution: float | None = None
+    loose: bool = True
+    tail_sd: float | None = None
 
     # Per field, the names and the classes that it takes.
     _CHOICES: ClassVar[dict[str, tuple[tuple[str, ...], tuple[type, ...]]]] = {
@@ -144,6 +147,11 @@ class CurveOptions:
                 )
             object.__setattr__(self, field, int(given))
         rounding.check(self)
+        if not isinstance(self.loose, bool):
+            raise InputError(f"`loose` must be True or False, not {self.loose!r}.")
+        settle_numbers(self, "tail_sd", is_positive=False, optional=True)
+        if not 0 <= (self.tail_sd or 0) <= _MOST_TAIL_SD:
+            raise InputError(f"`tail_sd` must be from 0 to {_MOST_TAIL_SD}, not {self.tail_sd:g}.")
         if self.domain is not None:
             object.__setattr__(self, "domain", _domain(self.domain))
 
@@ -177,6 +185,13 @@ class Joint(CurveOptions):
         Each response is taken to lie in an interval this wide about its recorded value, so that no
         curve collapses on a heap of them. 0 is the paper's model, and the default unless there is
         such a heap. Then it is about half the typical residual, where that is least.
+    loose
+        Widen the paper's priors, under which tail intervals are too narrow. The tail weight is
+        sampled, the paper's `precision` becomes Gamma(3, 4), and its uniform `correlation` runs
+        from -1. Any other prior that you give is kept. False is the paper's model.
+    tail_sd
+        The prior sd of the log of the base's tail weight (delta), where 0 fixes it. By default it
+        is 0.25 if `loose` and the base is a t whose degrees of freedom come from the data.
     """
 
     precision: Gamma = Gamma(3, 1 / 3)
@@ -200,7 +215,8 @@ class JointPlanes(CurveOptions):
 
     Each term has a Gaussian process of its own. `proximity` is the prior on a process's
     correlation between quantiles 0.1 apart. A `precision` of "auto" is Gamma(3, 1/3) for the
-    intercept's process and Gamma(3, 1/p) for those of p slopes; a `Gamma` holds for them all.
+    intercept's process. For those of p slopes it is Gamma(3, 3/p) if `loose`, and else
+    Gamma(3, 1/p). A `Gamma` holds for them all.
     `variance` may also be the improper "reference" prior. The rest is as for `Joint`, with no
     `Bounded` base.
     """

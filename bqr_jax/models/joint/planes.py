@@ -13,7 +13,7 @@ from bqr_jax.models.joint import model, posterior
 from bqr_jax.models.joint.ensemble import Ensemble
 from bqr_jax.models.joint.model import LAG, Curves, PlaneParameters
 from bqr_jax.models.joint.posterior import JointPosterior, log_beta, log_gamma, split, uncentre
-from bqr_jax.models.joint.regression import SLACK, Family, JointRegression, in_words
+from bqr_jax.models.joint.regression import SLACK, Family, JointRegression, in_words, tail_variables
 from bqr_jax.priors import Gamma
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.terms.base import Variables
@@ -24,20 +24,23 @@ class PlanePosition(NamedTuple):
 
     plane: Any
     scales: Any
+    tail_weight: Any
     knots: Any
     hyperparameters: Any
 
 
 def sizes(target: JointPosterior) -> PlanePosition:
     terms, knots, _ = target.information.shape
-    return PlanePosition(0 if target.prior.location is None else terms, 1, terms * knots, 2 * terms)
+    plane, tail = terms * (target.prior.location is not None), target.prior.tail_sd is not None
+    return PlanePosition(plane, 1, int(tail), terms * knots, 2 * terms)
 
 
 def unpack(position: Array, target: JointPosterior) -> tuple[PlaneParameters, Curves, Array]:
     """The parameters and curves at a position, and its log prior density up to a constant."""
     geometry, free = target.geometry, split(position, sizes(target))
     log_precision, logit = free.hyperparameters.reshape(2, -1)
-    log_prior = log_gamma(log_precision[0], target.prior.hyperpriors[0])
+    tail_weight, log_prior = posterior.tail_weight(free.tail_weight, target.prior)
+    log_prior += log_gamma(log_precision[0], target.prior.hyperpriors[0])
     log_prior += log_gamma(log_precision[1:], target.prior.hyperpriors[1])
     log_prior += log_beta(logit, target.prior.hyperpriors[2])
 
@@ -47,7 +50,8 @@ def unpack(position: Array, target: JointPosterior) -> tuple[PlaneParameters, Cu
     innovations, log_density = uncentre(by_process, root, amplitude, target.information)
     log_prior += log_density
     innovations *= amplitude[:, None]
-    shapes = model.plane_shapes(posterior.kernel_weights(root, innovations), roughness, geometry)
+    weights = posterior.kernel_weights(root, innovations)
+    shapes = model.plane_shapes(weights, roughness, tail_weight, geometry)
 
     scale = jnp.exp(free.scales[0]) / (target.gauge @ shapes.values[:, 0])
     log_prior += log_gamma(2 * jnp.log(scale), target.prior.variance)
@@ -57,7 +61,7 @@ def unpack(position: Array, target: JointPosterior) -> tuple[PlaneParameters, Cu
         log_prior += target.prior.location.log_prob(location)
 
     knots = jnp.einsum("jkl,jl->jk", root, innovations)
-    parameters = PlaneParameters(location, scale, knots, amplitude, roughness)
+    parameters = PlaneParameters(location, scale, knots, amplitude, roughness, tail_weight)
     return parameters, model.assemble_planes(location, scale, shapes, geometry), log_prior
 
 
@@ -78,7 +82,8 @@ class PlaneRegression(JointRegression):
             return self.options.precision, self.options.precision
         # Planes nearly touch at the region's edge once |w| is well above 1. So the slopes'
         # processes share one prior variance between them, however many they are.
-        return Gamma(3, 1 / 3), Gamma(3, 1 / max(len(self.design.terms) - 1, 1))
+        shares = max(len(self.design.terms) - 1, 1)
+        return Gamma(3, 1 / 3), Gamma(3, (3 if self.options.loose else 1) / shares)
 
     @property
     def process_priors(self) -> str:
@@ -97,12 +102,12 @@ class PlaneRegression(JointRegression):
         error, terms = self.design.weights.sum() ** -0.5, len(self.design.terms)
         copies = [1, terms - 1, terms]
         hyperparameters, hyperwidths = np.repeat(posterior.log_moments(target), copies, axis=1)
-        means = PlanePosition(*self.problem.start(target), 0, hyperparameters)
-        widths = PlanePosition(error * self.problem.error_size, error, 0.7, hyperwidths)
+        means = PlanePosition(*self.problem.start(target), 0, 0, hyperparameters)
+        widths = PlanePosition(error * self.problem.error_size, error, 0.3, 0.7, hyperwidths)
         return posterior.diagonal(means, widths, sizes(target))
 
     def to_variables(self, parameters: PlaneParameters) -> Variables:
-        variables: Variables = {}
+        variables = tail_variables(parameters.tail_weight)
         if not self.problem.is_pinned:
             variables["gamma"] = (("term",), self.problem.to_beta(parameters.location))
         return variables | {
@@ -115,7 +120,8 @@ class PlaneRegression(JointRegression):
     def to_parameters(self, variables: Mapping[str, np.ndarray]) -> PlaneParameters:
         location = self.problem.to_locations(variables.get("gamma"), len(variables["sigma"]))
         scale, knots, amplitude = (variables[name] for name in ("sigma", "w", "kappa"))
-        return PlaneParameters(location, scale, knots, amplitude, variables["lambda"] ** 2)
+        roughness, tail_weight = variables["lambda"] ** 2, variables.get("delta")
+        return PlaneParameters(location, scale, knots, amplitude, roughness, tail_weight)
 
     def is_outside(self, ensemble: Ensemble, rows: Rows) -> np.ndarray:
         """Beyond the range of a term, or further from the centre than the region goes that way."""

@@ -52,6 +52,11 @@ def log_beta(logit: Array, prior: Array) -> Array:
     return (prior[0] * nn.log_sigmoid(logit) + prior[1] * nn.log_sigmoid(-logit)).sum()
 
 
+def tail_weight(free: Float[Array, " size"], prior: JointPrior) -> tuple[Array | None, Array]:
+    """delta, if it is sampled, and the log prior density of its standard normal coordinate."""
+    return None if prior.tail_sd is None else jnp.exp(prior.tail_sd * free[0]), -free @ free / 2
+
+
 def split(position: Array, sizes: Parts) -> Parts:
     """Cut a vector into the named tuple that `sizes` is."""
     build: Callable = type(sizes)

@@ -33,6 +33,7 @@ from bqr_jax.terms.standardise import Standardised, typical_size, without_outlie
 
 _WEAK_SD = 2.5
 _TYPICAL_ROUGHNESS = 50
+_TAIL_SD = 0.25
 
 
 class Covariates:
@@ -102,6 +103,7 @@ class JointProblem:
         self.floor = base.lower if isinstance(base, Bounded) else 0.0
         self.base = base
         self.response = self._within_support(design.response)
+        self.tail_sd = self._tail_sd(base)
         self.is_base_fitted = None in vars(base).values()
         if self.is_base_fitted:
             stretch = 1 if is_scale_central else float(self.ends.mean())
@@ -149,7 +151,9 @@ class JointProblem:
         shift = np.float64(getattr(self.base, "loc", 0) / self.unit)
         return Geometry(standard, shift, grid, nodes, log_heights, self.covariates.region)
 
-    def posterior(self, hyperpriors: Sequence[Gamma | Beta], shares: np.ndarray) -> JointPosterior:
+    def posterior(
+        self, hyperpriors: Sequence[Gamma | Beta], shares: np.ndarray, least_correlation: float = 0
+    ) -> JointPosterior:
         """`shares` is roughly how much of a row's information goes to each process."""
         grid, variance = self.geometry.grid, self.options.variance
         levels = grid.levels[1:-1]
@@ -158,10 +162,11 @@ class JointProblem:
         gamma = (variance.shape, variance.rate) if isinstance(variance, Gamma) else (0.0, 0.0)
         location = None if self.is_pinned else self.location_prior
         processes = np.array([astuple(prior) for prior in hyperpriors])
+        rest = processes, self.tail_sd or None, np.float64(least_correlation)
         return JointPosterior(
             self.geometry,
             self._blocks(),
-            JointPrior(location, np.array(gamma) if self.has_scales else None, processes),
+            JointPrior(location, np.array(gamma) if self.has_scales else None, *rest),
             self.design.weights.sum() * shares[:, None, None] * _information(grid),
             middle / middle.sum(),
             gauge / np.abs(gauge).sum(),
@@ -216,6 +221,16 @@ class JointProblem:
         centre[0] = self.internal(self.pilot.values.mean() - getattr(self.base, "loc", 0))
         precision = 0 if prior == "flat" else self.unit / (_WEAK_SD * self.spread)
         return LocationPrior(centre, precision * whitener, np.False_)
+
+    def _tail_sd(self, base: BaseOptions) -> float:
+        """By default, a tail weight is sampled only where the user left the base's own open."""
+        if (given := self.options.tail_sd) is None:
+            return _TAIL_SD * (self.options.loose and isinstance(base, StudentT) and not base.df)
+        if given and self.is_pinned:
+            raise InputError(
+                f"A {type(base).__name__} base has no tail weight to sample. Leave `tail_sd` out."
+            )
+        return given
 
     def _blocks(self) -> tuple[JointRows, ...]:
         blocks, (lower, upper) = [], map(self.internal, self.observed)

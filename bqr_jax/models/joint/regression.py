@@ -70,8 +70,8 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
     def __init__(self, options: CurveOptions, design: Design) -> None:
         self.problem = JointProblem(options, design, is_scale_central=self.is_scale_central)
         # A saved fit then holds the base's numbers, and does not depend on how they were chosen.
-        settled = replace(options, base=self.problem.base, resolution=self.problem.resolution)
-        super().__init__(settled, design)
+        settled = {name: getattr(self.problem, name) for name in ("base", "resolution", "tail_sd")}
+        super().__init__(replace(options, **settled), design)
         self.observed = self.problem.observed
 
     @property
@@ -100,6 +100,8 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
     def priors(self) -> str:
         problem, variance = self.problem, self.options.variance
         parts = [f"base: {in_words(problem.base)}"]
+        if problem.tail_sd:
+            parts.append(f"log delta: Normal(0, {problem.tail_sd:g})")
         if not problem.is_pinned:
             parts.append(f"gamma: {problem.location_words}")
         if problem.has_scales:
@@ -187,6 +189,10 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
     def diagnosed(self, groups: Groups) -> xr.Dataset:
         """The coefficients alone. The rest trade off against each other without changing them."""
         return self.probed(groups).to_dataset()
+
+
+def tail_variables(tail_weight: Any) -> Variables:
+    return {} if tail_weight is None else {"delta": ((), np.asarray(tail_weight))}
 
 
 def in_words(options: Any) -> str:

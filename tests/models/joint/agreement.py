@@ -56,6 +56,7 @@ def density_errors(case: Case, positions: int, grid: int | None = None) -> tuple
         if isinstance(options, Joint):
             parts["direction"] = split(position, index.sizes(target)).direction
         fixed = {"location": target.prior.location is None, "scales": target.prior.variance is None}
+        fixed["tail_weight"] = found.tail_weight is None
         return jnp.concatenate([jnp.ravel(v) for name, v in parts.items() if not fixed.get(name)])
 
     parameters, curves, log_priors = map_draws(model.family.unpack, points, target)
@@ -86,7 +87,8 @@ def importance_distance(case: Case, proposals: int, draws: int) -> tuple[float, 
     nearest = np.abs(logits - special.logit(QUANTILES)[:, None]).argmin(axis=1)
 
     def quantities(beta: np.ndarray, variables: Any) -> np.ndarray:
-        logs = [np.log(variables[name]).reshape(len(beta), -1) for name in ("kappa", "lambda")]
+        names = [name for name in ("kappa", "lambda", "delta") if name in variables]
+        logs = [np.log(variables[name]).reshape(len(beta), -1) for name in names]
         return np.hstack([beta.reshape(len(beta), -1), *logs])
 
     weights, values = [], []

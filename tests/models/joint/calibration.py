@@ -31,6 +31,7 @@ _LEVELS = oracle.levels(0.05)
 # A run may end at nine draws to an effective one, so every twentieth is nearly independent.
 _THINNING = 20
 _SKEWED = StudentT(df=4, loc=0.5, scale=1, skew=0.3)
+_TAILED = {"location": Cauchy(1), "tail_sd": 0.15}
 
 
 class Case(NamedTuple):
@@ -40,12 +41,12 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "joint, skewed t": Case(Joint(base=_SKEWED, location=Cauchy(1)), 1),
-    "joint, index, censored": Case(Joint(base=Gaussian(0, 1), location=Cauchy(1)), 2, True),
-    "joint, power-Pareto": Case(Joint(base=PowerPareto(a=1.5, k=3, scale=2)), 1),
+    "joint, skewed t": Case(Joint(base=_SKEWED, location=Cauchy(1), loose=False), 1),
+    "joint, index, censored": Case(Joint(base=Gaussian(0, 1), **_TAILED), 2, True),
+    "joint, power-Pareto": Case(Joint(base=PowerPareto(a=1.5, k=3, scale=2), loose=False), 1),
     "joint, bounded": Case(Joint(base=Bounded(2, 5, centre=0.3, width=0.8)), 1),
-    "planes, skewed t": Case(JointPlanes(base=_SKEWED, location=Cauchy(1)), 1),
-    "planes, censored": Case(JointPlanes(base=Gaussian(0, 1), location=Cauchy(1)), 2, True),
+    "planes, skewed t": Case(JointPlanes(base=_SKEWED, location=Cauchy(1), loose=False), 1),
+    "planes, censored": Case(JointPlanes(base=Gaussian(0, 1), **_TAILED), 2, True),
 }
 
 
@@ -94,7 +95,7 @@ def ranks(case: Case, length: int, rng: np.random.Generator) -> np.ndarray:
     with np.errstate(divide="ignore"):
         fits = np.log(oracle.row_likelihoods(curves, x, *design.response)).sum(axis=1)
     columns = [np.vstack([[true_beta], drawn["beta"]]), fits]
-    columns += [both[name] for name in ("kappa", "lambda", "rho") if name in both]
+    columns += [both[name] for name in ("kappa", "lambda", "rho", "delta") if name in both]
     if "sigma" in both:
         # The two ends swap when the index is reversed, but their product stays.
         columns.append(both["sigma"].reshape(len(fits), -1).prod(axis=1))

@@ -92,14 +92,26 @@ def logistic_transform(
     return xi / areas[:, -1:], (zeta[:, cell] + step * slope) / areas[:, -1:]
 
 
+def base_quantiles(options: Any, draws: Parameters, levels: np.ndarray) -> tuple[Any, Any]:
+    """The base's quantile function and its derivative, under each draw's tail weight."""
+    base = distribution(options.base)
+    values = base.ppf(levels)
+    if "delta" not in draws:
+        return values, 1 / base.pdf(values)
+    z, delta = (values - options.base.loc) / options.base.scale, draws["delta"][:, None]
+    power = (abs(z) + np.sqrt(1 + z**2)) ** delta
+    stretched = options.base.loc + options.base.scale * np.sign(z) * (power - 1 / power) / 2
+    return stretched, delta * (power + 1 / power) / 2 / np.sqrt(1 + z**2) / base.pdf(values)
+
+
 def table(options: Any, draws: Parameters, x: np.ndarray, at: np.ndarray) -> Table:
     """`x` holds the corners of the region: the fitted rows, unless there is a `domain`."""
     build = _single_index if isinstance(options, Joint) else _planes
-    beta, rate = build(options, distribution(options.base), draws, x, at)
+    beta, rate = build(options, draws, x, at)
     return Table(at, beta + draws["gamma"][:, None] if "gamma" in draws else beta, rate)
 
 
-def _single_index(options: Any, base: Any, draws: Parameters, x: np.ndarray, at: np.ndarray) -> Any:
+def _single_index(options: Any, draws: Parameters, x: np.ndarray, at: np.ndarray) -> Any:
     """Equations 6 and 12."""
     count = len(draws["rho"])
     alpha, sigma = draws.get("alpha", np.ones((count, 1))), draws.get("sigma", np.ones((count, 2)))
@@ -109,18 +121,18 @@ def _single_index(options: Any, base: Any, draws: Parameters, x: np.ndarray, at:
     for end, sign in enumerate((-1, 1)):
         xi, xi_rate = logistic_transform(draws["omega"][:, end], draws["lambda"], options.grid, at)
         share = sigma[:, [end]] * (np.eye(1, x.shape[1] + 1) + sign * projection) / 2
-        eta = base.ppf(xi)
+        eta, slope = base_quantiles(options, draws, xi)
         beta = beta + eta[..., None] * share[:, None]
-        rate = rate + (xi_rate / base.pdf(eta))[..., None] * share[:, None]
+        rate = rate + (xi_rate * slope)[..., None] * share[:, None]
     return beta, rate
 
 
-def _planes(options: Any, base: Any, draws: Parameters, x: np.ndarray, at: np.ndarray) -> Any:
+def _planes(options: Any, draws: Parameters, x: np.ndarray, at: np.ndarray) -> Any:
     """Yang and Tokdar's planes, which equal `gamma` at the median, or at 0 for a positive base."""
     knots, decay, white = draws["w"], draws["lambda"], whitener(x)
     zeta, zeta_rate = logistic_transform(knots[:, 0], decay[:, 0], options.grid, at)
-    level = draws["sigma"][:, None] * base.ppf(zeta)
-    rise = draws["sigma"][:, None] * zeta_rate / base.pdf(base.ppf(zeta))
+    level, rise = (draws["sigma"][:, None] * each for each in base_quantiles(options, draws, zeta))
+    rise *= zeta_rate
 
     w = np.stack([process(knots[:, j], decay[:, j], zeta) for j in range(1, knots.shape[1])], -1)
     norm = np.linalg.norm(w, axis=-1)
@@ -176,8 +188,10 @@ def _priors(options: Any, x: np.ndarray) -> SimpleNamespace:
     if isinstance(options, Joint):
         found.precision, found.roughness = gamma(options.precision), gamma(options.roughness)
         found.correlation = stats.beta(options.correlation.a, options.correlation.b)
+        if options.loose:
+            found.precision, found.correlation = stats.gamma(3, scale=1 / 4), stats.uniform(-1, 2)
     else:
-        rates = np.r_[1 / 3, np.full(x.shape[1], 1 / x.shape[1])]
+        rates = np.r_[1 / 3, np.full(x.shape[1], (3 if options.loose else 1) / x.shape[1])]
         is_auto = options.precision == "auto"
         found.precision = stats.gamma(3, scale=1 / rates) if is_auto else gamma(options.precision)
         found.proximity = stats.beta(options.proximity.a, options.proximity.b)
@@ -202,6 +216,8 @@ def draw_prior(options: Any, x: np.ndarray, count: int, rng: np.random.Generator
     if not isinstance(options.base, PowerPareto | Bounded):
         standard = options.location.scale * rng.standard_cauchy((terms, count))
         draws["gamma"] = np.linalg.solve(priors.standardised, standard).T
+    if options.tail_sd:
+        draws["delta"] = rng.lognormal(0, options.tail_sd, count)
     if is_index := isinstance(options, Joint):
         if not isinstance(options.base, Bounded):
             draws["sigma"] = priors.variance.rvs((count, 2), rng) ** 0.5
@@ -220,13 +236,15 @@ def draw_prior(options: Any, x: np.ndarray, count: int, rng: np.random.Generator
 
 
 def log_prior(options: Any, draws: Parameters, x: np.ndarray) -> np.ndarray:
-    """The density of gamma, sigma, the knots, kappa, lambda and rho. The index's is constant."""
+    """The density of all the parameters but the index, whose own is constant."""
     priors, count = _priors(options, x), len(draws["kappa"])
     kappa, decay = draws["kappa"], draws["lambda"]
     parts = [priors.precision.logpdf(kappa**-2) + np.log(2 / kappa**3)]
     if "gamma" in draws:
         standard = draws["gamma"] @ priors.standardised.T
         parts.append(stats.cauchy.logpdf(standard, scale=options.location.scale))
+    if "delta" in draws:
+        parts.append(stats.lognorm.logpdf(draws["delta"], options.tail_sd))
     if "sigma" in draws:
         parts.append(priors.variance.logpdf(draws["sigma"] ** 2) + np.log(2 * draws["sigma"]))
     if isinstance(options, Joint):

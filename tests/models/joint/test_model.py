@@ -31,6 +31,7 @@ def test_the_samplers_prior_is_the_models(name):
         parts = [at.knots, at.amplitude**-2]
         parts += [at.location] * (prior.location is not None)
         parts += [at.scales**2] * (prior.variance is not None)
+        parts += [at.tail_weight] * (prior.tail_sd is not None)
         if is_index:
             parts += [at.roughness, at.correlation, split(position, index.sizes(target)).direction]
         else:
