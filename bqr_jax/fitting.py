@@ -60,7 +60,7 @@ def fit(
         The mixtures and `density` take only whole numbers, as does `polya_tree` for censored rows.
     cluster
         A column's name or one label per row. Calibrated intervals then allow for dependence
-        within clusters. This and the next two are for `laplace` and `tobit` only.
+        within clusters. This and the next two are for `laplace`, `tobit` and `laplace_mixture`.
     sampling_weights
         Survey weights, as a column's name or one number per row. Only their ratios matter.
     time

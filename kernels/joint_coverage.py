@@ -6,7 +6,6 @@ python -m kernels.joint_coverage [--datasets N] [--truths NAME ...] [--models jo
 import argparse
 import multiprocessing
 import warnings
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -17,45 +16,21 @@ from scipy import stats
 import bqr_jax as bqr
 from models.report import heading, show
 from tests.classical import quantile_regression
+from tests.designs import SHAPES
 
-ROWS = 200
 QUANTILES = (0.05, 0.5, 0.95)
 DATASETS = {"joint": 150, "joint_planes": 60}
 MODELS = tuple(DATASETS)
 
 
-def _scaled(tau: np.ndarray) -> list[np.ndarray]:
-    error = stats.t.ppf(tau, 5)
-    return [1 + error, 2 + 0.5 * error]
-
-
-def _turning(tau: np.ndarray) -> list[np.ndarray]:
-    """The slope falls and then rises, so the skew changes sides."""
-    stretch = -np.log(tau * (1 - tau))
-    return [3 * (tau - 0.5) * stretch, 4 * (tau - 0.5) ** 2 * stretch]
-
-
-def _no_index(tau: np.ndarray) -> list[np.ndarray]:
-    """One covariate moves the place, one the lower tail and one the upper tail."""
-    error = stats.norm.ppf(tau)
-    return [error, np.ones_like(tau), *(0.6 * np.logaddexp(0, 3 * s * error) / 3 for s in (-1, 1))]
-
-
-# From quantiles to the coefficients there. The covariates are uniform from -1 to 1.
-TRUTHS: dict[str, Callable] = {"scaled t5": _scaled, "turning": _turning, "no index": _no_index}
-
-
-def simulate(truth: str, rng: np.random.Generator, rows: int = ROWS) -> tuple[str, pd.DataFrame]:
-    intercept, *slopes = TRUTHS[truth](rng.uniform(size=rows))
-    x = rng.uniform(-1, 1, (len(slopes), rows))
-    data = pd.DataFrame(x.T).add_prefix("x")
-    return f"y ~ {' + '.join(data)}", data.assign(y=intercept + (x * slopes).sum(axis=0))
+def simulate(truth: str, rng: np.random.Generator) -> tuple[str, pd.DataFrame]:
+    return SHAPES[truth].formula, SHAPES[truth].simulate(rng, SHAPES[truth].rows)
 
 
 def one_fit(truth: str, model: str, index: int) -> dict[str, np.ndarray]:
     """Errors and coverage, as (quantile, term)."""
-    formula, data = simulate(truth, np.random.default_rng([list(TRUTHS).index(truth), index]))
-    true = np.transpose(TRUTHS[truth](np.array(QUANTILES)))
+    formula, data = simulate(truth, np.random.default_rng([list(SHAPES).index(truth), index]))
+    true = np.array([SHAPES[truth].truth(quantile) for quantile in QUANTILES])
     fit = partial(bqr.fit, formula, data, quantiles=QUANTILES, seed=index, progress=False)
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
         joint, separate = fit(model=model, chains=1, draws=400, warmup=200), fit()
@@ -80,7 +55,7 @@ def one_fit(truth: str, model: str, index: int) -> dict[str, np.ndarray]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--datasets", type=int)
-    parser.add_argument("--truths", nargs="+", choices=TRUTHS, default=list(TRUTHS))
+    parser.add_argument("--truths", nargs="+", choices=SHAPES, default=list(SHAPES))
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
     options = parser.parse_args()
     heading(

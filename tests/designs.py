@@ -12,7 +12,7 @@ Simulator = Callable[[np.random.Generator, int], pd.DataFrame]
 
 
 class Scenario(NamedTuple):
-    """`truth` gives the coefficients of `Intercept`, `x1` and `x2` at a quantile."""
+    """`truth` gives the coefficients at a quantile."""
 
     simulate: Simulator
     truth: Callable[[float], np.ndarray]
@@ -168,6 +168,43 @@ LIU_DANIELS = {
     for suffix, gamma in (("", [1, 0, 0]), ("H", [1, -0.5, 0.5]))
     for name, errors in _LIU_DANIELS_ERRORS.items()
 }
+
+
+def _scaled(tau: Any) -> list[Any]:
+    error = stats.t.ppf(tau, 5)
+    return [1 + error, 2 + 0.5 * error]
+
+
+def _turning(tau: Any) -> list[Any]:
+    """The slope falls and then rises, so the skew changes sides."""
+    stretch = -np.log(tau * (1 - tau))
+    return [3 * (tau - 0.5) * stretch, 4 * (tau - 0.5) ** 2 * stretch]
+
+
+def _no_index(tau: Any) -> list[Any]:
+    """One covariate moves the place, one the lower tail and one the upper tail."""
+    error = stats.norm.ppf(tau)
+    return [error, np.ones_like(tau), *(0.6 * np.logaddexp(0, 3 * s * error) / 3 for s in (-1, 1))]
+
+
+def _of_planes(coefficients: Callable[[Any], list[Any]]) -> Scenario:
+    """From quantiles to the coefficients there. The covariates are uniform from -1 to 1."""
+
+    def simulate(rng: np.random.Generator, n: int) -> pd.DataFrame:
+        intercept, *slopes = coefficients(rng.uniform(size=n))
+        x = rng.uniform(-1, 1, (len(slopes), n))
+        return pd.DataFrame(x.T).add_prefix("x").assign(y=intercept + (x * slopes).sum(axis=0))
+
+    formula = "y ~ " + " + ".join(f"x{j}" for j in range(len(coefficients(0.5)) - 1))
+    return Scenario(simulate, lambda tau: np.array(coefficients(tau)), formula, rows=200)
+
+
+SHAPES = {
+    "scaled t5": _of_planes(_scaled),
+    "turning": _of_planes(_turning),
+    "no index": _of_planes(_no_index),
+}
+LOGNORMAL = _independent(stats.lognorm(1))
 
 SCENARIOS = {
     "normal": _independent(stats.norm),

@@ -65,6 +65,8 @@ class Model(ABC):
 
     # What it assumes, in a sentence or two for the reader of a report.
     description: ClassVar[str]
+    # What to do if the fit disagrees with that of `laplace`.
+    misfit_advice: ClassVar[str] = "Use that model instead."
     default_warmup: ClassVar[int] = 300
     # The most groups of a batch to fit between two saves, on a CPU.
     groups_per_chunk: ClassVar[int] = 4

@@ -14,7 +14,7 @@ _MOST_LEFT_OUT = 0.01
 
 def check_rows(design: Design) -> None:
     weights = design.weights
-    if (is_bad := weights != weights.round()).any():
+    if design.sampling is None and (is_bad := weights != weights.round()).any():
         raise InputError(
             "A mixture gives each copy of a row its own component, so weights must be whole "
             f'numbers, and one is {weights[is_bad][0]:g}. Use model="laplace" or "joint" for these.'

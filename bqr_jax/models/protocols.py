@@ -1,7 +1,7 @@
 """What only some models can do. Code elsewhere asks with `isinstance`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
@@ -11,7 +11,6 @@ from bqr_jax.data.design import Rows
 from bqr_jax.models.base import Draws, Settings
 from bqr_jax.models.datasets import Groups
 from bqr_jax.models.response import PerDrawAndRow
-from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.direct import Lane
 from bqr_jax.sampling.samplers.composite import Sample
 
@@ -86,7 +85,12 @@ class ModelsCovariates(Protocol):
 class HasCalibration(Protocol):
     """The likelihood is only a working one, so a fit holds a sandwich to correct its intervals."""
 
-    def calibrate(self, target: Any, sample: Sample, scales: Any, chains: Chains) -> Any: ...
+    def has_assumed_shape(self) -> bool:
+        """Whether the errors' shape is fixed beforehand, and so says nothing of the response's."""
+
+
+def has_assumed_shape(model: object) -> bool:
+    return isinstance(model, HasCalibration) and model.has_assumed_shape()
 
 
 @runtime_checkable

@@ -16,7 +16,7 @@ MODELS: dict[str, tuple[type, str]] = {
     for name, options, home in [
         ("laplace", models.Laplace, "check_loss.regression:LaplaceRegression"),
         ("tobit", models.Tobit, "check_loss.regression:TobitRegression"),
-        ("laplace_mixture", models.LaplaceMixture, "mixture.families:LaplaceMixtureRegression"),
+        ("laplace_mixture", models.LaplaceMixture, "mixture.calibrated:LaplaceMixtureRegression"),
         ("uniform_mixture", models.UniformMixture, "mixture.families:UniformMixtureRegression"),
         ("dependent_mixture", models.DependentMixture, "mixture.families:DependentRegression"),
         ("polya_tree", models.PolyaTree, "polya_tree.regression:PolyaTreeRegression"),

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from bqr_jax.models.protocols import HasCalibration, HasCoefficients, HasErrors
+from bqr_jax.models.protocols import HasCoefficients, HasErrors, has_assumed_shape
 from bqr_jax.plot import checks, curves, distributions, parameters
 from bqr_jax.plot.covariates import covariates
 from bqr_jax.results.record import Fit
@@ -47,7 +47,7 @@ def topics(fit: Fit, quantiles: Any, level: float, interval: Any) -> Iterator[To
             [partial(parameters.coefficients, fit, fit.design.terms[:_MOST_PANELS], **bands)],
         )
     # A working likelihood only assumes a shape, which would be taken here for a finding.
-    if not isinstance(model, HasCalibration):
+    if not has_assumed_shape(model):
         shapes: list[Callable[..., Any]] = [distributions.density]
         shapes += [distributions.survival] * (not fit.design.response.is_exact.all())
         shapes += [distributions.error_density] * isinstance(model, HasErrors)

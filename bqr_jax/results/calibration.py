@@ -49,7 +49,8 @@ def interval_kind(fit: Fit, interval: str) -> str:
         raise unknown("interval", interval, _INTERVALS)
     if interval == "calibrated" and "calibration" not in fit.groups:
         raise InputError(
-            "This fit holds no calibration, as only laplace and tobit do. Leave `interval` out."
+            "This fit holds no calibration, as only those of laplace, tobit and laplace_mixture "
+            "do. Leave `interval` out."
         )
     return "calibrated" if interval != "posterior" and "calibration" in fit.groups else "posterior"
 

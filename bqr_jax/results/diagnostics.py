@@ -9,8 +9,8 @@ from jaxtyping import Float
 from bqr_jax.data.dependence import FEWEST_CLUSTERS, is_series, series_places
 from bqr_jax.data.design import Rows
 from bqr_jax.errors import FitWarning, listing, warn
-from bqr_jax.models.protocols import HasAllQuantiles, HasCalibration, HasCoefficients, Reach
-from bqr_jax.results import independence
+from bqr_jax.models.protocols import HasAllQuantiles, HasCoefficients, Reach, has_assumed_shape
+from bqr_jax.results import disagreement, independence
 from bqr_jax.results.calibration import coefficients, of_coefficients
 from bqr_jax.results.record import Fit, ResponseKind, chunks, once_per_fit
 from bqr_jax.sampling.convergence import Convergence, convergence
@@ -42,6 +42,8 @@ def warnings(fit: Fit, *, was_stopped: bool = False) -> Iterator[str]:
     else:
         yield from crossing(_fitted(fit), fit.quantiles(), "the fitted")
     if isinstance(fit.model, HasCoefficients):
+        if not has_assumed_shape(fit.model):
+            yield from disagreement.warnings(fit)
         for quantile, fitted in zip(fit.quantiles(), _fitted(fit), strict=True):
             if found := list(independence.runs(fit.design, quantile, fitted)):
                 yield from found
@@ -146,7 +148,7 @@ def past_limits(
 
 def assumed_shape(fit: Fit) -> Iterator[str]:
     """Warn that a working likelihood is being read as the response's distribution."""
-    if isinstance(fit.model, HasCalibration) and "posterior" in fit.groups:
+    if has_assumed_shape(fit.model) and "posterior" in fit.groups:
         yield (
             "This shows the asymmetric Laplace shape that the model only works with, not the "
             "response's distribution, and it can be far off. For other quantiles, fit them and use "

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from jaxtyping import Float
 
-from bqr_jax.models.check_loss import scale
+from bqr_jax.models.check_loss import posterior, scale
 from bqr_jax.models.check_loss.posterior import CheckLossPosterior, logdensity
 from bqr_jax.models.check_loss.problem import CheckLossProblem
-from bqr_jax.models.check_loss.sandwich import Sandwich, sandwich, square_root
+from bqr_jax.models.check_loss.sandwich import Sandwich, of_check_loss, square_root
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.convergence import autocorrelation_time
@@ -34,6 +34,9 @@ class Calibrated(NamedTuple):
     centre: Float[np.ndarray, " p"] | None
     sandwich: Sandwich
     warning: str | None = None
+
+    def warnings(self, quantile: float) -> list[str]:
+        return [f"At quantile {quantile:g}, {self.warning}"] if self.warning else []
 
     def variables(self, problem: CheckLossProblem, quantile: float, thetas: Any) -> Variables:
         """As a fit holds it, in the user's units. `thetas` are the posterior's draws."""
@@ -68,14 +71,26 @@ def calibrated(
             "the censored rows are placed by the asymmetric Laplace shape, which may bias the fit. "
             "Without an intercept the quantiles cross, so nothing else can place them. Add one."
         )
-        return Calibrated(None, sandwich(problem, target, positions, scales), warning)
+        return Calibrated(None, of_check_loss(problem, target, positions, scales), warning)
     if target.fixed_scale is None and scale.is_unsuited(
         problem, quantile, theta, np.median(scales)
     ):
         guess = Gaussian(theta, square_root(np.atleast_2d(np.cov(thetas.T))))
         found = scale.refitted(problem, quantile, guess, np.median(scales), chains.rng)
         return _resampled(*found, quantile, chains)
-    return Calibrated(None, sandwich(problem, target, positions, scales))
+    return Calibrated(None, of_check_loss(problem, target, positions, scales))
+
+
+def of_new_run(problem: CheckLossProblem, quantile: float, chains: Chains) -> Calibrated:
+    """The answer of `laplace` or `tobit`, for a model whose own posterior cannot be calibrated."""
+    guess = problem.approximate(problem.posterior(quantile), chains.rng)
+    target = problem.posterior(quantile, around=guess)
+    chains.progress.extend(chains.count * (chains.warmup + chains.draws))
+    sample = composite.sample(logdensity, target, guess, chains)
+    sizes = posterior.scales(sample.positions, sample.logdensities, target, chains.rng)
+    answer = calibrated(problem, target, sample.positions, sizes, chains)
+    mean = sample.positions[:, : len(problem.design.terms)].mean(axis=0)
+    return answer._replace(centre=mean) if answer.centre is None else answer
 
 
 def _has_rows_across(problem: CheckLossProblem, quantile: float, theta: np.ndarray) -> bool:
@@ -94,7 +109,7 @@ def _resampled(
     target = problem.posterior(quantile, around=guess)
     chains.progress.extend(chains.count * (chains.warmup + chains.draws))
     positions = composite.sample(logdensity, target, guess, chains).positions
-    parts = sandwich(problem, target, positions, np.full(len(positions), target.fixed_scale))
+    parts = of_check_loss(problem, target, positions, np.full(len(positions), target.fixed_scale))
     # Here the sandwich should be as wide as the posterior, unless chance has crowded the rows.
     crowding = np.linalg.norm(parts.curvature_root) / np.linalg.norm(parts.root)
     parts = parts._replace(root=parts.root * max(crowding, 1))

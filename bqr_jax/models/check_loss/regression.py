@@ -14,7 +14,7 @@ from bqr_jax.distributions import AsymmetricLaplace
 from bqr_jax.models.additive import AdditiveModel, QuantileFit, tobit_limits
 from bqr_jax.models.base import Draws, Settings, stream
 from bqr_jax.models.check_loss import model, warnings
-from bqr_jax.models.check_loss.calibration import Calibrated, calibrated
+from bqr_jax.models.check_loss.calibration import calibrated
 from bqr_jax.models.check_loss.folded import MOST_UNFOLDED
 from bqr_jax.models.check_loss.options import CheckLossOptions
 from bqr_jax.models.check_loss.posterior import CheckLossPosterior, logdensity, scales
@@ -134,8 +134,8 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
 
         return self.sample_each(sample_at, quantiles, settings)
 
-    def calibrate(self, target: Any, sample: Sample, scales: Any, chains: Chains) -> Calibrated:
-        return calibrated(self.problem, target, sample.positions, scales, chains)
+    def has_assumed_shape(self) -> bool:
+        return True
 
     def log_evidence(self, draws: Draws, rng: np.random.Generator) -> tuple[float, float]:
         target, units = self.problem.posterior(draws.quantile), self.problem.units
@@ -153,7 +153,7 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
         # A fixed scale is left out, since a constant would only confuse ArviZ's diagnostics.
         if target.fixed_scale is None:
             variables["sigma"] = (), scale * self.problem.units.unit
-        answer = self.calibrate(target, sample, scale, chains)
+        answer = calibrated(self.problem, target, sample.positions, scale, chains)
         found = list(warnings.at_quantile(self.problem, target, sample, answer))
         found += warnings.rounding(target, sample) if self._is_float32 else []
         stats = scalars(sample.stats | {"lp": sample.logdensities})

@@ -1,4 +1,4 @@
-"""The parts of the sandwich covariance that calibrates a check-loss posterior.
+"""The parts of the sandwich covariance that calibrates a working likelihood's posterior.
 
 Yang, Wang and He (2016) note that the posterior covariance S estimates the inverse curvature of
 the loss, so S J S is the sampling covariance of the posterior mean, with J the variance of the
@@ -6,7 +6,8 @@ score. Here J is measured from the rows' scores, averaged over draws, which also
 rows, sampling weights and a quantile that is not truly linear. `docs/intervals.md` has more.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,10 @@ _SCORE_DRAWS = 64
 _SCORES_AT_ONCE = 2**16
 _NO_SCORE = 1e-10
 
+# At the draws with these indices, the slopes of each row's log likelihood in its fitted value and,
+# if the positions have one more coordinate than there are terms, in that.
+Scores: TypeAlias = Callable[[np.ndarray], Float[np.ndarray, "draw slope n"]]
+
 
 class Sandwich(NamedTuple):
     """In standardised units, the square roots of the covariance and of the inverse curvature.
@@ -37,21 +42,34 @@ class Sandwich(NamedTuple):
     cosines: int | None
 
 
-def sandwich(
+def of_check_loss(
     problem: CheckLossProblem,
     target: CheckLossPosterior,
     positions: Float[np.ndarray, "sample d"],
     scales: Float[np.ndarray, " sample"],
 ) -> Sandwich:
+    def scores(some: np.ndarray) -> np.ndarray:
+        return _scores(problem, target, positions[some, : len(problem.design.terms)], scales[some])
+
+    return sandwich(problem, target.quantile, positions, scores, scales.mean())
+
+
+def sandwich(
+    problem: CheckLossProblem,
+    quantile: float,
+    positions: Float[np.ndarray, "sample d"],
+    scores: Scores,
+    scale: float,
+) -> Sandwich:
+    """Where a residual changes sign, the slope of its log likelihood jumps by `1 / scale`."""
     size, units = len(problem.design.terms), problem.units
     covariance = np.atleast_2d(np.cov(positions.T))
     fitted = units.matrix @ (theta := positions[:, :size].mean(axis=0))
-    signs = problem.is_inside(theta) * (target.quantile - (problem.value < fitted))
+    signs = problem.is_inside(theta) * (quantile - (problem.value < fitted))
     dependence = Dependence.of(problem.design, signs)
-    some = slice(None, None, max(1, len(positions) // _SCORE_DRAWS))
-    variance = _score_variance(problem, target, dependence, positions[some, :size], scales[some])
+    variance = _score_variance(problem, dependence, scores, *positions.shape)
     # The prior counts as data whose model is right: where it rules, its own width is kept.
-    variance[:size, :size] += target.prior.information()
+    variance[:size, :size] += problem.prior.information()
 
     half = square_root(covariance)
     stretches, axes = np.linalg.eigh(half @ variance @ half)
@@ -60,37 +78,31 @@ def sandwich(
     root = square_root((factor @ factor.T)[:size, :size])
     posterior_root = square_root(covariance[:size, :size])
     widths = np.linalg.norm(units.matrix @ posterior_root, axis=1)
-    curvature = _kinks(problem, target.quantile, fitted, widths) / scales.mean()
+    curvature = _kinks(problem, quantile, fitted, widths) / scale
     return Sandwich(root, posterior_root, curvature, dependence.cosines)
 
 
 def _score_variance(
-    problem: CheckLossProblem,
-    target: CheckLossPosterior,
-    dependence: Dependence,
-    thetas: np.ndarray,
-    scales: np.ndarray,
+    problem: CheckLossProblem, dependence: Dependence, scores: Scores, draws: int, size: int
 ) -> np.ndarray:
     """J: the variance of the rows' summed scores, averaged over draws."""
     matrix, design = problem.units.matrix, problem.design
+    some = np.arange(0, draws, max(1, draws // _SCORE_DRAWS))
     step = max(1, _SCORES_AT_ONCE // len(matrix))
-    batches = (
-        _scores(problem, target, thetas[start : start + step], scales[start : start + step])
-        for start in range(0, len(thetas), step)
-    )
+    batches = (scores(some[start : start + step]) for start in range(0, len(some), step))
     # A row's score is each of its slopes times the matching one of these.
-    factors = [matrix, np.ones((len(matrix), 1))][: 1 + target.samples_scale]
+    factors = [matrix, np.ones((len(matrix), 1))][: 1 + size - matrix.shape[1]]
     if design.clusters is None and design.times is None:
         weights = design.squared_weights
-        products = sum(np.einsum("dan,dbn->abn", x, x) for x in batches) * weights / len(thetas)
+        products = sum(np.einsum("dan,dbn->abn", x, x) for x in batches) * weights / len(some)
         each = list(enumerate(factors))
         return np.block([[(a.T * products[i, j]) @ b for j, b in each] for i, a in each])
-    scores = (
+    by_row = (
         np.hstack([a * slope[:, None] for a, slope in zip(factors, slopes, strict=True)])
         for batch in batches
         for slopes in batch
     )
-    return np.asarray(sum(map(dependence.variance, scores))) / len(thetas)
+    return np.asarray(sum(map(dependence.variance, by_row))) / len(some)
 
 
 def _scores(

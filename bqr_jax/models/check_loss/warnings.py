@@ -36,10 +36,10 @@ def at_quantile(
         too_few_beyond(problem, lower, upper),
         _on_plateau(problem, target, sample) or undetermined(problem, thetas),
         _overruled(problem, target, theta),
-        answer.warning,
     ):
         if message is not None:
             yield f"At quantile {target.quantile:g}, {message}"
+    yield from answer.warnings(target.quantile)
 
 
 def rounding(target: CheckLossPosterior, sample: Sample) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""What differs between the three mixtures: their base measures, starting atoms and variables."""
+"""What differs between the mixtures: their base measures, starting atoms and variables."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,22 +10,19 @@ import numpy as np
 from jaxtyping import Array
 
 from bqr_jax.data.design import Design, Rows
-from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.errors import InputError, listing, unknown
-from bqr_jax.models.additive import tobit_limits
 from bqr_jax.models.base import Draws
-from bqr_jax.models.mixture import dependent, laplace, model, process, uniform
+from bqr_jax.models.mixture import dependent, model, process, uniform
 from bqr_jax.models.mixture.errors import UNIFORM, Errors
 from bqr_jax.models.mixture.hamiltonian import HamiltonianStep
 from bqr_jax.models.mixture.model import Process, ProcessPrior, ScalePrior
-from bqr_jax.models.mixture.options import DependentMixture, LaplaceMixture, by_side
+from bqr_jax.models.mixture.options import DependentMixture, by_side
 from bqr_jax.models.mixture.posterior import Mixture
 from bqr_jax.models.mixture.regression import MixtureDraws, MixtureRegression, in_words, numbers
 from bqr_jax.models.mixture.rounded import RoundedMixture
 from bqr_jax.models.response import ErrorDraws
 from bqr_jax.priors import Gamma, Normal
 from bqr_jax.sampling.runtime import pad
-from bqr_jax.terms.standardise import typical_size
 
 # The default prior on d is a gamma of this shape, whose mean suits the residuals.
 _SCALE_SHAPE = 2.0
@@ -62,49 +59,6 @@ class ScaleMixture(MixtureRegression):
         return (mixture.sticks.weights * np.log(mixture.atoms)).sum(axis=-1)
 
 
-class LaplaceMixtureRegression(ScaleMixture):
-    """M1. In its Tobit form, a row at its limit counts by its probability.
-
-    By its density, as in `tobit`, every such row under the limit would be an error of exactly zero,
-    and a component of vanishing scale would make the likelihood infinite.
-    """
-
-    description = (
-        "Each quantile is a linear function of the terms, fitted by itself. The errors mix "
-        "asymmetric Laplace densities, so the data choose their tails (Kottas and Krnjajić)."
-    )
-    sides = 1
-    update, likelihood = laplace.update, model.laplace_log_likelihood
-
-    def __init__(self, options: LaplaceMixture, design: Design) -> None:
-        if options.tobit:
-            self.limits = tobit_limits(design, "The Tobit form", "leave `tobit` out")
-            self.likelihood_kind = "Tobit mixture's working likelihood"
-        super().__init__(options, design)
-
-    @property
-    def base_words(self) -> str:
-        rule = " at the median, and smaller by 4 q (1 - q) at the quantile q"
-        return super().base_words + rule * (self.options.base_scale is None)
-
-    def default_components(self, options: Any, rows: float) -> int:
-        return 24
-
-    def typical_atom(self, quantile: float) -> float:
-        return 2 * quantile * (1 - quantile) * self.unit
-
-    def first_atoms(self, quantile: float, residuals: np.ndarray, rng: np.random.Generator) -> Any:
-        losses = check_loss(residuals, quantile) + 1e-6
-        typical = typical_size(losses)
-        atoms = typical * rng.lognormal(0, 0.3, self.options.components)
-        atoms[-1] += losses.max() / 10
-        return atoms[None], np.array([self.options.base_shape * typical])
-
-    @staticmethod
-    def errors(draw: Mapping[str, Array], quantile: Array, *_: Any) -> Errors:
-        return laplace.errors(quantile, draw["stick_weights"][None], draw["atoms"][None])
-
-
 class UniformMixtureRegression(ScaleMixture, RoundedMixture):
     """M2, the mixture of uniforms."""
 
@@ -112,7 +66,7 @@ class UniformMixtureRegression(ScaleMixture, RoundedMixture):
         "Each quantile is a linear function of the terms, fitted by itself. The errors have any "
         "shape with one peak, which is taken to lie at that quantile (Kottas and Krnjajić)."
     )
-    update, likelihood = uniform.update, model.uniform_log_likelihood
+    update = uniform.update
     rounded_step = HamiltonianStep(uniform.redraw, uniform.log_atoms)
 
     def default_components(self, options: Any, rows: float) -> int:
@@ -137,7 +91,7 @@ class DependentRegression(RoundedMixture):
         "Each quantile is a linear function of the terms, fitted by itself. The errors have one "
         "peak, at that quantile, and a shape that changes with a covariate (Kottas and Krnjajić)."
     )
-    update, likelihood = dependent.update, model.uniform_log_likelihood
+    update = dependent.update
     rounded_step = HamiltonianStep(dependent.redraw, dependent.log_atoms)
 
     def __init__(self, options: DependentMixture, design: Design) -> None:

@@ -1,6 +1,10 @@
-"""One sweep of M1, the scale mixture of asymmetric Laplace densities, by blocked Gibbs."""
+"""One sweep of M1, the scale mixture of asymmetric Laplace densities, by blocked Gibbs.
+
+A position is the coefficients and then, if there is a skew, its logarithm. They move together.
+"""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,22 +16,26 @@ from bqr_jax.kernels import gamma
 from bqr_jax.kernels.stick_breaking import allocate, reweigh
 from bqr_jax.models.mixture import posterior
 from bqr_jax.models.mixture.errors import EXPONENTIAL, TINY, Errors
+from bqr_jax.models.mixture.model import skewed_log_prob, unskewed
 from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, MixtureRows, break_sticks
 
 
-def errors(quantile: Array, weights: Array, atoms: Array) -> Errors:
-    rates = jnp.concatenate([(1 - quantile) / atoms, quantile / atoms])
+def errors(quantile: Array, weights: Array, atoms: Array, skew: Any = 1.0) -> Errors:
+    rates = jnp.concatenate([(1 - quantile) / atoms / skew, quantile / atoms * skew])
     return Errors(EXPONENTIAL, quantile, jnp.tile(weights, (2, 1)), rates[..., None])
 
 
 def update(
-    rng_key: PRNGKeyArray, theta: Array, mixture: Mixture, target: MixturePosterior
+    rng_key: PRNGKeyArray, position: Array, mixture: Mixture, target: MixturePosterior
 ) -> tuple[Array, Mixture, Callable[[Array], Array]]:
     """Update the mixture. The coefficients' density is the one given each row's scale."""
     keys, quantile = jax.random.split(rng_key, 6), target.quantile
     sticks, (atoms,) = jax.tree.map(lambda each: each[0], mixture.sticks), mixture.atoms
-    current = errors(quantile, mixture.sticks.weights, mixture.atoms)
-    losses = check_loss(target.residuals(keys[0], theta, lambda _: current), quantile)
+    theta, skew = _unpack(position, target)
+    current = errors(quantile, mixture.sticks.weights, mixture.atoms, skew)
+    losses = check_loss(
+        unskewed(target.residuals(keys[0], theta, lambda _: current), skew), quantile
+    )
 
     # Measured from the widest component, a far row's masses do not all underflow.
     rates = 1 / atoms[:, None]
@@ -46,15 +54,26 @@ def update(
     mixture = posterior.refresh_scale(keys[3], mixture, counts[None] > 0, target.base)
     scales = jnp.split(atoms[labels], np.cumsum([len(part.lower) for part in target.parts])[:-1])
 
-    def logdensity(theta: Array) -> Array:
-        pairs = zip(target.parts, scales, strict=True)
-        return target.prior.log_kernel(theta) + sum(_given(theta, quantile, *p) for p in pairs)
+    def logdensity(position: Array) -> Array:
+        (theta, skew), pairs = _unpack(position, target), zip(target.parts, scales, strict=True)
+        total = target.prior.log_kernel(theta) + sum(
+            _given(theta, skew, quantile, *p) for p in pairs
+        )
+        if target.skew is None:
+            return total
+        return total + target.skew[0] * position[-1] - target.skew[1] * skew
 
-    return theta, break_sticks(keys[4], mixture, counts[None], target), logdensity
+    return position, break_sticks(keys[4], mixture, counts[None], target), logdensity
 
 
-def _given(theta: Array, quantile: Array, part: MixtureRows, scales: Array) -> Array:
-    if part.upper is None:
-        return -check_loss(part.lower - part.centre(theta), quantile) @ (part.weights / scales)
-    kernel = AsymmetricLaplace(part.centre(theta), scales, quantile, validate_args=False)
-    return kernel.log_interval_prob(part.lower, part.upper) @ part.weights
+def _unpack(position: Array, target: MixturePosterior) -> tuple[Array, Any]:
+    return (position, 1.0) if target.skew is None else (position[:-1], jnp.exp(position[-1]))
+
+
+def _given(theta: Array, skew: Any, quantile: Array, part: MixtureRows, scales: Array) -> Array:
+    centre = part.centre(theta)
+    if part.upper is None and isinstance(skew, float):
+        return -check_loss(part.lower - centre, quantile) @ (part.weights / scales)
+    kernel = AsymmetricLaplace(0.0, scales, quantile, validate_args=False)
+    upper = part.lower if part.upper is None else part.upper
+    return skewed_log_prob(kernel, part.lower - centre, upper - centre, skew) @ part.weights

@@ -6,6 +6,9 @@ M1, `laplace_mixture` (equations 3 and 4), mixes asymmetric Laplace densities ov
 
     f(e) = sum_k w_k AsymmetricLaplace(e | 0, sigma_k, p).
 
+Yu and Stander (2007, section 6) multiply its negative errors by a skew, which has a gamma prior,
+and divide the positive ones by it. Each side keeps its probability, so the density jumps at zero.
+
 M2, `uniform_mixture` (equations 5 to 7), has a mixture of uniforms on each side of zero:
 
     f(e) = p sum_k w_1k Uniform(e | -sigma_1k, 0) + (1 - p) sum_k w_2k Uniform(e | 0, sigma_2k).
@@ -111,6 +114,7 @@ class MixtureParameters(NamedTuple):
     concentration: Float[Any, " side"]
     atoms: Float[Any, "side k ..."]
     base: Any
+    skew: Any = None
 
     @property
     def weights(self) -> Float[Any, "side k"]:
@@ -133,10 +137,25 @@ def laplace_log_likelihood(
     quantile: float,
     weights: Float[Array, "1 k"],
     scales: Float[Array, "1 k 1"],
+    skew: Any = 1.0,
 ) -> Float[Array, " n"]:
     """M1, for errors that lie between these bounds. An exact row's are equal."""
     kernels = AsymmetricLaplace(0.0, scales[0], quantile, validate_args=False)
-    return logsumexp(log_prob_between(kernels, lower, upper), axis=0, b=weights[0, :, None])
+    return logsumexp(skewed_log_prob(kernels, lower, upper, skew), axis=0, b=weights[0, :, None])
+
+
+def skewed_log_prob(kernels: AsymmetricLaplace, lower: Array, upper: Array, skew: Any) -> Array:
+    """The log density where the bounds are equal, and else the log probability between them."""
+    ends = (
+        jnp.where(jnp.isinf(x), x, unskewed(jnp.nan_to_num(x, neginf=0, posinf=0), skew))
+        for x in (lower, upper)
+    )
+    jacobians = jnp.where(lower == upper, jnp.where(lower < 0, -1, 1) * jnp.log(skew), 0)
+    return log_prob_between(kernels, *ends) + jacobians
+
+
+def unskewed(errors: Array, skew: Any) -> Array:
+    return errors * jnp.where(errors < 0, 1 / skew, skew)
 
 
 def uniform_log_likelihood(

@@ -64,8 +64,8 @@ class RoundingOptions(MixtureOptions):
 class LaplaceMixture(ScaleMixtureOptions):
     """Errors that are a scale mixture of asymmetric Laplace densities (Kottas and Krnjajić's M1).
 
-    The data choose the weight of the tails. The quantile still fixes the skewness, and every row
-    has the same errors.
+    The data choose the weight of the tails. The likelihood is still only a working one, so the
+    intervals are calibrated, as in `Laplace`.
 
     Parameters
     ----------
@@ -81,12 +81,17 @@ class LaplaceMixture(ScaleMixtureOptions):
         `base_scale` is d's prior, in the response's units, and by default follows the residuals.
     tobit
         Centre the errors on `max(limit, x'beta)`, as `Tobit` does.
+    skew
+        The prior of a factor that multiplies the errors below zero and divides those above (Yu and
+        Stander, section 6), such as `Gamma(2, 2)`. By default the factor is 1.
     """
 
     tobit: bool = False
+    skew: Gamma | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._settle_prior("skew", Gamma, optional=True)
         if not isinstance(self.tobit, bool):
             raise InputError(f"`tobit` must be True or False, not {self.tobit!r}.")
 

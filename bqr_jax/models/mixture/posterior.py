@@ -18,8 +18,8 @@ from bqr_jax.terms.coefficient_prior import CoefficientPrior
 class MixtureRows(NamedTuple):
     """Rows of one kind: exact at `lower` if there is no `upper`, and censored otherwise.
 
-    `weights` are 1, or 0 for padding. Fitted values are clipped to any `limits`. `place` is the
-    covariate of `dependent_mixture`, counted in knots, and None in the other models.
+    `weights` are 1 or a sampling weight, and 0 for padding. Fitted values are clipped to any
+    `limits`. `place` is the covariate of `dependent_mixture`, counted in knots, or else None.
     """
 
     matrix: Float[AnyArray, "p n"]
@@ -58,6 +58,8 @@ class MixturePosterior(NamedTuple):
     prior: CoefficientPrior
     concentration: Float[AnyArray, "2 side"]
     base: Any
+    # The shape and rate of M1's prior on its skew, if it has one.
+    skew: Float[AnyArray, "2"] | None = None
 
     @property
     def weights(self) -> Array:

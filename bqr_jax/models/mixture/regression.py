@@ -1,7 +1,7 @@
 """What the mixtures share as models: fitting, priors and the variables of a fit."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -32,6 +32,9 @@ from bqr_jax.terms.base import Variables
 from bqr_jax.terms.linear import LinearTerm
 from bqr_jax.terms.standardise import without_outliers
 
+# The variables that give the errors' distribution.
+_SHAPE = ("stick_weights", "atoms", "skew")
+
 
 class MixtureDraws(ErrorDraws):
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
@@ -44,8 +47,6 @@ class MixtureRegression(AdditiveModel):
 
     sides: ClassVar[int] = 2
     update: ClassVar[gibbs.Update]
-    # One of the likelihoods in `model.py`.
-    likelihood: ClassVar[Callable[..., Array]]
 
     def __init__(self, options: MixtureOptions, design: Design) -> None:
         check_rows(design)
@@ -83,9 +84,9 @@ class MixtureRegression(AdditiveModel):
     def log_scale(mixture: Mixture) -> np.ndarray:
         """The mean logarithm of each process's atoms, which ignores their labels."""
 
-    def atoms_by_row(self, atoms: Array) -> Array:
-        """Each atom's value at the fitted rows, along a last axis."""
-        return atoms[..., None]
+    @abstractmethod
+    def log_rows(self, lower: Array, upper: Array, quantile: float, at: MixtureParameters) -> Array:
+        """One of the likelihoods in `model.py`, for errors between these bounds."""
 
     def settled(self, options: Any, design: Design) -> Any:
         """The options with their defaults filled in, as a saved fit holds them."""
@@ -114,7 +115,7 @@ class MixtureRegression(AdditiveModel):
         return self.terms.coords | own
 
     def error_draws(self, draws: Draws, rows: Rows) -> ErrorDraws:
-        variables = {name: draws.variables[name] for name in ("stick_weights", "atoms")}
+        variables = {name: draws.variables[name] for name in _SHAPE if name in draws.variables}
         return MixtureDraws(self.errors, variables, (draws.quantile,))
 
     def draw_prior(self, quantile: float, rng: np.random.Generator, count: int) -> Variables:
@@ -123,34 +124,43 @@ class MixtureRegression(AdditiveModel):
         return self.terms.draw_prior(rng, count) | self.variables(Mixture.of(drawn))
 
     def log_density(self, quantile: float) -> Unconstrained:
-        guess, prior = self._guess(quantile, rng := stream(0, quantile)), self.base_prior(quantile)
-        (weights, alpha), *atoms, _ = self._start(quantile, rng, guess.mean)
-        start = MixtureParameters(np.full_like(weights[:, 1:], 0.7), alpha, *atoms)
-        own = jax.tree.map(Unknown, start, MixtureParameters(POSITIVE, POSITIVE, *prior.supports()))
+        guess = self.first_guess(quantile, rng := stream(0, quantile))
+        terms = {self.linear.name: Unknown.of_coefficients(self.linear, guess)}
 
         def log_joint(both: tuple[dict[str, Array], MixtureParameters]) -> Array:
-            (terms, at), likelihood = both, type(self).likelihood
+            terms, at = both
             fitted = self.rows.limits.clip(self.terms(terms, self.rows))
-            errors = ((bound - fitted) / self.unit for bound in self.observed)
-            rows = likelihood(*errors, quantile, at.weights, self.atoms_by_row(at.atoms))
-            log_prior = self.terms.log_prior(terms) + model.log_prior(at, self.concentration, prior)
-            return log_prior + rows @ self.design.weights
+            lower, upper = ((bound - fitted) / self.unit for bound in self.observed)
+            log_prior = self.terms.log_prior(terms) + self.log_prior(at, quantile)
+            return log_prior + self.log_rows(lower, upper, quantile, at) @ self.design.weights
 
-        return unconstrain(
-            log_joint,
-            ({self.linear.name: Unknown.of_coefficients(self.linear, guess)}, own),
-            lambda both: as_variables(both[0]) | self.variables(Mixture.of(both[1])),
-        )
+        def variables(both: tuple[dict[str, np.ndarray], MixtureParameters]) -> Variables:
+            terms, at = both
+            skew = {} if at.skew is None else {"skew": at.skew}
+            return as_variables(terms) | scalars(skew) | self.variables(Mixture.of(at))
+
+        return unconstrain(log_joint, (terms, self.unknowns(quantile, rng, guess.mean)), variables)
+
+    def unknowns(self, quantile: float, rng: np.random.Generator, theta: np.ndarray) -> Any:
+        """The mixture's parameters for `unconstrain`, starting where they suit this plane."""
+        (weights, alpha), *atoms, _ = self._start(quantile, rng, theta)
+        start = MixtureParameters(np.full_like(weights[:, 1:], 0.7), alpha, *atoms)
+        supports = MixtureParameters(POSITIVE, POSITIVE, *self.base_prior(quantile).supports())
+        return jax.tree.map(Unknown, start, supports)
+
+    def log_prior(self, at: MixtureParameters, quantile: float) -> Array:
+        return model.log_prior(at, self.concentration, self.base_prior(quantile))
 
     def posterior(self, quantile: float) -> MixturePosterior:
         problem, places, is_exact = self.problem, self.places(), self.observed.is_exact
         lower, upper = map(problem.units.residual, self.observed)
-        copies = self.design.weights.astype(int)
+        # A sampling weight stays a weight, and any other counts copies.
+        copies = np.where(self.design.sampling is None, self.design.weights, 1).astype(int)
 
         def part(are_exact: bool) -> MixtureRows:
             rows = np.repeat(np.arange(len(copies)), copies * (is_exact == are_exact))
             # Padding repeats a real row, so that its values are always in range.
-            weights, rows = pad(np.ones(len(rows))), pad(rows, rows[0])
+            weights, rows = pad(self.design.weights[rows] / copies[rows]), pad(rows, rows[0])
             return MixtureRows(
                 np.ascontiguousarray(problem.units.matrix[rows].T),
                 lower[rows],
@@ -175,17 +185,31 @@ class MixtureRegression(AdditiveModel):
         return groups, found
 
     def sample_at(self, quantile: float, chains: Chains) -> QuantileFit:
-        guess, start = self._guess(quantile, chains.rng), partial(self._start, quantile, chains.rng)
-        target, watch = self.posterior(quantile), self._watched
-        thetas, mixture, stats = gibbs.sample(self.step, target, guess, chains, start, watch)
-        each = mixture.sticks.weights, self.atom_variables(mixture)["atoms"] / self.unit
-        by_chain = jax.tree.map(lambda x: x.reshape(chains.count, -1, *x.shape[1:]), each)
-        variables = self.linear.variables(thetas) | self.variables(mixture)
+        variables, stats = self.draw_posterior(quantile, chains)
+        (dims, weights), (_, atoms) = variables["stick_weights"], variables["atoms"]
+        each = weights, atoms / self.unit
+        by_chain = [x.reshape(chains.count, -1, self.sides, *x.shape[len(dims) :]) for x in each]
+        thetas = self.linear.units.to_theta(variables[self.linear.name][1])
+        found = list(warnings.at_quantile(self.problem, quantile, thetas, *by_chain))
         return QuantileFit(
-            variables | {"components": self._by_side(mixture.occupied)},
-            scalars(stats) | {"truncated_mass": self._by_side(mixture.sticks.weights[..., -1])},
-            list(warnings.at_quantile(self.problem, quantile, thetas, *by_chain)),
+            variables, stats | {"truncated_mass": (dims[:-1], weights[..., -1])}, found
         )
+
+    def draw_posterior(self, quantile: float, chains: Chains) -> tuple[Variables, Variables]:
+        """The variables and the sampler's statistics."""
+        guess, target = self.first_guess(quantile, chains.rng), self.posterior(quantile)
+        start, watch = partial(self._start, quantile, chains.rng), self._watched
+        positions, mixture, stats = gibbs.sample(self.step, target, guess, chains, start, watch)
+        variables = self.position_variables(positions) | self.variables(mixture)
+        return variables | {"components": self._by_side(mixture.occupied)}, scalars(stats)
+
+    def first_guess(self, quantile: float, rng: np.random.Generator) -> Gaussian:
+        """Roughly where the sampler's position lies."""
+        guess = self.tamed.approximate(self.tamed.posterior(quantile), rng)
+        return guess.first(len(self.design.terms))
+
+    def position_variables(self, positions: np.ndarray) -> Variables:
+        return self.linear.variables(positions)
 
     def variables(self, mixture: Mixture) -> Variables:
         """Draws of the mixture, as a fit holds them."""
@@ -201,14 +225,12 @@ class MixtureRegression(AdditiveModel):
         """The coefficients and the errors' scale, since components have no fixed labels."""
         return groups["posterior"][[self.linear.name, "sigma"]]
 
-    def _watched(self, thetas: np.ndarray, mixture: Mixture) -> np.ndarray:
-        return np.dstack([self.linear.units.to_beta(thetas), self.log_scale(mixture)])
+    def _watched(self, positions: np.ndarray, mixture: Mixture) -> np.ndarray:
+        beta = self.linear.units.to_beta(positions[..., : len(self.design.terms)])
+        return np.dstack([beta, self.log_scale(mixture)])
 
-    def _guess(self, quantile: float, rng: np.random.Generator) -> Gaussian:
-        guess = self.tamed.approximate(self.tamed.posterior(quantile), rng)
-        return guess.first(len(self.design.terms))
-
-    def _start(self, quantile: float, rng: np.random.Generator, theta: np.ndarray) -> Mixture:
+    def _start(self, quantile: float, rng: np.random.Generator, position: np.ndarray) -> Mixture:
+        theta = position[: len(self.design.terms)]
         fitted = np.clip(self.problem.units.matrix @ theta, *self.problem.limits)
         atoms, base = self.first_atoms(quantile, self.problem.value - fitted, rng)
         weights = np.tile(0.75 ** np.arange(self.options.components), (self.sides, 1))

@@ -3,10 +3,13 @@
 from dataclasses import replace
 from typing import Any, ClassVar
 
+from jaxtyping import Array
+
 from bqr_jax.data.design import Design
 from bqr_jax.models import rounding
 from bqr_jax.models.base import Draws
 from bqr_jax.models.mixture.hamiltonian import HamiltonianStep
+from bqr_jax.models.mixture.model import MixtureParameters, uniform_log_likelihood
 from bqr_jax.models.mixture.options import RoundingOptions
 from bqr_jax.models.mixture.regression import MixtureRegression
 from bqr_jax.models.response import ErrorDraws, LocationScale, PerDrawAndRow
@@ -33,6 +36,14 @@ class RoundedMixture(MixtureRegression):
     @property
     def step(self) -> Step:
         return self.rounded_step if self.options.resolution else super().step
+
+    def log_rows(self, lower: Array, upper: Array, quantile: float, at: MixtureParameters) -> Array:
+        widths = self.atoms_by_row(at.atoms)
+        return uniform_log_likelihood(lower, upper, quantile, at.weights, widths)
+
+    def atoms_by_row(self, atoms: Array) -> Array:
+        """Each atom's value at the fitted rows, along a last axis."""
+        return atoms[..., None]
 
     def fitted_errors(self, draws: Draws, part: slice) -> ErrorDraws:
         """The errors of these fitted rows, as the likelihood has them."""

@@ -63,6 +63,7 @@ _DEPENDENT = DependentMixture(
 CASES = {
     "M1": Case(_M1),
     "M1, censored": Case(_M1, True),
+    "M1, skewed, censored": Case(replace(_M1, skew=Gamma(6, 4)), True),
     "M1, Tobit": Case(replace(_M1, tobit=True)),
     "M2": Case(_M2),
     "M2, censored": Case(_M2, True),
@@ -109,6 +110,7 @@ def with_default_priors(case: Case) -> Case:
     kept = {"knots": len(KNOTS)} if isinstance(case.options, DependentMixture) else {}
     kept |= {"resolution": 0} if getattr(case.options, "resolution", None) == 0 else {}
     kept |= {"tobit": True} if case.is_tobit else {}
+    kept |= {"skew": case.options.skew} if getattr(case.options, "skew", None) else {}
     return case._replace(options=type(case.options)(components=6, **kept))
 
 
@@ -141,8 +143,12 @@ def joint_distance(
     target = model.posterior(QUANTILE)
     target = target._replace(base=target.base._replace(shape=target.base.shape + is_broken))
     guess = Gaussian(units.to_theta(np.array(case.options.prior.mean)), np.eye(2) / units.unit)
+    positions = units.to_theta(before["beta"])
+    if "skew" in before:
+        guess = Gaussian(np.append(guess.mean, 0), np.diag([*np.diag(guess.factor), 0.5]))
+        positions = np.column_stack([positions, np.log(before["skew"])])
     parameters = Tuning(target, guess, 0.0, np.linalg.inv(guess.factor))
-    states = Tuned((units.to_theta(before["beta"]), _state(model, before)), np.full(count, -1.0))
+    states = Tuned((positions, _state(model, before)), np.full(count, -1.0))
     keys, parts = (
         key_data(rng, count, sweeps),
         _parts(model, target, *oracle.widened(case.options, lower, upper)),
@@ -152,8 +158,8 @@ def joint_distance(
         for batch in np.arange(count).reshape(-1, _BATCH):
             some = jax.tree.map(lambda each, batch=batch: each[batch], (keys, states, parts))
             ends.append(_run(sweep, *some, parameters))
-    thetas, mixture = jax.tree.map(lambda *each: np.concatenate(each), *ends).state
-    variables = model.linear.variables(thetas) | model.variables(mixture)
+    positions, mixture = jax.tree.map(lambda *each: np.concatenate(each), *ends).state
+    variables = model.position_variables(positions) | model.variables(mixture)
     after = {name: variables[name][1] for name in before}
 
     return rank_shift(*(summaries(case, draws, x, lower, upper) for draws in (before, after)))

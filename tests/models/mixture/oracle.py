@@ -20,6 +20,8 @@ def draw_prior(options: Any, count: int, rng: np.random.Generator) -> Draws:
     draws = sides[0]
     if not isinstance(options, LaplaceMixture):
         draws = {name: np.stack([side[name] for side in sides], axis=1) for name in draws}
+    elif options.skew:
+        draws["skew"] = rng.gamma(options.skew.shape, 1 / options.skew.rate, count)
     return {"beta": rng.normal(options.prior.mean, options.prior.sd, (count, 2)), **draws}
 
 
@@ -65,11 +67,17 @@ def _widths(options: Any, draws: Draws, x: np.ndarray) -> np.ndarray:
     return np.exp(np.log(draws["atoms"]) @ basis)
 
 
+def _scales(draws: Draws, e: np.ndarray) -> np.ndarray:
+    """Yu and Stander's section 6: an atom times the skew below zero, and over it above."""
+    skew = draws.get("skew", np.ones(1))[:, None, None]
+    return draws["atoms"][..., None] * np.where(e < 0, skew, 1 / skew)
+
+
 def density(options: Any, p: float, draws: Draws, x: np.ndarray, e: np.ndarray) -> np.ndarray:
     """Equations 2 and 3, or 5 and 6, at errors `e` by draw and row."""
     weights, e = draws["stick_weights"][..., None], e[:, None]
     if isinstance(options, LaplaceMixture):
-        sigma = draws["atoms"][..., None]
+        sigma = _scales(draws, e)
         kernel = p * (1 - p) / sigma * np.exp(-(np.abs(e) + (2 * p - 1) * e) / (2 * sigma))
         return (weights * kernel).sum(axis=1)
     left, right = _widths(options, draws, x).swapaxes(0, 1)
@@ -80,7 +88,7 @@ def density(options: Any, p: float, draws: Draws, x: np.ndarray, e: np.ndarray) 
 def cdf(options: Any, p: float, draws: Draws, x: np.ndarray, e: np.ndarray) -> np.ndarray:
     weights, e = draws["stick_weights"][..., None], e[:, None]
     if isinstance(options, LaplaceMixture):
-        sigma = draws["atoms"][..., None]
+        sigma = _scales(draws, e)
         below = p * np.exp((1 - p) * np.minimum(e, 0) / sigma)
         return (weights * (below - (1 - p) * np.expm1(-p * np.maximum(e, 0) / sigma))).sum(axis=1)
     left, right = _widths(options, draws, x).swapaxes(0, 1)
@@ -120,7 +128,8 @@ def errors(
     chosen = (np.log(weights + 1e-300) + gumbels).argmax(axis=-2, keepdims=True)
     if isinstance(options, LaplaceMixture):
         sigma = np.take_along_axis(draws["atoms"][..., None], chosen, axis=-2)[:, 0]
-        return sigma * (rng.exponential(size=shape) / p - rng.exponential(size=shape) / (1 - p))
+        e = sigma * (rng.exponential(size=shape) / p - rng.exponential(size=shape) / (1 - p))
+        return e * draws.get("skew", np.ones(1))[:, None] ** -np.sign(e)
     widths = np.take_along_axis(_widths(options, draws, x), chosen, axis=-2)[:, :, 0]
     is_left = rng.uniform(size=shape) < p
     return rng.uniform(size=shape) * np.where(is_left, -widths[:, 0], widths[:, 1])
@@ -129,6 +138,8 @@ def errors(
 def log_prior(options: Any, draws: Draws) -> np.ndarray:
     """As a density of the sticks, and in the dependent mixture of the atoms' logarithms."""
     total = stats.norm.logpdf(draws["beta"], options.prior.mean, options.prior.sd).sum(axis=1)
+    if "skew" in draws:
+        total += stats.gamma.logpdf(draws["skew"], options.skew.shape, scale=1 / options.skew.rate)
     for side in range(1 if (has_one := isinstance(options, LaplaceMixture)) else 2):
         own = draws if has_one else {name: values[:, side] for name, values in draws.items()}
         prior, alpha = _of_side(options.concentration, side), own["concentration"]
