@@ -17,15 +17,12 @@ _MOST_INFLATION = 2
 _MOST_TIED = 0.15
 # A row's interquartile range, as a share of the average row's.
 _NARROWEST = 1e-3
-# How far the share of rows below a plane may be from its quantile, in standard errors and outright.
-_MOST_ERRORS, _MOST_GAP = 4, 0.02
 
 
 class Remedies(NamedTuple):
     """How each message ends, in the model's own options."""
 
     collapse: str
-    misfit: str
     trend: str
 
 
@@ -33,9 +30,8 @@ def warnings(design: Design, beta: xr.DataArray, advice: Remedies) -> Iterator[s
     """`beta` holds the draws at the fitted quantiles and at `PROBES`."""
     yield from _outliers(design, beta.sel(quantile=0.5).mean(["chain", "draw"]).values)
     yield from _ties(design)
-    planes = beta.mean(["chain", "draw"])
-    misfit = list(_misfit(design, planes["quantile"].values, planes.values, advice.misfit))
-    yield from misfit or _trend(design, planes.sel(quantile=list(PROBES)).values, advice.trend)
+    planes = beta.sel(quantile=list(PROBES)).mean(["chain", "draw"]).values
+    yield from _trend(design, planes, advice.trend)
     quartiles = beta.sel(quantile=[0.25, 0.75]).mean("draw").values
     spreads = (quartiles[:, 1] - quartiles[:, 0]) @ design.rows.matrix.T
     yield from _collapse(design, spreads, advice.collapse)
@@ -76,18 +72,6 @@ def _collapse(design: Design, spreads: Float[np.ndarray, "chain n"], advice: str
             f"{first_row(design.rows.labels, is_point)}. If it has a large weight, or its "
             "neighbours share its response, write the response as interval(y - 0.5, y + 0.5) or "
             f"its like, or {advice}"
-        )
-
-
-def _misfit(design: Design, levels: np.ndarray, planes: np.ndarray, advice: str) -> Iterator[str]:
-    total, (below, above) = design.weights.sum(), design.weight_beyond(planes)
-    gaps = np.maximum(below / total - levels, above / total - (1 - levels))
-    excess = gaps / np.maximum(_MOST_ERRORS * np.sqrt(levels * (1 - levels) / total), _MOST_GAP)
-    if excess[worst := excess.argmax()] > 1:
-        yield (
-            f"The model does not follow the data: {below[worst] / total:.1%} of the rows lie below "
-            f"the fitted {levels[worst]:g} quantile, and {above[worst] / total:.1%} above it. "
-            + advice
         )
 
 

@@ -23,7 +23,7 @@ _DRAWS = 400
 # For all the quantiles and terms of a fit together.
 _FALSE_ALARMS = 0.05
 # The variance is a difference of two estimates, and is not trusted below this.
-_LEAST_VARIANCE = 0.2
+_LEAST_VARIANCE = 0.3
 # With fewer rows expected beyond a quantile, their count is far from normal.
 _FEWEST_BEYOND = 5
 

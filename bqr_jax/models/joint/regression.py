@@ -38,8 +38,6 @@ SLACK = 1e-9
 _FEWEST_RESIDUALS = 10
 _REMEDIES = misfit.Remedies(
     collapse="widen `domain`.",
-    misfit="Check that any numbers given for the base are in the response's units. Then try "
-    'another base, more `knots`, a transformed response or model="laplace".',
     trend='Compare a fit by "joint_planes" or "laplace", or add terms if the quantiles may be '
     "curved.",
 )
@@ -64,6 +62,10 @@ class Family:
 class JointRegression(AllQuantilesModel, HasCoefficients):
     """A model whose parameters give every quantile's plane, and so the response's density."""
 
+    misfit_advice = (
+        "Add terms if the quantiles may be curved, and check the units of any numbers given for "
+        "the base. Otherwise try more `knots`, a transformed response, or that model."
+    )
     family: ClassVar[Family]
     is_scale_central: ClassVar[bool]
 

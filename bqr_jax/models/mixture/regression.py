@@ -22,6 +22,7 @@ from bqr_jax.models.mixture import model, warnings
 from bqr_jax.models.mixture.model import MixtureParameters
 from bqr_jax.models.mixture.options import MixtureOptions, by_side
 from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, MixtureRows
+from bqr_jax.models.protocols import HasCalibration
 from bqr_jax.models.response import ErrorDraws
 from bqr_jax.models.unconstrained import POSITIVE, Unconstrained, Unknown, as_variables, unconstrain
 from bqr_jax.sampling.approximation import Gaussian
@@ -45,6 +46,7 @@ class MixtureDraws(ErrorDraws):
 class MixtureRegression(AdditiveModel):
     """Errors that mix over one Dirichlet process, or over one on each side of zero."""
 
+    misfit_advice = warnings.MODE_ADVICE
     sides: ClassVar[int] = 2
     update: ClassVar[gibbs.Update]
 
@@ -190,7 +192,12 @@ class MixtureRegression(AdditiveModel):
         each = weights, atoms / self.unit
         by_chain = [x.reshape(chains.count, -1, self.sides, *x.shape[len(dims) :]) for x in each]
         thetas = self.linear.units.to_theta(variables[self.linear.name][1])
-        found = list(warnings.at_quantile(self.problem, quantile, thetas, *by_chain))
+        is_calibrated = isinstance(self, HasCalibration)
+        found = list(
+            warnings.at_quantile(
+                self.problem, quantile, thetas, *by_chain, is_calibrated=is_calibrated
+            )
+        )
         return QuantileFit(
             variables, stats | {"truncated_mass": (dims[:-1], weights[..., -1])}, found
         )

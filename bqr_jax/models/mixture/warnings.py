@@ -14,10 +14,8 @@ from bqr_jax.models.misfit import strongest_trend
 
 # A spike is this narrow beside the typical residual, and holds this much of a chain's weight.
 _SPIKE_WIDTH, _SPIKE_WEIGHT = 1e-3, 0.01
-# In binomial standard errors, which is about the bias in standard errors of the estimate.
-_MOST_GAP = 2
 _MOST_CROWDING, _LEAST_EXACT = 1.5, 0.9
-_MODE_ADVICE = (
+MODE_ADVICE = (
     "A mixture's errors have their mode at the fitted quantile, and these data do not. Use "
     'model="laplace" or "joint", or fit "uniform_mixture" near the mode and read this quantile '
     "from bqr.percentiles."
@@ -30,13 +28,15 @@ def at_quantile(
     thetas: Float[np.ndarray, "sample p"],
     weights: Float[np.ndarray, "chain draw side k"],
     atoms: Float[np.ndarray, "chain draw side k ..."],
+    *,
+    is_calibrated: bool,
 ) -> Iterator[str]:
+    """A peak elsewhere makes the posterior too narrow, which calibration mends."""
     fitted = problem.units.matrix @ thetas.mean(axis=0)
     lower, upper = (bound - fitted for bound in problem.bounds)
     for message in (
         shared.tied(problem, quantile, thetas.mean(axis=0), thetas)
-        or _wrong_share(problem, quantile, lower, upper)
-        or _off_peak(problem, quantile, problem.value - fitted),
+        or (None if is_calibrated else _off_peak(problem, quantile, problem.value - fitted)),
         shared.too_few_beyond(problem, lower, upper),
         shared.undetermined(problem, thetas),
         _collapsed(weights, atoms / (4 * quantile * (1 - quantile))),
@@ -64,23 +64,6 @@ def _is_mostly_exact(design: Design) -> bool:
     return np.average(design.response.is_exact, weights=design.weights) >= _LEAST_EXACT
 
 
-def _wrong_share(
-    problem: CheckLossProblem, quantile: float, lower: np.ndarray, upper: np.ndarray
-) -> str | None:
-    """Censored rows that straddle the plane are given the benefit of the doubt."""
-    total = problem.design.weights.sum()
-    shares = problem.design.weights / total
-    least, most = shares @ (upper < 0), 1 - shares @ (lower > 0)
-    share = np.clip(quantile, least, most)
-    if abs(share - quantile) <= _MOST_GAP * np.sqrt(quantile * (1 - quantile) / total):
-        return None
-    bound = "" if (lower == upper).all() else "at least " if share == least else "at most "
-    return (
-        f"{bound}{share:.1%} of the residuals are negative, where {100 * quantile:g}% should be, "
-        f"so the fit is biased. {_MODE_ADVICE}"
-    )
-
-
 def _off_peak(problem: CheckLossProblem, quantile: float, residuals: np.ndarray) -> str | None:
     """Whether the residuals crowd closer well inside their quantile than next to it.
 
@@ -98,7 +81,7 @@ def _off_peak(problem: CheckLossProblem, quantile: float, residuals: np.ndarray)
         return None
     return (
         f"the residuals are {near / inside:.1f} times as dense further in, so the fit is likely "
-        f"biased, and its intervals too narrow. {_MODE_ADVICE}"
+        f"biased, and its intervals too narrow. {MODE_ADVICE}"
     )
 
 

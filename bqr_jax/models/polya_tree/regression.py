@@ -29,8 +29,6 @@ from bqr_jax.terms.linear import COEFFICIENTS
 _PARTS = ("location", "scale")
 _ADVICE = misfit.Remedies(
     collapse="give the scale fewer terms.",
-    misfit="Check that `sigma` and any priors are in the response's units. Then try a deeper "
-    'tree, a transformed response or model="laplace".',
     trend='For the spread, see that the scale has that term, and anchor="average". Or compare a '
     'fit by "joint_planes", whose errors can change shape.',
 )
@@ -54,6 +52,10 @@ class TreeDraws(NamedTuple):
 class PolyaTreeRegression(AllQuantilesModel, HasCoefficients, HasErrors, HasScaleTerms):
     """Every quantile's coefficients are `location + gamma * Q(quantile)`, by equation 3."""
 
+    misfit_advice = (
+        "Check the units of `sigma` and any priors, and add terms if the quantiles may be curved. "
+        'Otherwise use that model, or "joint_planes", whose errors can change shape.'
+    )
     description = (
         "The terms move the response's location and its scale. The errors have any shape, learnt "
         "by a Pólya tree, and every quantile follows from them (Liu and Daniels)."

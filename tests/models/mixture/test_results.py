@@ -108,7 +108,6 @@ def test_a_tail_quantile_of_skewed_errors_warns(data):
     ("errors", "level", "message"),
     [
         (stats.laplace_asymmetric(19**0.5), 0.95, None),
-        (stats.laplace_asymmetric(19**0.5), 0.9, "90.0% of the residuals are negative, where 95%"),
         (stats.norm, 0.95, "2.2 times as dense further in"),
     ],
 )
@@ -117,9 +116,8 @@ def test_signs_of_a_misplaced_mode(errors, level, message):
     problem = registry.bind(LaplaceMixture(), build_design("y ~ 1", {"y": y})).problem
     thetas = problem.units.to_theta(errors.ppf(level) + np.array([[[-1e-3], [1e-3]]]))
     weights = np.array([[[[1, 0]]] * 2])
-    found = list(
-        at_quantile(problem, 0.95, np.concatenate(thetas), weights, np.ones(weights.shape))
-    )
+    draws = np.concatenate(thetas), weights, np.ones(weights.shape)
+    found = list(at_quantile(problem, 0.95, *draws, is_calibrated=False))
     assert [message in each for each in found] == [True] * bool(message)
 
 
