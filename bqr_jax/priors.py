@@ -41,13 +41,34 @@ class Lasso:
 
     `mean` and `scale` are given as for `Normal`. By default each slope's scale is the response's
     spread over its term's, which is a scale of 1 on standardised data.
+
+    With `learn`, in `laplace` and `tobit`, every scale is multiplied by one half-Cauchy factor that
+    the data choose, and the default scales are divided by the root of the number of terms. That is
+    the default where no `scale` is given and there are as many terms as rows.
     """
 
     mean: PerTerm = 0.0
     scale: PerTerm | None = None
+    learn: bool | None = None
 
     def __post_init__(self) -> None:
         _settle(self, "mean", is_positive=False)
+        _settle(self, "scale", is_positive=True)
+        if not isinstance(self.learn, bool | None):
+            raise InputError(f"Lasso's learn must be True, False or None, not {self.learn!r}.")
+
+
+@dataclass(frozen=True)
+class Horseshoe:
+    """Most coefficients near zero, and a few of any size (Carvalho, Polson and Scott 2010).
+
+    Each is normal about zero. Its sd is `scale` times two half-Cauchy factors: one of its own, and
+    one that all share. `scale` is given as for a learnt `Lasso`, and has the same default.
+    """
+
+    scale: PerTerm | None = None
+
+    def __post_init__(self) -> None:
         _settle(self, "scale", is_positive=True)
 
 

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from bqr_jax import fitting
 from bqr_jax.data.checks import check_weights
+from bqr_jax.data.design import WideDesign
 from bqr_jax.errors import DataWarning, FitWarning, InputError, listing, warn
 from bqr_jax.models import registry
 from bqr_jax.models.protocols import HasCoefficients
@@ -72,7 +73,8 @@ class BayesianQuantileRegressor(RegressorMixin, BaseEstimator):
     idata_
         The whole fit, for `bqr.summary` and the rest. Its terms are the columns of a frame, or
         `x0`, `x1` and so on. If a plane passes through every row, as when they are too few, there
-        is no posterior: this is None, and the coefficients are that plane's, with a warning.
+        is no posterior: this is None, and the coefficients are that plane's, with a warning. A
+        model such as `Laplace(prior="horseshoe")` does fit more features than rows.
     n_features_in_, feature_names_in_
         As in any scikit-learn estimator.
     """
@@ -113,6 +115,11 @@ class BayesianQuantileRegressor(RegressorMixin, BaseEstimator):
         *names, response = _term_names(getattr(self, "feature_names_in_", numbered), response)
         rows = weights > 0
         *is_kept, has_error = _is_independent(np.column_stack([X, y])[rows], self.fit_intercept)
+        if not has_error and registry.design_kind(options) is WideDesign:
+            # The prior tells apart the features that so few rows cannot.
+            varies = list(np.ptp(X[rows], axis=0) > 0)
+            if np.ptp(y[rows]) > 0 and sum(varies) + self.fit_intercept >= rows.sum():
+                is_kept, has_error = varies, True
         features = {name: index for index, name in enumerate(names) if is_kept[index]}
         idata, plane = None, None
         if has_error:
@@ -310,7 +317,7 @@ def _exact_plane(X: np.ndarray, y: np.ndarray, has_intercept: bool) -> _Plane:
 def _warn_of_no_posterior(y: np.ndarray, rank: int) -> None:
     if len(y) <= rank:
         cause = f"There are too few rows ({len(y)}) for these features"
-        fix = "Add rows, or select or combine features first."
+        fix = 'Add rows, select features first, or use model=Laplace(prior="horseshoe").'
     elif np.ptp(y) == 0:
         cause, fix = f"y is {y[0]:g} in every row", "Check y."
     else:

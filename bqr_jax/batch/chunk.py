@@ -52,7 +52,7 @@ def fit_chunk(job: Job, chunk: Split, device: Any, *, is_crowded: bool = True) -
     sharing = crowded() if is_crowded else nullcontext()
     with devices.using(devices.resolve(device)[:1]), float64(), sharing:
         with _design_lock:
-            pool = Pool(chunk, registry.model_of(job.options).design_kind)
+            pool = Pool(chunk, registry.design_kind(job.options))
         tried = [_attempt(member, _prepare, job, pool, member) for member in chunk.members]
         ready = [each for each in tried if isinstance(each, _Ready)]
         outcomes = [each for each in tried if isinstance(each, Outcome)]

@@ -24,7 +24,7 @@ class Size(NamedTuple):
     @classmethod
     def of(cls, job: Job, split: Split) -> Self:
         """Measure the largest member that can be fitted, or raise the first error if none can."""
-        refusals, kind = [], registry.model_of(job.options).design_kind
+        refusals, kind = [], registry.design_kind(job.options)
         for member in by_size(split.members):
             try:
                 alone = split.only([member])

@@ -18,7 +18,7 @@ _PICTURES = (".pdf", ".png", ".svg")
 _FORMATS = {"ess_bulk": "{:.0f}", "r_hat": "{:.3f}", "p_positive": "{:.3f}"}
 _PER_ROW = ("weights", "cluster", "sampling_weights", "time")
 _SETTINGS = ("quantiles", "model", *_PER_ROW, "draws", "warmup", "seed", "device")
-_PREDICTION = ("quantiles", "level", "interval", "rearrange", "given", "response")
+_PREDICTION = ("quantiles", "level", "interval", "rearrange", "given", "response", "groups")
 
 
 def _read(options: argparse.Namespace, wanted: Any) -> Any:
@@ -128,7 +128,10 @@ def run_predict(options: argparse.Namespace) -> None:
         say(f"warning: when this was fitted: {message}")
     with_limits = fit.is_cut_off(options.response)
     data = _read(
-        options, wanted.to_predict(fit.design, with_limits=with_limits, given=options.given)
+        options,
+        wanted.to_predict(
+            fit.design, with_limits=with_limits, given=options.given, groups=options.groups
+        ),
     )
     table = bqr.predict(idata, data, **{name: vars(options)[name] for name in _PREDICTION})
     _write(table, options.out)

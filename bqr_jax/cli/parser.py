@@ -66,6 +66,9 @@ def build_parser() -> argparse.ArgumentParser:
         help="for density with censoring limits (default: observed)",
     )  # fmt: skip
     predict.add_argument("--rearrange", action="store_true", help="sort quantiles that cross")
+    predict.add_argument(
+        "--no-groups", dest="groups", action="store_false", help="set the group terms to zero"
+    )
     predict.add_argument("--out", metavar="TABLE.csv", help="save the table")
 
     for each, default in ((fit, "0.5"), (predict, "those of the fit")):

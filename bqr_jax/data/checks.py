@@ -87,7 +87,8 @@ def check_terms(matrix: np.ndarray, terms: Sequence[str], response: Response, na
     if num_rows <= num_terms:
         raise InputError(
             f"There are {num_rows} rows for {num_terms} terms ({listing(terms)}). A fit needs more "
-            "rows than terms: add rows or remove terms."
+            "rows than terms: add rows, remove terms, or shrink them with "
+            'model=bqr.models.Laplace(prior="horseshoe").'
         )
     columns = np.column_stack([matrix, response.value])
     sizes = np.abs(columns).max(axis=0)
@@ -100,6 +101,14 @@ def check_terms(matrix: np.ndarray, terms: Sequence[str], response: Response, na
         cause = f"is collinear with {listing(others)}" if others else "is zero in every row"
         is_spline = terms[index].startswith(("cr(", "cs(", "cc("))
         fix = "Give it constraints='center'." if is_spline else "Remove it from the formula."
+        spline = terms[index].rpartition("[")[0]
+        if spline.startswith("bs(") and all(
+            x == "Intercept" or x.startswith(spline) for x in others
+        ):
+            fix = (
+                "The spline's knots are tied, or have too few values between them. Give it fewer, "
+                "or write s(x), which allows for that."
+            )
         raise InputError(
             f"The term {terms[index]!r} {cause}, so its coefficient cannot be estimated. {fix}"
         )
@@ -108,3 +117,21 @@ def check_terms(matrix: np.ndarray, terms: Sequence[str], response: Response, na
             f"The terms reproduce {name!r} exactly, so all its quantiles coincide. "
             "Remove any term that was computed from the response."
         )
+
+
+def check_within(matrix: np.ndarray, terms: Sequence[str], codes: np.ndarray, name: str) -> None:
+    """Refuse a term that, with those before it, does not vary within the fixed effects' groups."""
+    columns = pd.DataFrame(matrix[:, 1:] / np.linalg.norm(matrix[:, 1:], axis=0))
+    within = (columns - columns.groupby(codes).transform("mean")).to_numpy()
+    if (is_lost := np.abs(np.diag(np.linalg.qr(within, mode="r"))) <= _COLLINEAR).any():
+        raise InputError(
+            f"The term {terms[1 + is_lost.argmax()]!r} is collinear with the fixed effects of "
+            f"{name}, so its coefficient cannot be estimated. Remove it, or give the groups random "
+            "effects, as in (1 | g)."
+        )
+
+
+def check_varying(matrix: np.ndarray, terms: Sequence[str]) -> None:
+    for term, column in zip(terms, matrix.T, strict=True):
+        if term != "Intercept":
+            check_levels(term, np.unique(column).tolist())

@@ -53,7 +53,9 @@ class CovariateDesign(Design):
     def terms(self) -> list[str]:
         return list(_covariates(self.formula))
 
-    def new_rows(self, data: Any, *, with_limits: bool, given: Any = None) -> Rows:
+    def new_rows(
+        self, data: Any, *, with_limits: bool, given: Any = None, groups: bool = True
+    ) -> Rows:
         """Encode `data` as the fitted rows were, with NaN for the covariates not in `given`."""
         reads = self._given(given)
         if data is None:

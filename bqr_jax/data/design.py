@@ -1,6 +1,6 @@
 """A formula and a table as arrays, and the same encoding applied to new rows."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from bqr_jax.data import checks, encoding, text, times
+from bqr_jax.data import blocks, checks, encoding, text, times
+from bqr_jax.data.blocks import Block, Encoder
 from bqr_jax.data.conform import conform
 from bqr_jax.data.formula import Formula, evaluate
 from bqr_jax.data.matrix import materialise
 from bqr_jax.data.response import Limits, Response, is_missing, read_limits, read_response
+from bqr_jax.data.special import Grouping
 from bqr_jax.data.table import as_frame, column, is_categorical, per_row, plain
 from bqr_jax.errors import DataWarning, InputError, warn
 
@@ -25,7 +27,8 @@ Encoded = tuple[np.ndarray, tuple[Any, ...], dict[str, np.ndarray]]
 class Rows(NamedTuple):
     """Rows to predict at, under the user's labels, with the numeric columns that the terms read.
 
-    `is_within` says that each response is known to lie between its `limits`.
+    `is_within` says that each response is known to lie between its `limits`. `blocks` has what
+    each smooth or group term reads, by its name.
     """
 
     labels: pd.Index
@@ -33,11 +36,17 @@ class Rows(NamedTuple):
     limits: Limits
     columns: dict[str, Float[np.ndarray, " n"]]
     is_within: bool = False
+    blocks: Mapping[str, Block] = {}
+    offset: Float[np.ndarray, " n"] | float = 0.0
 
     def take(self, part: slice | np.ndarray) -> "Rows":
         limits = Limits(*(limit[part] for limit in self.limits))
         columns = {name: values[part] for name, values in self.columns.items()}
-        return Rows(self.labels[part], self.matrix[part], limits, columns, self.is_within)
+        some = {name: Block(*(x[part] for x in block)) for name, block in self.blocks.items()}
+        offset = self.offset if isinstance(self.offset, float) else self.offset[part]
+        return Rows(
+            self.labels[part], self.matrix[part], limits, columns, self.is_within, some, offset
+        )
 
 
 class RowOptions(NamedTuple):
@@ -58,7 +67,8 @@ class Design:
     """The rows that a model is fitted to. `frame` holds the columns they were built from.
 
     `specs` encodes each part of the formula. A term that is in both has one column. `weights` is a
-    row's copies times any `sampling` weight, and `times` is the rank of its time.
+    row's copies times any `sampling` weight, and `times` is the rank of its time. `encoders` are
+    those of the smooth and group terms.
     """
 
     formula: Formula
@@ -70,6 +80,7 @@ class Design:
     clusters: Int[np.ndarray, " n"] | None
     sampling: Float[np.ndarray, " n"] | None = None
     times: Int[np.ndarray, " n"] | None = None
+    encoders: tuple[Encoder, ...] = ()
 
     # A row is dropped if a column that one of these parts of the formula reads is missing.
     required: ClassVar[tuple[str, ...]] = ("terms", "value", "left", "right", "event")
@@ -82,13 +93,24 @@ class Design:
         weights: np.ndarray,
         clusters: np.ndarray | None,
         learnt: Sequence[dict[str, Any]] = (),
+        **more: np.ndarray | None,
     ) -> Self:
-        """Build the arrays from converted columns. `learnt` has a saved fit's knots and levels."""
+        """Build the arrays from converted columns. `learnt` has a saved fit's knots and levels.
+
+        `more` is any `sampling` and `times`.
+        """
         limits = read_limits(formula, frame)
         response = read_response(formula, frame, limits)
-        matrix, specs, columns = cls._encode_terms(formula, frame, learnt)
-        rows = Rows(frame.index, matrix, limits, columns)
-        return cls(formula, frame, specs, rows, response, weights, clusters)
+        terms, own = formula.special.terms, len(learnt) - len(formula.special.terms)
+        matrix, specs, columns = cls._encode_terms(formula, frame, learnt[:own])
+        encoders = tuple(
+            Encoder.of(x, formula, frame, state) for x, state in zip_longest(terms, learnt[own:])
+        )
+        rows = _with_special(Rows(frame.index, matrix, limits, columns), formula, encoders, frame)
+        sampling, times = more.get("sampling"), more.get("times")
+        return cls(
+            formula, frame, specs, rows, response, weights, clusters, sampling, times, encoders
+        )
 
     @staticmethod
     def _encode_terms(formula: Formula, frame: pd.DataFrame, learnt: Sequence[dict]) -> Encoded:
@@ -97,7 +119,27 @@ class Design:
 
     def check_terms(self) -> None:
         for part in self.parts:
-            checks.check_terms(part.rows.matrix, part.terms, self.response, self.formula.left_side)
+            checks.check_terms(
+                part.rows.matrix, part.terms, self.net_response, self.formula.left_side
+            )
+        for term in self.formula.special.terms:
+            if isinstance(term, Grouping) and term.is_fixed:
+                checks.check_within(
+                    self.rows.matrix, self.terms, self.rows.blocks[term.name].codes, term.name
+                )
+
+    @property
+    def net_response(self) -> Response:
+        """The response less any offset."""
+        return (
+            Response(*(bound - self.rows.offset for bound in self.response))
+            if self.formula.special.offsets
+            else self.response
+        )
+
+    @property
+    def is_wide(self) -> bool:
+        return len(self.terms) >= len(self.weights)
 
     @cached_property
     def terms(self) -> list[str]:
@@ -133,33 +175,63 @@ class Design:
         """The columns from which the terms of new rows are built."""
         return self.formula.columns("terms")
 
-    def new_rows(self, data: Any, *, with_limits: bool, given: Any = None) -> Rows:
-        """Encode `data` as the fitted rows were, or give those rows if it is None."""
+    def new_rows(
+        self, data: Any, *, with_limits: bool, given: Any = None, groups: bool = True
+    ) -> Rows:
+        """Encode `data` as the fitted rows were, or give those rows if it is None.
+
+        Without `groups`, the group terms are zero, and their own columns are not read.
+        """
         if given is not None:
             raise InputError(
                 'Only model="density" can integrate covariates out. Leave `given` out, and give '
                 "every column that the formula reads."
             )
         if data is None:
-            return self.rows
+            absent = {
+                x.term.name: x.absent(len(self.frame))
+                for x in self.encoders
+                if x.is_random and not groups
+            }
+            return self.rows._replace(blocks={**self.rows.blocks, **absent})
         names = self.formula.columns("terms", *(("left", "right") if with_limits else ()))
+        names = [name for name in names if groups or name not in self.formula.group_columns]
         frame = select(as_frame(data), names)
         frame = self.like_fitted(frame[complete(gaps(frame, names), frame)])
         matrix, _, columns = _materialise_parts(self.formula, self.specs, frame)
         limits = read_limits(self.formula, frame) if with_limits else Limits.none(len(frame))
-        return Rows(frame.index, matrix, limits, columns)
+        rows = Rows(frame.index, matrix, limits, columns)
+        return _with_special(rows, self.formula, self.encoders, frame, groups=groups)
 
     def like_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Give each column the type that it had in the fit, and refuse unseen categories."""
         columns = {}
         for name, given in frame.items():
             values = plain(given, as_category=name in self.formula.reads["terms"].categorical)
-            columns[name] = conform(values, self.frame[name]).array
+            is_group = name in self.formula.group_columns and name in self.formula.as_factors
+            columns[name] = (values if is_group else conform(values, self.frame[name])).array
         frame = pd.DataFrame(columns, index=frame.index)
         for code, levels in self.levels.items():
             values = evaluate(self.formula.factors[code], frame)
             checks.check_seen(values, levels, code, frame.index)
         return frame
+
+
+class AbsorbingDesign(Design):
+    """A factor with hundreds of levels has no columns, and becomes a fixed grouping."""
+
+    @classmethod
+    def assemble(cls, formula: Formula, frame: pd.DataFrame, *others: Any, **more: Any) -> Self:  # type: ignore[override]
+        return super().assemble(blocks.absorb(formula, frame), frame, *others, **more)
+
+
+class WideDesign(Design):
+    """There may be more terms than rows, since a proper prior holds them."""
+
+    def check_terms(self) -> None:
+        if not self.is_wide:
+            return super().check_terms()
+        checks.check_varying(self.rows.matrix, self.terms)
 
 
 def build_design(
@@ -192,8 +264,11 @@ def design_of(
     # The weights then add up to Kish's effective number of rows, whatever their own size.
     sampling *= (copies @ sampling) / (copies @ sampling**2)
     clusters = _cluster_codes(given["cluster"][keep]) if "cluster" in given else None
-    design = replace(
-        kind.assemble(parsed, _convert(parsed, frame[keep]), copies * sampling, clusters),
+    design = kind.assemble(
+        parsed,
+        _convert(parsed, frame[keep]),
+        copies * sampling,
+        clusters,
         sampling=sampling if "sampling_weights" in given else None,
         times=_time_ranks(given["time"][keep]) if "time" in given else None,
     )
@@ -284,12 +359,32 @@ def _time_ranks(given: pd.Series) -> np.ndarray:
     return ranks
 
 
+def _with_special(
+    rows: Rows,
+    formula: Formula,
+    encoders: Sequence[Encoder],
+    frame: pd.DataFrame,
+    *,
+    groups: bool = True,
+) -> Rows:
+    found = {
+        x.term.name: x.absent(len(frame))
+        if x.is_random and not groups
+        else x.encode(formula, frame)
+        for x in encoders
+    }
+    offset = sum((blocks.offset(each, frame) for each in formula.special.offsets), 0.0)
+    return rows._replace(blocks=found, offset=offset)
+
+
 def _materialise_parts(formula: Formula, specs: Sequence[Any], frame: pd.DataFrame) -> Encoded:
     matrices, built = zip(*(materialise(formula, spec, frame) for spec in specs), strict=True)
     matrix = matrices[0]
     if len(built) > 1:
         is_new = ~np.isin(built[1].column_names, built[0].column_names)
         matrix = np.hstack([matrix, matrices[1][:, is_new]])
-    columns = {name: times.as_numbers(frame[name]) for name in formula.columns("terms")}
+    columns = {
+        name: times.as_numbers(frame[name]) for name in formula.columns("terms") if name in frame
+    }
     numeric = {n: x.to_numpy(np.float64) for n, x in columns.items() if x.dtype.kind in "biuf"}
     return matrix, built, numeric

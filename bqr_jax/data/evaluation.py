@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from bqr_jax.data import limits, times
+from bqr_jax.data import limits, splines, times
 from bqr_jax.data.syntax import Expression
 from bqr_jax.errors import InputError
 
@@ -28,7 +28,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }  # fmt: skip
 # The first parameters of each function that makes several columns.
 _BASES = {"poly": ("x", "degree"), "bs": ("x", "df", "knots", "degree")}
-_BASES |= dict.fromkeys(("cr", "cs", "cc"), ("x", "df", "knots"))
+_BASES |= dict.fromkeys(("ns", "cr", "cs", "cc"), ("x", "df", "knots"))
+_FUNCTIONS = TRANSFORMS | {"ns": splines.natural}
 _SMALLER = "Use a smaller one."
 
 
@@ -149,7 +150,7 @@ class _Evaluator:
 
 def _look_up(name: str) -> Any:
     first, *attributes = name.split(".")
-    return reduce(getattr, attributes, TRANSFORMS[first])
+    return reduce(getattr, attributes, _FUNCTIONS[first])
 
 
 def _check_one_column(values: Any) -> None:

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bqr_jax.data import expansion, limits
+from bqr_jax.data import expansion, limits, special
 from bqr_jax.data.evaluation import compute
+from bqr_jax.data.special import Grouping, Special
 from bqr_jax.data.syntax import Expression, Usage
 from bqr_jax.errors import InputError
 
@@ -32,7 +33,8 @@ class Formula:
 
     `response` maps a role (`value`, `left`, `right`, `event`, `lower`, `upper`) to its expression,
     and `reads` maps each of those roles, and `terms`, to the columns that it needs. `parts` holds
-    the terms before any `|`, and then the scale's terms after it.
+    the terms before any `|`, and then the scale's terms after it, but for the `special` ones.
+    `group_columns` are read by group terms and by nothing else.
     """
 
     text: str
@@ -42,6 +44,8 @@ class Formula:
     parts: tuple[Any, ...]
     factors: dict[str, Expression]
     reads: dict[str, Usage]
+    special: Special
+    group_columns: frozenset[str]
 
     @classmethod
     def parse(cls, text: str, available: Collection[str]) -> "Formula":
@@ -62,10 +66,24 @@ class Formula:
         for role, expression in response.items():
             expression.check(known, reads[role])
         taken = {name for usage in reads.values() for name in usage.columns}
-        parts, factors = expansion.expand(text, tokens, [n for n in known if n not in taken])
+        parts, factors, apart = special.expand(text, tokens, [n for n in known if n not in taken])
         for expression in factors.values():
             expression.check(known, reads["terms"])
-        return cls(text, list(available), str(left), response, parts, factors, reads)
+        labels, shared = Usage(), Usage()
+        codes = {factor.expr for part in parts for term in part for factor in term.factors}
+        others = [*apart.offsets, *(factors[code] for code in codes & factors.keys())]
+        for term in apart.terms:
+            for expression in term.factors if isinstance(term, Grouping) else []:
+                expression.check(known, labels)
+            others += [] if isinstance(term, Grouping) else term.expressions
+        for expression in others if apart.terms else []:
+            expression.check(known, shared)
+        reads["terms"].categorical.update(labels.columns)
+        reads["terms"].labels.update(labels.columns)
+        own = frozenset(
+            reads["terms"].columns.keys() - shared.columns.keys() - taken if apart.terms else ()
+        )
+        return cls(text, list(available), str(left), response, parts, factors, reads, apart, own)
 
     @property
     def as_factors(self) -> set[str]:

@@ -14,6 +14,9 @@ CELLS = 10**9
 # Categories of one factor, and covariates in one interaction.
 LEVELS = 2_000
 INTERACTION = 8
+# Levels of a group term or of fixed effects, and the effects that each group has.
+GROUPS = 200_000
+SLOPES = 12
 # Pairs of terms that `*`, `:` and `**` multiply, before repeats are removed.
 PRODUCTS = 200_000
 # Of a polynomial or a spline.

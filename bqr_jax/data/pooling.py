@@ -1,7 +1,8 @@
 """Slice each group's design from one built on all rows, which is several times as fast.
 
 That gives the very same arrays, unless something is learnt from the rows: a spline's knots, a mean
-to centre on, which levels a factor has, the size of sampling weights or the order of times.
+to centre on, which levels a factor or a group term has, the size of sampling weights or the order
+of times.
 """
 
 from dataclasses import replace
@@ -9,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bqr_jax.data.covariates import CovariateDesign
 from bqr_jax.data.design import Design, check_text, checked, design_of
 from bqr_jax.data.evaluation import learns
 from bqr_jax.data.formula import evaluate
@@ -53,15 +55,21 @@ class Pool:
 
     def _pooled(self) -> Design | None:
         split, first = self._split, self._split.members[0]
-        if self._kind is not Design or first.response is not None or len(split.members) == 1:
+        if (
+            issubclass(self._kind, CovariateDesign)
+            or first.response is not None
+            or len(split.members) == 1
+        ):
             return None
         if split.options.sampling_weights is not None or split.options.time is not None:
             return None
         formula = split.formula(first)
         try:
             with collected():
-                whole = design_of(formula, split.table, split.options, Design)
+                whole = design_of(formula, split.table, split.options, self._kind)
         except InputError:
             return None
-        has_learnt = any(map(learns, [*formula.response.values(), *formula.factors.values()]))
+        has_learnt = bool(whole.encoders) or any(
+            map(learns, [*formula.response.values(), *formula.factors.values()])
+        )
         return None if has_learnt or len(whole.frame) < len(split.table) else whole

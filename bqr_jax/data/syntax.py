@@ -15,7 +15,7 @@ CONTRASTS = frozenset(
     {"Treatment", "Sum", "Poly", "Helmert", "Diff"}
     | {f"contr.{name}" for name in ("treatment", "sum", "poly", "helmert", "diff", "SAS", "custom")}
 )
-_TRANSFORMS = "I C log log2 log10 exp exp2 center scale standardize poly bs cr cs cc"
+_TRANSFORMS = "I C log log2 log10 exp exp2 center scale standardize poly bs ns cr cs cc"
 _ONE_ARGUMENT = (
     "abs sign sqrt cbrt square exp exp2 expm1 log log2 log10 log1p floor ceil "
     "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh"
@@ -26,7 +26,15 @@ _ARITY |= dict.fromkeys(("np.power", "np.minimum", "np.maximum", "np.round"), 2)
 _ARITY |= dict.fromkeys(("np.clip", "np.where"), 3)
 FUNCTIONS = frozenset(_TRANSFORMS.split()) | frozenset(_ARITY) | CONTRASTS
 _CONSTANTS = CONTRASTS | {"np.pi", "np.e", "np.inf"}
-_FROM_R = {"factor": "C(x)", "as.factor": "C(x)", "Surv": "censored(time, event=status)"}
+_FROM_R = dict.fromkeys(("factor", "as.factor", "ordered", "as.character"), "C(x)") | {
+    "Surv": "censored(time, event=status)",
+    "as.numeric": "x, and convert its column to numbers first",
+    "ifelse": "np.where(condition, a, b)",
+    "pmin": "np.minimum(a, b)",
+    "pmax": "np.maximum(a, b)",
+    **dict.fromkeys(("qss", "ti", "t2", "lo"), "s(x) or te(x, z)"),
+}
+_R_CONSTANTS = {"TRUE": "True", "FALSE": "False", "NULL": "None", "pi": "np.pi"}
 _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop)
 _STRUCTURE = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.Dict),
@@ -71,6 +79,8 @@ class Expression:
         except (SyntaxError, ValueError) as error:
             if "too many nested" in (reason := getattr(error, "msg", str(error))):
                 raise _too_deep() from error
+            if (function := code.partition("(")[0].strip()) in _FROM_R:
+                raise InputError(f"{function} is R's. Write {_FROM_R[function]}.") from error
             raise InputError(
                 f"Cannot read {code!r} in the formula: {reason}. "
                 "Put a name with spaces in backticks."
@@ -110,6 +120,8 @@ class Expression:
         def visit(node: ast.AST, in_category: bool) -> None:
             name = self.column(node)
             match node:
+                case _ if name in _R_CONSTANTS and name not in available and available:
+                    raise InputError(f"In {self}, write {_R_CONSTANTS[name]} in place of {name}.")
                 case _ if name is not None and (name in available or name not in _CONSTANTS):
                     usage.columns[name] = None
                     if in_category:
@@ -156,6 +168,8 @@ class Expression:
             fix = f"Write np.{code}."
         elif code in ("censored", "interval"):
             fix = f"{code}(...) must be the whole left side, with any transform inside it."
+        elif code in ("s", "te", "offset"):
+            fix = f"{code}(...) must be a whole term of the right side, joined by +."
         elif code in _FROM_R:
             fix = f"Write {_FROM_R[code]}."
         else:

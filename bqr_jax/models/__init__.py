@@ -12,7 +12,7 @@ from bqr_jax.models.joint.options import (
 )
 from bqr_jax.models.mixture.options import DependentMixture, LaplaceMixture, UniformMixture
 from bqr_jax.models.polya_tree.options import PolyaTree
-from bqr_jax.priors import Beta, Cauchy, Gamma, InverseGamma, Lasso, Normal, SpikeAndSlab
+from bqr_jax.priors import Beta, Cauchy, Gamma, Horseshoe, InverseGamma, Lasso, Normal, SpikeAndSlab
 
 __all__ = [
     "Beta",
@@ -22,6 +22,7 @@ __all__ = [
     "DependentMixture",
     "Gamma",
     "Gaussian",
+    "Horseshoe",
     "InverseGamma",
     "Joint",
     "JointPlanes",

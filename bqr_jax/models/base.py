@@ -13,12 +13,13 @@ from jaxtyping import Float
 
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.data.response import Limits, Response
+from bqr_jax.errors import InputError
 from bqr_jax.models.datasets import Groups
 from bqr_jax.models.response import PerDrawAndRow, ResponseDistribution
 from bqr_jax.models.unconstrained import Unconstrained
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.progress import Progress, Show
-from bqr_jax.terms.base import Predictor
+from bqr_jax.terms.base import Predictor, Term
 from bqr_jax.terms.linear import COEFFICIENTS, LinearTerm
 
 
@@ -78,11 +79,25 @@ class Model(ABC):
     # Roughly how many numbers a draw holds for the shape of the response's distribution.
     shape_size: int = 1
 
-    def __init__(self, options: Any, design: Design, *terms: LinearTerm) -> None:
+    def __init__(self, options: Any, design: Design, *terms: Term) -> None:
         self.options, self.design = options, design
         self.terms = Predictor(terms or [LinearTerm(design)])
         # What the likelihood takes each response to be.
         self.observed: Response = design.response
+
+    @classmethod
+    def design_for(cls, options: Any) -> type[Design]:
+        return cls.design_kind
+
+    @classmethod
+    def bind(cls, options: Any, design: Design) -> "Model":
+        if names := design.formula.special.names:
+            raise InputError(
+                f'Only model="laplace" and "tobit" take {names[0]}. Use one of those, or write '
+                "bs(x, df=5) for a curve, C(g) for groups and I(y - x) as the response for an "
+                'offset. model="density" finds curves by itself, from y ~ x.'
+            )
+        return cls(options, design)
 
     @property
     @abstractmethod

@@ -60,7 +60,11 @@ def names_with(*protocols: Any) -> list[str]:
 
 def prepare(options: Any, formula: str, data: Any, *per_row: Any) -> Model:
     """The model, bound to the user's input. `per_row` is as for `RowOptions`."""
-    return bind(options, build_design(formula, data, *per_row, kind=model_of(options).design_kind))
+    return bind(options, build_design(formula, data, *per_row, kind=design_kind(options)))
+
+
+def design_kind(options: Any) -> type[Design]:
+    return model_of(options).design_for(options)
 
 
 def bind(options: Any, design: Design) -> Model:
@@ -68,7 +72,8 @@ def bind(options: Any, design: Design) -> Model:
     if len(design.formula.parts) > 1 and not issubclass(model, HasScaleTerms):
         raise InputError(
             f"What follows the | in a formula is the scale's terms, and {name_of(options)} has "
-            'none. Leave that part out, or use model="polya_tree".'
+            "none. Write + C(g) for fixed effects or + (1 | g) for random ones, or use "
+            'model="polya_tree".'
         )
     given = {"cluster": design.clusters, "sampling_weights": design.sampling, "time": design.times}
     for name, values in given.items():
@@ -77,7 +82,7 @@ def bind(options: Any, design: Design) -> Model:
                 f"{name_of(options)} takes its rows to be a simple random sample, and cannot allow "
                 f'for `{name}`. Leave it out, or use model="laplace".'
             )
-    return model(options, design)
+    return model.bind(options, design)
 
 
 def encode(value: Any) -> Any:

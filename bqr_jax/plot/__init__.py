@@ -8,6 +8,7 @@ from bqr_jax.plot.checks import calibration, comparison
 from bqr_jax.plot.curves import fan, surface
 from bqr_jax.plot.distributions import density, error_density, survival
 from bqr_jax.plot.parameters import coefficients, prior_posterior, trace
+from bqr_jax.plot.terms import groups, smooths
 
 __all__ = [
     "calibration",
@@ -16,7 +17,9 @@ __all__ = [
     "density",
     "error_density",
     "fan",
+    "groups",
     "prior_posterior",
+    "smooths",
     "surface",
     "survival",
     "trace",

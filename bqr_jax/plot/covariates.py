@@ -94,15 +94,22 @@ class Covariate:
 
 
 class Section(NamedTuple):
-    """The `data` and `given` to predict with, and a caption that lists the fixed covariates."""
+    """The `data` and `given` to predict with, and a caption that lists the fixed covariates.
+
+    Group terms are left at zero, unless one of their own columns is varied or held.
+    """
 
     data: pd.DataFrame
     given: list[str] | None
     words: str
+    groups: bool = True
 
 
 def covariates(fit: Fit) -> list[Covariate]:
-    return [Covariate(fit, name) for name in fit.design.formula.columns("terms")]
+    """Those that only label groups come last."""
+    formula = fit.design.formula
+    names = sorted(formula.columns("terms"), key=lambda name: name in formula.group_columns)
+    return [Covariate(fit, name) for name in names]
 
 
 def held(fit: Fit, at: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -126,14 +133,17 @@ def section(fit: Fit, varied: Mapping[str, Any], at: Mapping[str, Any]) -> Secti
     rest = [name for name in (*design.needs(given), *bounds) if name not in (*varied, *at)]
     still = {**at, **{name: Covariate(fit, name).typical for name in rest}}
 
-    words = [f"{name} = {style.value(value)}" for name, value in still.items()]
+    own = design.formula.group_columns
+    groups = not own or bool(own & {*varied, *at})
+    words = [f"{x} = {style.value(value)}" for x, value in still.items() if groups or x not in own]
+    words += ["a typical group"] * (not groups)
     if len(words) > _MOST_NAMED + 1:
         words[_MOST_NAMED:] = [f"{len(words) - _MOST_NAMED} more held still"]
     if given is not None and len(given) < len(design.terms):
         words.append("other covariates integrated out")
     count = len(next(iter(varied.values()), [None]))
     data = pd.DataFrame({**varied, **still}, index=range(count))
-    return Section(data, given, ", ".join(words))
+    return Section(data, given, ", ".join(words), groups)
 
 
 def _column(name: str, known: list[str]) -> str:

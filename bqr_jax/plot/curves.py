@@ -59,10 +59,10 @@ def fan(
     if along.is_factor:
         what, fix = f"{along.name!r} has {{}} categories to draw", "Choose another `x`."
         limits.check(len(along.distinct), MOST_CATEGORIES, what, fix)
-    data, given, words = section(fit, {along.name: along.grid(_ALONG)}, still)
+    data, given, words, groups = section(fit, {along.name: along.grid(_ALONG)}, still)
     shown = data[fitted.supported(fit, fit.rows(data, given, response))]
     options = {"interval": interval, "rearrange": rearrange, "given": given, "response": response}
-    bands = predict(fit, shown, quantiles=chosen, level=level, **options)  # type: ignore[arg-type]
+    bands = predict(fit, shown, quantiles=chosen, level=level, groups=groups, **options)  # type: ignore[arg-type]
 
     ax, places, curves = canvas.one(ax), along.places(data[along.name]), []
     marks = _points(ax, along, still)
@@ -105,8 +105,8 @@ def surface(
     pair, still, chosen = _pair(fit, x, y, at), held(fit, at), fit.quantile(quantile)
     grids = [each.grid(_ACROSS) for each in pair]
     nodes = pd.MultiIndex.from_product(grids, names=[each.name for each in pair])
-    data, given, words = section(fit, dict(nodes.to_frame(index=False).items()), still)
-    rows = fit.rows(data, given, response)
+    data, given, words, groups = section(fit, dict(nodes.to_frame(index=False).items()), still)
+    rows = fit.rows(data, given, response, groups=groups)
     is_shown = fitted.supported(fit, rows) & _in_convex_hull(data, fit.design.frame, nodes.names)
     if not is_shown.any():
         raise InputError(

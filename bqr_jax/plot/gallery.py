@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+from bqr_jax.data.special import Grouping
 from bqr_jax.models.protocols import HasCoefficients, HasErrors, has_assumed_shape
-from bqr_jax.plot import checks, curves, distributions, parameters
+from bqr_jax.plot import checks, curves, distributions, parameters, terms
 from bqr_jax.plot.covariates import covariates
 from bqr_jax.results.record import Fit
 
@@ -22,6 +23,8 @@ class Topic(NamedTuple):
 
 def topics(fit: Fit, quantiles: Any, level: float, interval: Any) -> Iterator[Topic]:
     model, columns = fit.model, covariates(fit)
+    labels = {x.factor_name for x in fit.design.formula.special.terms if isinstance(x, Grouping)}
+    columns = [each for each in columns if not {each.name, f"C({each.name})"} & labels]
     bands = {"quantiles": quantiles, "level": level, "interval": interval}
     if columns:
         yield Topic(
@@ -37,6 +40,21 @@ def topics(fit: Fit, quantiles: Any, level: float, interval: Any) -> Iterator[To
             "Two covariates at once",
             "Each line joins the places where the quantile has one value. Darker is higher.",
             [partial(curves.surface, fit)],
+        )
+    if curved := list(terms.panels_of_smooths(fit)):
+        yield Topic(
+            "Smooth terms",
+            "What each term adds to each quantile, beside the other terms. Only a curve's shape "
+            "matters, since its level is in the intercept."
+            + _first(_MOST_PANELS, curved, "curves"),
+            [partial(terms.smooths, fit, curved[:_MOST_PANELS], **bands)],
+        )
+    if grouped := list(terms.panels_of_groups(fit)):
+        yield Topic(
+            "Groups",
+            "How far each group's quantile lies from that of a typical group, from least to "
+            "greatest. A group with few rows is drawn towards zero, unless its effect is fixed.",
+            [partial(terms.groups, fit, grouped[:_MOST_PANELS], level=level)],
         )
     if isinstance(model, HasCoefficients):
         yield Topic(
@@ -71,12 +89,12 @@ def topics(fit: Fit, quantiles: Any, level: float, interval: Any) -> Iterator[To
         [partial(parameters.trace, fit, names[:_MOST_PANELS])],
     )
     if model.has_proper_prior:
-        terms = list(model.summarised(fit.draws(fit.quantile())))
+        rows = list(model.summarised(fit.draws(fit.quantile())))
         yield Topic(
             "Prior against posterior",
             "Where the prior is low and flat beside the posterior, the data decided the answer."
-            + _first(_MOST_PANELS, terms, "terms"),
-            [partial(parameters.prior_posterior, fit, terms[:_MOST_PANELS])],
+            + _first(_MOST_PANELS, rows, "terms"),
+            [partial(parameters.prior_posterior, fit, rows[:_MOST_PANELS])],
         )
 
 

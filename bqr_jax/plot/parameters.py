@@ -47,7 +47,7 @@ def coefficients(
     fit = Fit.of(idata)
     if not isinstance(fit.model, HasCoefficients):
         raise InputError("This model has no coefficients. Draw its quantiles with bqr.plot.fan.")
-    names = _chosen(terms, fit.design.terms)
+    names = chosen_terms(terms, fit.design.terms)
     chosen = fitted.filled_in(fit, _TWENTIETHS) if quantiles is None else fit.quantiles(quantiles)
     table = summary(fit, quantiles=chosen, level=level, interval=interval)
     axes = canvas.panels(ax, len(names))
@@ -83,7 +83,7 @@ def trace(
     """
     fit = Fit.of(idata)
     found, chains = parameters(fit, fit.quantile(quantile)), fit.posterior["chain"].values
-    names = _chosen(terms, found)
+    names = chosen_terms(terms, found)
     axes, looks = canvas.panels(ax, len(names)), style.lines(len(chains))
     for panel, name in zip(axes, names, strict=True):
         draws = found[name].draws.reshape(len(chains), -1)
@@ -124,7 +124,7 @@ def prior_posterior(
     drawn = fit.model.sample_prior([chosen], Settings(1, _PRIOR_DRAWS, 0, 0, False))
     before = parameters(Fit(fit.groups | {"posterior": drawn}, fit.model), chosen)
     after = {name: each for name, each in parameters(fit, chosen).items() if name in before}
-    names = _chosen(terms, after)
+    names = chosen_terms(terms, after)
     axes = canvas.panels(ax, len(names))
     for panel, name in zip(axes, names, strict=True):
         prior, posterior = (each[name].draws.astype(float) for each in (before, after))
@@ -157,7 +157,7 @@ def parameters(fit: Fit, quantile: float) -> dict[str, Parameter]:
     return found
 
 
-def _chosen(terms: str | Sequence[str] | None, known: Iterable[str]) -> list[str]:
+def chosen_terms(terms: str | Sequence[str] | None, known: Iterable[str]) -> list[str]:
     if terms is None:
         return list(known)
     spellings = {style.term(name): name for name in known} | {name: name for name in known}

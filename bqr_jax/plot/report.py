@@ -68,7 +68,7 @@ def report(
         fit=fit,
         model=registry.name_of(fit.model.options),
         has_coefficients=isinstance(fit.model, HasCoefficients),
-        is_uncalibrated="calibration" in fit.groups and table.attrs["interval"] == "posterior",
+        is_uncalibrated=fit.is_calibrated and table.attrs["interval"] == "posterior",
         about=fit.posterior.attrs,
         rows=_rows(fit),
         mixing=diagnostics.mixing(fit),

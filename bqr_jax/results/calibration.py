@@ -1,5 +1,6 @@
 """Calibrated intervals for linear functions of the coefficients, from a fit's sandwich."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -47,12 +48,12 @@ def interval_kind(fit: Fit, interval: str) -> str:
     """Resolve the `interval` argument to "calibrated" or "posterior" for this fit."""
     if interval not in _INTERVALS:
         raise unknown("interval", interval, _INTERVALS)
-    if interval == "calibrated" and "calibration" not in fit.groups:
+    if interval == "calibrated" and not fit.is_calibrated:
         raise InputError(
             "This fit holds no calibration, as only those of laplace, tobit and laplace_mixture "
-            "do. Leave `interval` out."
+            "do, unless their prior's scale is learnt. Leave `interval` out."
         )
-    return "calibrated" if interval != "posterior" and "calibration" in fit.groups else "posterior"
+    return "calibrated" if interval != "posterior" and fit.is_calibrated else "posterior"
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Calibration:
     `near` are the rows close to the fitted plane, multiplied by `curvature_root`. Their
     `curvature` has the weights folded in, and `clusters` adds them up over each cluster. `cosines`
     is the degrees of freedom of a series' scores, and `skew` is as in `StudentT`, for the average
-    row's quantile.
+    row's quantile. `followers` are the variables of the other terms.
     """
 
     mean: Float[np.ndarray, " p"]
@@ -75,6 +76,7 @@ class Calibration:
     most_degrees: float
     cosines: float
     skew: float
+    followers: Sequence[str]
 
     @classmethod
     def of(cls, fit: Fit, quantile: float) -> "Calibration":
@@ -105,6 +107,7 @@ class Calibration:
             most_degrees=max(float(most_degrees), 1),
             cosines=float(stored["cosines"]),
             skew=float(stored["skew"]),
+            followers=[term.name for term in fit.model.terms[1:] if term.follows_coefficients],
         )
 
     def of_functions(self, functions: Float[np.ndarray, "m p"]) -> StudentT:
@@ -133,11 +136,18 @@ class Calibration:
         return np.clip(self.skew * skewness, -_MOST_SKEW, _MOST_SKEW)
 
     def stretch(self, draws: Draws) -> Draws:
-        """Posterior draws, moved to have the calibrated mean and covariance."""
-        beta = draws.coefficients
+        """Posterior draws, moved to have the calibrated mean and covariance.
+
+        The other terms move by their regression on the coefficients.
+        """
+        beta, variables = draws.coefficients, dict(draws.variables)
         whitened = np.linalg.solve(self.posterior_root, (beta - beta.mean(axis=0)).T)
-        beta = self.mean + (self.root @ whitened).T
-        return draws._replace(variables={**draws.variables, COEFFICIENTS: beta})
+        variables[COEFFICIENTS] = self.mean + (self.root @ whitened).T
+        change = np.linalg.solve(self.posterior_root, (variables[COEFFICIENTS] - beta).T)
+        for name in self.followers:
+            slopes = np.tensordot(whitened, variables[name], 1) / len(beta)
+            variables[name] = variables[name] + np.tensordot(change.T, slopes, 1)
+        return draws._replace(variables=variables)
 
 
 def coefficients(fit: Fit, quantile: float) -> Float[np.ndarray, " p"]:
@@ -149,7 +159,14 @@ def coefficients(fit: Fit, quantile: float) -> Float[np.ndarray, " p"]:
 
 def has_own_centre(fit: Fit, quantile: float) -> bool:
     """Whether calibration moved the estimate away from the posterior mean."""
-    return "calibration" in fit.groups and not np.isnan(_stored(fit, quantile)["centre"]).any()
+    return fit.is_calibrated and not np.isnan(_stored(fit, quantile)["centre"]).any()
+
+
+def working_scales(fit: Fit, quantile: float) -> Float[np.ndarray, " n"] | None:
+    """Each row's scale in the likelihood that was sampled, if that was not the fit's `sigma`."""
+    if "scale" not in fit.groups.get("calibration", ()) or fit.model.options.scale is not None:
+        return None
+    return fit.groups["calibration"]["scale"].sel(quantile=quantile).values
 
 
 @once_per_fit

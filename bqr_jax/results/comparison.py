@@ -1,7 +1,7 @@
 """How well fits of the same rows predict each row from the others."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from bqr_jax.models.base import stream
 from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData, leave_one_out, to_groups
+from bqr_jax.results.calibration import working_scales
 from bqr_jax.results.record import Fit, chunks
 
 _MOST_PARETO_K = 0.7
@@ -153,8 +154,11 @@ def _score(
 ) -> list[pd.DataFrame]:
     draws, rows = fit.draws(quantiles[0]), fit.model.rows.take(part)
     logs = np.nan_to_num(fit.model.log_likelihood(draws, part), neginf=np.log(np.finfo(float).tiny))
+    sampled, model = logs, cast(Any, fit.model)
+    if (scales := working_scales(fit, quantiles[0])) is not None:
+        sampled = model.log_likelihood(draws, part, scales[part])
     # A row of weight under 1 is left out whole.
-    own = logs * np.minimum(fit.design.weights[part], 1)
+    own = sampled * np.minimum(fit.design.weights[part], 1)
     log_weights, pareto_k = leave_one_out(own)
     elpd, log_count = logsumexp(logs + log_weights, axis=0), np.log(len(logs))
     lower, upper = (bound[part] for bound in fit.design.response)

@@ -14,6 +14,7 @@ from bqr_jax.results import disagreement, independence
 from bqr_jax.results.calibration import coefficients, of_coefficients
 from bqr_jax.results.record import Fit, ResponseKind, chunks, once_per_fit
 from bqr_jax.sampling.convergence import Convergence, convergence
+from bqr_jax.terms.linear import COEFFICIENTS
 
 MOST_R_HAT = 1.01
 LEAST_EFFECTIVE_SIZE = 400
@@ -34,7 +35,7 @@ def warnings(fit: Fit, *, was_stopped: bool = False) -> Iterator[str]:
     """Yield the warnings about a fit. `was_stopped` says that sampling reached its time limit."""
     yield from independence.weights(fit.design)
     yield from _mixing(fit, was_stopped)
-    if "calibration" in fit.groups:
+    if fit.is_calibrated:
         yield from _calibration(fit)
     yield from _divergences(fit)
     if isinstance(fit.model, HasAllQuantiles):
@@ -52,8 +53,12 @@ def warnings(fit: Fit, *, was_stopped: bool = False) -> Iterator[str]:
 
 @once_per_fit
 def _fitted(fit: Fit) -> Float[np.ndarray, "quantile n"]:
-    planes = np.array([coefficients(fit, quantile) for quantile in fit.quantiles()])
-    return fit.model.rows.limits.clip(planes @ fit.design.rows.matrix.T)
+    def at(quantile: float) -> np.ndarray:
+        means = {x.name: fit.draws(quantile).variables[x.name].mean(axis=0) for x in terms[1:]}
+        return terms(means | {COEFFICIENTS: coefficients(fit, quantile)}, fit.design.rows)
+
+    terms = fit.model.terms
+    return fit.model.rows.limits.clip(np.array(list(map(at, fit.quantiles()))))
 
 
 def warn_of(warnings: Iterable[str]) -> None:
@@ -84,7 +89,12 @@ def reach(fit: Fit, rows: Rows) -> Reach:
 
 
 def extrapolation(fit: Fit, rows: Rows, *, are_left_out: bool = False) -> Iterator[str]:
-    """Warn of rows beyond the region where a joint model keeps its quantiles in order."""
+    """Warn of rows beyond the region where a joint model keeps its quantiles in order.
+
+    Or, in any model, beyond the ends of a smooth term.
+    """
+    for term in fit.model.terms:
+        yield from term.warnings(rows)
     if not isinstance(fit.model, HasAllQuantiles):
         return
     (is_outside, shares), advice = reach(fit, rows), fit.model.advice()
@@ -174,7 +184,7 @@ def mixing(fit: Fit) -> Mixing:
         r_hat = np.nan_to_num(r_hat, nan=np.inf)
         for index in np.ndindex(bulk.shape):
             where = ", ".join(str(along[i]) for along, i in zip(labels, index, strict=True))
-            r_hats[element := f"{name}[{where}]"] = r_hat[index]
+            r_hats[element := f"{name.strip()}[{where}]"] = r_hat[index]
             sizes |= {element: bulk[index], f"the tails of {element}": tail[index]}
     high, low = max(r_hats, key=r_hats.__getitem__), min(sizes, key=sizes.__getitem__)
     return Mixing(np.ceil(1000 * r_hats[high]) / 1000, high, sizes[low], low)

@@ -8,6 +8,7 @@ import pandas as pd
 from bqr_jax.data.dependence import variance_inflation
 from bqr_jax.data.design import Design
 from bqr_jax.data.response import Response
+from bqr_jax.data.special import Grouping
 
 # Whole weights that average more than this, with hardly a 1 among them, are unlikely to be counts.
 _MOST_MEAN_COUNT, _FEWEST_SINGLES = 5, 0.05
@@ -21,7 +22,8 @@ def weights(design: Design) -> Iterator[str]:
     """Weights count copies of rows. Warn of any that look like a survey's."""
     if design.sampling is not None or (design.weights == 1).all():
         return
-    rows = pd.DataFrame(np.column_stack([*design.response, design.rows.matrix]))
+    blocks = (each for block in design.rows.blocks.values() for each in block)
+    rows = pd.DataFrame(np.column_stack([*design.response, design.rows.matrix, *blocks]))
     places = pd.factorize(pd.util.hash_pandas_object(rows, index=False))[0]
     counts = np.bincount(places, design.weights)
     if np.allclose(counts, counts.round()):
@@ -42,8 +44,9 @@ def weights(design: Design) -> Iterator[str]:
 
 def _is_frequency_table(design: Design) -> bool:
     """Whether the rows fill much of a grid of evenly spaced responses, or of ranges, by terms."""
-    values = np.unique(design.response.value)
-    gaps, cells = np.diff(values), len(values) * len(np.unique(design.rows.matrix, axis=0))
+    values, blocks = np.unique(design.response.value), design.rows.blocks.values()
+    terms = np.column_stack([design.rows.matrix, *(each for block in blocks for each in block)])
+    gaps, cells = np.diff(values), len(values) * len(np.unique(terms, axis=0))
     is_even = np.isclose(gaps, np.median(gaps)).mean() >= 0.5
     is_grid = is_even or not design.response.is_exact.any()
     return is_grid and cells / 4 <= len(design.weights) <= cells
@@ -52,7 +55,9 @@ def _is_frequency_table(design: Design) -> bool:
 def runs(design: Design, quantile: float, fitted: np.ndarray) -> Iterator[str]:
     """Warn if neighbouring rows tend to lie on the same side of the fitted quantile."""
     (lower, upper), steps = design.response, np.diff(design.response.value)
-    if design.times is not None or design.clusters is not None or _is_sorted(design.response):
+    has_groups = any(isinstance(term, Grouping) for term in design.formula.special.terms)
+    is_told = design.times is not None or design.clusters is not None or has_groups
+    if is_told or _is_sorted(design.response):
         return
     # A row that repeats the one before it is a copy, as a weight would be.
     is_new = np.append(True, (steps != 0) | (np.diff(fitted) != 0))

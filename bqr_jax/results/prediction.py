@@ -33,6 +33,7 @@ def predict(
     rearrange: bool = False,
     given: str | Sequence[str] | None = None,
     response: ResponseKind | None = None,
+    groups: bool = True,
 ) -> pd.DataFrame | xr.DataArray:
     """Predict conditional quantiles of the response, at new rows or at the fitted ones.
 
@@ -53,6 +54,10 @@ def predict(
         For `density` with `left=` or `right=` limits. "observed", the default, is the response as
         recorded, which piles up on them. "latent" is the response before censoring, and
         "uncensored" is the response given that it lies between them.
+    groups
+        Whether to add the group terms: a known group's own effects, or for a new group a draw from
+        the groups' distribution, which widens the interval. False sets them to zero, and their
+        columns are then not needed.
 
     Returns
     -------
@@ -66,7 +71,7 @@ def predict(
         every = int(np.clip(fit.num_draws // _FEWEST_SOLVED, 1, _SOLVED_EVERY))
         fit = fit.thinned(-(-fit.num_draws // every))
     kind, chosen = interval_kind(fit, interval), fit.quantiles(quantiles)
-    rows = fit.rows(data, given, response)
+    rows = fit.rows(data, given, response, groups=groups)
     sizes.check_table(len(rows.labels) * len(chosen), "Predict fewer rows or quantiles at once.")
     predictors = {q: _Predictor(fit, q, is_calibrated=kind == "calibrated") for q in chosen}
     diagnostics.warn_of(diagnostics.later_quantiles(fit, chosen))
@@ -109,11 +114,11 @@ class _Predictor:
 
     def band(self, rows: Rows, part: slice, level: float) -> np.ndarray:
         """Stack the mean and the interval."""
-        if self._calibration is None:
+        if self._calibration is None or len(self._model.terms) > 1:
             return band(self.draws(rows, part), level)
         some = rows.take(part)
         plane = self._calibration.of_functions(some.matrix)
-        mean = plane.mean
+        mean = (plane := plane._replace(mean=plane.mean + some.offset)).mean
         if self._model.limits and not self._is_recentred:
             mean = self._model.quantiles(self._posterior, some).mean(axis=0)
         return some.limits.clip(np.stack([mean, *plane.interval(level)]))

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, wraps
 from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
@@ -180,14 +180,28 @@ class Fit:
         posterior = self.posterior.isel(draw=slice(None, None, -(-self.num_draws // most)))
         return Fit(self.groups | {"posterior": posterior}, self.model)
 
-    def rows(self, data: Any, given: Any = None, response: ResponseKind | None = None) -> Rows:
+    def rows(
+        self,
+        data: Any,
+        given: Any = None,
+        response: ResponseKind | None = None,
+        *,
+        groups: bool = True,
+    ) -> Rows:
         """Encode the rows to predict at, with the limits that this kind of `response` needs."""
         if response is not None:
             self._check_response(response)
-        rows = self.design.new_rows(data, with_limits=self.is_cut_off(response), given=given)
+        rows = self.design.new_rows(
+            data, with_limits=self.is_cut_off(response), given=given, groups=groups
+        )
         if not self.is_cut_off(response):
             rows = rows._replace(limits=Limits.none(len(rows.labels)))
         return rows._replace(is_within=response == "uncensored")
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether the fit holds a sandwich for its coefficients."""
+        return "root" in self.groups.get("calibration", ())
 
     def is_cut_off(self, response: ResponseKind | None = None) -> bool:
         """Whether predictions of this kind of response stop at the rows' censoring limits."""
@@ -251,14 +265,18 @@ def _rebuild(stored: xr.Dataset, source: str) -> Model:
     optional = {
         x: stored[x].values if x in stored else None for x in ("cluster", "sampling", "times")
     }
-    design = registry.model_of(options).design_kind.assemble(
+    # Before version 5, a factor had a column for each level, however many.
+    is_plain = recipe["format_version"] < 5
+    designs = registry.model_of(options).design_kind if is_plain else registry.design_kind(options)
+    design = designs.assemble(
         Formula.parse(recipe["formula"], recipe["available"]),
         columns.decode(stored, recipe["frame"]),
         stored["weight"].values,
         optional["cluster"],
         [part for state in states for part in state["parts"]],
+        sampling=optional["sampling"],
+        times=optional["times"],
     )
-    design = replace(design, sampling=optional["sampling"], times=optional["times"])
     if design.terms != recipe["terms"]:
         raise InputError(
             f"{source} was fitted with the terms {listing(recipe['terms'])}, but its data now give "

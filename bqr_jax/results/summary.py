@@ -41,6 +41,7 @@ def summary(
     -------
     A frame indexed by `quantile` and `term`. Its heading and `attrs` name the kind of interval.
     A spike-and-slab prior adds `p_location` or `p_scale`, the probability that the term is in it.
+    Smooth and group terms add rows for their sizes, such as `sd(1 | school)`.
     `density` has no coefficients. Its terms are the response's quantiles at typical covariates, and
     then, under the quantile NaN, the mixture's parameters.
     """
@@ -69,10 +70,14 @@ def summarise(
         if kind == "calibrated":
             each = of_coefficients(fit, quantile)
             values = (each.mean, each.error, *each.interval(level), each.p_positive)
-            columns |= zip(ESTIMATES, values, strict=True)
+            # The sizes of any other terms follow the coefficients, and keep their posterior.
+            rest = estimates(draws[:, len(each.mean) :], level)
+            columns |= {
+                x: np.append(own, rest[x]) for x, own in zip(ESTIMATES, values, strict=True)
+            }
         else:
             columns |= estimates(draws, level)
-        if isinstance(fit.model, HasAllQuantiles):
+        if isinstance(fit.model, HasAllQuantiles) or len(by_term) > len(fit.design.terms):
             by_chain = draws.reshape(fit.posterior.sizes["chain"], -1, len(by_term))
             size, _, r_hat = convergence(by_chain)
         else:

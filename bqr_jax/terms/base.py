@@ -1,6 +1,6 @@
 """What every kind of term provides, and the sum of terms that a model sees."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -13,16 +13,16 @@ Variables: TypeAlias = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
 class Term(Protocol):
-    """Some columns, the prior of their coefficients, and what is needed to build them again.
+    """A part of the fitted quantile, with its prior and what is needed to build it again.
 
-    `name` is the posterior's variable for the coefficients. A term with hyperparameters reads and
-    draws them as further variables, under names of its own.
+    `name` is the posterior's variable for its coefficients. A term with hyperparameters keeps them
+    as further variables, under names of its own.
     """
 
     name: str
 
     @property
-    def coords(self) -> dict[str, list]:
+    def coords(self) -> dict[str, Any]:
         """The labels along each dimension of the term's variables."""
 
     @property
@@ -30,29 +30,38 @@ class Term(Protocol):
         """The prior, for a person to read."""
 
     @property
-    def has_proper_prior(self) -> bool: ...
+    def has_proper_prior(self) -> bool:
+        return True
 
-    def columns(self, rows: Rows) -> Any:
-        """A matrix with a column per coefficient. It is only multiplied, so it may be sparse."""
+    @property
+    def follows_coefficients(self) -> bool:
+        """Whether its draws may be shifted, to keep in step with calibrated linear ones."""
+        return True
 
-    def log_prior(self, variables: Mapping[str, Any]) -> Any:
-        """The log density of one draw's variables, in NumPy or JAX."""
+    def values(self, variables: Mapping[str, Any], rows: Rows) -> Float[Any, "*draws n"]: ...
 
-    def draw_prior(self, rng: np.random.Generator, count: int) -> Variables: ...
+    def warnings(self, rows: Rows) -> Iterable[str]:
+        """About predicting at these rows."""
+        return ()
 
     def state(self) -> dict[str, Any]:
         """All that the term learnt from the fitted rows, such as knots and levels, for JSON."""
 
 
+def variable_name(text: str) -> str:
+    """A saved fit's names cannot hold a slash, so it becomes a division sign."""
+    return text.replace("/", "÷").replace("`", "")
+
+
 class Predictor(tuple[Term, ...]):
-    """The sum of a formula's terms."""
+    """The sum of a formula's terms, and of any offset."""
 
     def __call__(self, variables: Mapping[str, Any], rows: Rows) -> Float[Any, "*draws n"]:
-        first, *others = (variables[term.name] @ term.columns(rows).T for term in self)
-        return sum(others, first)
+        first, *others = (term.values(variables, rows) for term in self)
+        return sum(others, first if isinstance(rows.offset, float) else first + rows.offset)
 
     @property
-    def coords(self) -> dict[str, list]:
+    def coords(self) -> dict[str, Any]:
         return {dim: labels for term in self for dim, labels in term.coords.items()}
 
     @property
@@ -62,9 +71,3 @@ class Predictor(tuple[Term, ...]):
     @property
     def has_proper_prior(self) -> bool:
         return all(term.has_proper_prior for term in self)
-
-    def log_prior(self, variables: Mapping[str, Any]) -> Any:
-        return sum(term.log_prior(variables) for term in self)
-
-    def draw_prior(self, rng: np.random.Generator, count: int) -> Variables:
-        return {name: each for term in self for name, each in term.draw_prior(rng, count).items()}

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from bqr_jax.data.design import Design
 from bqr_jax.errors import InputError, listing, unknown
-from bqr_jax.priors import Lasso, Normal, PerTerm, SpikeAndSlab
+from bqr_jax.priors import Horseshoe, Lasso, Normal, PerTerm, SpikeAndSlab
 from bqr_jax.terms.standardise import Standardised
 
 # Standard deviations of weak priors, in spreads of the response. No whitened coefficient of a mean
@@ -17,6 +17,7 @@ from bqr_jax.terms.standardise import Standardised
 WEAK = 2.5
 _WEAK_ALONE = 10.0
 _NAMES = ("weak", "flat", "normal", "lasso")
+_NAMED: dict[str, Any] = {"normal": Normal(), "lasso": Lasso(), "horseshoe": Horseshoe()}
 
 
 class CoefficientPrior(NamedTuple):
@@ -76,26 +77,56 @@ class Columns(NamedTuple):
     @classmethod
     def of(cls, design: Design, units: Standardised) -> "Columns":
         shares = design.weights / design.weights.sum()
-        sizes = units.triangle, units.centre, units.spread, shares @ design.response.value
+        sizes = units.triangle, units.centre, units.spread, shares @ design.net_response.value
         return cls(design.terms, design.rows.matrix, shares, *sizes)
 
+    @classmethod
+    def of_wide(cls, design: Design) -> "Columns":
+        """Too many terms cannot be whitened, so the response is centred by the intercept alone."""
+        shares, value = design.weights / design.weights.sum(), design.net_response.value
+        centre = (level := shares @ value) * (np.array(design.terms) == "Intercept")
+        spread = np.sqrt(shares @ (value - centre.sum()) ** 2)
+        return cls(design.terms, design.rows.matrix, shares, np.empty(0), centre, spread, level)
 
-def check(prior: object, *, can_select: bool = False) -> None:
-    if isinstance(prior, SpikeAndSlab) or (isinstance(prior, str) and prior == "spike_and_slab"):
+
+def shrinkage(prior: object, design: Design) -> Literal["lasso", "horseshoe"] | None:
+    """The kind of a prior whose scale is learnt from the data."""
+    prior = _NAMED.get(prior, prior) if isinstance(prior, str) else prior
+    if isinstance(prior, Lasso):
+        return "lasso" if _is_learnt(prior, design.is_wide) else None
+    return "horseshoe" if isinstance(prior, Horseshoe) else None
+
+
+def _is_learnt(prior: Lasso, is_wide: bool) -> bool:
+    return is_wide and prior.scale is None if prior.learn is None else prior.learn
+
+
+def check(prior: object, *, can_select: bool = False, can_learn: bool = False) -> None:
+    is_named = isinstance(prior, str) and prior == "horseshoe"
+    if is_named or isinstance(prior, Horseshoe) or (isinstance(prior, Lasso) and prior.learn):
+        if not can_learn:
+            raise InputError(
+                "Only bqr.models.Laplace and Tobit learn a prior's scale. Try 'lasso'."
+            )
+    elif isinstance(prior, SpikeAndSlab) or (isinstance(prior, str) and prior == "spike_and_slab"):
         if not can_select:
             raise InputError("Only bqr.models.PolyaTree takes a spike-and-slab prior. Try 'lasso'.")
     elif isinstance(prior, str):
         if prior not in _NAMES:
-            raise unknown("prior", prior, (*_NAMES, "spike_and_slab") if can_select else _NAMES)
+            more = ("spike_and_slab",) * can_select + ("horseshoe",) * can_learn
+            raise unknown("prior", prior, _NAMES + more)
     elif not isinstance(prior, Normal | Lasso):
         kinds = "Normal(...)" + ", SpikeAndSlab(...)" * can_select + " or Lasso(...)"
         raise InputError(f"`prior` must be a name, bqr.models.{kinds}, not {prior!r}.")
 
 
 def resolve(
-    prior: str | Normal | Lasso | SpikeAndSlab, columns: Columns
+    prior: str | Normal | Lasso | Horseshoe | SpikeAndSlab, columns: Columns
 ) -> tuple[CoefficientPrior, str]:
-    """The prior as arrays, and in words. Of a spike and slab, it is the slab."""
+    """The prior as arrays, and in words. Of a spike and slab, it is the slab.
+
+    Where a scale is learnt, this is the lasso in which the shared factor is 1.
+    """
     terms, size = columns.terms, len(columns.terms)
     ones, zeros = np.ones(size), np.zeros(size)
     if prior == "flat":
@@ -105,7 +136,7 @@ def resolve(
         words = f"weak normal, with sd {WEAK * columns.spread:.4g} on each whitened coefficient"
         return CoefficientPrior(matrix, matrix @ columns.centre, ones, zeros), words
     if isinstance(prior, str):
-        prior = Lasso() if prior == "lasso" else Normal()
+        return resolve(_NAMED[prior], columns)
     if isinstance(prior, Normal) and prior.covariance is not None:
         if len(prior.covariance) != size:
             raise _wrong_length("covariance", len(prior.covariance), terms)
@@ -117,7 +148,7 @@ def resolve(
 
 
 def _independent(
-    prior: Normal | Lasso | SpikeAndSlab, columns: Columns
+    prior: Normal | Lasso | Horseshoe | SpikeAndSlab, columns: Columns
 ) -> tuple[CoefficientPrior, str]:
     terms, shares = columns.terms, columns.shares
     is_intercept = np.array(terms) == "Intercept"
@@ -127,7 +158,7 @@ def _independent(
     level = 0 if is_intercept.any() else columns.level
     natural = np.hypot(columns.spread, level) / np.sqrt(shares @ deviations**2)
 
-    is_laplace = np.zeros(len(terms), bool)
+    is_laplace, is_learnt = np.zeros(len(terms), bool), False
     if isinstance(prior, Normal):
         widths = _by_term(prior.sd, "sd", terms)
     elif isinstance(prior, SpikeAndSlab):
@@ -137,9 +168,12 @@ def _independent(
         widths = np.where(is_default, usual, widths)
     else:
         widths = _by_term(prior.scale, "scale", terms)
-        widths = np.where(is_intercept, np.nan, natural) if prior.scale is None else widths
+        is_learnt = isinstance(prior, Horseshoe) or _is_learnt(prior, len(terms) >= len(shares))
+        # A learnt prior starts from where all the terms together would explain the response.
+        usual = natural / np.sqrt(len(terms) if is_learnt else 1)
+        widths = np.where(is_intercept, np.nan, usual) if prior.scale is None else widths
         is_laplace = ~np.isnan(widths)
-    means = _by_term(prior.mean, "mean", terms)
+    means = _by_term(getattr(prior, "mean", 0.0), "mean", terms)
     # An intercept that the user left alone is placed at the average row, where the data are.
     is_centred = is_intercept & np.isnan(widths) & np.isnan(means)
     means = np.where(is_centred, averages @ columns.centre, np.nan_to_num(means))
@@ -153,6 +187,9 @@ def _independent(
             terms, is_centred, is_laplace, means, widths, strict=True
         )
     )
+    if is_learnt:
+        kind = "horseshoe" if isinstance(prior, Horseshoe) else "lasso"
+        words = f"a {kind} on {is_laplace.sum()} terms, whose shared `shrinkage` is HalfCauchy(1)"
     return CoefficientPrior(matrix, means / widths, 1.0 - is_laplace, 1.0 * is_laplace), words
 
 

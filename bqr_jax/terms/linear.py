@@ -11,7 +11,7 @@ from jaxtyping import Float
 from bqr_jax.data import encoding
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.terms import coefficient_prior
-from bqr_jax.terms.base import Variables
+from bqr_jax.terms.base import Term, Variables
 from bqr_jax.terms.coefficient_prior import CoefficientPrior, Columns
 from bqr_jax.terms.standardise import Standardised
 
@@ -20,7 +20,7 @@ COEFFICIENTS, TERM = "beta", "term"
 
 
 @dataclass
-class LinearTerm:
+class LinearTerm(Term):
     """`given` is the user's choice of prior. Its defaults scale with the data.
 
     The standardised units and the prior are worked out when first needed. `scaled_by` is another
@@ -35,6 +35,15 @@ class LinearTerm:
     @cached_property
     def units(self) -> Standardised:
         return self.scaled_by.units if self.scaled_by else Standardised.of(self.design)
+
+    @cached_property
+    def sizes(self) -> Columns:
+        """What default priors scale with."""
+        return (
+            Columns.of_wide(self.design)
+            if self.design.is_wide
+            else Columns.of(self.design, self.units)
+        )
 
     @property
     def prior(self) -> CoefficientPrior:
@@ -52,8 +61,8 @@ class LinearTerm:
     def coords(self) -> dict[str, list]:
         return {TERM: self.design.terms}
 
-    def columns(self, rows: Rows) -> Float[np.ndarray, "n p"]:
-        return rows.matrix
+    def values(self, variables: Mapping[str, Any], rows: Rows) -> Float[Any, "*draws n"]:
+        return variables[self.name] @ rows.matrix.T
 
     def log_prior(self, variables: Mapping[str, Any]) -> Any:
         return self.prior.log_kernel(variables[self.name]) + self.prior.log_constant()
@@ -70,4 +79,4 @@ class LinearTerm:
 
     @cached_property
     def _resolved(self) -> tuple[CoefficientPrior, str]:
-        return coefficient_prior.resolve(self.given, Columns.of(self.design, self.units))
+        return coefficient_prior.resolve(self.given, self.sizes)

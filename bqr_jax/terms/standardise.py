@@ -34,7 +34,7 @@ class Standardised:
 
     @classmethod
     def of(cls, design: Design) -> "Standardised":
-        shares, value = design.weights / design.weights.sum(), design.response.value
+        shares, value = design.weights / design.weights.sum(), design.net_response.value
         triangle = np.linalg.qr(design.rows.matrix * np.sqrt(shares)[:, None], mode="r")
         triangle *= np.sign(np.diag(triangle))[:, None]
         inverse = solve_triangular(triangle, np.eye(len(triangle)))
@@ -47,7 +47,7 @@ class Standardised:
         spread = float(np.sqrt(max(shares @ squares, seen @ squares / seen.sum())))
 
         pilot, unit = median_plane(matrix, value, shares, smallest=1e-12 * spread)
-        origin, offset = inverse @ pilot, matrix @ pilot
+        origin, offset = inverse @ pilot, matrix @ pilot + design.rows.offset
         return cls(matrix, triangle, inverse, origin, offset, unit, inverse @ centre, spread)
 
     @property

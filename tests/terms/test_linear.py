@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from formulaic.transforms import TRANSFORMS
-from scipy import sparse, stats
+from scipy import stats
 
 import bqr_jax as bqr
 from bqr_jax.data import encoding
 from bqr_jax.data.design import Design, build_design
 from bqr_jax.models import Lasso, Normal
-from bqr_jax.terms.base import Predictor
 from bqr_jax.terms.linear import LinearTerm
 from tests.paths import FORMATS
 
@@ -84,21 +83,3 @@ def test_the_prior_has_the_stated_density_and_draws(data, kind, family):
     expected = family.logpdf(draws, [1, -1], [2, 3]).sum(axis=1)
     np.testing.assert_allclose(term.log_prior({term.name: draws}), expected)
     assert stats.kstest(((draws - [1, -1]) / [2, 3]).ravel(), family.cdf).pvalue > 1e-3
-
-
-def test_a_predictor_has_room_for_sparse_columns_and_hyperparameters(data):
-    class Alternating:
-        name = "effects"
-
-        def columns(self, rows):
-            return sparse.csr_array(np.eye(2)[np.arange(len(rows.labels)) % 2])
-
-        def log_prior(self, variables):
-            return stats.norm.logpdf(variables["effects"], 0, variables["sd"]).sum()
-
-    design = build_design("y ~ x", data)
-    terms = Predictor([LinearTerm(design), Alternating()])
-    draw = {"beta": np.array([1.0, 2]), "effects": np.array([10.0, 20]), "sd": 5}
-    expected = 1 + 2 * data.x + np.resize([10, 20], len(data))
-    np.testing.assert_allclose(terms(draw, design.rows), expected)
-    assert terms.log_prior(draw) == pytest.approx(stats.norm.logpdf([10, 20], 0, 5).sum())

@@ -42,7 +42,9 @@ def to_fit(
     return wanted
 
 
-def to_predict(design: Design, *, with_limits: bool, given: Any = None) -> Wanted:
+def to_predict(
+    design: Design, *, with_limits: bool, given: Any = None, groups: bool = True
+) -> Wanted:
     """Choose the columns that prediction needs. One that was text in the fit is read as text."""
 
     def kind(name: str) -> Kind:
@@ -52,7 +54,8 @@ def to_predict(design: Design, *, with_limits: bool, given: Any = None) -> Wante
         return "text" if fitted.cat.categories.inferred_type == "string" else "any"
 
     limits = design.formula.columns("left", "right") if with_limits else []
-    needed = [*design.needs(given), *limits]
+    unused = () if groups else design.formula.group_columns
+    needed = [name for name in (*design.needs(given), *limits) if name not in unused]
 
     def wanted(names: list[str]) -> dict[str, Kind]:
         # The design says best what to do about an absent column. If the file has none of the

@@ -25,7 +25,7 @@ from numpyro import distributions as dist
 from bqr_jax.data.response import Limits, Response
 from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, log_prob_between
 from bqr_jax.priors import InverseGamma
-from bqr_jax.terms.base import Predictor
+from bqr_jax.terms.linear import LinearTerm
 
 ScalePrior: TypeAlias = InverseGamma | Literal["reference"] | float
 
@@ -34,8 +34,8 @@ def errors(sigma: Array, quantile: Array | float) -> AsymmetricLaplace:
     return AsymmetricLaplace(0.0, sigma, quantile, validate_args=False)
 
 
-def log_prior(parameters: Mapping[str, Array], terms: Predictor, scale: ScalePrior) -> Array:
-    total = terms.log_prior(parameters)
+def log_prior(parameters: Mapping[str, Array], term: LinearTerm, scale: ScalePrior) -> Array:
+    total = term.log_prior(parameters)
     if isinstance(scale, InverseGamma):
         return total + dist.InverseGamma(scale.shape, scale.rate).log_prob(parameters["sigma"])
     return total - jnp.log(parameters["sigma"]) if scale == "reference" else total

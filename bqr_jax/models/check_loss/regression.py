@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from bqr_jax.data.design import Design, Rows
+from bqr_jax.data.design import AbsorbingDesign, Design, Rows, WideDesign
 from bqr_jax.data.response import Response
 from bqr_jax.distributions import AsymmetricLaplace
 from bqr_jax.models.additive import AdditiveModel, QuantileFit, tobit_limits
-from bqr_jax.models.base import Draws, Settings, stream
+from bqr_jax.models.base import Draws, Model, Settings, stream
 from bqr_jax.models.check_loss import model, warnings
 from bqr_jax.models.check_loss.calibration import calibrated
 from bqr_jax.models.check_loss.folded import MOST_UNFOLDED
@@ -31,6 +31,7 @@ from bqr_jax.sampling.marginal_likelihood import chib_jeliazkov
 from bqr_jax.sampling.runtime import float64
 from bqr_jax.sampling.samplers import composite
 from bqr_jax.sampling.samplers.composite import Sample
+from bqr_jax.terms import coefficient_prior
 from bqr_jax.terms.base import Variables
 from bqr_jax.terms.linear import LinearTerm
 
@@ -49,10 +50,27 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
     groups_per_chunk = 32
 
     def __init__(self, options: CheckLossOptions, design: Design) -> None:
-        self.linear = LinearTerm(design, options.prior)
+        self.linear, self.limits = LinearTerm(design, options.prior), self.limits_of(design)
         super().__init__(options, design, self.linear)
         self.problem = CheckLossProblem(self.linear, options.scale, clips=bool(self.limits))
         self._is_float32 = getattr(options, "precision", None) == "float32"
+
+    @classmethod
+    def design_for(cls, options: CheckLossOptions) -> type[Design]:
+        return AbsorbingDesign if options.prior in ("weak", "flat") else WideDesign
+
+    @classmethod
+    def bind(cls, options: CheckLossOptions, design: Design) -> Model:
+        """A fit with variances to learn has another sampler."""
+        if design.encoders or design.is_wide or coefficient_prior.shrinkage(options.prior, design):
+            from bqr_jax.models.penalised.regression import PenalisedRegression
+
+            return PenalisedRegression(options, design, cls.limits_of(design))
+        return cls(options, design)
+
+    @staticmethod
+    def limits_of(design: Design) -> tuple[str, ...]:
+        return ()
 
     @property
     def priors(self) -> str:
@@ -78,7 +96,7 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
         return ErrorDraws(self.errors, {"sigma": sigma}, (draws.quantile,))
 
     def draw_prior(self, quantile: float, rng: np.random.Generator, count: int) -> Variables:
-        variables, prior = self.terms.draw_prior(rng, count), self.problem.scale
+        variables, prior = self.linear.draw_prior(rng, count), self.problem.scale
         if isinstance(prior, InverseGamma):
             variables["sigma"] = (), prior.rate / rng.gamma(prior.shape, size=count)
         return variables
@@ -95,7 +113,7 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
             fitted = self.terms(parameters, self.rows)
             sigma = parameters.get("sigma", problem.scale)
             rows = model.log_likelihood(fitted, sigma, quantile, self.observed, self.rows.limits)
-            return model.log_prior(parameters, self.terms, problem.scale) + rows @ weights
+            return model.log_prior(parameters, self.linear, problem.scale) + rows @ weights
 
         return unconstrain(log_joint, unknowns)
 
@@ -172,6 +190,9 @@ class TobitRegression(LaplaceRegression):
     likelihood_kind = "Tobit working likelihood"
 
     def __init__(self, options: CheckLossOptions, design: Design) -> None:
-        self.limits = tobit_limits(design, "tobit", 'use the "laplace" model')
         super().__init__(options, design)
         self.observed = Response(design.response.value, design.response.value)
+
+    @staticmethod
+    def limits_of(design: Design) -> tuple[str, ...]:
+        return tobit_limits(design, "tobit", 'use the "laplace" model')

@@ -32,12 +32,18 @@ _FAR_TAIL = 30
 def suited(
     problem: CheckLossProblem, quantile: float, theta: np.ndarray, rows: Any = True
 ) -> float:
-    """By the spacing of the residuals' quantiles, at Hall and Sheather's (1988) bandwidth."""
     residuals, weights = _residuals(problem, theta, rows)
-    score, count = special.ndtri(quantile), min(len(weights), weights.sum())
+    return of_residuals(residuals, weights, quantile, min(len(weights), weights.sum()), len(theta))
+
+
+def of_residuals(
+    residuals: np.ndarray, weights: np.ndarray, quantile: float, count: float, terms: int = 1
+) -> float:
+    """By the spacing of the quantiles of `count` rows, at Hall and Sheather's (1988) bandwidth."""
+    score = special.ndtri(quantile)
     width = (3.84 * 1.5 * np.exp(-(score**2)) / (2 * np.pi * (2 * score**2 + 1) * count)) ** (1 / 3)
     # A fitted plane passes through as many rows as it has terms, and the window must hold more.
-    width = max(width, (len(theta) + 1) / count)
+    width = max(width, (terms + 1) / count)
     levels = np.clip([quantile - width, quantile + width], quantile / 5, 1 - (1 - quantile) / 5)
     ends = np.quantile(residuals, levels, weights=weights, method="inverted_cdf")
     return max(quantile * (1 - quantile) * np.ptp(ends) / np.ptp(levels), SMALLEST)

@@ -123,7 +123,7 @@ class MixtureRegression(AdditiveModel):
     def draw_prior(self, quantile: float, rng: np.random.Generator, count: int) -> Variables:
         priors = self.concentration, self.base_prior(quantile)
         drawn = model.draw_prior(rng, count, self.options.components, *priors)
-        return self.terms.draw_prior(rng, count) | self.variables(Mixture.of(drawn))
+        return self.linear.draw_prior(rng, count) | self.variables(Mixture.of(drawn))
 
     def log_density(self, quantile: float) -> Unconstrained:
         guess = self.first_guess(quantile, rng := stream(0, quantile))
@@ -133,7 +133,7 @@ class MixtureRegression(AdditiveModel):
             terms, at = both
             fitted = self.rows.limits.clip(self.terms(terms, self.rows))
             lower, upper = ((bound - fitted) / self.unit for bound in self.observed)
-            log_prior = self.terms.log_prior(terms) + self.log_prior(at, quantile)
+            log_prior = self.linear.log_prior(terms) + self.log_prior(at, quantile)
             return log_prior + self.log_rows(lower, upper, quantile, at) @ self.design.weights
 
         def variables(both: tuple[dict[str, np.ndarray], MixtureParameters]) -> Variables:

@@ -1,0 +1,183 @@
+"""The check loss with coefficients whose prior variances are learnt, in units of the response's sd.
+
+    y_i = x_i' theta + sum_k z_ki' u_k[g_ki] + e_i,    e_i ~ AsymmetricLaplace(0, sigma s_i, tau).
+
+theta holds the linear terms and the smooth terms' splines, each in the basis in which its prior is
+
+    theta_j ~ Normal(0, width_j^2 sd_b(j)^2 v_j),    sd_b ~ HalfStudentT(degrees_b, scale_b).
+
+An element in no block b has an sd of 1. v_j is 1 in a normal prior, exponential with mean 2 in a
+lasso (Park and Casella 2008), and the square of a half-Cauchy in a horseshoe (Carvalho, Polson and
+Scott 2010). Monotone curves cut this joint prior down to where their coefficients are in order.
+
+The groups of each factor k have effects u_k ~ Normal(0, Sigma_k), with Huang and Wand's (2013)
+
+    Sigma | a ~ InverseWishart(nu + q - 1, 2 nu diag(1 / a)),    a_j ~ InverseGamma(1/2, 1 / A^2).
+
+The s_i are given, and sigma is fixed or inverse gamma. A censored row counts by its probability.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from numpyro import distributions as dist
+from scipy import stats
+
+from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, log_prob_between
+from bqr_jax.sampling.runtime import AnyArray
+
+# Huang and Wand's nu.
+DEGREES = 3.0
+
+
+class Factor(NamedTuple):
+    """A group term. `is_real` is 0 for a level that is padding. A fixed one has Sigma = A^2."""
+
+    codes: Int[AnyArray, " n"]
+    columns: Float[AnyArray, "q n"]
+    is_real: Float[AnyArray, " level"]
+    scale: Float[AnyArray, ""]
+    is_fixed: AnyArray
+
+    def values(self, effects: Float[AnyArray, "level q"]) -> Float[AnyArray, "q n"]:
+        return effects[self.codes].T * self.columns
+
+
+class DensePrior(NamedTuple):
+    """`widths` are infinite where the prior is flat. `kinds` marks the lasso's and the horseshoe's.
+
+    `constraints @ theta` may not be negative. What is None is left out of the compiled code.
+    """
+
+    widths: Float[AnyArray, " p"]
+    blocks: Float[AnyArray, "block p"]
+    degrees: Float[AnyArray, " block"]
+    scales: Float[AnyArray, " block"]
+    kinds: Float[AnyArray, "2 p"] | None
+    constraints: Float[AnyArray, "curve m p"] | None
+
+    def sds(self, sizes: Float[AnyArray, "... block"]) -> Float[AnyArray, "... p"]:
+        """Of each coefficient, but for its v."""
+        return self.widths * (sizes @ self.blocks + (1 - self.blocks.sum(axis=0)))
+
+
+class PenalisedPosterior(NamedTuple):
+    """Padded rows. There is no `upper` if all are exact. `spreads` are the s_i.
+
+    `scale_prior` is sigma's shape and rate, unless `fixed_scale` is positive.
+    """
+
+    quantile: Float[AnyArray, ""]
+    matrix: Float[AnyArray, "p n"]
+    lower: Float[AnyArray, " n"]
+    upper: Float[AnyArray, " n"] | None
+    weights: Float[AnyArray, " n"]
+    spreads: Float[AnyArray, " n"]
+    fixed_scale: Float[AnyArray, ""]
+    scale_prior: Float[AnyArray, "2"]
+    prior: DensePrior
+    factors: tuple[Factor, ...]
+
+    def fitted(self, at: "PenalisedParameters") -> Float[AnyArray, " n"]:
+        pairs = zip(self.factors, at.effects, strict=True)
+        return sum((each.values(u).sum(axis=0) for each, u in pairs), at.theta @ self.matrix)
+
+
+class PenalisedParameters(NamedTuple):
+    """theta, the blocks' sds, any v, each factor's u and Sigma, and sigma."""
+
+    theta: Float[Any, " p"]
+    sizes: Float[Any, " block"]
+    variances: Float[Any, " p"] | None
+    effects: tuple[Float[Any, "level q"], ...]
+    covariances: tuple[Float[Any, "q q"], ...]
+    scale: Float[Any, ""]
+
+
+def log_prior(at: PenalisedParameters, target: PenalisedPosterior) -> Array:
+    """Up to a constant. A parameter that the model fixes is given a standard exponential."""
+    prior, (shape, rate) = target.prior, target.scale_prior
+    is_flat, variances = np.isinf(prior.widths), jnp.ones(len(at.theta))
+    total = dist.StudentT(prior.degrees, 0, prior.scales).log_prob(at.sizes).sum()
+    if prior.kinds is not None and at.variances is not None:
+        v, (is_lasso, is_horseshoe) = at.variances, prior.kinds
+        is_own = is_lasso + is_horseshoe
+        total -= is_lasso @ v / 2 + is_horseshoe @ jnp.log((1 + v) * v**0.5) + (1 - is_own) @ v
+        variances = jnp.where(is_own, v, 1)
+    sds = prior._replace(widths=np.where(is_flat, 1, prior.widths)).sds(at.sizes) * variances**0.5
+    total += dist.Normal(0, sds).log_prob(at.theta) @ ~is_flat
+    if prior.constraints is not None:
+        total += jnp.where((prior.constraints @ at.theta >= 0).all(), 0, -jnp.inf)
+    for factor, effects, covariance in zip(target.factors, at.effects, at.covariances, strict=True):
+        if factor.is_fixed:
+            total += dist.Normal(0, factor.scale).log_prob(effects).sum() - covariance.sum()
+        else:
+            total += dist.MultivariateNormal(covariance_matrix=covariance).log_prob(effects).sum()
+            total += _huang_wand(covariance, factor.scale)
+    if target.fixed_scale:
+        return total - at.scale
+    return total - (shape + 1) * jnp.log(at.scale) - rate / at.scale
+
+
+def log_likelihood(at: PenalisedParameters, target: PenalisedPosterior) -> Array:
+    scales = (target.fixed_scale or at.scale) * target.spreads
+    errors, fitted = (
+        AsymmetricLaplace(0.0, scales, target.quantile, validate_args=False),
+        target.fitted(at),
+    )
+    upper = target.lower if target.upper is None else target.upper
+    return log_prob_between(errors, target.lower - fitted, upper - fitted) @ target.weights
+
+
+def _huang_wand(covariance: Float[Array, "q q"], scale: Any) -> Array:
+    """Their marginal density of Sigma, in section 2.2."""
+    size, pulls = len(covariance), DEGREES * jnp.diag(jnp.linalg.inv(covariance)) + scale**-2
+    volume = jnp.linalg.slogdet(covariance)[1]
+    return -((DEGREES + 2 * size) * volume + (DEGREES + size) * jnp.log(pulls).sum()) / 2
+
+
+def draw_prior(
+    rng: np.random.Generator, count: int, target: PenalisedPosterior
+) -> PenalisedParameters:
+    prior, (shape, rate) = target.prior, target.scale_prior
+    theta, sizes = _draw_dense(rng, count, prior)
+    for walls in [] if prior.constraints is None else prior.constraints:
+        own = walls.any(axis=0)
+        while len(wrong := np.flatnonzero((theta @ walls.T < 0).any(axis=1))):
+            again = _draw_dense(rng, len(wrong), prior)
+            for kept, new, part in zip(
+                (theta, sizes), again, (own, prior.blocks @ own > 0), strict=True
+            ):
+                kept[np.ix_(wrong, part)] = new[:, part]
+    covariances = tuple(_draw_covariance(rng, count, factor) for factor in target.factors)
+    effects = tuple(
+        rng.normal(size=(count, len(factor.is_real), len(factor.columns)))
+        @ np.linalg.cholesky(each).mT
+        for factor, each in zip(target.factors, covariances, strict=True)
+    )
+    scale = (
+        np.full(count, target.fixed_scale)
+        if target.fixed_scale
+        else rate / rng.gamma(shape, size=count)
+    )
+    return PenalisedParameters(theta, sizes, None, effects, covariances, scale)
+
+
+def _draw_dense(rng: np.random.Generator, count: int, prior: DensePrior) -> tuple[Any, Any]:
+    sizes = prior.scales * abs(rng.standard_t(prior.degrees, (count, len(prior.scales))))
+    standard = rng.normal(size=(count, len(prior.widths)))
+    if prior.kinds is not None:
+        heavy = [rng.laplace(size=standard.shape), standard * rng.standard_cauchy(standard.shape)]
+        standard = np.select(list(prior.kinds > 0), heavy, standard)
+    return prior.sds(sizes) * standard, sizes
+
+
+def _draw_covariance(rng: np.random.Generator, count: int, factor: Factor) -> np.ndarray:
+    size = len(factor.columns)
+    if factor.is_fixed:
+        return np.full((count, 1, 1), factor.scale**2)
+    roots = np.sqrt(2 * DEGREES * rng.gamma(0.5, factor.scale**2, (count, size)))
+    standard = stats.invwishart(DEGREES + size - 1, np.eye(size)).rvs(count, rng)
+    return roots[:, :, None] * np.reshape(standard, (count, size, size)) * roots[:, None, :]

@@ -1,0 +1,53 @@
+"""The quick forms of `kernels/penalised_checks.py`, and proof that they can fail."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from bqr_jax.kernels import truncated_gaussian
+from tests.models.cases import FAILURE
+from tests.models.penalised import checks
+from tests.models.penalised.checks import CASES
+
+# Between them, these have every move of the sweep.
+SAMPLED = list(CASES)[:4]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_log_density_and_the_priors_draws_are_the_oracles(name):
+    assert checks.density_error(CASES[name]) < 1e-6
+    assert checks.prior_distance(CASES[name], 1000) < FAILURE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SAMPLED)
+def test_sweeps_keep_the_joint_distribution_and_a_wrong_prior_does_not(name):
+    distance, correlation = checks.joint_distance(CASES[name], 1000, 10)
+    assert distance < FAILURE
+    assert correlation < 0.999
+    assert checks.joint_distance(CASES[name], 500, 10, is_broken=True)[0] > FAILURE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["curves, censored", "nested, censored"])
+def test_the_posterior_is_that_of_importance_sampling_in_any_units_and_order(name):
+    size, distance = checks.importance_distance(CASES[name], 30_000, 500)
+    assert size > 500
+    assert distance < FAILURE
+    assert max(checks.invariance_distances(CASES[name], 300)) < FAILURE
+
+
+def test_paths_between_walls_sample_a_truncated_normal():
+    walls, margins, count = np.array([[1.0, 0], [-1, 0]]), np.array([-0.5, 2]), 4000
+
+    def chain(key):
+        def move(position, key):
+            return truncated_gaussian.step(key, position, jax.numpy.asarray(walls), margins), None
+
+        return jax.lax.scan(move, np.array([1.0, 0]), jax.random.split(key, 20))[0]
+
+    with jax.enable_x64(True):
+        first, second = np.array(jax.vmap(chain)(jax.random.split(jax.random.key(0), count))).T
+    assert stats.kstest(first, stats.truncnorm(0.5, 2).cdf).pvalue > 1e-3
+    assert stats.kstest(second, stats.norm.cdf).pvalue > 1e-3
