@@ -32,7 +32,8 @@ validate: $(VENV)/.test
 	$(BIN)/python -m kernels.joint_calibration
 	$(BIN)/python -m kernels.joint_coverage
 	$(BIN)/python -m kernels.mixture_checks
-	$(BIN)/python -m kernels.mixture_coverage
+	$(BIN)/python -m kernels.penalised_checks
+	$(BIN)/python -m kernels.term_coverage
 	$(BIN)/python -m kernels.polya_tree_checks
 	$(BIN)/python -m kernels.density_checks
 

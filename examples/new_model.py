@@ -55,7 +55,7 @@ class NormalRegression(AdditiveModel):
             residuals = self.observed.value - self.terms(draw, self.rows)
             log_likelihood = self.errors(draw, quantile).log_prob(residuals) @ self.design.weights
             log_prior = dist.HalfNormal(self.scale).log_prob(draw["sigma"])
-            return log_likelihood + log_prior + self.terms.log_prior(draw)
+            return log_likelihood + log_prior + self.linear.log_prior(draw)
 
         units, width = self.linear.units, self.design.weights.sum() ** -0.5
         unknowns = {
@@ -66,7 +66,7 @@ class NormalRegression(AdditiveModel):
 
     def draw_prior(self, quantile: float, rng: np.random.Generator, count: int) -> Variables:
         sigma = self.scale * abs(rng.normal(size=count))
-        return self.terms.draw_prior(rng, count) | {"sigma": ((), sigma)}
+        return self.linear.draw_prior(rng, count) | {"sigma": ((), sigma)}
 
 
 registry.MODELS["normal"] = NormalErrors, f"{__name__}:NormalRegression"

@@ -1,4 +1,4 @@
-"""The joint models beside separate fits, on small data sets whose true quantiles do not cross.
+"""The joint models under the papers' priors, beside separate fits, on small data sets.
 
 python -m kernels.joint_coverage [--datasets N] [--truths NAME ...] [--models joint ...]
 """
@@ -7,6 +7,7 @@ import argparse
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,7 @@ import pandas as pd
 from scipy import stats
 
 import bqr_jax as bqr
+from bqr_jax.models import registry
 from models.report import heading, show
 from tests.classical import quantile_regression
 from tests.designs import SHAPES
@@ -32,8 +34,9 @@ def one_fit(truth: str, model: str, index: int) -> dict[str, np.ndarray]:
     formula, data = simulate(truth, np.random.default_rng([list(SHAPES).index(truth), index]))
     true = np.array([SHAPES[truth].truth(quantile) for quantile in QUANTILES])
     fit = partial(bqr.fit, formula, data, quantiles=QUANTILES, seed=index, progress=False)
+    options = replace(registry.options_of(model), loose=False)
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
-        joint, separate = fit(model=model, chains=1, draws=400, warmup=200), fit()
+        joint, separate = fit(model=options, chains=1, draws=400, warmup=200), fit()
 
     def columns(table: pd.DataFrame, *names: str) -> list[np.ndarray]:
         return [table[name].to_numpy().reshape(true.shape) for name in names]

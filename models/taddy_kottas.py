@@ -40,10 +40,10 @@ def _papers(sd: float, concentration: Gamma, components: int) -> Density:
 
 # The prior, its options, the rows and the data sets.
 _STUDIES = [
-    ("Ours", Density(), 200, 100),
+    ("Ours", Density(loose=False), 200, 100),
     ("The paper's default", _papers(1, Gamma(2, 0.2), 64), 200, 50),
     ("The paper's alternative", _papers(10**0.5, Gamma(2, 2), 40), 200, 50),
-    ("Ours", Density(), 2000, 30),
+    ("Ours", Density(loose=False), 2000, 30),
 ]
 # Section 5.2's gamma priors, as the Wishart ones that they are for a single variable.
 LABOUR_PRIOR = Density(

@@ -4,7 +4,6 @@ import ast
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
 import formulaic
@@ -138,7 +137,7 @@ def _groupings(
     depths = list(accumulate((token == "(") - (token == ")") for token in inside))
     if len(bars) > 1 or depths[bars[0]] or bars[0] in (0, len(inside) - 1) or "." in inside:
         raise InputError(f"Cannot read a group term in {text!r}. Write (1 | g) or (1 + x | g).")
-    (bar,), left_side = bars, [Expression.of_column("y"), "~"]
+    (bar,), left_side = bars, list[Token]([Expression.of_column("y"), "~"])
     (slopes,), own = expansion.expand(text, [*left_side, *inside[:bar]], ())
     (labels,), names = expansion.expand(text, [*left_side, "0", "+", *inside[bar + 1 :]], ())
     factors |= own | names
@@ -175,7 +174,7 @@ def _smooth(expression: Expression) -> Smooth:
     size, period, monotone = given.get("k", size), given.get("period"), given.get("monotone")
     if size not in range(_FEWEST_SPLINES, most + 1):
         raise InputError(f"In {expression}, `k` must be a whole number from 4 to {most}.")
-    if period is not None and not (isinstance(period, Real) and 0 < float(period) < 1e300):
+    if period is not None and not (isinstance(period, int | float) and 0 < period < 1e300):
         raise InputError(f"In {expression}, `period` must be a positive number.")
     if monotone not in _DIRECTIONS:
         raise InputError(f'In {expression}, `monotone` must be "increasing" or "decreasing".')

@@ -37,11 +37,11 @@ def periodic_basis(values: np.ndarray, period: float, size: int) -> Float[np.nda
 
 
 @stateful_transform
-def natural(x: Any, df: int | None = None, knots: Any = None, _state: Any = None) -> dict:
+def natural(x: Any, df: int = 1, knots: Any = None, _state: Any = None) -> dict:
     """R's `ns`: a cubic spline that is straight beyond the data, without its constant."""
     x = np.asarray(x, float)
     if "knots" not in _state:
-        if knots is None and (df := 1 if df is None else df) != max(int(df), 1):
+        if df != max(int(df), 1):
             raise ValueError("`df` must be a whole number from 1")
         inner = np.quantile(x, np.arange(1, df) / df) if knots is None else np.sort(knots)
         _state["knots"] = np.r_[x.min(), inner, x.max()]

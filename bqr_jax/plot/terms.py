@@ -157,7 +157,7 @@ def _curve(
 ) -> list[tuple[Any, str]]:
     period, quantiles = term.smooth.period, list(coefficients)
     seen = seen % period if period else seen
-    grid = np.linspace(*((0, period) if period else (seen.min(), seen.max())), _ALONG)
+    grid = np.linspace(0 if period else seen.min(), period or seen.max(), _ALONG)
     basis, entries = _basis(term, code, grid[:, None]), []
     looks = style.lines(len(quantiles), solid=quantiles.index(most_central(quantiles)))
     for (quantile, draws), look in zip(coefficients.items(), looks, strict=True):

@@ -173,7 +173,7 @@ def _components(draw: Mapping[str, Array]) -> tuple[Array, Array]:
 
 
 def _scores(
-    draw: Mapping[str, Array], quantile: Array, matrix: Array, bounds: tuple, limits: tuple
+    draw: Mapping[str, Array], quantile: float, matrix: Array, bounds: tuple, limits: tuple
 ) -> Float[Array, " n"]:
     """The slope of each row's log likelihood in its fitted value."""
     weights, atoms = _components(draw)

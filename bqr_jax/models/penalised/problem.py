@@ -119,7 +119,8 @@ class PenalisedProblem:
 
     def _terms(self) -> tuple[list[SmoothTerm], list[GroupTerm], list[SmoothTerm | GroupTerm]]:
         design, smooths, groups = self.design, list[SmoothTerm](), list[GroupTerm]()
-        earlier, terms = design.rows.matrix[:, : 1 if design.is_wide else None], []
+        terms = list[SmoothTerm | GroupTerm]()
+        earlier = design.rows.matrix[:, : 1 if design.is_wide else None]
         scales = self._scales("smooth_sd", True) | self._scales("group_sd", False)
         for encoder in design.encoders:
             scale = scales.get(encoder.term.name, FIXED_SD * self.unit)

@@ -1,5 +1,6 @@
 """`laplace` and `tobit` as models, where the formula or the prior has variances to learn."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -75,7 +76,7 @@ class PenalisedRegression(AdditiveModel, HasCalibration):
         self.problem, self.limits = PenalisedProblem(options, design), limits
         super().__init__(options, design, self.problem.linear, *self.problem.terms)
         self.shape_size = 1 + sum(
-            np.prod([*map(len, x.coords.values())]) for x in self.problem.terms
+            math.prod(map(len, x.coords.values())) for x in self.problem.terms
         )
 
     @property
