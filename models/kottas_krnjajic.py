@@ -110,7 +110,8 @@ def _two_groups(fits: dict[str, Any], digits: int, log_jacobian: float = 0) -> N
         "Effective size, R-hat",
     )
     for name, idata in fits.items():
-        summary, row = bqr.summary(idata), table.loc[name]
+        summary = bqr.summary(idata, interval="posterior" if name == "M1" else "auto")
+        row, name = table.loc[name], name + ", raw posterior" * (name == "M1")
         show(
             *(name, interval(summary.iloc[1], digits), f"{1 - summary['p_positive'].iloc[1]:.3f}"),
             f"{row['mean_log_cpo'] - log_jacobian:.3f}",

@@ -115,6 +115,7 @@ def resistant_plane(
 def without_outliers(design: Design) -> Design:
     """The design with any gross outlier drawn in, so that it cannot set the units."""
     response, shares = design.response, design.weights / design.weights.sum()
+    value = design.net_response.value
     matrix = Standardised.of(design).matrix
-    shift = resistant_plane(matrix, response.value, shares, response.is_bounded)[1] - response.value
+    shift = resistant_plane(matrix, value, shares, response.is_bounded)[1] - value
     return replace(design, response=Response(response.lower + shift, response.upper + shift))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bqr_jax.data.design import Design
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.errors import listing
 from bqr_jax.models.check_loss import scale
@@ -107,11 +108,17 @@ def tied(
     problem: CheckLossProblem, quantile: float, centre: np.ndarray, thetas: np.ndarray
 ) -> str | None:
     """Whether the plane `centre` rests on one repeated value, to within the draws' spread."""
-    matrix, response = problem.units.matrix, problem.design.response
+    matrix = problem.units.matrix
     variances = ((matrix @ np.atleast_2d(np.cov(thetas.T))) * matrix).sum(axis=1)
-    is_near = (problem.value - matrix @ centre) ** 2 < 9 * variances
+    return tied_rows(problem.design, quantile, problem.value - matrix @ centre, variances)
+
+
+def tied_rows(
+    design: Design, quantile: float, residuals: np.ndarray, variances: np.ndarray
+) -> str | None:
+    response, is_near = design.response, residuals**2 < 9 * variances
     values, counts = np.unique(response.value[is_near & response.is_exact], return_counts=True)
-    noise = np.sqrt(len(matrix) * quantile * (1 - quantile))
+    noise = np.sqrt(len(residuals) * quantile * (1 - quantile))
     if counts.max(initial=0) < max(10, 2 * noise, counts.sum() / 3):
         return None
     return (

@@ -27,6 +27,7 @@ from bqr_jax.terms.base import Variables
 from bqr_jax.terms.group import FIXED_SD, GroupTerm
 from bqr_jax.terms.linear import COEFFICIENTS, TERM, LinearTerm
 from bqr_jax.terms.smooth import SmoothTerm
+from bqr_jax.terms.standardise import without_outliers
 
 # The posterior's variable for the size that a learnt lasso or a horseshoe shares.
 SHRINKAGE = "shrinkage"
@@ -44,10 +45,11 @@ class PenalisedProblem:
     def __init__(self, options: CheckLossOptions, design: Design) -> None:
         self.options, self.design = options, design
         self.shrinkage = coefficient_prior.shrinkage(options.prior, design)
-        self.linear = LinearTerm(design, options.prior)
+        tamed = None if design.is_wide else LinearTerm(without_outliers(design))
+        self.linear = LinearTerm(design, options.prior, scaled_by=tamed)
         self.unit, prior = self.linear.sizes.spread, self.linear.prior
         # Under a flat prior any basis would do, and a whitened one keeps its digits.
-        whitened = prior if prior.is_proper else LinearTerm(design, "weak").prior
+        whitened = prior if prior.is_proper else LinearTerm(design, "weak", tamed).prior
         self._to_beta = np.linalg.inv(whitened.matrix)
         self._origin = self._to_beta @ whitened.shift
         self.smooths, self.groups, self.terms = self._terms()

@@ -1,7 +1,7 @@
 """`laplace` and `tobit` as models, where the formula or the prior has variances to learn."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -20,7 +20,7 @@ from bqr_jax.models.base import Draws, Settings, stream
 from bqr_jax.models.check_loss import model as check_loss
 from bqr_jax.models.check_loss.options import CheckLossOptions
 from bqr_jax.models.datasets import Groups, scalars, values_of
-from bqr_jax.models.penalised import calibration, model
+from bqr_jax.models.penalised import calibration, model, warnings
 from bqr_jax.models.penalised.model import PenalisedParameters, PenalisedPosterior
 from bqr_jax.models.penalised.problem import PenalisedProblem
 from bqr_jax.models.penalised.scale import Pilot
@@ -37,7 +37,6 @@ from bqr_jax.terms.base import Variables
 from bqr_jax.terms.linear import COEFFICIENTS
 
 _PILOT_STREAM = 2**32 - 2
-_FEWEST_BEYOND, _FEWEST_BEYOND_IN_GROUP = 5, 0.75
 
 
 class PenalisedSampler(Sampler):
@@ -211,9 +210,7 @@ class PenalisedRegression(AdditiveModel, HasCalibration):
         answer = calibration.variables(
             problem, target, draws, variables[COEFFICIENTS][1], chains.rng
         )
-        found = [
-            f"At quantile {quantile:g}, {x}" for x in self._warnings(quantile, values_of(variables))
-        ]
+        found = list(warnings.at_quantile(problem, self.terms, quantile, values_of(variables)))
         return QuantileFit(variables | self._sigma(scales), scalars(stats), found, answer)
 
     def _sigma(self, scales: np.ndarray) -> Variables:
@@ -227,35 +224,3 @@ class PenalisedRegression(AdditiveModel, HasCalibration):
         variables = values_of(self.problem.variables(draws))
         own = [variables[name] for name in (COEFFICIENTS, *self.problem.sizes)]
         return np.column_stack(own + [term.probes(variables) for term in self.problem.terms])
-
-    def _warnings(self, quantile: float, variables: Mapping[str, np.ndarray]) -> Iterator[str]:
-        design, share = self.design, min(quantile, 1 - quantile)
-        fitted = self.terms(
-            {name: each.mean(axis=0) for name, each in variables.items()}, design.rows
-        )
-        is_hidden = (
-            (design.response.lower < fitted)
-            & (fitted < design.response.upper)
-            & ~design.response.is_bounded
-        )
-        if (count := share * design.weights.sum()) < _FEWEST_BEYOND:
-            yield (
-                f"too few rows lie beyond the fitted quantile to estimate it: about {count:.2g}. "
-                "Choose a quantile nearer the middle, or use more rows."
-            )
-        elif (hidden := np.average(is_hidden, weights=design.weights)) > 0.5:
-            yield (
-                f"censoring hides which side of the fit {hidden:.0%} of the rows lie on, so it "
-                "rests on the asymmetric Laplace shape. Choose a quantile further from that side."
-            )
-        for term in self.problem.groups:
-            if (
-                not term.is_fixed
-                and share * (size := np.median(term.counts)) < _FEWEST_BEYOND_IN_GROUP
-            ):
-                yield (
-                    f"a typical group of {term.grouping.factor_name!r} has {size:.3g} rows, too "
-                    "few to show that quantile within it. The slopes still hold, but "
-                    f"{term.sizes[0]} is likely too large, and so are the groups' effects. For "
-                    "those, choose a quantile nearer the middle."
-                )

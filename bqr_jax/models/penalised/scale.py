@@ -30,6 +30,7 @@ _SIZE_QUANTILE, _SIZE_SCALE = 0.75, 0.45
 _STRAIGHT_SD, _MOST_LOG_SPREAD = 0.7, 3.0
 # In the response's sd. On a point mass the suited scale is zero, where no chain could move.
 _SMALLEST = 1e-6
+_MOST_ROUNDS = 6
 
 
 class Pilot(NamedTuple):
@@ -47,15 +48,26 @@ class Pilot(NamedTuple):
     @classmethod
     def of(cls, problem: PenalisedProblem, rng: np.random.Generator) -> "Pilot":
         median = problem.posterior(0.5)
-        last, draws = _run(median, problem.start(rng), rng)
-        squares = np.mean([residuals(draw, median, rng) ** 2 for draw in draws], axis=0)
-        logs = _log_spreads(median, np.log(squares + _SMALLEST**2) / 2, problem.start(rng), rng)
-        median = median._replace(spreads=np.exp(logs))
-        last, draws = _run(median, last, rng)
-        errors = np.array([residuals(draw, median, rng) for draw in draws]) / median.spreads
-        fitted = np.array([median.fitted(draw) for draw in draws]) / median.spreads
-        blur = fitted.var(axis=0, ddof=1) @ median.weights / last.scale
-        return cls(median.spreads, errors, median.weights, blur, last)
+        pilot = cls._of_median(median, problem.start(rng), rng)
+        for _ in range(_MOST_ROUNDS):
+            # An outlier or a long tail inflates the likelihood's own scale, which blurs the fit.
+            if (suited := max(pilot._suited(0.5), _SMALLEST)) > pilot.last.scale / 2:
+                break
+            median = median._replace(fixed_scale=np.float64(suited))
+            pilot = cls._of_median(median, pilot.last, rng)
+        sizes = np.log(np.mean(pilot.errors**2, axis=0) + _SMALLEST**2) / 2
+        spreads = np.exp(_log_spreads(median, sizes, problem.start(rng), rng))
+        return cls._of_median(median._replace(spreads=spreads), pilot.last, rng)
+
+    @classmethod
+    def _of_median(
+        cls, target: PenalisedPosterior, start: PenalisedParameters, rng: np.random.Generator
+    ) -> "Pilot":
+        last, draws = _run(target, start, rng)
+        errors = np.array([residuals(draw, target, rng) for draw in draws]) / target.spreads
+        fitted = np.array([target.fitted(draw) for draw in draws]) / target.spreads
+        blur = fitted.var(axis=0, ddof=1) @ target.weights / last.scale
+        return cls(target.spreads, errors, target.weights, blur, last)
 
     def scale(self, quantile: float) -> float:
         """With few rows beyond the quantile for each effective parameter, the scale is lowered.

@@ -210,6 +210,16 @@ def test_small_groups_warn_in_a_tail_and_not_at_the_median():
     assert "At quantile 0.5, a typical" not in found
 
 
+@pytest.mark.slow
+def test_a_gross_outlier_changes_little_and_a_point_mass_warns(fit):
+    data, usual = pupils(), bqr.summary(fit).loc[0.5].iloc[:4]
+    table = bqr.summary(short(FORMULA, data.assign(y=data.y.mask(data.index == 3, 1e7)))).loc[0.5]
+    assert (abs(table["mean"].iloc[:4] - usual["mean"]) < usual["sd"]).all()
+    np.testing.assert_allclose(table["sd"].iloc[:4], usual["sd"], rtol=0.5)
+    heaped = short(FORMULA, data.assign(y=np.maximum(data.y, 1)))
+    assert "rows tied at 1" in heaped["posterior"].attrs["warnings"]
+
+
 def test_an_offset_is_a_known_part_of_a_linear_quantile(data):
     shifted = data.assign(y=data.y + np.log(data.limit))
     plain = bqr.fit("y ~ x + group", data, seed=0)
