@@ -20,7 +20,7 @@ from bqr_jax.data.names import as_it_looks
 from bqr_jax.data.special import Grouping, Smooth
 from bqr_jax.data.syntax import Expression
 from bqr_jax.data.table import is_categorical
-from bqr_jax.errors import InputError
+from bqr_jax.errors import DataWarning, InputError, listing, warn
 
 # A factor with more levels than this is not given a column for each.
 MOST_LISTED = 200
@@ -54,6 +54,11 @@ class Encoder:
         else:
             factors = [term.by] if term.by and _is_factor(term.by, frame) else []
             columns = special.columns_of(term.covariates if factors else term.expressions)
+        if learnt := [each for each in factors if learns(each)]:
+            raise InputError(
+                f"The categories {learnt[0]} would change with the rows that they are computed "
+                "from. Compute them as a column of the data first."
+            )
         values, spec = materialise(formula, encoding.spec_of(columns, state), frame)
         if state is not None:
             return cls(term, spec, state["groups"], state["knots"])
@@ -83,6 +88,12 @@ class Encoder:
         places, labels = _labels(factors, frame)
         if not self.is_random:
             checks.check_seen(pd.Series(labels).iloc[places], self.levels, term.name, frame.index)
+        elif alike := [x for x in labels if x not in self._codes and _loosely(x) in self._loose]:
+            warn(
+                f"{listing(alike)} will be taken for new groups in ({term.name}), though the fit "
+                f"has {self._loose[_loosely(alike[0])]!r}. If that is meant, spell them as it does.",
+                DataWarning,
+            )
         codes = [self._codes.get(x, -1 - zlib.crc32(x.encode(errors="replace"))) for x in labels]
         return Block(values, np.array(codes)[places])
 
@@ -93,6 +104,14 @@ class Encoder:
     @cached_property
     def _codes(self) -> dict[str, int]:
         return {label: code for code, label in enumerate(self.levels)}
+
+    @cached_property
+    def _loose(self) -> dict[str, str]:
+        return {_loosely(label): label for label in self.levels}
+
+
+def _loosely(label: str) -> str:
+    return label.strip().casefold().lstrip("0")
 
 
 def offset(expression: Expression, frame: pd.DataFrame) -> Float[np.ndarray, " n"]:
@@ -117,7 +136,9 @@ def absorb(formula: Formula, frame: pd.DataFrame) -> Formula:
             continue
         name = _column(factor := formula.factors[code])
         if name and _is_declared(factor, frame) and frame[name].nunique() > MOST_LISTED:
-            absorbed[term] = Grouping(code, formulaic.SimpleFormula(terms[:1]), (factor,), True)
+            absorbed[term] = Grouping(
+                f"C({name})", formulaic.SimpleFormula(terms[:1]), (factor,), True
+            )
     if not absorbed:
         return formula
     kept = formulaic.SimpleFormula([term for term in terms if term not in absorbed])

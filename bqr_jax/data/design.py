@@ -101,7 +101,8 @@ class Design:
         """
         limits = read_limits(formula, frame)
         response = read_response(formula, frame, limits)
-        terms, own = formula.special.terms, len(learnt) - len(formula.special.terms)
+        terms = formula.special.terms
+        own = max(len(learnt) - len(terms), 0)
         matrix, specs, columns = cls._encode_terms(formula, frame, learnt[:own])
         encoders = tuple(
             Encoder.of(x, formula, frame, state) for x, state in zip_longest(terms, learnt[own:])

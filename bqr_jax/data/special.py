@@ -20,6 +20,8 @@ _SMOOTHS = {"s": (1, 20, 200), "te": (2, 7, 30)}
 _OPTIONS = {"s": ("by", "k", "period", "monotone"), "te": ("by", "k")}
 _DIRECTIONS = {None: 0, False: 0, True: 1, "increasing": 1, "decreasing": -1}
 _FEWEST_SPLINES = 4
+# A sweep's cost is as the square of all the splines, so with many curves each has fewer by default.
+_MANY_CURVES, _SPLINES_AMONG_MANY = 3, 12
 
 
 @dataclass(frozen=True)
@@ -75,9 +77,19 @@ def expand(
     parts, factors = expansion.expand(text, tokens, others)
     codes = {code for code, each in factors.items() if code in brackets or _function(each)}
     found = [term for part in parts for term in part if codes & {f.expr for f in term.factors}]
+    for token in tokens:
+        if (
+            isinstance(token, Expression)
+            and _function(token) == "offset"
+            and str(token) not in codes
+        ):
+            raise InputError(
+                f"{token} cannot be subtracted. Add it, with any minus sign inside it."
+            )
     if not found:
         return parts, factors, Special()
     terms, offsets = list[Smooth | Grouping](), []
+    curves = sum(_function(factors[code]) in _SMOOTHS for code in codes)
     for term in found:
         if len(term.factors) > 1:
             raise InputError(
@@ -90,7 +102,7 @@ def expand(
         elif _function(call) == "offset":
             offsets.append(_offset(call))
         else:
-            terms.append(_smooth(call))
+            terms.append(_smooth(call, is_among_many=curves >= _MANY_CURVES))
     inner = [x for term in terms if isinstance(term, Smooth) for x in term.expressions] + offsets
     factors = {code: x for code, x in factors.items() if code not in codes}
     parts = tuple(formulaic.SimpleFormula([t for t in part if t not in found]) for part in parts)
@@ -140,6 +152,10 @@ def _groupings(
     (bar,), left_side = bars, list[Token]([Expression.of_column("y"), "~"])
     (slopes,), own = expansion.expand(text, [*left_side, *inside[:bar]], ())
     (labels,), names = expansion.expand(text, [*left_side, "0", "+", *inside[bar + 1 :]], ())
+    if nested := [code for code, each in (own | names).items() if _function(each) or " | " in code]:
+        raise InputError(
+            f"{nested[0]} cannot be inside a group term. For a curve in each, write s(x, by=g)."
+        )
     factors |= own | names
     for term in labels:
         if not term.degree:
@@ -158,9 +174,10 @@ def _offset(expression: Expression) -> Expression:
     raise InputError(f"{expression} must have one argument, as in offset(log(exposure)).")
 
 
-def _smooth(expression: Expression) -> Smooth:
+def _smooth(expression: Expression, *, is_among_many: bool) -> Smooth:
     call: Any = expression.tree
     count, size, most = _SMOOTHS[function := call.func.id]
+    size = min(size, _SPLINES_AMONG_MANY) if is_among_many else size
     covariates = tuple(Expression(node, expression.aliases) for node in call.args)
     if len(set(map(str, covariates))) != count or len(covariates) != count:
         raise InputError(

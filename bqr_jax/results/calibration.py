@@ -50,8 +50,8 @@ def interval_kind(fit: Fit, interval: str) -> str:
         raise unknown("interval", interval, _INTERVALS)
     if interval == "calibrated" and not fit.is_calibrated:
         raise InputError(
-            "This fit holds no calibration, as only those of laplace, tobit and laplace_mixture "
-            "do, unless their prior's scale is learnt. Leave `interval` out."
+            "This fit holds no calibration. Only those of laplace, tobit and laplace_mixture do, "
+            "and not with a learnt prior, crossed factors or under 20 groups. Leave `interval` out."
         )
     return "calibrated" if interval != "posterior" and fit.is_calibrated else "posterior"
 

@@ -11,12 +11,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy import special
 
 from bqr_jax.data.dependence import Dependence
+from bqr_jax.data.response import Limits
 from bqr_jax.models.base import Draws
 from bqr_jax.models.protocols import HasAllQuantiles
+from bqr_jax.models.response import PerDrawAndRow
 from bqr_jax.results.record import Fit, chunks
 
 _DRAWS = 400
@@ -71,7 +73,7 @@ def gaps(fit: Fit, quantile: float) -> Gaps:
 
     sums, signs = np.zeros((len(draws.coefficients), pulls.shape[1])), np.empty(len(weights))
     for part in chunks(len(weights), fit.posterior):
-        drawn = quantile - _are_below(fit, draws, part, rng)
+        drawn = quantile - _shares_below(fit, draws, part, rng)
         sums += (drawn * weights[part]) @ pulls[part]
         signs[part] = drawn[0]
     inflation = np.ones(pulls.shape[1])
@@ -81,21 +83,24 @@ def gaps(fit: Fit, quantile: float) -> Gaps:
     return Gaps(sums.mean(axis=0) / inflation**0.5, 1 - sums.var(axis=0) / inflation)
 
 
-def _are_below(
-    fit: Fit, draws: Draws, part: slice, rng: np.random.Generator
-) -> Bool[np.ndarray, "sample n"]:
-    """A rounded or censored row that lies across the plane is given a side at random."""
+def _shares_below(fit: Fit, draws: Draws, part: slice, rng: np.random.Generator) -> PerDrawAndRow:
+    """Each copy of a rounded or censored row that lies across the plane gets a side at random."""
     model, design = fit.model, fit.design
     rows, (lower, upper) = model.rows.take(part), (bound[part] for bound in model.observed)
     fitted = model.terms(draws.variables, rows)
-    uniforms, is_exact = rng.uniform(size=fitted.shape), design.response.is_exact[part]
-    start, end = (np.where(is_exact, bound, 0) for bound in (lower, upper))
-    is_below = start + uniforms * (end - start) < fitted
-    if is_exact.all():
-        return is_below
-    latent = model.response(draws, rows._replace(limits=rows.limits.none(len(lower))))
-    start, end = (
-        np.where(np.isinf(bound), bound > 0, latent.cdf(np.nan_to_num(bound, posinf=0, neginf=0)))
-        for bound in (lower, upper)
-    )
-    return np.where(is_exact, is_below, start + uniforms * (end - start) < draws.quantile)
+    if (lower == upper).all():
+        return 1.0 * (lower < fitted)
+    start, end, at = lower, upper, fitted
+    if not (is_exact := design.response.is_exact[part]).all():
+        # Within a rounded row the density is taken to be flat, and within others the model's.
+        latent = model.response(draws, rows._replace(limits=Limits.none(len(lower))))
+        levels = (
+            np.where(np.isinf(x), x > 0, latent.cdf(np.where(np.isinf(x), 0, x)))
+            for x in (lower, upper)
+        )
+        pairs = zip((lower, upper, fitted), (*levels, draws.quantile), strict=True)
+        start, end, at = (np.where(is_exact, *pair) for pair in pairs)
+    with np.errstate(all="ignore"):
+        chances = np.clip(np.nan_to_num((at - start) / (end - start)), 0, 1)
+    copies = np.ceil(design.weights[part]).astype(int)
+    return rng.binomial(copies, chances) / copies

@@ -44,6 +44,13 @@ def test_a_group_keeps_its_code_whatever_the_type_of_its_label(rows):
     )
     assert first == 2
     assert fourth != second == third < 0
+    with pytest.warns(bqr.DataWarning, match="'01:a' will be taken for new groups"):
+        design.new_rows({"a": ["01"], "group": ["a"]}, with_limits=False)
+
+
+def test_clusters_are_refused_where_only_a_given_scale_could_allow_for_them(rows):
+    with pytest.raises(bqr.InputError, match="Leave `scale` out"):
+        bqr.fit("y ~ x + (1 | a)", rows, cluster="b", model=Laplace(scale="reference"))
 
 
 @pytest.mark.parametrize(
@@ -66,6 +73,9 @@ def test_a_group_keeps_its_code_whatever_the_type_of_its_label(rows):
         ("(1 | id)", "240 categories in 240 rows"),
         ("(1 | a | b)", "Cannot read a group term"),
         ("(1 | a) + (1 + x | a)", r"both have sd\(1 \| a\)"),
+        ("x - offset(limit)", "cannot be subtracted"),
+        ("s(x) + (s(x) | a)", "cannot be inside a group term"),
+        ("s(x, by=scale(limit) > 0)", "would change with the rows"),
         ("offset(group)", "plain number"),
         ("x | a", r"\+ C\(g\) for fixed effects"),
         ("as.factor(a)", r"Write C\(x\)"),
@@ -105,6 +115,8 @@ def test_fixed_effects_refuse_a_term_that_they_hold_and_are_listed_under_a_users
         bqr.InputError, match=r"'size' is collinear with the fixed effects of C\(g\)"
     ):
         bqr.fit("y ~ size + C(g)", data)
+    named = registry.prepare(Laplace(), "y ~ beta", data.assign(beta=[f"g{k}" for k in group]))
+    assert [term.name for term in named.terms] == ["beta", "C(beta)"]
     assert len(registry.prepare(Laplace(prior="lasso"), "y ~ C(g)", data).design.terms) == 250
 
 

@@ -43,3 +43,14 @@ def test_a_biased_slope_is_named_and_a_right_one_is_not():
     assert not warnings(0)
     (message,) = warnings(0.25)
     assert "'x' at 0.5 by" in message
+
+
+def test_copies_of_a_rounded_row_count_as_separate_rows():
+    values = np.arange(-2.0, 3)
+    data = {"y": values, "copies": [2000] * 5}
+    model = registry.prepare(UniformMixture(resolution=1), "y ~ 1", data, "copies")
+    beta, coords = np.zeros((DRAWS, 1, 1)), {"quantile": [0.5], "term": ["Intercept"]}
+    posterior = by_chain({"beta": (("quantile", "term"), beta)}, coords, 1)
+    _, variances = disagreement.gaps(Fit({"posterior": posterior}, model), 0.5)
+    # A fifth of the rows lie across the plane, and so carry a fifth of the signs' variance.
+    np.testing.assert_allclose(variances, 0.8, atol=4 * 0.2 * np.sqrt(2 / DRAWS))

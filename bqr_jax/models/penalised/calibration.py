@@ -3,7 +3,7 @@
 It is that of `check_loss/sandwich.py`, with one change. Once a group's effects are integrated out,
 its rows are dependent, and its score is the posterior mean of theirs (Fisher's identity). So each
 group counts as a cluster. Where factors are crossed there are no independent units to compare, and
-the posterior's own covariance is kept, which the suited scale has made about right.
+the posterior is kept, which the suited scale has made about right.
 """
 
 from dataclasses import replace
@@ -25,8 +25,13 @@ _LEAST_SHARE = 0.25
 
 
 def independent_units(problem: PenalisedProblem) -> Design | None:
-    """The design, with clusters that hold whole groups, or None if there are too few of those."""
+    """The design, with clusters that hold whole groups, or None where there is no sandwich.
+
+    That is so with too few such clusters, and for shrunken coefficients.
+    """
     design, groups = problem.design, problem.groups
+    if problem.shrinkage or design.is_wide:
+        return None
     if not groups:
         return design
     clusters = design.clusters
@@ -44,7 +49,7 @@ def design_effect(
 ) -> float:
     """How far `cluster` and `time` raise the variance of the scores that no sandwich corrects."""
     design, columns = problem.design, target.matrix
-    if independent_units(problem) and not problem.shrinkage:
+    if independent_units(problem):
         columns = columns[target.prior.blocks.any(axis=0)]
     if (design.clusters is None and design.times is None) or not len(columns):
         return 1.0
@@ -62,31 +67,29 @@ def variables(
     beta: Float[np.ndarray, "sample p"],
     rng: np.random.Generator,
 ) -> Variables:
-    """As a fit holds them. A shrunken coefficient has no sandwich, and keeps its posterior."""
+    """As a fit holds them: each row's scale, and any sandwich."""
     working = problem.unit * np.median(draws.scale) * problem.by_row(target.spreads)
     found: Variables = {"scale": (("row",), working)}
-    if problem.shrinkage or problem.design.is_wide:
+    if not (design := independent_units(problem)):
         return found
     units = problem.linear.units
     thetas = units.to_theta(beta)
-    root = posterior_root = square_root(np.atleast_2d(np.cov(thetas.T)))
-    cosines = 2 * min((len(term.counts) - 1 for term in problem.groups), default=np.inf)
-    if design := independent_units(problem):
-        whitened = np.linalg.solve(posterior_root, (thetas - thetas.mean(axis=0)).T)
-        variance, cosines = _score_variance(problem, design, target, draws, rng)
-        shares = _relative_covariance(whitened, draws.theta, variance)
-        if any(term.is_fixed for term in problem.groups):
-            # The fixed effects take up each group's level, and leave the intercept no score.
-            level = posterior_root[0] / np.linalg.norm(posterior_root[0])
-            rest = np.eye(len(level)) - np.outer(level, level)
-            shares = rest @ shares @ rest + np.outer(level, level)
-        stretches, axes = np.linalg.eigh(shares)
-        root = square_root(
-            posterior_root @ (axes * np.maximum(stretches, _LEAST_SHARE)) @ axes.T @ posterior_root
-        )
+    posterior_root = square_root(np.atleast_2d(np.cov(thetas.T)))
+    whitened = np.linalg.solve(posterior_root, (thetas - thetas.mean(axis=0)).T)
+    variance, degrees = _score_variance(problem, design, target, draws, rng)
+    shares = _relative_covariance(whitened, draws.theta, variance)
+    if any(term.is_fixed for term in problem.groups):
+        # The fixed effects take up each group's level, and leave the intercept no score.
+        level = posterior_root[0] / np.linalg.norm(posterior_root[0])
+        rest = np.eye(len(level)) - np.outer(level, level)
+        shares = rest @ shares @ rest + np.outer(level, level)
+    stretches, axes = np.linalg.eigh(shares)
+    shares = (axes * np.maximum(stretches, _LEAST_SHARE)) @ axes.T
+    root = square_root(posterior_root @ shares @ posterior_root)
     roots = {"root": root, "posterior_root": posterior_root}
     found |= {name: (("term", "axis"), units.jacobian @ each) for name, each in roots.items()}
-    return found | {"curvature": (("row",), 0 * working), "cosines": ((), np.float64(cosines))}
+    # No row's own curvature is known, so the degrees of freedom are stored as a series' would be.
+    return found | {"curvature": (("row",), 0 * working), "cosines": ((), np.float64(2 * degrees))}
 
 
 def _score_variance(
@@ -96,7 +99,7 @@ def _score_variance(
     draws: PenalisedParameters,
     rng: np.random.Generator,
 ) -> tuple[Float[np.ndarray, "d d"], float]:
-    """Of theta's score, the prior's included, and twice its degrees of freedom."""
+    """Of theta's score, the prior's included, and its degrees of freedom."""
     some, below = scale.some_draws(draws, _SCORE_DRAWS), np.zeros(len(target.lower))
     for draw in some:
         below += (scale.residuals(draw, target, rng) < 0) / len(some)
@@ -112,9 +115,10 @@ def _score_variance(
         variance += (matrix.T * doubts) @ matrix
     prior = target.prior
     squares = np.mean(prior.sds(draws.sizes) ** 2, axis=0)
-    has_clusters = design.clusters is not None and not is_series(design)
-    cosines = 2 * design.clusters.max() if has_clusters else dependence.cosines  # type: ignore[union-attr]
-    return variance + np.diag(1 / squares), cosines or np.inf
+    degrees = (dependence.cosines or np.inf) / 2
+    if design.clusters is not None and not is_series(design):
+        degrees = design.clusters.max()
+    return variance + np.diag(1 / squares), degrees
 
 
 def _relative_covariance(

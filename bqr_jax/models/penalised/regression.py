@@ -73,6 +73,12 @@ class PenalisedRegression(AdditiveModel, HasCalibration):
                 "Smooth, group and shrunken terms need float64. Leave `precision` out."
             )
         self.problem, self.limits = PenalisedProblem(options, design), limits
+        is_dependent = design.clusters is not None or design.times is not None
+        if is_dependent and options.scale and not calibration.independent_units(self.problem):
+            raise InputError(
+                "With these terms, `cluster` and `time` are allowed for through the errors' scale, "
+                "which you have set. Leave `scale` out."
+            )
         super().__init__(options, design, self.problem.linear, *self.problem.terms)
         self.shape_size = 1 + sum(
             math.prod(map(len, x.coords.values())) for x in self.problem.terms

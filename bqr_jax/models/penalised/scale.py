@@ -36,7 +36,8 @@ _MOST_ROUNDS = 6
 class Pilot(NamedTuple):
     """Each row's relative spread, some draws' residuals over that, and the last draw.
 
-    `blur` times the residuals' density at zero is the effective number of parameters.
+    `blur` is the fitted values' total variance over the scale. Times the residuals' density at
+    zero, which is `1 / (4 s)` for the suited scale s, that is the sum of the leverages.
     """
 
     spreads: Float[np.ndarray, " n"]

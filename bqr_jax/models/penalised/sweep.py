@@ -123,15 +123,16 @@ def _draw_coefficients(
             x.values(effects[k]).sum(axis=0) for k, x in enumerate(target.factors) if k != place
         )
         shifts = rows.less(sum(others, jnp.zeros(())))
-        own, cross, pull = _by_level(factor, rows.precisions, shifts, target.matrix)
+        own, between, pulls = _by_level(factor, rows.precisions, shifts, target.matrix)
         own += _inverse(at.covariances[place])
+        # Whitened by `root`, a group's effects have the mean `centres - slopes @ theta`.
         root = conjugate.whitener(own)
-        cross, pull = root @ cross, apply(root, pull)
-        flat = cross.reshape(-1, len(theta))
-        standard = apply(root, apply(own, effects[place])) - pull + cross @ theta
-        shift = target.matrix @ shifts - pull.ravel() @ flat
+        centres, slopes = apply(root, pulls), root @ between
+        standard = apply(root, apply(own, effects[place])) - centres + slopes @ theta
+        flat = slopes.reshape(-1, len(theta))
+        shift = target.matrix @ shifts - centres.ravel() @ flat
         theta = _draw_theta(keys[0], theta, precision - flat.T @ flat, shift, target.prior)
-        effects[place] = apply(root.mT, pull - cross @ theta + _overrelaxed(keys[1], standard))
+        effects[place] = apply(root.mT, centres - slopes @ theta + _overrelaxed(keys[1], standard))
     return at._replace(theta=theta, effects=tuple(effects))
 
 
