@@ -90,8 +90,8 @@ class Encoder:
             checks.check_seen(pd.Series(labels).iloc[places], self.levels, term.name, frame.index)
         elif alike := [x for x in labels if x not in self._codes and _loosely(x) in self._loose]:
             warn(
-                f"{listing(alike)} will be taken for new groups in ({term.name}), though the fit "
-                f"has {self._loose[_loosely(alike[0])]!r}. If that is meant, spell them as it does.",
+                f"{listing(alike)} will be taken for new groups in ({term.name}), though the "
+                f"fit has {self._loose[_loosely(alike[0])]!r}. If that is meant, spell them as it does.",
                 DataWarning,
             )
         codes = [self._codes.get(x, -1 - zlib.crc32(x.encode(errors="replace"))) for x in labels]

@@ -62,6 +62,9 @@ def test_a_shifted_knot_is_caught(tmp_path, rank, is_knot):
         ("polya_tree", "smooth"),
         ("joint", "resolution"),
         ("joint_planes", "resolution"),
+        ("joint", "loose"),
+        ("joint_planes", "loose"),
+        ("density", "loose"),
     ],
 )
 def test_an_older_fit_keeps_the_papers_model(model, field):

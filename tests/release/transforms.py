@@ -34,15 +34,18 @@ FITS = {
     },
     "rounded": {"formula": "y ~ scale(x)", "model": bqr.models.DependentMixture(components=4)},
     "smoothed": {"formula": "y ~ scale(x)", "model": "polya_tree"},
+    "terms": {"formula": "y ~ ns(z, df=2) + s(x, by=band, k=5) + (1 + x | site) + offset(z / 10)"},
+    "loose": {"formula": "y ~ x", "model": "joint"},
 }
 # The first version that has each fit, where that is not 1.
-SINCE = {"rounded": 3, "smoothed": 3}
+SINCE = {"rounded": 3, "smoothed": 3, "terms": 5, "loose": 5}
 # None was fitted, and their means, spreads and quantiles are not those of the fitted rows.
 NEW = {
     "x": [0.4, 1.1, 1.7, 2.6, 3.5],
     "z": [12.5, 17.0, 11.0, 18.5, 14.0],
     "group": ["c", "a", "b", "c", "c"],
     "band": ["low", "high", "high", "low", "high"],
+    "site": [0, 3, 3, 7, 12],
 }
 
 

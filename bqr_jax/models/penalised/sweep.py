@@ -24,11 +24,11 @@ from bqr_jax.models.penalised.model import (
 )
 
 # Each Gaussian draw is correlated this much with the one before, given the precisions (Adler 1981).
-_OVERRELAXATION = -0.6
+_OVERRELAXATION = -0.75
 # No prior sd falls below this, at which a coefficient is zero for every purpose.
 _LEAST_SD = 1e-10
 # The logarithm of an sd is offered this many places, which are up to this far apart.
-_NUM_PLACES, _SPACING = 8, 0.5
+_NUM_PLACES, _SPACING = 10, 1.0
 
 
 class _Gaussian(NamedTuple):
@@ -69,9 +69,9 @@ def sweep(
     gram = (target.matrix * precisions) @ target.matrix.T
     at = _draw_coefficients(keys[3], recorded, rows, gram, target)
     if len(at.sizes):
-        at = _draw_sizes(
-            keys[4], at, gram, target.matrix @ rows.less(target.fitted(at)), target.prior
-        )
+        groups = (x.values(u).sum(axis=0) for x, u in zip(target.factors, at.effects, strict=True))
+        shift = target.matrix @ (rows.less(sum(groups)) if target.factors else rows.shifts)
+        at = _draw_sizes(keys[4], at, gram, shift - gram @ at.theta, target.prior)
     at = at._replace(variances=_draw_variances(keys[5], at, target.prior))
     return _draw_covariances(keys[6], at, rows, target), (
         recorded._replace(variances=None),
