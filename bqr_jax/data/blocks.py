@@ -91,7 +91,7 @@ class Encoder:
         elif alike := [x for x in labels if x not in self._codes and _loosely(x) in self._loose]:
             warn(
                 f"{listing(alike)} will be taken for new groups in ({term.name}), though the "
-                f"fit has {self._loose[_loosely(alike[0])]!r}. If that is meant, spell them as it does.",
+                f"fit has {self._loose[_loosely(alike[0])]!r}. If they are its own, respell them.",
                 DataWarning,
             )
         codes = [self._codes.get(x, -1 - zlib.crc32(x.encode(errors="replace"))) for x in labels]

@@ -6,6 +6,7 @@ Unlike `eval`, this sees the operands of each step, and so can refuse one that w
 import ast
 import math
 import operator
+from collections import ChainMap
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -29,7 +30,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 # The first parameters of each function that makes several columns.
 _BASES = {"poly": ("x", "degree"), "bs": ("x", "df", "knots", "degree")}
 _BASES |= dict.fromkeys(("ns", "cr", "cs", "cc"), ("x", "df", "knots"))
-_FUNCTIONS = TRANSFORMS | {"ns": splines.natural}
+_FUNCTIONS = ChainMap({"ns": splines.natural}, TRANSFORMS)
 _SMALLER = "Use a smaller one."
 
 

@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,11 @@ TAU = 0.8
 def idata():
     example = importlib.import_module("examples.new_model")
     model = example.NormalErrors(prior="flat", scale=1e3)
-    yield bqr.fit("y ~ x", simulate(), quantiles=TAU, model=model, seed=0)
+    # The rows' spread changes with x, which this model does not allow.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fit disagrees")
+        fitted = bqr.fit("y ~ x", simulate(), quantiles=TAU, model=model, seed=0)
+    yield fitted
     del MODELS["normal"], sys.modules[example.__name__]
 
 

@@ -26,7 +26,7 @@ from numpyro import distributions as dist
 from scipy import stats
 
 from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, log_prob_between
-from bqr_jax.sampling.runtime import AnyArray
+from bqr_jax.sampling.runtime import AnyArray, take
 
 # Huang and Wand's nu.
 DEGREES = 3.0
@@ -42,7 +42,10 @@ class Factor(NamedTuple):
     is_fixed: AnyArray
 
     def values(self, effects: Float[AnyArray, "level q"]) -> Float[AnyArray, "q n"]:
-        return effects[self.codes].T * self.columns
+        if isinstance(effects, np.ndarray):
+            return effects[self.codes].T * self.columns
+        # One plain look-up for each slope compiles to a far quicker loop.
+        return jnp.stack([take(each, self.codes) for each in effects.T]) * self.columns
 
 
 class DensePrior(NamedTuple):

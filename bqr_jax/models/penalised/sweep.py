@@ -49,7 +49,7 @@ def sweep(
     keys, fitted = jax.random.split(rng_key, 7), target.fitted(at)
     residuals = target.lower - fitted
     if target.upper is not None:
-        uniforms = jax.random.uniform(keys[0], (2, len(fitted)))
+        uniforms = [each.astype(float) for each in _pair_of_uniforms(keys[0], len(fitted))]
         ends = residuals, target.upper - fitted
         residuals = errors_between(uniforms, *ends, at.scale * target.spreads, target.quantile)
     losses = target.weights * check_loss(residuals, target.quantile)
@@ -90,13 +90,19 @@ def errors_between(uniforms: Any, lower: Any, upper: Any, scales: Any, quantile:
     return xp.where(lower == upper, lower, xp.where(is_left, -left, right))
 
 
+def _pair_of_uniforms(rng_key: PRNGKeyArray, count: int) -> list[Float[Array, " count"]]:
+    """In single precision, which is ample. On a CPU this is far quicker than two arrays' worth."""
+    bits = jax.random.bits(rng_key, (count,), jnp.uint64)
+    halves = (each.astype(jnp.uint32) >> 9 for each in (bits, bits >> 32))
+    return [(each.astype(jnp.float32) + 0.5) * 2.0**-23 for each in halves]
+
+
 def _laplace_precisions(rng_key: PRNGKeyArray, values: Array) -> Array:
     """Given standard Laplace values, their normals' precisions, which are inverse Gaussian.
 
     This is Michael, Schucany and Haas's (1976) method, in a form that holds at zero.
     """
-    # Single precision is ample for these, and halves what they cost.
-    level, choice = jax.random.uniform(rng_key, (2, *values.shape), jnp.float32, 2.0**-24)
+    level, choice = _pair_of_uniforms(rng_key, len(values))
     half, sizes = jax.lax.erf_inv(level).astype(values.dtype) ** 2, abs(values)
     inverse = sizes + half + jnp.sqrt(half * (2 * sizes + half))
     return jnp.where(choice * (inverse + sizes) <= inverse, 1 / inverse, inverse / sizes**2)
@@ -161,7 +167,7 @@ def _draw_theta(
 
 
 def _overrelaxed(rng_key: PRNGKeyArray, standard: Array) -> Array:
-    noise = jax.random.normal(rng_key, standard.shape)
+    noise = jax.random.normal(rng_key, (standard.size,)).reshape(standard.shape)
     return _OVERRELAXATION * standard + (1 - _OVERRELAXATION**2) ** 0.5 * noise
 
 

@@ -48,10 +48,11 @@ def test_missing_covariates_of_every_type_keep_their_rows(data, dtype):
 
 
 def test_section_2_3_scales_the_prior(data):
-    problem = prepared("y ~ x", data, centre={"y": 7}).problem
+    problem = prepared("y ~ x", data, centre={"y": 7}, loose=False).problem
     np.testing.assert_allclose(problem.centre, [data.x.mean(), 7])
     np.testing.assert_allclose(problem.sd, np.ptp(data[["x", "y"]].values, axis=0) / 4)
     assert problem.prior.degrees.tolist() == [6, 6, 2]
+    assert prepared("y ~ x", data).problem.prior.degrees.tolist() == [3.5, 6, 2]
 
 
 @pytest.mark.parametrize(

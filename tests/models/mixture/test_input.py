@@ -41,7 +41,7 @@ def test_options(build, message):
 @pytest.mark.parametrize(
     ("formula", "arguments", "message"),
     [
-        ("y ~ x", {"model": "laplace_mixture", "cluster": "group"}, "cannot allow for `cluster`"),
+        ("y ~ x", {"model": "uniform_mixture", "cluster": "group"}, "cannot allow for `cluster`"),
         ("y ~ x", {"model": "uniform_mixture", "weights": "limit"}, "must be whole numbers"),
         ("y ~ x", {"model": "uniform_mixture", "weights": [9999] * 240}, "up to 500,000"),
         ("y ~ x", {"model": LaplaceMixture(tobit=True)}, r"Write censored\(y, left=0\)"),
