@@ -50,6 +50,7 @@ benchmark: $(VENV)/.replicate
 	$(BIN)/python -m benchmarks.start_up
 	$(BIN)/python -m benchmarks.adaptation
 	$(BIN)/python -m benchmarks.tables
+	$(BIN)/python -m benchmarks.terms
 	$(BIN)/python -m benchmarks.births
 	$(BIN)/python -m benchmarks.million
 	$(BIN)/python -m benchmarks.batches

@@ -1,6 +1,6 @@
 """Group terms, fixed effects and wide tables, beside NumPyro, quantreg and scikit-learn.
 
-    python -m benchmarks.terms [--only multilevel fixed_effects many_groups wide]
+    python -m benchmarks.terms [--only many_groups multilevel fixed_effects wide]
 
 Needs the `replicate` extra, and an `Rscript` with quantreg. Run it while nothing else does.
 """
@@ -44,7 +44,7 @@ def _mixing(idata: Any) -> str:
 def _model(
     quantile: Any, matrix: Any, y: Any, scales: Any, codes: Any, columns: Any, count: int
 ) -> None:
-    """The same posterior, with whitened terms and the usual non-centred effects."""
+    """Nearly the same posterior, with whitened terms and the usual non-centred effects."""
     theta, size = numpyro.sample("theta", dist.Normal().expand([len(matrix)])), len(columns)
     roots = numpyro.sample("sd", dist.FoldedDistribution(dist.StudentT(3)).expand([size]))[:, None]
     if size > 1:
@@ -87,7 +87,8 @@ def multilevel() -> None:
     heading("Table", "Seconds", "Effective, R-hat", "Effective per s", "Times NUTS's", "Gap / sd")
     for name, (package, formula) in PANELS.items():
         table = data(package, name)
-        _fit(formula, table, draws=50, warmup=50)
+        with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
+            _fit(formula, table, draws=50, warmup=50)
         seconds, idata = seconds_of(partial(_fit, formula, table, quantiles=QUANTILES))
         summary, fit = bqr.summary(idata, interval="posterior"), Fit.of(idata)
         sizes = summary["ess_bulk"].groupby("quantile").min()
@@ -176,4 +177,5 @@ def wide() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, multilevel, fixed_effects, many_groups, wide)
+    # A child process inherits its parent's peak memory, so that study comes first.
+    run_parts(__doc__, many_groups, multilevel, fixed_effects, wide)

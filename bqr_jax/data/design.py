@@ -93,12 +93,11 @@ class Design:
         weights: np.ndarray,
         clusters: np.ndarray | None,
         learnt: Sequence[dict[str, Any]] = (),
-        **more: np.ndarray | None,
+        sampling: np.ndarray | None = None,
+        times: np.ndarray | None = None,
     ) -> Self:
-        """Build the arrays from converted columns. `learnt` has a saved fit's knots and levels.
-
-        `more` is any `sampling` and `times`.
-        """
+        """Build the arrays from converted columns. `learnt` has a saved fit's knots and levels."""
+        formula = cls._settled(formula, frame)
         limits = read_limits(formula, frame)
         response = read_response(formula, frame, limits)
         terms = formula.special.terms
@@ -108,10 +107,13 @@ class Design:
             Encoder.of(x, formula, frame, state) for x, state in zip_longest(terms, learnt[own:])
         )
         rows = _with_special(Rows(frame.index, matrix, limits, columns), formula, encoders, frame)
-        sampling, times = more.get("sampling"), more.get("times")
         return cls(
             formula, frame, specs, rows, response, weights, clusters, sampling, times, encoders
         )
+
+    @staticmethod
+    def _settled(formula: Formula, frame: pd.DataFrame) -> Formula:
+        return formula
 
     @staticmethod
     def _encode_terms(formula: Formula, frame: pd.DataFrame, learnt: Sequence[dict]) -> Encoded:
@@ -132,11 +134,9 @@ class Design:
     @property
     def net_response(self) -> Response:
         """The response less any offset."""
-        return (
-            Response(*(bound - self.rows.offset for bound in self.response))
-            if self.formula.special.offsets
-            else self.response
-        )
+        if not self.formula.special.offsets:
+            return self.response
+        return Response(*(bound - self.rows.offset for bound in self.response))
 
     @property
     def is_wide(self) -> bool:
@@ -221,9 +221,7 @@ class Design:
 class AbsorbingDesign(Design):
     """A factor with hundreds of levels has no columns, and becomes a fixed grouping."""
 
-    @classmethod
-    def assemble(cls, formula: Formula, frame: pd.DataFrame, *others: Any, **more: Any) -> Self:  # type: ignore[override]
-        return super().assemble(blocks.absorb(formula, frame), frame, *others, **more)
+    _settled = staticmethod(blocks.absorb)
 
 
 class WideDesign(Design):

@@ -1,7 +1,7 @@
 """Parse a formula, and evaluate its expressions on a frame."""
 
 import ast
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise, takewhile
@@ -12,7 +12,7 @@ import pandas as pd
 
 from bqr_jax.data import expansion, limits, special
 from bqr_jax.data.evaluation import compute
-from bqr_jax.data.special import Grouping, Special
+from bqr_jax.data.special import Special
 from bqr_jax.data.syntax import Expression, Usage
 from bqr_jax.errors import InputError
 
@@ -69,20 +69,12 @@ class Formula:
         parts, factors, apart = special.expand(text, tokens, [n for n in known if n not in taken])
         for expression in factors.values():
             expression.check(known, reads["terms"])
-        labels, shared = Usage(), Usage()
-        codes = {factor.expr for part in parts for term in part for factor in term.factors}
-        others = [*apart.offsets, *(factors[code] for code in codes & factors.keys())]
-        for term in apart.terms:
-            for expression in term.factors if isinstance(term, Grouping) else []:
-                expression.check(known, labels)
-            others += [] if isinstance(term, Grouping) else term.expressions
-        for expression in others if apart.terms else []:
-            expression.check(known, shared)
-        reads["terms"].categorical.update(labels.columns)
-        reads["terms"].labels.update(labels.columns)
-        own = frozenset(
-            reads["terms"].columns.keys() - shared.columns.keys() - taken if apart.terms else ()
-        )
+        own = frozenset[str]()
+        if apart.terms:
+            labels, others = (_reads(each, known) for each in apart.by_role(parts, factors))
+            reads["terms"].categorical |= labels
+            reads["terms"].labels |= labels
+            own = frozenset(reads["terms"].columns.keys() - others - taken)
         return cls(text, list(available), str(left), response, parts, factors, reads, apart, own)
 
     @property
@@ -104,6 +96,13 @@ class Formula:
 def check_is_text(formula: object) -> None:
     if not isinstance(formula, str):
         raise InputError(f'The formula must be text such as "y ~ x", not {type(formula).__name__}.')
+
+
+def _reads(expressions: Iterable[Expression], known: Collection[str]) -> set[str]:
+    usage = Usage()
+    for expression in expressions:
+        expression.check(known, usage)
+    return set(usage.columns)
 
 
 def _left_side(text: str, tokens: list[str | Expression]) -> Expression:

@@ -68,6 +68,15 @@ class Special(NamedTuple):
         terms = [f"({x.name})" if b else x.name for x, b in zip(self.terms, bracketed, strict=True)]
         return terms + [f"offset({each})" for each in self.offsets]
 
+    def by_role(
+        self, parts: Sequence[Any], factors: dict[str, Expression]
+    ) -> tuple[list[Expression], list[Expression]]:
+        """The expressions that label groups, and those that are outside every group term."""
+        labels = [x for term in self.terms if isinstance(term, Grouping) for x in term.factors]
+        curved = [x for term in self.terms if isinstance(term, Smooth) for x in term.expressions]
+        codes = {factor.expr for part in parts for term in part for factor in term.factors}
+        return labels, [*self.offsets, *curved, *(factors[code] for code in codes & factors.keys())]
+
 
 def expand(
     text: str, tokens: Sequence[Token], others: Sequence[str]

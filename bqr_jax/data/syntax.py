@@ -34,7 +34,7 @@ _FROM_R = dict.fromkeys(("factor", "as.factor", "ordered", "as.character"), "C(x
     "pmax": "np.maximum(a, b)",
     **dict.fromkeys(("qss", "ti", "t2", "lo"), "s(x) or te(x, z)"),
 }
-_R_CONSTANTS = {"TRUE": "True", "FALSE": "False", "NULL": "None", "pi": "np.pi"}
+_R_CONSTANTS = {"TRUE": "True", "FALSE": "False", "NULL": "None"}
 _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop)
 _STRUCTURE = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.Dict),

@@ -22,7 +22,8 @@ from bqr_jax.terms.base import Variables
 # Only the index's direction matters, and the paper's t prior makes that uniform. Its length gets
 # a log-normal prior with this sd, which keeps the sampler off the origin.
 _RADIUS_SD = 0.2
-_LOOSE_PRECISION = Gamma(3, 4)
+# The rate of the prior on 1 / kappa squared, at its loosest.
+_LOOSE_RATE = 4
 # From the curves' half sum and half difference, which are independent, to the curves.
 _TO_CURVES = np.array([[1.0, -1.0], [1.0, 1.0]])
 
@@ -106,8 +107,9 @@ class IndexRegression(JointRegression):
 
     @property
     def _precision(self) -> Gamma:
-        is_loose = self.options.loose and self.options.precision == Joint.precision
-        return _LOOSE_PRECISION if is_loose else self.options.precision
+        if (given := self.options.precision) != Joint.precision:
+            return given
+        return Gamma(given.shape, given.rate + self.looseness * (_LOOSE_RATE - given.rate))
 
     @property
     def _least_correlation(self) -> float:

@@ -83,7 +83,7 @@ class PlaneRegression(JointRegression):
         # Planes nearly touch at the region's edge once |w| is well above 1. So the slopes'
         # processes share one prior variance between them, however many they are.
         shares = max(len(self.design.terms) - 1, 1)
-        return Gamma(3, 1 / 3), Gamma(3, (3 if self.options.loose else 1) / shares)
+        return Gamma(3, 1 / 3), Gamma(3, (1 + 2 * self.looseness) / shares)
 
     @property
     def process_priors(self) -> str:

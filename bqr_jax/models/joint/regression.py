@@ -36,6 +36,7 @@ from bqr_jax.terms.linear import COEFFICIENTS
 # Rounding may put a row on the region's edge this far outside it, as a share of its width.
 SLACK = 1e-9
 _FEWEST_RESIDUALS = 10
+_MOST_LOOSE_ROWS = 400
 _REMEDIES = misfit.Remedies(
     collapse="widen `domain`.",
     trend='Compare a fit by "joint_planes" or "laplace", or add terms if the quantiles may be '
@@ -97,6 +98,14 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
     @abstractmethod
     def is_outside(self, ensemble: Ensemble, rows: Rows) -> np.ndarray:
         """The rows that are plainly outside the region where no draw can cross."""
+
+    @property
+    def looseness(self) -> float:
+        """How far to widen the processes' priors, from 0 to 1.
+
+        Many rows need less of it, and with it their curves follow every heap and sample slowly.
+        """
+        return self.options.loose * min(_MOST_LOOSE_ROWS / self.design.weights.sum(), 1) ** 2
 
     @property
     def priors(self) -> str:
