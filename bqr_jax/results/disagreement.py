@@ -8,7 +8,7 @@ their mean has only the rest. This is Hausman's (1978) test, with no density to 
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -98,7 +98,7 @@ def _shares_below(fit: Fit, draws: Draws, part: slice, rng: np.random.Generator)
             np.where(np.isinf(x), x > 0, latent.cdf(np.where(np.isinf(x), 0, x)))
             for x in (lower, upper)
         )
-        pairs = zip((lower, upper, fitted), (*levels, draws.quantile), strict=True)
+        pairs: Any = zip((lower, upper, fitted), (*levels, draws.quantile), strict=True)
         start, end, at = (np.where(is_exact, *pair) for pair in pairs)
     with np.errstate(all="ignore"):
         chances = np.clip(np.nan_to_num((at - start) / (end - start)), 0, 1)

@@ -70,7 +70,9 @@ def sweep(
     at = _draw_coefficients(keys[3], recorded, rows, gram, target)
     if len(at.sizes):
         groups = (x.values(u).sum(axis=0) for x, u in zip(target.factors, at.effects, strict=True))
-        shift = target.matrix @ (rows.less(sum(groups)) if target.factors else rows.shifts)
+        shift = target.matrix @ (
+            rows.less(sum(groups, jnp.zeros(()))) if target.factors else rows.shifts
+        )
         at = _draw_sizes(keys[4], at, gram, shift - gram @ at.theta, target.prior)
     at = at._replace(variances=_draw_variances(keys[5], at, target.prior))
     return _draw_covariances(keys[6], at, rows, target), (
