@@ -109,7 +109,8 @@ def test_a_saved_fit_is_whole_in_a_new_process(name, data, tmp_path):
     for table, expected in tables(idata).items():
         assert np.isfinite(expected).all()
         np.testing.assert_allclose(found[table], expected, rtol=1e-9)
-    assert drawn == {plot: None if plot in REFUSED.get(name, ()) else True for plot in drawn}
+    refused = {"smooths", "groups", *REFUSED.get(name, ())}
+    assert drawn == {plot: None if plot in refused else True for plot in drawn}
 
     page = (tmp_path / "fit.html").read_text(encoding="utf-8")
     assert f"<code>{name}</code>" in page

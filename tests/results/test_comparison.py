@@ -146,6 +146,7 @@ def test_what_cannot_be_compared(laplace, tobit, data):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Some rows sway")
 def test_a_joint_model_has_one_density_for_every_quantile(joint, laplace):
     table = bqr.compare({"joint": joint, "laplace": laplace})
     assert table["elpd_loo"]["joint"].nunique() == 1

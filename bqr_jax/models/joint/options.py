@@ -188,8 +188,8 @@ class Joint(CurveOptions):
     loose
         Widen the paper's priors, under which tail intervals are too narrow. The tail weight is
         sampled, the paper's `precision` becomes Gamma(3, 4), and its uniform `correlation` runs
-        from -1. Above 400 rows, `precision` returns towards the paper's. Any other prior that you
-        give is kept. False is the paper's model.
+        from -1. `precision` is widened less above 400 rows, and not at all with a `resolution`. Any
+        other prior that you give is kept. False is the paper's model.
     tail_sd
         The prior sd of the log of the base's tail weight (delta), where 0 fixes it. By default it
         is 0.25 if `loose` and the base is a t whose degrees of freedom come from the data.

@@ -103,9 +103,10 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
     def looseness(self) -> float:
         """How far to widen the processes' priors, from 0 to 1.
 
-        Many rows need less of it, and with it their curves follow every heap and sample slowly.
+        Many rows need less of it. A heap gets none, since loose curves follow it and sample slowly.
         """
-        return self.options.loose * min(_MOST_LOOSE_ROWS / self.design.weights.sum(), 1) ** 2
+        is_loose = self.options.loose and not self.options.resolution
+        return is_loose * min(_MOST_LOOSE_ROWS / self.design.weights.sum(), 1) ** 2
 
     @property
     def priors(self) -> str:

@@ -13,6 +13,7 @@ from bqr_jax.errors import InputError
 from bqr_jax.models import (
     Bounded,
     Cauchy,
+    Gamma,
     Gaussian,
     Joint,
     JointPlanes,
@@ -42,7 +43,9 @@ class Case(NamedTuple):
 
 CASES = {
     "joint, skewed t": Case(Joint(base=_SKEWED, location=Cauchy(1), loose=False), 1),
-    "joint, index, censored": Case(Joint(base=Gaussian(0, 1), **_TAILED), 2, True),
+    "joint, index, censored": Case(
+        Joint(base=Gaussian(0, 1), precision=Gamma(3, 0.4), **_TAILED), 2, True
+    ),
     "joint, power-Pareto": Case(Joint(base=PowerPareto(a=1.5, k=3, scale=2), loose=False), 1),
     "joint, bounded": Case(Joint(base=Bounded(2, 5, centre=0.3, width=0.8)), 1),
     "planes, skewed t": Case(JointPlanes(base=_SKEWED, location=Cauchy(1), loose=False), 1),

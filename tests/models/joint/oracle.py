@@ -189,7 +189,9 @@ def _priors(options: Any, x: np.ndarray) -> SimpleNamespace:
         found.precision, found.roughness = gamma(options.precision), gamma(options.roughness)
         found.correlation = stats.beta(options.correlation.a, options.correlation.b)
         if options.loose:
-            found.precision, found.correlation = stats.gamma(3, scale=1 / 4), stats.uniform(-1, 2)
+            found.correlation = stats.uniform(-1, 2)
+        if options.loose and options.precision == Joint().precision:
+            found.precision = stats.gamma(3, scale=1 / 4)
     else:
         rates = np.r_[1 / 3, np.full(x.shape[1], (3 if options.loose else 1) / x.shape[1])]
         is_auto = options.precision == "auto"

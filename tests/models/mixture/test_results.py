@@ -29,7 +29,7 @@ NEW = pd.DataFrame({"x": [0.5, 3.0], "group": ["b", "a"]})
 def test_the_posterior_holds_the_truth(mixture):
     posterior, table = mixture["posterior"], bqr.summary(mixture)
     assert posterior["beta"].dims == ("chain", "draw", "quantile", "term")
-    assert table.attrs["interval"] == "posterior"
+    assert table.attrs["interval"] == ("posterior" if "side" in posterior.dims else "calibrated")
     assert (np.abs(table["mean"] - 1) < Z * table["sd"]).all()
     np.testing.assert_allclose(posterior["stick_weights"].sum("component"), 1)
     assert 1 <= posterior["components"].min() < posterior["components"].max()
@@ -39,7 +39,9 @@ def test_the_posterior_holds_the_truth(mixture):
 
 @pytest.mark.slow
 def test_every_draw_has_the_fitted_quantile_on_its_plane(mixture):
-    planes = np.concatenate(bqr.predict(mixture, NEW, draws=True).values)[:, 0]
+    planes = np.concatenate(bqr.predict(mixture, NEW, draws=True, interval="posterior").values)[
+        :, 0
+    ]
     expected = np.quantile(planes, [0.5, 0.025, 0.975], axis=0).T
     np.testing.assert_allclose(bqr.percentiles(mixture, NEW, [0.5]), expected)
 

@@ -30,9 +30,11 @@ def test_sweeps_keep_the_joint_distribution_and_a_wrong_prior_does_not(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["curves, censored", "nested, censored"])
+@pytest.mark.parametrize(
+    "name", ["curves, censored", pytest.param("nested, censored", marks=pytest.mark.validation)]
+)
 def test_the_posterior_is_that_of_importance_sampling_in_any_units_and_order(name):
-    size, distance = checks.importance_distance(CASES[name], 30_000, 500)
+    size, distance = checks.importance_distance(CASES[name], 60_000, 500)
     assert size > 500
     assert distance < FAILURE
     assert max(checks.invariance_distances(CASES[name], 300)) < FAILURE
