@@ -23,15 +23,15 @@ CYCLONES = {
     "power-Pareto, 1968 to 2019": replace(POWER_PARETO, domain={"year": (1968, 2019)}),
     "power-Pareto, 1929 to 2058": replace(POWER_PARETO, domain={"year": (1929, 2058)}),
     "t1(100, 8)": Joint(base=StudentT(df=1, loc=100, scale=8), location=Cauchy(1), loose=False),
-    "`joint`, default": Joint(),
-    "`joint_planes`, default": JointPlanes(),
+    "`joint`, `loose=False`": Joint(loose=False),
+    "`joint_planes`, `loose=False`": JointPlanes(loose=False),
 }
 BIRTHS_FORMULA = (
     "weight ~ boy + momage + cigsper + mwtgain + married + black + smoke + C(ed) + C(visit)"
 )
 BIRTHS = {
-    "`joint`, default": Joint(),
-    "`joint_planes`, default": JointPlanes(),
+    "`joint`, `loose=False`": Joint(loose=False),
+    "`joint_planes`, `loose=False`": JointPlanes(loose=False),
     "`joint`, t1(4000, 320)": Joint(
         base=StudentT(df=1, loc=4000, scale=320), location=Cauchy(320 / 3), loose=False
     ),
