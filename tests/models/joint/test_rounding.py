@@ -40,7 +40,7 @@ def test_a_rounded_row_counts_as_its_interval_does():
     base = bqr.models.StudentT(df=5, scale=30)
     found = []
     for formula, width in (("y ~ x", 4), ("interval(y - 2, y + 2) ~ x", 0)):
-        options = bqr.models.Joint(base=base, resolution=width)
+        options = bqr.models.Joint(base=base, resolution=width, loose=False)  # one prior for both
         model = registry.prepare(options, formula, crash_test())
         prior = bqr.sample_prior("y ~ x", crash_test(), model=options, draws=20, seed=0)["prior"]
         with float64():
