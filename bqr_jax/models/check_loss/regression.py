@@ -74,14 +74,7 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
 
     @property
     def priors(self) -> str:
-        match self.problem.scale:
-            case InverseGamma(shape, rate):
-                scale = f"InverseGamma({shape:.4g}, {rate:.4g})"
-            case "reference":
-                scale = "proportional to 1 / sigma"
-            case fixed:
-                scale = f"fixed at {fixed:g}"
-        return f"{self.terms.prior_words}. sigma: {scale}."
+        return f"{self.terms.prior_words}. sigma: {scale_in_words(self.problem.scale)}."
 
     @property
     def has_proper_prior(self) -> bool:
@@ -196,3 +189,13 @@ class TobitRegression(LaplaceRegression):
     @staticmethod
     def limits_of(design: Design) -> tuple[str, ...]:
         return tobit_limits(design, "tobit", 'use the "laplace" model')
+
+
+def scale_in_words(scale: InverseGamma | str | float) -> str:
+    match scale:
+        case InverseGamma(shape, rate):
+            return f"InverseGamma({shape:.4g}, {rate:.4g})"
+        case "reference":
+            return "proportional to 1 / sigma"
+        case fixed:
+            return f"fixed at {fixed:g}"

@@ -19,6 +19,7 @@ from bqr_jax.models.additive import AdditiveModel, QuantileFit
 from bqr_jax.models.base import Draws, Settings, stream
 from bqr_jax.models.check_loss import model as check_loss
 from bqr_jax.models.check_loss.options import CheckLossOptions
+from bqr_jax.models.check_loss.regression import scale_in_words
 from bqr_jax.models.datasets import Groups, scalars, values_of
 from bqr_jax.models.penalised import calibration, model, warnings
 from bqr_jax.models.penalised.model import PenalisedParameters, PenalisedPosterior
@@ -28,7 +29,6 @@ from bqr_jax.models.penalised.sweep import sweep
 from bqr_jax.models.protocols import HasCalibration
 from bqr_jax.models.response import ErrorDraws, LocationScale, PerDrawAndRow
 from bqr_jax.models.unconstrained import POSITIVE, Unconstrained, Unknown, unconstrain
-from bqr_jax.priors import InverseGamma
 from bqr_jax.sampling import driver
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.driver import Sampler, Thinning, Window, end_to_end
@@ -86,15 +86,8 @@ class PenalisedRegression(AdditiveModel, HasCalibration):
 
     @property
     def priors(self) -> str:
-        match self.options.scale:
-            case None:
-                scale = "set for each row to suit the quantile"
-            case InverseGamma(shape, rate):
-                scale = f"InverseGamma({shape:.4g}, {rate:.4g})"
-            case "reference":
-                scale = "proportional to 1 / sigma"
-            case fixed:
-                scale = f"fixed at {fixed:g}"
+        given = self.options.scale
+        scale = "set for each row to suit the quantile" if given is None else scale_in_words(given)
         return f"{self.terms.prior_words}. sigma: {scale}."
 
     @property
