@@ -29,7 +29,12 @@ def on_rows(name: str, rows: int, limit: float) -> list[str]:
     fit = partial(bqr.fit, f"{response} ~ momage + mwtgain + smoke", data, model=model)
     seconds, idata = seconds_of(partial(fit, seed=0, progress=False, max_seconds=limit))
     worst = diagnostics.mixing(Fit.of(idata))
-    return [f"{seconds:.3g}", f"{worst.size:,.0f}, {worst.r_hat:.3f}", f"{peak_megabytes():,.0f}"]
+    kind = ", consensus" * ("consensus" in idata["sample_stats"])
+    return [
+        f"{seconds:.3g}{kind}",
+        f"{worst.size:,.0f}, {worst.r_hat:.3f}",
+        f"{peak_megabytes():,.0f}",
+    ]
 
 
 def main() -> None:

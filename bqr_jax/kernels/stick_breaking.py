@@ -115,7 +115,8 @@ def tilt(state: StickBreakingState, tilts: Float[Array, " k"]) -> tuple[StickBre
     """
     weights = jnp.maximum(state.weights, _LEAST_WEIGHT) * jnp.exp(tilts)
     weights, gains = weights / weights.sum(), tilts - jnp.log(weights.sum())
-    log_prior = state.concentration * gains[-1] + (gains - jnp.log(_tails(weights)))[:-1].sum()
+    tails = (weights[:, None] * jnp.tri(len(weights))).sum(axis=0)
+    log_prior = state.concentration * gains[-1] + (gains - jnp.log(tails))[:-1].sum()
     return state._replace(weights=weights), log_prior
 
 
@@ -141,7 +142,8 @@ def reallocate(
     masses = jnp.unstack(jnp.exp(jnp.minimum(logs - own, _MOST_EXPONENT).astype(uniforms.dtype)))
     point = sum(mass * jnp.clip(labels - k + uniforms, 0, 1) for k, mass in enumerate(masses))
     *edges, total = accumulate(masses)
-    level = total * jnp.where(labels < 0, uniforms, (point / total + 0.5) % 1)
+    opposite = point + jnp.where(2 * point < total, total, -total) / 2
+    level = jnp.where(labels < 0, total * uniforms, opposite)
     return reduce(jnp.add, ((edge < level).astype(labels.dtype) for edge in edges))
 
 

@@ -1,6 +1,7 @@
 """A fit as InferenceData, and the model rebuilt from it. `docs/file-format.md` has the layout."""
 
 import json
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
@@ -21,14 +22,14 @@ from bqr_jax.models.protocols import HasAllQuantiles, ModelsCovariates
 from bqr_jax.results import arguments, columns
 from bqr_jax.results.arviz_compat import InferenceData, to_groups
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # A file from before one of these options existed was fitted with this value, not with its default.
 _WHEN_ABSENT: dict[str, dict[str, Any]] = {
-    "UniformMixture": {"resolution": 0},
-    "DependentMixture": {"resolution": 0},
+    "UniformMixture": {"resolution": 0, "sharpness": math.inf},
+    "DependentMixture": {"resolution": 0, "sharpness": math.inf},
     "PolyaTree": {"smooth": False},
     "Joint": {"resolution": 0, "loose": False},
-    "Density": {"loose": False},
+    "Density": {"loose": False, "method": "exact"},
     "JointPlanes": {"resolution": 0, "loose": False},
 }
 _KEY = "bqr_jax"

@@ -32,7 +32,11 @@ def run_chunk(step: Step, keys: Array, states: Any, parameters: Any) -> tuple[An
     def run_chain(keys: PRNGKeyArray, state: Any) -> tuple[Any, Any]:
         return jax.lax.scan(lambda state, key: step(key, state, parameters), state, keys)
 
-    return jax.vmap(run_chain)(as_keys(keys), states)
+    if len(keys) > 1:
+        return jax.vmap(run_chain)(as_keys(keys), states)
+    # Even an axis of length one would make XLA's gathers and scatters slower.
+    alone = run_chain(as_keys(keys[0]), jax.tree.map(lambda each: each[0], states))
+    return jax.tree.map(lambda each: each[None], alone)
 
 
 @dataclass

@@ -11,6 +11,7 @@ from bqr_jax.errors import InputError, unknown
 from bqr_jax.priors import Gamma, number, settle_count, settle_numbers
 
 Kind: TypeAlias = Literal["normal", "bernoulli", "multinomial", "poisson"]
+Method: TypeAlias = Literal["auto", "exact", "consensus"]
 DEGREES = ("component_degrees", "base_degrees", "scale_degrees")
 
 _COMPONENTS = range(2, 257)
@@ -35,8 +36,8 @@ class Density:
     concentration
         The prior of the process's alpha. Larger values give more components.
     components
-        Where the process is truncated: by default 40, 48 or 64, as the rows grow. A warning says
-        when that is too soon.
+        Where the process is truncated: by default 40, 48 or 64, as the rows and covariates grow.
+        A warning says when that is too soon.
     centre, sd, component_sd
         For each normal variable, section 2.3's h, the root of H's diagonal, and that of a
         component's expected covariance. By default: the mean, a quarter of the range, and `sd`.
@@ -54,6 +55,10 @@ class Density:
     loose
         With exactly one normal covariate, the usual `concentration` becomes Gamma(6, 1.5) and the
         default `component_degrees` 3.5. More and less alike components then widen the bands.
+    method
+        "exact" samples the posterior. "consensus" approximates it by pooling many short runs, and
+        says so in a warning. "auto" is exact, unless there are at least six normal covariates or
+        over 10,000 rows and a pilot run shows that the chains would not converge.
     """
 
     kinds: Mapping[str, Kind] | None = None
@@ -70,6 +75,7 @@ class Density:
     count_rate: Gamma | None = None
     spread_ties: bool = True
     loose: bool = True
+    method: Method = "auto"
 
     def __post_init__(self) -> None:
         self._settle_mapping("kinds", _kind)
@@ -84,6 +90,8 @@ class Density:
         for field, allowed in (("concentration", Gamma), ("count_rate", Gamma | None)):
             if not isinstance(given := getattr(self, field), allowed):
                 raise InputError(f"`{field}` must be bqr.models.Gamma(...), not {given!r}.")
+        if self.method not in get_args(Method):
+            raise unknown("method", self.method, get_args(Method))
         for field in ("spread_ties", "loose"):
             if not isinstance(given := getattr(self, field), bool):
                 raise InputError(f"`{field}` must be True or False, not {given!r}.")

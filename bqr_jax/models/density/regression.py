@@ -15,9 +15,9 @@ from bqr_jax.data.design import Rows
 from bqr_jax.errors import InputError
 from bqr_jax.models import datasets, dirichlet
 from bqr_jax.models.all_quantiles import AllQuantilesModel
-from bqr_jax.models.base import Draws
+from bqr_jax.models.base import Draws, Settings
 from bqr_jax.models.datasets import Groups, values_of
-from bqr_jax.models.density import model, sampler, warnings
+from bqr_jax.models.density import consensus, model, sampler, warnings
 from bqr_jax.models.density.evaluation import DensityResponse
 from bqr_jax.models.density.kernel import Kernel
 from bqr_jax.models.density.model import DensityParameters
@@ -49,7 +49,8 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
     def __init__(self, options: Density, design: CovariateDesign) -> None:
         dirichlet.check_rows(design)
         self.kernel, rows = Kernel(design, options.kinds or {}), design.weights.sum()
-        components = options.components or (40 if rows <= 500 else 48 if rows <= 5000 else 64)
+        is_large = rows > 5000 or consensus.is_wide(self.kernel)
+        components = options.components or (64 if is_large else 40 if rows <= 500 else 48)
         options = options.for_one_curve() if len(self.kernel.normal) == 2 else options
         super().__init__(replace(options, kinds=self.kernel.kinds, components=components), design)
         self.problem = DensityProblem(self.options, design, self.kernel)
@@ -99,11 +100,21 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
 
         return unconstrain(log_joint, jax.tree.map(Unknown, start, start.supports()), to_variables)
 
+    def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
+        groups, found = super().sample(quantiles, settings)
+        return groups, [warnings.CONSENSUS] * ("consensus" in groups["sample_stats"]) + found
+
     def draw_posterior(self, chains: Chains) -> tuple[Variables, dict[str, np.ndarray]]:
         warnings.check_outliers(self.problem)
         self._check_size(chains.count * chains.draws)
-        kernel = sampler.DensitySampler(self.problem, self.points, self.options.components, chains)
-        (mixtures, _), stats = driver.sample(kernel, chains)
+        exact = sampler.DensitySampler(self.problem, self.points, self.options.components, chains)
+        if self._needs_consensus(exact, chains):
+            chains.progress.advance(chains.count * chains.warmup)
+            pooled = consensus.ConsensusSampler(exact)
+            (mixtures, _), _ = driver.sample(pooled, replace(chains, warmup=0))
+            stats = {"consensus": np.ones(len(mixtures.occupied), bool)}
+        else:
+            (mixtures, _), stats = driver.sample(exact, chains)
         return self._variables(mixtures), {"truncated_mass": mixtures.sticks.weights[:, -1]} | stats
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> Variables:
@@ -178,6 +189,13 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
     @cached_property
     def _neighbours(self) -> Neighbours:
         return Neighbours(self.design, self.kernel)
+
+    def _needs_consensus(self, exact: sampler.DensitySampler, chains: Chains) -> bool:
+        """A consensus always starts from a pilot, even when the user has chosen it."""
+        method = self.options.method
+        if method == "exact" or (method == "auto" and not consensus.is_large(self.problem)):
+            return False
+        return not consensus.pilot_mixes(exact, chains) or method == "consensus"
 
     def _variables(self, mixtures: MixingDistribution) -> Variables:
         """The parameters and, if the typical points have a limit, the chance of reaching it."""

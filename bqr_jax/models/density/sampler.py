@@ -21,7 +21,7 @@ from bqr_jax.sampling.runtime import stacked
 PROBES = (0.1, 0.5, 0.9)
 _WATCHED_ROWS = 16
 # Sweeps per draw are capped at this over the rows and components, so that a large fit ends.
-_WORK_PER_DRAW, _THINNING = 2**25, (4, 256)
+_WORK_PER_DRAW, _THINNING = 2**26, (4, 256)
 
 
 class DensitySampler(Sampler):
@@ -37,14 +37,14 @@ class DensitySampler(Sampler):
     def advance(self, chains: Chains, draws: int, thinning: int, window: Window | None) -> Any:
         self.state, trace = chains.run(sweep, self.state, self.data, draws, thinning, per_thread=1)
         if length_of(trace):
-            self._latest = self._predictions(trace)
+            self._latest = self.predictions(trace)
         # A deadline can pass before the first draw, though never in the first window.
         return trace, self._latest[:, : length_of(trace)]
 
     def watched(self, trace: tuple[MixingDistribution, np.ndarray]) -> np.ndarray:
         return trace[1][..., is_free(trace[1], self.problem.design.rows.limits)]
 
-    def _predictions(self, trace: MixingDistribution) -> Float[np.ndarray, "chain draw at"]:
+    def predictions(self, trace: MixingDistribution) -> Float[np.ndarray, "chain draw at"]:
         """Predictions at the typical points, and their mean at rows from all over the data."""
         design, kernel = self.problem.design, self.problem.kernel
         atoms = values_of(self.problem.variables(end_to_end(trace)))

@@ -16,6 +16,11 @@ _STRETCHED, _TOO_STRETCHED = 50, 1e5
 _MOST_HEAPED, _MOST_COPIED = 0.15, 5
 # A scale this many times the least blur has collapsed, and it may do so in this share of the draws.
 _FLAT, _MOST_FLAT = 10, 0.05
+CONSENSUS = (
+    "This fit is an approximation: a consensus of many short runs, since one chain would not pass "
+    "between the ways of grouping these rows. Its R-hat shows only that there were enough runs. "
+    'Density(method="exact") samples the posterior itself, and may take far longer.'
+)
 
 
 def of_data(problem: DensityProblem) -> Iterator[str]:

@@ -16,7 +16,7 @@ from bqr_jax.kernels.stick_breaking import allocate
 from bqr_jax.models.mixture import process
 from bqr_jax.models.mixture.errors import TINY, UNIFORM, Errors, pick_side
 from bqr_jax.models.mixture.hamiltonian import LogAtoms
-from bqr_jax.models.mixture.model import Process, interpolate
+from bqr_jax.models.mixture.model import Process, ProcessPrior, interpolate
 from bqr_jax.models.mixture.posterior import Allocation, Mixture, MixturePosterior, break_sticks
 
 _NUM_SLID = 8
@@ -70,18 +70,25 @@ def redraw(
     conditional = partial(_conditional, mixture.base, target)
     draw = partial(_draw_knots, _locate(side, distance, target), labels, conditional)
     paths, _ = jax.lax.scan(draw, mixture.atoms, (jax.random.split(keys[0]), jnp.arange(2)))
-    paths, base = jax.vmap(process.refresh)(
-        jax.random.split(keys[1]), paths, counts > 0, mixture.base, target.base
-    )
-    return break_sticks(keys[2], mixture._replace(atoms=paths, base=base), counts, target)
+    mixture = refresh(keys[1], mixture._replace(atoms=paths), counts > 0, target.base)
+    return break_sticks(keys[2], mixture, counts, target)
+
+
+def refresh(
+    rng_key: PRNGKeyArray, mixture: Mixture, is_occupied: Array, prior: ProcessPrior
+) -> Mixture:
+    """Draw each side's process, and the paths of its empty components."""
+    keys, draw = jax.random.split(rng_key), jax.vmap(process.refresh)
+    paths, base = draw(keys, mixture.atoms, is_occupied, mixture.base, prior)
+    return mixture._replace(atoms=paths, base=base)
 
 
 def log_atoms(mixture: Mixture, target: MixturePosterior) -> LogAtoms:
     def log_prior(paths: Array) -> Array:
         return jax.vmap(process.log_kernel)(paths, target.base.knots, mixture.base).sum()
 
-    _, variances = _conditional(mixture.base, target, mixture.atoms)
-    return LogAtoms(mixture.atoms, log_prior, 1 / variances, jnp.asarray)
+    precision = jax.vmap(process.precision)(target.base.knots, mixture.base)
+    return LogAtoms(mixture.atoms, log_prior, precision, jnp.asarray)
 
 
 def _conditional(base: Process, target: MixturePosterior, paths: Array) -> tuple[Array, Array]:

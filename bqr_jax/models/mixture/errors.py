@@ -4,9 +4,10 @@ A share `quantile` of the errors lie below zero. On either side, an error's dist
 scale mixture of one shape: exponential in M1 (equation 3), and uniform in M2 (equations 5 and 6).
 """
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +19,10 @@ from bqr_jax.kernels.stick_breaking import allocate
 TINY = 1e-300
 # Stands in for an open end.
 _FAR = 1e100
+_NEWTON_STEPS = 12
 
 
-class Shape(NamedTuple):
+class Plain(NamedTuple):
     """A distribution of distances with unit scale: its density, survival, and inverse survival."""
 
     height: Callable[[Array], Array]
@@ -28,8 +30,47 @@ class Shape(NamedTuple):
     reach: Callable[[Array], Array]
 
 
-EXPONENTIAL = Shape(lambda t: jnp.exp(-t), lambda t: jnp.exp(-t), lambda level: -jnp.log(level))
-UNIFORM = Shape(lambda t: t < 1, lambda t: jnp.maximum(1 - t, 0), lambda level: 1 - level)
+EXPONENTIAL = Plain(lambda t: jnp.exp(-t), lambda t: jnp.exp(-t), lambda level: -jnp.log(level))
+UNIFORM = Plain(lambda t: t < 1, lambda t: jnp.maximum(1 - t, 0), lambda level: 1 - level)
+
+
+@dataclass(frozen=True)
+class Tapered:
+    """A uniform with a soft edge: its survival is 1 / (1 + t + ... + t**(sharpness - 1))."""
+
+    sharpness: int
+
+    def height(self, t: Array) -> Array:
+        total, slope = self._powers(t)
+        return slope / total / total
+
+    def beyond(self, t: Array) -> Array:
+        return 1 / self._powers(t)[0]
+
+    def reach(self, level: Array) -> Array:
+        """The sum of powers is convex, so Newton's steps from above never overshoot."""
+
+        def step(_: Array, t: Array) -> Array:
+            total, slope = self._powers(t)
+            return t - (total - 1 / level) / slope
+
+        start = jnp.minimum(1 / level - 1, level ** (-1 / (self.sharpness - 1)))
+        return jax.lax.fori_loop(0, _NEWTON_STEPS, step, start)
+
+    def _powers(self, t: Array) -> tuple[Array, Array]:
+        """The sum and its slope, by Horner's rule. They level off long before they overflow."""
+        t = jnp.minimum(t, jnp.finfo(t.dtype).max ** (0.45 / self.sharpness))
+        total, slope = jnp.ones_like(t), jnp.zeros_like(t)
+        for _ in range(self.sharpness - 1):
+            total, slope = total * t + 1, slope * t + total
+        return total, slope
+
+
+Shape: TypeAlias = Plain | Tapered
+
+
+def uniform_of(sharpness: float) -> Shape:
+    return UNIFORM if sharpness == math.inf else Tapered(int(sharpness))
 
 
 def pick_side(is_left: Array, pair: Iterable[Array]) -> Array:

@@ -12,13 +12,12 @@ from jaxtyping import Array
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.errors import InputError, listing, unknown
 from bqr_jax.models.base import Draws
-from bqr_jax.models.mixture import dependent, model, process, uniform
+from bqr_jax.models.mixture import dependent, model, posterior, process, uniform
 from bqr_jax.models.mixture.errors import UNIFORM, Errors
-from bqr_jax.models.mixture.hamiltonian import HamiltonianStep
 from bqr_jax.models.mixture.model import Process, ProcessPrior, ScalePrior
 from bqr_jax.models.mixture.options import DependentMixture, by_side
 from bqr_jax.models.mixture.posterior import Mixture
-from bqr_jax.models.mixture.regression import MixtureDraws, MixtureRegression, in_words, numbers
+from bqr_jax.models.mixture.regression import MixtureRegression, in_words, numbers
 from bqr_jax.models.mixture.rounded import RoundedMixture
 from bqr_jax.models.response import ErrorDraws
 from bqr_jax.priors import Gamma, Normal
@@ -66,14 +65,12 @@ class UniformMixtureRegression(ScaleMixture, RoundedMixture):
         "Each quantile is a linear function of the terms, fitted by itself. The errors have any "
         "shape with one peak, which is taken to lie at that quantile (Kottas and Krnjajić)."
     )
-    update = uniform.update
-    rounded_step = HamiltonianStep(uniform.redraw, uniform.log_atoms)
+    update, usual_sharpness = uniform.update, 16
+    refresh, log_atoms = posterior.refresh_scale, uniform.log_atoms
 
-    def default_components(self, options: Any, rows: float) -> int:
-        """Rounding smooths the steps, so fewer of them serve."""
-        if not options.resolution:
-            return super().default_components(options, rows)
-        return 30 if rows <= 2000 else 48
+    def error_draws(self, draws: Draws, rows: Rows) -> ErrorDraws:
+        variables = {name: draws.variables[name] for name in ("stick_weights", "atoms")}
+        return self.of_shape(variables, draws.quantile)
 
     def first_atoms(self, quantile: float, residuals: np.ndarray, rng: np.random.Generator) -> Any:
         atoms = _widths(residuals, self.options.components, rng)
@@ -91,8 +88,8 @@ class DependentRegression(RoundedMixture):
         "Each quantile is a linear function of the terms, fitted by itself. The errors have one "
         "peak, at that quantile, and a shape that changes with a covariate (Kottas and Krnjajić)."
     )
-    update = dependent.update
-    rounded_step = HamiltonianStep(dependent.redraw, dependent.log_atoms)
+    update, usual_sharpness = dependent.update, 8
+    refresh, log_atoms = dependent.refresh, dependent.log_atoms
 
     def __init__(self, options: DependentMixture, design: Design) -> None:
         name = _covariate(options.covariate, design)
@@ -103,12 +100,6 @@ class DependentRegression(RoundedMixture):
         self.means = by_side(options.base_mean or Normal(np.log(1.5 * self.unit), _LOG_WIDTH_SD))
         self.most_decay = options.decay or _DECAYS_PER_RANGE / np.ptp(self.knots)
         self.shape_size *= len(self.knots)
-
-    def default_components(self, options: Any, rows: float) -> int:
-        """Each knot has a small part of the rows, and rounding smooths its steps."""
-        if not options.resolution:
-            return super().default_components(options, rows)
-        return 24 if rows <= 400 else 30
 
     def error_covariates(self) -> list[str]:
         return [self.options.covariate]
@@ -175,7 +166,7 @@ class DependentRegression(RoundedMixture):
         # The same normals in every call, so that a density and its distribution function agree.
         normals = np.random.default_rng(0).standard_normal(variables["stick_weights"].shape)
         shared = draws.quantile, knots, pad(at), pad(place), pad(is_free)
-        return MixtureDraws(self.errors, variables | {"normals": normals}, shared)
+        return self.of_shape(variables | {"normals": normals}, *shared)
 
     @staticmethod
     def errors(draw: Mapping[str, Array], quantile: Array, *context: Any) -> Errors:

@@ -1,8 +1,8 @@
-"""One sweep of either mixture of uniforms, on rounded responses.
+"""One sweep of either mixture of tapered uniforms, on rounded responses.
 
-The probability of an interval is continuous in the coefficients, atoms and weights, where the
-density at a point jumps. So after a Gibbs update of the mixture, they all follow its gradient
-together, with the allocations summed out. Every row lies at a knot, of which M2 has only one.
+The probability of an interval is continuous in the coefficients, and smooth in the atoms and
+weights. So after a Gibbs update of the weights and the empty components, they all follow its
+gradient together, with the allocations summed out.
 """
 
 from collections.abc import Callable
@@ -12,39 +12,43 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from bqr_jax.kernels import stick_breaking
-from bqr_jax.models.mixture.errors import TINY
-from bqr_jax.models.mixture.pieces import Pieces
-from bqr_jax.models.mixture.posterior import Allocation, Mixture, MixturePosterior, MixtureRows
+from bqr_jax.kernels import stick_breaking, surrogate_hmc
+from bqr_jax.models.mixture import knotted, tabulated
+from bqr_jax.models.mixture.errors import Shape
+from bqr_jax.models.mixture.knotted import Components, Intervals
+from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, MixtureRows, break_sticks
 from bqr_jax.sampling.samplers.step_size import Tuned, Tuning
 
-_NUM_LEAPFROGS, _TARGET_ACCEPTANCE = 12, 0.7
-# The diagonal of the mass matrix: a constant, and what each row that a component can expect adds.
-# Any atom may alone cover an outlying row, so even one of tiny weight must take short steps.
-_ATOM_MASS, _ATOM_MASS_PER_ROW = 50, 15
-_WEIGHT_MASS, _WEIGHT_MASS_PER_ROW = 5, 0.1
+_NUM_LEAPFROGS, _TARGET_ACCEPTANCE = 14, 0.7
+# Roughly the posterior's precision in a log atom and in a log weight: a constant, and what each row
+# that the component can expect adds.
+_ATOM_MASS, _ATOM_MASS_PER_ROW = 2, 1.5
+_WEIGHT_MASS, _WEIGHT_MASS_PER_ROW = 5, 0.05
 _NOISE_SD = 0.5
+# Given the errors, the coefficients are known about this much more closely than overall.
+_CONDITIONAL_SD = 0.6
+# In typical residuals. A table of narrower intervals would need more nodes and more digits.
+_NARROWEST = 0.05
 # An open end of a censored row lies here, beyond every atom.
-_FAR = 1e200
+_FAR = 1e100
 
 
 class LogAtoms(NamedTuple):
     """The atoms' logarithms at each knot, their prior given the base, and their inverse.
 
-    `precision` is roughly the curvature of `log_prior` in each.
+    `precision` is roughly the curvature of `log_prior` in any one component.
     """
 
     values: Float[Array, "side k m"]
     log_prior: Callable[[Array], Array]
-    precision: Any
+    precision: Float[Array, "side m m"]
     to_atoms: Callable[[Array], Array]
 
 
 class Shift(NamedTuple):
-    """A move of the whitened coefficients, the log weights and the log atoms."""
+    """A move of the coefficients, the log weights and the log atoms."""
 
     coefficients: Float[Array, " p"]
     weights: Float[Array, "side k"]
@@ -53,74 +57,121 @@ class Shift(NamedTuple):
 
 @dataclass(frozen=True)
 class HamiltonianStep:
-    """`redraw` is a family's update of the mixture given the allocations."""
+    """`refresh` draws a family's base and empty components, given which are occupied."""
 
-    redraw: Callable[[PRNGKeyArray, Mixture, Allocation, MixturePosterior], Mixture]
+    shape: Shape
+    refresh: Callable[[PRNGKeyArray, Mixture, Bool[Array, "side k"], Any], Mixture]
     log_atoms: Callable[[Mixture, MixturePosterior], LogAtoms]
 
     def __call__(self, rng_key: PRNGKeyArray, tuned: Tuned, tuning: Tuning) -> tuple[Tuned, Any]:
-        keys, (theta, mixture), target = jax.random.split(rng_key, 4), tuned.state, tuning.data
-        (rows,), atoms = target.parts, jnp.exp(self.log_atoms(mixture, target).values)
-        pieces = Pieces.of(target.quantile, mixture.sticks.weights, atoms)
-        allocation = pieces.allocate(keys[0], _knots(rows), *_errors(theta, rows), rows.weights)
-        mixture = self.redraw(keys[1], mixture, allocation, target)
+        keys, (theta, mixture), target = jax.random.split(rng_key, 5), tuned.state, tuning.data
+        rows, logs = _joined(target.parts), self.log_atoms(mixture, target).values
+        components = Components.of(target.quantile, mixture.sticks.weights, logs)
+        intervals = _intervals(theta, rows)
+        counts = knotted.count_rows(keys[0], self.shape, components, intervals, rows.weights)
+        mixture = self.refresh(keys[1], mixture, counts > 0, target.base)
+        mixture = break_sticks(keys[2], mixture, counts, target)
 
-        jitter = jax.random.uniform(keys[2], minval=-0.7, maxval=0.3)
-        state, rate = self._hamiltonian_move(
-            keys[3], theta, mixture, tuning, tuned.log_step_size + jitter
-        )
+        step_size = jnp.exp(tuned.log_step_size + jax.random.uniform(keys[3], (), float, -0.5, 0.3))
+        state, rate = self._hamiltonian_move(keys[4], theta, mixture, tuning, step_size)
         tuned = Tuned(state, tuned.log_step_size + tuning.gain * (rate - _TARGET_ACCEPTANCE))
         return tuned, (tuned, rate)
 
     def _hamiltonian_move(
-        self, rng_key: PRNGKeyArray, theta: Array, mixture: Mixture, tuning: Tuning, log_step: Array
+        self,
+        rng_key: PRNGKeyArray,
+        theta: Array,
+        mixture: Mixture,
+        tuning: Tuning,
+        step_size: Array,
     ) -> tuple[tuple[Array, Mixture], Array]:
         """The Hamiltonian move, with its acceptance rate.
 
-        The mass matrix should follow the weights w, but may not depend on what moves. So it is set
+        Its scales should follow the weights w, but may not depend on what moves. So they are set
         from a draw of y ~ Normal(log w, noise), and the move's target is the posterior given y.
         """
-        from blackjax.mcmc import hmc  # It is slow to import, and only tracing needs it.
-
         (copy_key, path_key), target = jax.random.split(rng_key), tuning.data
-        (rows,), atoms = target.parts, self.log_atoms(mixture, target)
+        rows, atoms = _joined(target.parts), self.log_atoms(mixture, target)
         tilt = partial(jax.vmap(stick_breaking.tilt), mixture.sticks)
         noise = _NOISE_SD * jax.random.normal(copy_key, mixture.sticks.weights.shape)
+        colour = _colouring(tuning, tilt(noise)[0].weights, atoms.precision)
 
-        def logdensity(shift: Shift) -> Array:
-            moved = theta + tuning.approximation.factor @ shift.coefficients
-            (sticks, of_weights), log_atoms = tilt(shift.weights), atoms.values + shift.atoms
-            pieces = Pieces.of(target.quantile, sticks.weights, jnp.exp(log_atoms))
-            start, end = (pieces.cdf(_knots(rows), bound) for bound in _errors(moved, rows))
+        def logdensity(log_likelihood: Callable, position: Shift) -> Array:
+            shift = colour(position)
+            moved, logs = theta + shift.coefficients, atoms.values + shift.atoms
+            sticks, of_weights = tilt(shift.weights)
             return (
-                jnp.log(jnp.maximum(end - start, TINY)) @ rows.weights
+                log_likelihood(moved, Components.of(target.quantile, sticks.weights, logs))
                 + target.prior.log_kernel(moved)
-                + atoms.log_prior(log_atoms)
+                + atoms.log_prior(logs)
                 + of_weights.sum()
                 - (((shift.weights - noise) / _NOISE_SD) ** 2).sum() / 2
             )
 
-        shares = jnp.array([[target.quantile], [1 - target.quantile]]) * tilt(noise)[0].weights
-        at_knots = jnp.zeros(atoms.values.shape[-1]).at[_knots(rows)].add(rows.weights)
-        masses = Shift(
-            jnp.ones_like(theta),
-            _WEIGHT_MASS + _WEIGHT_MASS_PER_ROW * shares * at_knots.sum(),
-            _ATOM_MASS + _ATOM_MASS_PER_ROW * shares[..., None] * at_knots + atoms.precision,
-        )
-        start = hmc.init(jax.tree.map(jnp.zeros_like, masses), logdensity)
-        settings = jnp.exp(log_step), 1 / ravel_pytree(masses)[0], _NUM_LEAPFROGS
-        (shift, *_), info = hmc.build_kernel()(path_key, start, logdensity, *settings)
-        theta += tuning.approximation.factor @ shift.coefficients
+        exact = partial(logdensity, partial(_log_likelihood, self.shape, rows))
+        surrogate = partial(logdensity, partial(_surrogate, self.shape, tuning))
+        start = jax.tree.map(jnp.zeros_like, Shift(theta, noise, atoms.values))
+        kernel = surrogate_hmc.build_kernel(_NUM_LEAPFROGS)
+        end, info = kernel(path_key, surrogate_hmc.init(start, exact), exact, surrogate, step_size)
+        shift = colour(end.position)
         moved = tilt(shift.weights)[0], atoms.to_atoms(atoms.values + shift.atoms)
-        return (theta, Mixture(*moved, mixture.base, mixture.occupied)), info.acceptance_rate
+        mixture = Mixture(*moved, mixture.base, mixture.occupied)
+        return (theta + shift.coefficients, mixture), info.acceptance_rate
+
+
+def _colouring(tuning: Tuning, weights: Array, precision: Array) -> Callable[[Shift], Shift]:
+    """A map from coordinates whose posterior is roughly standard normal.
+
+    A path's precision is its prior's plus a multiple of the rows at each knot. One basis makes both
+    diagonal, whatever the multiple.
+    """
+    rows, quantile = _joined(tuning.data.parts), tuning.data.quantile
+    expected = jnp.stack([quantile, 1 - quantile])[:, None] * weights * rows.weights.sum()
+    at_knots = jnp.ones(precision.shape[-1]).at[_knots(rows)].add(rows.weights)
+    scales = (at_knots / at_knots.sum())[:, None] ** -0.5
+    of_prior, basis = jnp.linalg.eigh(scales * precision * scales.T)
+    atom_sds = (of_prior[:, None] + _ATOM_MASS + _ATOM_MASS_PER_ROW * expected[..., None]) ** -0.5
+    weight_sds = (_WEIGHT_MASS + _WEIGHT_MASS_PER_ROW * expected) ** -0.5
+
+    def colour(position: Shift) -> Shift:
+        coefficients = _CONDITIONAL_SD * tuning.approximation.factor @ position.coefficients
+        atoms = (atom_sds * position.atoms) @ (scales * basis).mT
+        return Shift(coefficients, weight_sds * position.weights, atoms)
+
+    return colour
+
+
+def _log_likelihood(shape: Shape, rows: MixtureRows, theta: Array, components: Components) -> Array:
+    return knotted.log_probabilities(shape, components, _intervals(theta, rows)) @ rows.weights
+
+
+def _surrogate(shape: Shape, tuning: Tuning, theta: Array, components: Components) -> Any:
+    """Nearly the log likelihood. Censored and outlying rows are left out of the table."""
+    typical = jnp.asarray(tuning.approximation.mean)
+
+    def of_part(rows: MixtureRows) -> Array:
+        if rows.half_width is None:
+            return _log_likelihood(shape, rows, theta, components)
+        middles, half = rows.lower + rows.half_width, jnp.maximum(rows.half_width, _NARROWEST)
+        residuals = (middles - rows.centre(theta)) / half
+        reach = 2 + 1.3 * abs(middles - rows.centre(typical)).max() / half
+        scaled = components._replace(rates=components.rates * half)
+        logs = tabulated.log_probabilities(shape, scaled, _knots(rows), residuals, reach)
+        return logs @ rows.weights
+
+    return sum(map(of_part, tuning.data.parts))
+
+
+def _joined(parts: tuple[MixtureRows, ...]) -> MixtureRows:
+    plain = (part._replace(half_width=None) for part in parts)
+    return jax.tree.map(lambda *each: jnp.concatenate(each, axis=-1), *plain)
 
 
 def _knots(rows: MixtureRows) -> Int[Array, " n"]:
     return (jnp.zeros_like(rows.lower) if rows.place is None else rows.place).astype(jnp.int32)
 
 
-def _errors(theta: Array, rows: MixtureRows) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    """The lower and upper bounds of each row's error."""
+def _intervals(theta: Array, rows: MixtureRows) -> Intervals:
     lower, upper = jnp.maximum(rows.lower, -_FAR), jnp.minimum(cast(Array, rows.upper), _FAR)
     centre = rows.centre(theta)
-    return lower - centre, upper - centre
+    return Intervals(_knots(rows), lower - centre, upper - centre)

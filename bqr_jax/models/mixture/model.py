@@ -23,7 +23,12 @@ A censored row counts by its probability (section 2.5). The allocations of rows 
 summed out here. M1's log density then has a kink wherever a residual is zero. The other two jump
 wherever an exact row's residual crosses zero or an atom. So by default, and unlike in the paper,
 they take each response as rounded: it counts as censored to a short interval, and at its nearest
-knot. Their log density is then continuous.
+knot. Their log density is then continuous. And each uniform tapers off: the chance that it passes
+t times its width is not max(1 - t, 0) but
+
+    (1 - t) / (1 - t^s) = 1 / (1 + t + ... + t^(s - 1)),
+
+for a sharpness s. That is convex, so it is itself a scale mixture of uniforms.
 
 Arrays have a first axis of processes: one in M1, and the left and right sides in the others.
 """
@@ -38,6 +43,9 @@ from numpyro import distributions as dist
 
 from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, log_prob_between
 from bqr_jax.models.dirichlet import stick_weights
+
+# In widths. An open end of a censored row lies here.
+_FAR = 1e10
 
 
 class ScalePrior(NamedTuple):
@@ -171,6 +179,25 @@ def uniform_log_likelihood(
     is_inside = (kernels.low <= lower) & (lower < kernels.high)
     start, end = (jnp.clip(bound, kernels.low, kernels.high) for bound in (lower, upper))
     each = jnp.where(lower == upper, is_inside / widths, kernels.cdf(end) - kernels.cdf(start))
+    shares = jnp.array([[quantile], [1 - quantile]]) * weights
+    return jnp.log((shares[..., None] * each).sum(axis=(0, 1)))
+
+
+def tapered_log_likelihood(
+    lower: Float[Array, " n"],
+    upper: Float[Array, " n"],
+    quantile: float,
+    weights: Float[Array, "2 k"],
+    widths: Float[Array, "2 k #n"],
+    sharpness: int,
+) -> Float[Array, " n"]:
+    """The same with tapered uniforms, for errors whose bounds differ."""
+
+    def beyond(distances: Array) -> Array:
+        ratios = jnp.clip(distances[:, None], 0, _FAR * widths) / widths
+        return 1 / jnp.polyval(jnp.ones(sharpness), ratios)
+
+    each = beyond(jnp.stack([-upper, lower])) - beyond(jnp.stack([-lower, upper]))
     shares = jnp.array([[quantile], [1 - quantile]]) * weights
     return jnp.log((shares[..., None] * each).sum(axis=(0, 1)))
 

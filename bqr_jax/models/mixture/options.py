@@ -1,5 +1,6 @@
 """The priors and settings of the three mixture models."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -11,7 +12,7 @@ from bqr_jax.models import rounding
 from bqr_jax.priors import Gamma, InverseGamma, Lasso, Normal, number, settle_count, settle_numbers
 from bqr_jax.terms import coefficient_prior
 
-_COMPONENTS = range(2, 257)
+_COMPONENTS, _SHARPNESS = range(2, 257), range(4, 17)
 MOST_KNOTS = 64
 
 
@@ -54,10 +55,18 @@ class ScaleMixtureOptions(MixtureOptions):
 @dataclass(frozen=True, kw_only=True)
 class RoundingOptions(MixtureOptions):
     resolution: float | None = None
+    sharpness: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         rounding.check(self)
+        if self.sharpness not in (None, math.inf):
+            settle_count(self, "sharpness", _SHARPNESS)
+            if self.resolution == 0:
+                raise InputError(
+                    "Tapered uniforms need rounded responses. Give a `resolution` above 0, or "
+                    "leave `sharpness` out."
+                )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,6 +121,10 @@ class UniformMixture(ScaleMixtureOptions, RoundingOptions):
         response's units. That is far quicker to sample, and no component can collapse on ties. By
         default it is half the typical residual, less if that would blur a sharp edge, or the step
         of a coarser grid that the responses lie on. 0 is the paper's model.
+    sharpness
+        How abruptly each uniform ends: a whole number from 4 to 16, or `math.inf` for the paper's
+        sheer edge, which is far slower to sample. The default is 16, and in `DependentMixture` 8,
+        unless `resolution` is 0.
     """
 
 
@@ -121,7 +134,7 @@ class DependentMixture(RoundingOptions):
 
     Parameters
     ----------
-    prior, concentration, components, resolution
+    prior, concentration, components, resolution, sharpness
         As for `UniformMixture`.
     covariate
         A numeric column that the formula reads, or one of its terms. By default, the only one.

@@ -20,6 +20,7 @@ class MixtureRows(NamedTuple):
 
     `weights` are 1 or a sampling weight, and 0 for padding. Fitted values are clipped to any
     `limits`. `place` is the covariate of `dependent_mixture`, counted in knots, or else None.
+    If the rows are all rounded, each reaches `half_width` either way from its recorded value.
     """
 
     matrix: Float[AnyArray, "p n"]
@@ -28,6 +29,7 @@ class MixtureRows(NamedTuple):
     weights: Float[AnyArray, " n"]
     limits: Float[AnyArray, "2 n"] | None
     place: Any
+    half_width: Float[AnyArray, ""] | None = None
 
     def centre(self, theta: Array) -> Array:
         fitted = theta @ self.matrix

@@ -31,8 +31,14 @@ def colour(normals: Float[Array, "k m"], process: Process, knots: Array) -> Floa
 def log_kernel(paths: Float[Array, "k m"], knots: Array, process: Process) -> Array:
     """The paths' log density, less what does not depend on them."""
     (before, fresh), centred = links(knots, process.decay), paths - process.mean
-    innovations = centred - before * jnp.roll(centred, 1, axis=1)
-    return -(innovations**2 / fresh).sum() / process.variance / 2
+    innovations = centred[:, 1:] - before[1:] * centred[:, :-1]
+    return -((centred[:, 0] ** 2).sum() + (innovations**2 / fresh[1:]).sum()) / process.variance / 2
+
+
+def precision(knots: Array, process: Process) -> Float[Array, "m m"]:
+    before, fresh = links(knots, process.decay)
+    differences = jnp.eye(len(knots)) - jnp.diag(before[1:], -1)
+    return differences.T / (fresh * process.variance) @ differences
 
 
 def conditional(paths: Float[Array, "k m"], knots: Array, process: Process) -> tuple[Array, Array]:

@@ -99,6 +99,10 @@ class MixtureRegression(AdditiveModel):
         """A step function needs more steps to follow a smooth density through more rows."""
         return 32 if rows <= 400 else 48 if rows <= 2000 else 64
 
+    def is_plain(self) -> np.ndarray:
+        """The rows that a sweep can treat more quickly than the rest."""
+        return self.observed.is_exact
+
     def places(self) -> np.ndarray | None:
         """Each row's covariate, counted in knots, if the errors change with one."""
         return None
@@ -154,13 +158,14 @@ class MixtureRegression(AdditiveModel):
         return model.log_prior(at, self.concentration, self.base_prior(quantile))
 
     def posterior(self, quantile: float) -> MixturePosterior:
-        problem, places, is_exact = self.problem, self.places(), self.observed.is_exact
+        problem, places, is_plain = self.problem, self.places(), self.is_plain()
         lower, upper = map(problem.units.residual, self.observed)
         # A sampling weight stays a weight, and any other counts copies.
         copies = np.where(self.design.sampling is None, self.design.weights, 1).astype(int)
 
-        def part(are_exact: bool) -> MixtureRows:
-            rows = np.repeat(np.arange(len(copies)), copies * (is_exact == are_exact))
+        def part(are_plain: bool) -> MixtureRows:
+            are_exact = are_plain and self.observed.is_exact.any()
+            rows = np.repeat(np.arange(len(copies)), copies * (is_plain == are_plain))
             # Padding repeats a real row, so that its values are always in range.
             weights, rows = pad(self.design.weights[rows] / copies[rows]), pad(rows, rows[0])
             return MixtureRows(
@@ -170,9 +175,10 @@ class MixtureRegression(AdditiveModel):
                 weights,
                 np.stack(problem.limits)[:, rows] if self.limits else None,
                 None if places is None else places[rows],
+                (upper - lower)[rows[0]] / 2 if are_plain and not are_exact else None,
             )
 
-        parts, base = tuple(map(part, np.unique(is_exact))), self.base_prior(quantile)
+        parts, base = tuple(map(part, np.unique(is_plain))), self.base_prior(quantile)
         return MixturePosterior(quantile, parts, problem.prior, self.concentration, base)
 
     @property

@@ -1,25 +1,46 @@
-"""What the two mixtures of uniforms share: they take each response to have been rounded."""
+"""What the two mixtures of uniforms share: rounded responses, and uniforms that taper off."""
 
-from dataclasses import replace
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
 from jaxtyping import Array
 
 from bqr_jax.data.design import Design
 from bqr_jax.models import rounding
 from bqr_jax.models.base import Draws
+from bqr_jax.models.mixture import model
+from bqr_jax.models.mixture.errors import Errors, Tapered, uniform_of
 from bqr_jax.models.mixture.hamiltonian import HamiltonianStep
-from bqr_jax.models.mixture.model import MixtureParameters, uniform_log_likelihood
+from bqr_jax.models.mixture.model import MixtureParameters
 from bqr_jax.models.mixture.options import RoundingOptions
-from bqr_jax.models.mixture.regression import MixtureRegression
+from bqr_jax.models.mixture.regression import MixtureDraws, MixtureRegression
 from bqr_jax.models.response import ErrorDraws, LocationScale, PerDrawAndRow
 from bqr_jax.sampling.chains import Step
+
+# In typical residuals. A table that reached rows further out would be too coarse for the others.
+_OUTLYING = 20
+
+
+@dataclass(frozen=True)
+class WithShape:
+    """Builds a draw's errors. Equal ones share compiled code."""
+
+    build: Callable[..., Errors]
+    sharpness: float
+
+    def __call__(self, *arguments: Any) -> Errors:
+        return replace(self.build(*arguments), shape=uniform_of(self.sharpness))
 
 
 class RoundedMixture(MixtureRegression):
     """An exact row counts as an interval, `resolution` wide, about its response."""
 
-    rounded_step: ClassVar[HamiltonianStep]
+    usual_sharpness: ClassVar[int]
+    refresh: ClassVar[Callable]
+    log_atoms: ClassVar[Callable]
 
     def __init__(self, options: RoundingOptions, design: Design) -> None:
         super().__init__(options, design)
@@ -27,19 +48,46 @@ class RoundedMixture(MixtureRegression):
 
     def settled(self, options: Any, design: Design) -> Any:
         resolution = rounding.settled(options.resolution, design, self.linear.units)
-        return super().settled(replace(options, resolution=resolution), design)
+        sharpness = options.sharpness or (self.usual_sharpness if resolution else math.inf)
+        return super().settled(replace(options, resolution=resolution, sharpness=sharpness), design)
+
+    @property
+    def is_tapered(self) -> bool:
+        return self.options.sharpness < math.inf
+
+    def default_components(self, options: Any, rows: float) -> int:
+        """Fewer tapered uniforms than sheer ones are needed to follow a smooth density."""
+        if options.sharpness == math.inf:
+            return super().default_components(options, rows)
+        return 24 if rows <= 2000 else 32
+
+    def is_plain(self) -> np.ndarray:
+        if not self.is_tapered:
+            return super().is_plain()
+        return self.design.response.is_exact & (abs(self.problem.value) < _OUTLYING)
 
     @property
     def priors(self) -> str:
-        return super().priors + rounding.in_words(self.options.resolution)
+        taper = f" The uniforms taper, with sharpness {self.options.sharpness}." * self.is_tapered
+        return super().priors + rounding.in_words(self.options.resolution) + taper
 
     @property
     def step(self) -> Step:
-        return self.rounded_step if self.options.resolution else super().step
+        if not self.is_tapered:
+            return super().step
+        kind = type(self)
+        return HamiltonianStep(Tapered(self.options.sharpness), kind.refresh, kind.log_atoms)
 
     def log_rows(self, lower: Array, upper: Array, quantile: float, at: MixtureParameters) -> Array:
         widths = self.atoms_by_row(at.atoms)
-        return uniform_log_likelihood(lower, upper, quantile, at.weights, widths)
+        if not self.is_tapered:
+            return model.uniform_log_likelihood(lower, upper, quantile, at.weights, widths)
+        kernels = at.weights, widths, self.options.sharpness
+        return model.tapered_log_likelihood(lower, upper, quantile, *kernels)
+
+    def of_shape(self, variables: Mapping[str, np.ndarray], *shared: Any) -> MixtureDraws:
+        """The errors under each of these draws, with this fit's kind of uniform."""
+        return MixtureDraws(WithShape(self.errors, self.options.sharpness), variables, shared)
 
     def atoms_by_row(self, atoms: Array) -> Array:
         """Each atom's value at the fitted rows, along a last axis."""

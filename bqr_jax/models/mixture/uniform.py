@@ -86,7 +86,9 @@ def log_atoms(mixture: Mixture, target: MixturePosterior) -> LogAtoms:
         return -(target.base.shape * logs + mixture.base[:, None, None] * jnp.exp(-logs)).sum()
 
     logs = jnp.log(mixture.atoms)[..., None]
-    return LogAtoms(logs, log_prior, target.base.shape, lambda logs: jnp.exp(logs[..., 0]))
+    return LogAtoms(
+        logs, log_prior, jnp.full((2, 1, 1), target.base.shape), lambda logs: jnp.exp(logs[..., 0])
+    )
 
 
 def _summed(theta: Array, steps: Steps, part: MixtureRows) -> Array:

@@ -69,8 +69,9 @@ CASES = {
     "M2, censored": Case(_M2, True),
     "dependent, replicates": Case(_DEPENDENT, has_replicates=True),
     "dependent, knots, censored": Case(_DEPENDENT, True),
-    "M2, rounded, censored": Case(replace(_M2, resolution=0.5), True),
-    "dependent, rounded, censored": Case(replace(_DEPENDENT, resolution=0.5), True),
+    "M2, rounded": Case(replace(_M2, resolution=0.5, sharpness=np.inf)),
+    "M2, tapered, censored": Case(replace(_M2, resolution=0.5, sharpness=12), True),
+    "dependent, tapered, censored": Case(replace(_DEPENDENT, resolution=0.5, sharpness=8), True),
 }
 
 
@@ -109,6 +110,7 @@ def importance_distance(
 def with_default_priors(case: Case) -> Case:
     kept = {"knots": len(KNOTS)} if isinstance(case.options, DependentMixture) else {}
     kept |= {"resolution": 0} if getattr(case.options, "resolution", None) == 0 else {}
+    kept |= {"sharpness": case.options.sharpness} if hasattr(case.options, "sharpness") else {}
     kept |= {"tobit": True} if case.is_tobit else {}
     kept |= {"skew": case.options.skew} if getattr(case.options, "skew", None) else {}
     return case._replace(options=type(case.options)(components=6, **kept))
@@ -149,10 +151,7 @@ def joint_distance(
         positions = np.column_stack([positions, np.log(before["skew"])])
     parameters = Tuning(target, guess, 0.0, np.linalg.inv(guess.factor))
     states = Tuned((positions, _state(model, before)), np.full(count, -1.0))
-    keys, parts = (
-        key_data(rng, count, sweeps),
-        _parts(model, target, *oracle.widened(case.options, lower, upper)),
-    )
+    keys, parts = key_data(rng, count, sweeps), _parts(model, target, lower, upper)
     sweep, ends = model.step, []
     with float64():
         for batch in np.arange(count).reshape(-1, _BATCH):
@@ -178,14 +177,14 @@ def _state(model: Any, draws: oracle.Draws) -> Mixture:
 def _parts(model: Any, target: Any, lower: np.ndarray, upper: np.ndarray) -> tuple[Any, ...]:
     """Each chain's own data. Both parts hold every row, and weigh only those of their kind."""
     units, is_exact = model.problem.units, lower == upper
-    lower, upper = units.residual(lower), units.residual(upper)
+    lower, upper = map(units.residual, oracle.widened(model.options, lower, upper))
     order, is_real = pad(np.arange(len(units.matrix))), pad(np.ones(len(units.matrix)))
 
     def shared(values: Any) -> np.ndarray:
         return np.broadcast_to(values[..., order], (len(lower), *values.shape[:-1], len(order)))
 
     def own(part: Any) -> Any:
-        is_own = is_exact == (part.upper is None)
+        is_own = (len(target.parts) == 1) | (is_exact == (part is target.parts[-1]))
         return part._replace(
             matrix=shared(units.matrix.T),
             lower=np.where(is_own, lower, 0)[:, order],
@@ -193,6 +192,7 @@ def _parts(model: Any, target: Any, lower: np.ndarray, upper: np.ndarray) -> tup
             weights=is_own[:, order] * is_real,
             limits=None if part.limits is None else shared(np.stack(model.problem.limits)),
             place=None if part.place is None else shared(model.places()),
+            half_width=part.half_width and np.full(len(lower), part.half_width),
         )
 
     return tuple(map(own, target.parts))

@@ -73,6 +73,34 @@ def _scales(draws: Draws, e: np.ndarray) -> np.ndarray:
     return draws["atoms"][..., None] * np.where(e < 0, skew, 1 / skew)
 
 
+def _is_tapered(options: Any) -> bool:
+    return np.isfinite(getattr(options, "sharpness", None) or np.inf)
+
+
+def _passes(options: Any, t: np.ndarray) -> np.ndarray:
+    """The chance that one component's distance from zero is over `t` times its width."""
+    if not _is_tapered(options):
+        return np.clip(1 - t, 0, 1)
+    return 1 / sum(np.clip(t, 0, 1e15) ** power for power in range(options.sharpness))
+
+
+def _height(options: Any, t: np.ndarray) -> np.ndarray:
+    if not _is_tapered(options):
+        return t < 1
+    slope = sum(power * t ** (power - 1) for power in range(1, options.sharpness))
+    return slope * _passes(options, t) ** 2
+
+
+def _distances(options: Any, uniforms: np.ndarray) -> np.ndarray:
+    """In widths, by bisection of their logarithms."""
+    if not _is_tapered(options):
+        return uniforms
+    logs = np.zeros_like(uniforms)
+    for step in 16 * 0.5 ** np.arange(45):
+        logs += np.where(_passes(options, np.exp(logs)) > uniforms, step, -step)
+    return np.exp(logs)
+
+
 def density(options: Any, p: float, draws: Draws, x: np.ndarray, e: np.ndarray) -> np.ndarray:
     """Equations 2 and 3, or 5 and 6, at errors `e` by draw and row."""
     weights, e = draws["stick_weights"][..., None], e[:, None]
@@ -81,7 +109,8 @@ def density(options: Any, p: float, draws: Draws, x: np.ndarray, e: np.ndarray) 
         kernel = p * (1 - p) / sigma * np.exp(-(np.abs(e) + (2 * p - 1) * e) / (2 * sigma))
         return (weights * kernel).sum(axis=1)
     left, right = _widths(options, draws, x).swapaxes(0, 1)
-    below, above = p / left * ((-left < e) & (e < 0)), (1 - p) / right * ((e >= 0) & (e < right))
+    below, above = (_height(options, abs(e) / width) / width for width in (left, right))
+    below, above = p * (e < 0) * below, (1 - p) * (e >= 0) * above
     return (weights[:, 0] * below + weights[:, 1] * above).sum(axis=1)
 
 
@@ -92,7 +121,7 @@ def cdf(options: Any, p: float, draws: Draws, x: np.ndarray, e: np.ndarray) -> n
         below = p * np.exp((1 - p) * np.minimum(e, 0) / sigma)
         return (weights * (below - (1 - p) * np.expm1(-p * np.maximum(e, 0) / sigma))).sum(axis=1)
     left, right = _widths(options, draws, x).swapaxes(0, 1)
-    below, above = p * np.clip(1 + e / left, 0, 1), (1 - p) * np.clip(e / right, 0, 1)
+    below, above = p * _passes(options, -e / left), (1 - p) * (1 - _passes(options, e / right))
     return (weights[:, 0] * below + weights[:, 1] * above).sum(axis=1)
 
 
@@ -132,7 +161,9 @@ def errors(
         return e * draws.get("skew", np.ones(1))[:, None] ** -np.sign(e)
     widths = np.take_along_axis(_widths(options, draws, x), chosen, axis=-2)[:, :, 0]
     is_left = rng.uniform(size=shape) < p
-    return rng.uniform(size=shape) * np.where(is_left, -widths[:, 0], widths[:, 1])
+    return _distances(options, rng.uniform(size=shape)) * np.where(
+        is_left, -widths[:, 0], widths[:, 1]
+    )
 
 
 def log_prior(options: Any, draws: Draws) -> np.ndarray:

@@ -1,22 +1,26 @@
 """One draw's error distribution, for any weights and atoms, and the processes between knots."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 from bqr_jax.models import LaplaceMixture, UniformMixture
-from bqr_jax.models.mixture import laplace, process, uniform
-from bqr_jax.models.mixture.pieces import Pieces
+from bqr_jax.models.mixture import knotted, laplace, process, tabulated, uniform
+from bqr_jax.models.mixture.errors import Tapered, uniform_of
 from bqr_jax.models.mixture.steps import Steps
 from bqr_jax.sampling.runtime import float64
 from tests.models.mixture import oracle
 
-MODULES = {LaplaceMixture(): laplace, UniformMixture(): uniform}
-BOTH = pytest.mark.parametrize("options", MODULES, ids=["M1", "M2"])
+TAPERED = UniformMixture(sharpness=8)
+MODULES = {LaplaceMixture(): laplace, UniformMixture(): uniform, TAPERED: uniform}
+BOTH = pytest.mark.parametrize("options", MODULES, ids=["M1", "M2", "tapered"])
 LEVELS = np.array([1e-9, 0.01, 0.3, 0.5, 0.9, 1 - 1e-6])
 quantiles = st.floats(0.01, 0.99)
 positives = arrays(float, (2, 4), elements=st.floats(-4, 4)).map(np.exp)
@@ -37,6 +41,7 @@ def both_forms(options, quantile, weights, atoms):
         "atoms": atoms[:sides].squeeze()[None],
     }
     errors = MODULES[options].errors(quantile, weights[:sides], atoms[:sides])
+    errors = replace(errors, shape=uniform_of(8)) if options is TAPERED else errors
     return errors, lambda function, at: function(options, quantile, draws, None, at[None])[0]
 
 
@@ -46,7 +51,7 @@ def both_forms(options, quantile, weights, atoms):
 def test_densities_are_the_papers_and_integrate_to_one(options, quantile, weights, atoms):
     errors, plain = both_forms(options, quantile, weights, atoms)
     # With an edge at every atom, Gauss-Legendre quadrature is exact for a step function.
-    edges = np.sort([0, *atoms.ravel(), *np.geomspace(1e-3, 1e6, 60)])
+    edges = np.sort([0, *atoms.ravel(), *np.geomspace(1e-3, 1e6, 120)])
     nodes, sizes = np.polynomial.legendre.leggauss(8)
     at = (edges[:-1] + np.outer(nodes + 1, np.diff(edges)) / 2).ravel()
     sizes = np.outer(sizes, np.diff(edges)).ravel() / 2
@@ -89,27 +94,58 @@ def test_sorted_steps_are_the_mixture_even_with_equal_atoms(quantile, weights, a
     np.testing.assert_allclose(np.exp(steps.log_density(at)), expected, atol=1e-290)
     expected = np.diff(plain(oracle.cdf, at))
     np.testing.assert_allclose(steps.probability(at[:-1], at[1:]), expected, atol=1e-12)
-    found = _second_knots_cdf(quantile, errors.weights, atoms, at)
-    np.testing.assert_allclose(found, plain(oracle.cdf, at), atol=1e-12)
 
 
-@jax.jit
-def _second_knots_cdf(quantile, weights, atoms, at):
-    pieces = Pieces.of(quantile, weights, jax.numpy.stack([2 * atoms, atoms], axis=-1))
-    return pieces.cdf(np.ones(len(at), np.int32), at)
+@pytest.mark.parametrize("sharpness", range(4, 17, 3))
+def test_a_tapered_uniform_has_one_peak_and_a_quantile_at_every_level(sharpness):
+    shape, levels = Tapered(sharpness), np.append(np.geomspace(1e-30, 0.99, 200), 1)
+    distances = shape.reach(levels)
+    np.testing.assert_allclose(shape.beyond(distances), levels, rtol=1e-10)
+    assert (np.diff(shape.height(distances)) > -1e-12).all()
 
 
-def test_pieces_allocate_a_row_by_each_components_share_of_its_interval():
-    rng, count = np.random.default_rng(0), 20_000
-    weights, atoms = rng.dirichlet(np.ones(4), 2), rng.uniform(0.2, 3, (2, 4, 3))
-    rows = np.full(count, 2, np.int32), *np.tile([[-0.9], [1.4]], count), np.ones(count)
-    pieces = jax.jit(Pieces.of)(0.3, weights, atoms)
-    side, label, distance = jax.jit(Pieces.allocate)(pieces, jax.random.key(0), *rows)
-    reach = np.minimum(atoms[..., 2], [[0.9], [1.4]])
-    masses = (np.array([[0.3], [0.7]]) * weights * reach / atoms[..., 2]).ravel()
-    counts = np.bincount(4 * side + label, minlength=8)
-    assert stats.chisquare(counts, count * masses / masses.sum()).pvalue > 1e-3
-    assert stats.kstest(distance / reach[side, label], "uniform").pvalue > 1e-3
+def knotted_draw():
+    """Components at three knots, and the oracle's view of the last."""
+    rng = np.random.default_rng(0)
+    weights, atoms = rng.dirichlet(np.ones(4), 2), rng.uniform(0.5, 3, (2, 4, 3))
+    draws = {"stick_weights": weights[None], "atoms": atoms[None, ..., 2]}
+    return knotted.Components.of(np.float64(0.3), weights, np.log(atoms)), draws
+
+
+def test_rows_are_allocated_by_each_components_share_of_their_interval():
+    (components, draws), count = knotted_draw(), 20_000
+    for bounds in ([-0.9, 1.4], [0.3, 2.0], [-3.0, -1.0]):
+        rows = knotted.Intervals(np.full(count, 2), *np.tile(np.c_[bounds], count))
+        counts = knotted.count_rows(jax.random.key(0), Tapered(8), components, rows, np.ones(count))
+        alone = draws | {"stick_weights": draws["stick_weights"] * np.eye(8).reshape(8, 2, 4)}
+        shares = np.diff(oracle.cdf(TAPERED, 0.3, alone, None, np.array([bounds])))[:, 0]
+        counts, is_possible = np.ravel(counts), shares > 0
+        expected = count * shares[is_possible] / shares.sum()
+        assert stats.chisquare(counts[is_possible], expected).pvalue > 1e-3
+
+
+def test_the_table_is_close_to_the_log_probabilities_and_has_its_own_derivative():
+    (components, draws), half = knotted_draw(), 0.25
+    residuals = np.random.default_rng(1).normal(size=2000)
+    rows = knotted.Intervals(np.full(2000, 2, np.int32), residuals - half, residuals + half)
+
+    def exact(components):
+        return knotted.log_probabilities(Tapered(8), components, rows).mean()
+
+    def table(components):
+        scaled = components._replace(rates=components.rates * half)
+        return tabulated.log_probabilities(
+            Tapered(8), scaled, rows.knot, residuals / half, 20
+        ).mean()
+
+    low, high = (oracle.cdf(TAPERED, 0.3, draws, None, bound[None]) for bound in rows[1:])
+    (value, slopes), (near, near_slopes) = (
+        jax.value_and_grad(f)(components) for f in (exact, table)
+    )
+    assert float(value) == pytest.approx(np.log(high - low).mean(), abs=1e-12)
+    # The rows' total is then within 1.
+    assert abs(near - value) < 1 / len(residuals)
+    np.testing.assert_allclose(ravel_pytree(near_slopes)[0], ravel_pytree(slopes)[0], atol=5e-3)
 
 
 @BOTH

@@ -26,6 +26,8 @@ from tests.test_fitting import no_sampling  # noqa: F401
         (lambda: LaplaceMixture(tobit="yes"), "True or False"),
         (lambda: UniformMixture(base_scale=InverseGamma(1, 1)), "or a pair of them"),
         (lambda: UniformMixture(base_shape=0), "base_shape"),
+        (lambda: UniformMixture(sharpness=2), "`sharpness` must be a whole number from 4"),
+        (lambda: UniformMixture(sharpness=8, resolution=0), "need rounded responses"),
         (lambda: DependentMixture(covariate=["x"]), "a column's name"),
         (lambda: DependentMixture(knots=2.5), "`knots` must be a whole number"),
         (lambda: DependentMixture(knots=[1, 1]), "different knots, not 1"),

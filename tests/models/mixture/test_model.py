@@ -12,7 +12,7 @@ from tests.models.densities import density_gaps, side_by_side, sticks
 from tests.models.mixture import oracle
 from tests.models.mixture.checks import CASES
 
-QUICK = ("M1, Tobit", "M2, censored", "dependent, rounded, censored")
+QUICK = ("M1, Tobit", "M2, censored", "dependent, tapered, censored")
 
 
 def free(draws):
@@ -67,8 +67,9 @@ def test_the_samplers_likelihoods_are_the_models():
 
 
 @pytest.mark.slow
-def test_the_laplace_mixture_has_a_gradient_with_open_intervals():
-    case = CASES["M1, censored"]
+@pytest.mark.parametrize("name", ["M1, censored", "M2, tapered, censored"])
+def test_the_log_density_has_a_gradient_with_open_intervals(name):
+    case = CASES[name]
     target = bqr.log_density(case.formula, table(case, 12), model=case.options)
     with jax.enable_x64(True):
         gradient = jax.jit(jax.grad(target.logdensity_fn))(target.initial_position)

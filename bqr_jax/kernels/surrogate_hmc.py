@@ -1,0 +1,60 @@
+"""Hamiltonian Monte Carlo whose paths follow a cheaper density (Neal 2011, section 5.5).
+
+Leapfrogs are reversible and keep volume under any force that depends on the position alone. So the
+path may follow the gradient of a surrogate, and the move stays exact if its end is accepted on the
+true density. The mass matrix is the identity.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PRNGKeyArray
+
+
+class SurrogateHMCState(NamedTuple):
+    position: Any
+    logdensity: Float[Array, ""]
+
+
+class SurrogateHMCInfo(NamedTuple):
+    acceptance_rate: Float[Array, ""]
+
+
+def init(position: Any, logdensity_fn: Callable) -> SurrogateHMCState:
+    return SurrogateHMCState(position, logdensity_fn(position))
+
+
+def build_kernel(num_leapfrogs: int) -> Callable:
+    def kernel(
+        rng_key: PRNGKeyArray,
+        state: SurrogateHMCState,
+        logdensity_fn: Callable,
+        surrogate_fn: Callable,
+        step_size: Array,
+    ) -> tuple[SurrogateHMCState, SurrogateHMCInfo]:
+        momentum_key, accept_key = jax.random.split(rng_key)
+        start, unravel = ravel_pytree(state.position)
+        first_momentum = jax.random.normal(momentum_key, start.shape)
+        force = jax.grad(lambda position: surrogate_fn(unravel(position)))
+
+        def leapfrog(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            """With the kick in the middle, a path needs no gradient at either end."""
+            position, momentum = carry
+            position += step_size / 2 * momentum
+            momentum += step_size * force(position)
+            return position + step_size / 2 * momentum, momentum
+
+        end, momentum = jax.lax.fori_loop(0, num_leapfrogs, leapfrog, (start, first_momentum))
+        proposal = init(unravel(end), logdensity_fn)
+        slowing = (first_momentum @ first_momentum - momentum @ momentum) / 2
+        rate = jnp.nan_to_num(
+            jnp.minimum(jnp.exp(proposal.logdensity - state.logdensity + slowing), 1)
+        )
+        is_accepted = jax.random.uniform(accept_key) < rate
+        state = jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), proposal, state)
+        return state, SurrogateHMCInfo(rate)
+
+    return kernel
