@@ -1,7 +1,7 @@
 """Bayesian quantile regression on JAX.
 
-The public interface is the names in `__init__.pyi`, and in `models`, `distributions`, `plot` and
-`sklearn`. Each is imported when first used, so importing the package itself is instant.
+The public interface is the names in `__init__.pyi`, and in `models`, `datasets`, `distributions`,
+`plot` and `sklearn`. Each is imported when first used, so importing the package itself is instant.
 """
 
 import lazy_loader

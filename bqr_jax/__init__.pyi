@@ -1,4 +1,4 @@
-from . import distributions, models, plot
+from . import datasets, distributions, models, plot
 from ._version import __version__
 from .batch.many import fit_many
 from .errors import DataWarning, FitWarning, InputError
@@ -14,18 +14,25 @@ from .results.distribution import (
     percentiles,
     survival,
 )
+from .results.effects import effects
 from .results.evidence import evidence
+from .results.hypothesis import hypothesis
+from .results.new_responses import prediction_interval
 from .results.prediction import predict
-from .results.predictive import log_likelihood, sample_predictive
+from .results.predictive import log_likelihood, sample_predictive, single_quantile
 from .results.questions import contrast, heteroscedasticity, sign_probability, simultaneous_bands
+from .results.side_by_side import table
+from .results.stacking import stack
 from .results.storage import load, save
 from .results.summary import summary
 from .targets import log_density
 
 __all__ = [
     "DataWarning", "FitWarning", "InputError", "__version__", "cdf", "censoring_probability",
-    "compare", "conditional_mean", "contrast", "density", "distributions", "error_density",
-    "evidence", "fit", "fit_many", "heteroscedasticity", "load", "log_density", "log_likelihood",
-    "models", "percentiles", "plot", "predict", "report", "sample_predictive", "sample_prior",
-    "save", "sign_probability", "simultaneous_bands", "summary", "survival",
+    "compare", "conditional_mean", "contrast", "datasets", "density", "distributions", "effects",
+    "error_density", "evidence", "fit", "fit_many", "heteroscedasticity", "hypothesis", "load",
+    "log_density", "log_likelihood", "models", "percentiles", "plot", "predict",
+    "prediction_interval", "report", "sample_predictive", "sample_prior", "save",
+    "sign_probability", "simultaneous_bands", "single_quantile", "stack", "summary", "survival",
+    "table",
 ]  # fmt: skip

@@ -139,11 +139,9 @@ def run_predict(options: argparse.Namespace) -> None:
 
 
 def run_demo(options: argparse.Namespace) -> None:
-    from bqr_jax.data.files import read_engel
-
     _check_outputs([], [options.report])
     say("How does food spending rise with income? 235 Belgian households (Engel 1857), in francs.")
-    idata = bqr.fit(_DEMO_FORMULA, read_engel(), quantiles=[0.1, 0.5, 0.9], seed=0)
+    idata = bqr.fit(_DEMO_FORMULA, bqr.datasets.engel(), quantiles=[0.1, 0.5, 0.9], seed=0)
     table = bqr.summary(idata)
     _describe(idata)
     _show(table)

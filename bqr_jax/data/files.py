@@ -1,4 +1,4 @@
-"""Write files so that a failure loses nothing, and read the table that ships with the package."""
+"""Write files so that a failure loses nothing."""
 
 import csv
 import os
@@ -6,7 +6,6 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import resources
 from pathlib import Path
 
 import pandas as pd
@@ -15,15 +14,6 @@ from bqr_jax.errors import InputError
 
 # A spreadsheet runs a cell that starts with one of these as a formula, even if it is in quotes.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
-
-def read_engel() -> pd.DataFrame:
-    """Income and food spending, in francs a year, of 235 Belgian households (Engel 1857).
-
-    Public domain. As used by Koenker and Bassett (1982), through statsmodels.
-    """
-    with resources.as_file(resources.files(__package__) / "engel.csv") as path:
-        return pd.read_csv(path)
 
 
 def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:

@@ -20,6 +20,7 @@ from bqr_jax.models.response import ErrorDraws, LocationScale
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.runtime import in_parallel
 from bqr_jax.terms.base import Variables
+from bqr_jax.terms.linear import LinearTerm
 
 # Under a deadline this many quantiles advance at once, so that none is left without draws.
 _MOST_AT_ONCE = 32
@@ -99,6 +100,10 @@ class AdditiveModel(Model, HasCoefficients, HasErrors):
     def reader(self, group: xr.Dataset) -> Callable[[float], Draws]:
         index, chains = group.indexes["quantile"], group.sizes["chain"]
         return lambda at: Draws(at, chains, datasets.flat(group, index.get_loc(at)))
+
+    def log_priors(self, draws: Draws) -> dict[str, np.ndarray]:
+        linear = (term for term in self.terms if isinstance(term, LinearTerm))
+        return {term.name: term.log_prior(draws.variables) for term in linear}
 
     def diagnosed(self, groups: Groups) -> xr.Dataset:
         return groups["posterior"]

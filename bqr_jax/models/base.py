@@ -144,6 +144,10 @@ class Model(ABC):
         lower, upper = (bound[part] for bound in self.observed)
         return self.response(draws, self.rows.take(part)).log_likelihood(lower, upper)
 
+    def log_priors(self, draws: Draws) -> dict[str, Float[np.ndarray, " sample"]]:
+        """The log prior density of those variables whose prior depends on no other."""
+        return {}
+
     @cached_property
     def rows(self) -> Rows:
         """The fitted rows, with their limits only if predictions are cut off at them."""

@@ -1,14 +1,14 @@
 """What only some models can do. Code elsewhere asks with `isinstance`."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, cast, runtime_checkable
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from bqr_jax.data.design import Rows
-from bqr_jax.models.base import Draws, Settings
+from bqr_jax.data.design import Design, Rows
+from bqr_jax.models.base import Draws, Model, Settings
 from bqr_jax.models.datasets import Groups
 from bqr_jax.models.response import PerDrawAndRow
 from bqr_jax.sampling.direct import Lane
@@ -87,6 +87,14 @@ class HasCalibration(Protocol):
 
     def has_assumed_shape(self) -> bool:
         """Whether the errors' shape is fixed beforehand, and so says nothing of the response's."""
+
+    def independent_units(self) -> Design:
+        """The design, whose clusters or times say which rows' scores are dependent."""
+        return cast(Model, self).design
+
+    def redistributed_pulls(self, draws: Draws) -> Float[np.ndarray, "n p"] | None:
+        """Each row's pull on the coefficients, if censored rows were redistributed to find them."""
+        return None
 
 
 def has_assumed_shape(model: object) -> bool:

@@ -12,6 +12,7 @@ from bqr_jax.data.dependence import is_series
 from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.base import Draws
 from bqr_jax.results.record import Fit, once_per_fit
+from bqr_jax.results.tables import ESTIMATES
 from bqr_jax.terms.linear import COEFFICIENTS
 
 _INTERVALS = ("auto", "calibrated", "posterior")
@@ -39,6 +40,11 @@ class StudentT(NamedTuple):
     @property
     def p_positive(self) -> np.ndarray:
         return special.stdtr(self.degrees, self.mean / self._error_towards(-np.sign(self.mean)))
+
+    def estimates(self, level: float) -> dict[str, np.ndarray]:
+        """The columns of a summary."""
+        values = self.mean, self.error, *self.interval(level), self.p_positive
+        return dict(zip(ESTIMATES, values, strict=True))
 
     def _error_towards(self, side: Any) -> np.ndarray:
         return self.error * np.exp(np.maximum(side * self.skew, 0))
@@ -155,6 +161,14 @@ def coefficients(fit: Fit, quantile: float) -> Float[np.ndarray, " p"]:
     if has_own_centre(fit, quantile):
         return _stored(fit, quantile)["centre"]
     return fit.draws(quantile).coefficients.mean(axis=0)
+
+
+@once_per_fit
+def fitted_values(fit: Fit, quantile: float) -> Float[np.ndarray, " n"]:
+    """The sum of the terms at that estimate, in each fitted row, before any limit cuts it off."""
+    terms, variables = fit.model.terms, fit.draws(quantile).variables
+    means = {term.name: variables[term.name].mean(axis=0) for term in terms[1:]}
+    return terms(means | {COEFFICIENTS: coefficients(fit, quantile)}, fit.design.rows)
 
 
 def has_own_centre(fit: Fit, quantile: float) -> bool:

@@ -1,7 +1,7 @@
 """How well fits of the same rows predict each row from the others."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,13 @@ from bqr_jax.errors import FitWarning, InputError, listing, warn
 from bqr_jax.models.base import stream
 from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.results import arguments, diagnostics
-from bqr_jax.results.arviz_compat import InferenceData, leave_one_out, to_groups
-from bqr_jax.results.calibration import working_scales
+from bqr_jax.results.arviz_compat import InferenceData, to_groups
+from bqr_jax.results.frames import Results
+from bqr_jax.results.left_out import MOST_PARETO_K, reweighted
 from bqr_jax.results.record import Fit, chunks
 
-_MOST_PARETO_K = 0.7
 _FEWEST_DRAWS = 100
-_MOST_CENSORED = 0.1
+MOST_CENSORED = 0.1
 _TRUE_KIND = "density"
 
 
@@ -51,20 +51,20 @@ def compare(
     Gelfand-Ghosh loss `gelfand_ghosh` is the sum of `P` and `G`, and `check_loss` is the mean
     leave-one-out loss of the predicted quantile; lower is better.
     """
-    opened = _open(fits)
-    orders, chosen = _row_orders(opened), _shared_quantiles(opened, quantiles)
-    first = next(iter(opened.values())).design
-    limits = _shared_limits(opened, orders)
+    members = opened(fits, "compare")
+    orders, chosen = row_orders(members), shared_quantiles(members, quantiles)
+    first = next(iter(members.values())).design
+    limits = shared_limits(members, orders)
     scores, labels = {}, first.rows.labels.to_flat_index()
-    for name, fit in opened.items():
+    for name, fit in members.items():
         found = _scores(fit, chosen, limits[:, np.argsort(orders[name])])
         for quantile, each in zip(chosen, found, strict=True):
             scores[name, quantile] = each.iloc[orders[name]].set_axis(labels)
     diagnostics.warn_of([*_pareto_k_warning(scores), *_censoring_warning(first, limits)])
     if pointwise:
-        return pd.concat(scores, names=["model", "quantile", "row"])
+        return Results(pd.concat(scores, names=["model", "quantile", "row"]))
 
-    kinds = {name: fit.model.likelihood_kind for name, fit in opened.items()}
+    kinds = {name: fit.model.likelihood_kind for name, fit in members.items()}
     ranked_kind = _TRUE_KIND if _TRUE_KIND in kinds.values() else next(iter(kinds.values()))
     ranked = [name for name, kind in kinds.items() if kind == ranked_kind]
     if unranked := [name for name in kinds if name not in ranked]:
@@ -83,20 +83,22 @@ def compare(
             rows[name, quantile] |= dict.fromkeys(("rank", "elpd_diff", "diff_se"), np.nan)
         rows[name, quantile] |= _totals(each, first.weights) | {"likelihood": kinds[name]}
     frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["model", "quantile"])
-    return frame.astype({"rank": "Int64"})
+    return Results(frame.astype({"rank": "Int64"}))
 
 
-def _open(fits: Mapping[str, InferenceData]) -> dict[str, Fit]:
+def opened(fits: Mapping[str, InferenceData], function: str) -> dict[str, Fit]:
     if not isinstance(fits, Mapping) or to_groups(fits) or not fits:
-        raise InputError("Give the fits by name, as in bqr.compare({'linear': a, 'curved': b}).")
-    opened = {name: Fit.of(each) for name, each in fits.items()}
-    for name, fit in opened.items():
+        raise InputError(
+            f"Give the fits by name, as in bqr.{function}({{'linear': a, 'curved': b}})."
+        )
+    members = {name: Fit.of(each) for name, each in fits.items()}
+    for name, fit in members.items():
         if fit.num_draws < _FEWEST_DRAWS:
             raise InputError(f"{name!r} needs at least {_FEWEST_DRAWS} draws. Fit it with more.")
-    return opened
+    return members
 
 
-def _row_orders(fits: dict[str, Fit]) -> dict[str, np.ndarray]:
+def row_orders(fits: Mapping[str, Fit]) -> dict[str, np.ndarray]:
     """For each fit, find the order that matches its rows to the first's, by label or position."""
     (first_name, first), orders = next(iter(fits.items())), {}
     labels, wanted = first.design.rows.labels, [*first.design.response, first.design.weights]
@@ -119,7 +121,9 @@ def _row_orders(fits: dict[str, Fit]) -> dict[str, np.ndarray]:
     return orders
 
 
-def _shared_quantiles(fits: dict[str, Fit], wanted: float | Sequence[float] | None) -> list[float]:
+def shared_quantiles(
+    fits: Mapping[str, Fit], wanted: float | Sequence[float] | None
+) -> list[float]:
     if wanted is not None:
         for fit in fits.values():
             fit.quantiles(wanted)
@@ -133,7 +137,7 @@ def _shared_quantiles(fits: dict[str, Fit], wanted: float | Sequence[float] | No
     return sorted(shared)
 
 
-def _shared_limits(fits: dict[str, Fit], orders: dict[str, np.ndarray]) -> np.ndarray:
+def shared_limits(fits: Mapping[str, Fit], orders: dict[str, np.ndarray]) -> np.ndarray:
     """The left and right limits that any of the formulas states, so that all are scored alike."""
     each = np.array([np.array(fit.design.rows.limits)[:, orders[k]] for k, fit in fits.items()])
     return np.stack([each[:, 0].max(axis=0), each[:, 1].min(axis=0)])
@@ -153,13 +157,7 @@ def _score(
     fit: Fit, quantiles: list[float], part: slice, limits: np.ndarray, rng: np.random.Generator
 ) -> list[pd.DataFrame]:
     draws, rows = fit.draws(quantiles[0]), fit.model.rows.take(part)
-    logs = np.nan_to_num(fit.model.log_likelihood(draws, part), neginf=np.log(np.finfo(float).tiny))
-    sampled, model = logs, cast(Any, fit.model)
-    if (scales := working_scales(fit, quantiles[0])) is not None:
-        sampled = model.log_likelihood(draws, part, scales[part])
-    # A row of weight under 1 is left out whole.
-    own = sampled * np.minimum(fit.design.weights[part], 1)
-    log_weights, pareto_k = leave_one_out(own)
+    logs, own, log_weights, pareto_k = reweighted(fit, quantiles[0], part)
     elpd, log_count = logsumexp(logs + log_weights, axis=0), np.log(len(logs))
     lower, upper = (bound[part] for bound in fit.design.response)
 
@@ -218,19 +216,23 @@ def _totals(scores: pd.DataFrame, weights: np.ndarray) -> dict[str, float]:
 
 
 def _pareto_k_warning(scores: dict[tuple[str, float], pd.DataFrame]) -> Iterator[str]:
-    counts = {key: (each["pareto_k"] > _MOST_PARETO_K).sum() for key, each in scores.items()}
+    counts = {key: (each["pareto_k"] > MOST_PARETO_K).sum() for key, each in scores.items()}
     if found := [f"{n} in {name!r} at {q:g}" for (name, q), n in counts.items() if n]:
         yield (
             f"Some rows sway their fit too much to be left out by reweighting ({', '.join(found)}"
-            f": Pareto k above {_MOST_PARETO_K}), so their scores are likely too good. "
+            f": Pareto k above {MOST_PARETO_K}), so their scores are likely too good. "
             "`pointwise=True` shows the rows. If the ranking is close, refit without each."
         )
 
 
-def _censoring_warning(design: Design, limits: np.ndarray) -> Iterator[str]:
-    """Warn of many rows censored at their own points. At known limits, Powell's loss is sound."""
+def share_censored(design: Design, limits: np.ndarray) -> float:
+    """Of the rows, those censored at their own points. At known limits, Powell's loss is sound."""
     is_own = ~design.response.is_bounded & (design.response.value != limits).all(axis=0)
-    if (share := np.average(is_own, weights=design.weights)) > _MOST_CENSORED:
+    return np.average(is_own, weights=design.weights)
+
+
+def _censoring_warning(design: Design, limits: np.ndarray) -> Iterator[str]:
+    if (share := share_censored(design, limits)) > MOST_CENSORED:
         yield (
             f"{share:.0%} of the rows are censored at points of their own, so `check_loss` and `G` "
             "favour fits that predict short of those points. Go by `elpd_loo` or `mean_log_cpo`."

@@ -11,10 +11,9 @@ from bqr_jax.data.design import Rows
 from bqr_jax.errors import FitWarning, listing, warn
 from bqr_jax.models.protocols import HasAllQuantiles, HasCoefficients, Reach, has_assumed_shape
 from bqr_jax.results import disagreement, independence
-from bqr_jax.results.calibration import coefficients, of_coefficients
+from bqr_jax.results.calibration import fitted_values, of_coefficients
 from bqr_jax.results.record import Fit, ResponseKind, chunks, once_per_fit
 from bqr_jax.sampling.convergence import Convergence, convergence
-from bqr_jax.terms.linear import COEFFICIENTS
 
 MOST_R_HAT = 1.01
 LEAST_EFFECTIVE_SIZE = 400
@@ -51,14 +50,8 @@ def warnings(fit: Fit, *, was_stopped: bool = False) -> Iterator[str]:
                 break
 
 
-@once_per_fit
 def _fitted(fit: Fit) -> Float[np.ndarray, "quantile n"]:
-    def at(quantile: float) -> np.ndarray:
-        means = {x.name: fit.draws(quantile).variables[x.name].mean(axis=0) for x in terms[1:]}
-        return terms(means | {COEFFICIENTS: coefficients(fit, quantile)}, fit.design.rows)
-
-    terms = fit.model.terms
-    return fit.model.rows.limits.clip(np.array(list(map(at, fit.quantiles()))))
+    return fit.model.rows.limits.clip(np.array([fitted_values(fit, at) for at in fit.quantiles()]))
 
 
 def warn_of(warnings: Iterable[str]) -> None:
@@ -139,7 +132,7 @@ def later_quantiles(fit: Fit, quantiles: Sequence[float]) -> Iterator[str]:
 
 
 def past_limits(
-    fit: Fit, values: np.ndarray, what: str, response: ResponseKind | None
+    fit: Fit, values: np.ndarray, what: str, response: ResponseKind | None, scale: str = "model"
 ) -> Iterator[str]:
     """Warn of values beyond every row, on a side where some are censored."""
     if fit.is_cut_off(response):
@@ -149,6 +142,7 @@ def past_limits(
     is_above = (values > seen.max()) & np.isinf(upper).any()
     if count := (is_below | is_above).sum():
         side, end = ("above", seen.max()) if is_above.any() else ("below", seen.min())
+        end = fit.transform(scale).to_original(end)
         yield (
             f"{count} of these {values.size} {what} lie past a censoring limit or the end of "
             f"follow-up: no row was seen {side} {end:.4g}. The data say how much of the response "

@@ -1,14 +1,17 @@
 """The response's whole conditional distribution, with bands, under a posterior or a prior."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
 from bqr_jax.data.design import Rows
 from bqr_jax.data.response import Limits
+from bqr_jax.data.transform import Scale, Transform
 from bqr_jax.errors import InputError
 from bqr_jax.models.base import Draws
 from bqr_jax.models.protocols import HasAllQuantiles, HasErrors, ModelsCovariates
@@ -19,6 +22,7 @@ from bqr_jax.results.tables import BAND, Centre, band, table
 
 # From draws, rows and one value per row to a result for each draw and row.
 AtValues = Callable[[Draws, Rows, np.ndarray], np.ndarray]
+_QUADRATURE_NODES = 15
 
 
 def density(
@@ -30,25 +34,26 @@ def density(
     level: float = 0.95,
     given: str | Sequence[str] | None = None,
     response: ResponseKind | None = None,
+    scale: Scale = "model",
 ) -> pd.DataFrame:
     """The model's density of the response at each value of `grid`, for each row of `data`.
 
-    `grid` is on the scale of the formula's left side, after any transform there. The `mean` is the
-    predictive density: the posterior's for a fit, and the prior's for what `sample_prior` returns.
-    Bands are not calibrated.
+    `grid` is on the scale of the formula's left side, after any transform there, unless `scale` is
+    "original". The `mean` is the predictive density: the posterior's for a fit, and the prior's for
+    what `sample_prior` returns. Bands are not calibrated.
 
     Except in a joint model, each fitted quantile is a model of its own. `quantile` chooses one, by
     default the nearest to the median. In a Tobit model this is the density between the limits;
     `cdf` shows the mass on them. A joint model leaves out, with a warning, the draws whose
-    quantiles cross at a row. `given` and `response` are as for `predict`.
+    quantiles cross at a row. `given`, `response` and `scale` are as for `predict`.
 
     Returns
     -------
     A frame of `mean`, `lower` and `upper`, indexed by `row` and `value`.
     """
     fit = Fit.of(idata)
-    values, rows = _responses(fit, grid, response), _rows(fit, data, given, response)
-    return _on_grid(fit, _method(fit, "density"), rows, values, quantile, level)
+    values, rows = _responses(fit, grid, response, scale), _rows(fit, data, given, response)
+    return _on_grid(fit, _at_responses(fit, "density", scale), rows, values, quantile, level)
 
 
 def cdf(
@@ -60,11 +65,12 @@ def cdf(
     level: float = 0.95,
     given: str | Sequence[str] | None = None,
     response: ResponseKind | None = None,
+    scale: Scale = "model",
 ) -> pd.DataFrame:
     """The probability that the response is at most each value of `grid`. Otherwise as `density`."""
     fit = Fit.of(idata)
-    values, rows = _responses(fit, grid, response), _rows(fit, data, given, response)
-    return _on_grid(fit, _method(fit, "cdf"), rows, values, quantile, level)
+    values, rows = _responses(fit, grid, response, scale), _rows(fit, data, given, response)
+    return _on_grid(fit, _at_responses(fit, "cdf", scale), rows, values, quantile, level)
 
 
 def survival(
@@ -76,11 +82,12 @@ def survival(
     level: float = 0.95,
     given: str | Sequence[str] | None = None,
     response: ResponseKind | None = None,
+    scale: Scale = "model",
 ) -> pd.DataFrame:
     """The probability that the response exceeds each value of `grid`. Otherwise as `density`."""
     fit = Fit.of(idata)
-    values, rows = _responses(fit, grid, response), _rows(fit, data, given, response)
-    below = _method(fit, "cdf")
+    values, rows = _responses(fit, grid, response, scale), _rows(fit, data, given, response)
+    below = _at_responses(fit, "cdf", scale)
     return _on_grid(fit, lambda *at: 1 - below(*at), rows, values, quantile, level)
 
 
@@ -93,6 +100,7 @@ def percentiles(
     level: float = 0.95,
     given: str | Sequence[str] | None = None,
     response: ResponseKind | None = None,
+    scale: Scale = "model",
 ) -> pd.DataFrame:
     """The response's quantiles at any `probabilities`, by the errors of one fitted `quantile`.
 
@@ -105,12 +113,16 @@ def percentiles(
     which a mixture's few draws with a very wide component would decide.
     """
     fit, asked = Fit.of(idata), arguments.numbers(probabilities, "probabilities").tolist()
+    transform = fit.transform(scale)
     levels = np.array([arguments.probability(each, "A probability") for each in asked])
     if isinstance(fit.model, HasAllQuantiles) and "posterior" in fit.groups:
         diagnostics.warn_of(diagnostics.later_quantiles(fit, asked))
     rows = _rows(fit, data, given, response)
     frame = _on_grid(fit, _method(fit, "icdf"), rows, levels, quantile, level, "median")
-    diagnostics.warn_of(diagnostics.past_limits(fit, frame["median"].values, "quantiles", response))
+    diagnostics.warn_of(
+        diagnostics.past_limits(fit, frame["median"].values, "quantiles", response, scale)
+    )
+    frame[:] = transform.to_original(frame.to_numpy())
     return frame.rename_axis(["row", "probability"])
 
 
@@ -151,6 +163,7 @@ def conditional_mean(
     level: float = 0.95,
     given: str | Sequence[str] | None = None,
     response: ResponseKind | None = None,
+    scale: Scale = "model",
 ) -> pd.DataFrame:
     """The response's mean at each row, in a `density` fit. The arguments are as for `predict`.
 
@@ -160,7 +173,9 @@ def conditional_mean(
     """
     fit = Fit.of(idata)
     model = _with_covariates(fit, "the conditional mean", "sample_predictive")
-    frame = _by_row(fit, model.mean, _rows(fit, data, given, response), level)
+    transform = fit.transform(scale)
+    mean = partial(_original_mean, fit, transform) if transform.steps else model.mean
+    frame = _by_row(fit, mean, _rows(fit, data, given, response), level)
     is_open = not fit.design.response.is_bounded.all()
     if is_open and not fit.is_cut_off(response):
         message = "The mean depends on the tail that censoring hides, so in part on the prior."
@@ -200,6 +215,29 @@ def _method(fit: Fit, name: str) -> AtValues:
     return lambda draws, rows, values: getattr(fit.model.response(draws, rows), name)(values)
 
 
+def _at_responses(fit: Fit, name: str, scale: Scale) -> AtValues:
+    """The method "density" or "cdf", for values on this scale."""
+    method, transform = _method(fit, name), fit.transform(scale)
+
+    def function(draws: Draws, rows: Rows, values: np.ndarray) -> np.ndarray:
+        values, slopes = transform.to_model(values)
+        is_possible = np.isfinite(values)
+        found = method(draws, rows, np.where(is_possible, values, 0))
+        if name == "density":
+            return np.where(is_possible, found * np.where(is_possible, slopes, 0), 0)
+        return np.where(is_possible, found, values > 0)
+
+    return function
+
+
+def _original_mean(fit: Fit, transform: Transform, draws: Draws, rows: Rows) -> np.ndarray:
+    """A mean does not pass through a transform, so it is integrated from the quantiles."""
+    scores, weights = np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES)
+    icdf, ones = fit.model.response(draws, rows).icdf, np.ones(len(rows.labels))
+    each = [transform.to_original(icdf(level * ones)) for level in special.ndtr(scores)]
+    return np.average(each, axis=0, weights=weights)
+
+
 def _rows(fit: Fit, data: Any, given: Any = None, response: ResponseKind | None = None) -> Rows:
     rows = fit.rows(data, given, response)
     if data is not None:
@@ -214,17 +252,20 @@ def _values(grid: ArrayLike) -> np.ndarray:
     return values
 
 
-def _responses(fit: Fit, grid: ArrayLike, response: ResponseKind | None) -> np.ndarray:
-    values, (least, most) = _values(grid), fit.design.response.reach
+def _responses(
+    fit: Fit, grid: ArrayLike, response: ResponseKind | None, scale: Scale
+) -> np.ndarray:
+    given, transform, (least, most) = _values(grid), fit.transform(scale), fit.design.response.reach
+    values, _ = transform.to_model(given)
     if ((values < least) | (values > most)).all():
-        seen = fit.design.response.value
+        seen = transform.to_original(fit.design.response.value)
         message = (
-            f"Every value of `grid` is far from the data, where {fit.design.formula.left_side} "
+            f"Every value of `grid` is far from the data, where {transform.name} "
             f"runs from {seen.min():g} to {seen.max():g}. Give it on that scale."
         )
         diagnostics.warn_of([message])
-    diagnostics.warn_of(diagnostics.past_limits(fit, values, "values of `grid`", response))
-    return values
+    diagnostics.warn_of(diagnostics.past_limits(fit, values, "values of `grid`", response, scale))
+    return given
 
 
 def _by_row(

@@ -7,20 +7,24 @@ import numpy as np
 import xarray as xr
 
 from bqr_jax.data.design import Rows
+from bqr_jax.data.transform import Scale, Transform
+from bqr_jax.errors import InputError
 from bqr_jax.models.base import Draws, Model, stream
 from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.results import arguments, columns, diagnostics, sizes
 from bqr_jax.results.arviz_compat import InferenceData, from_groups
-from bqr_jax.results.record import Fit, chunks
+from bqr_jax.results.record import Fit, chunks, data_groups
 
 # From a slice of rows to their values under each draw.
 OfRows = Callable[[slice], np.ndarray]
 
 
 def sample_predictive(
-    idata: InferenceData, data: Any = None, *, seed: int | None = None
+    idata: InferenceData, data: Any = None, *, seed: int | None = None, scale: Scale = "model"
 ) -> InferenceData:
     """Draw one new response per posterior draw and row.
+
+    With `scale="original"`, as in `predict`, the copy's `observed_data` is on that scale too.
 
     Returns
     -------
@@ -29,39 +33,83 @@ def sample_predictive(
     without `quantile` for a joint model.
     """
     fit = Fit.of(idata)
-    rows = fit.rows(data)
+    rows, transform = fit.rows(data), fit.transform(scale)
     group = responses(fit.model, fit.posterior, rows, arguments.seed(seed))
     diagnostics.warn_of(diagnostics.assumed_shape(fit))
     if data is not None:
         diagnostics.warn_of(diagnostics.extrapolation(fit, rows))
     name = "posterior_predictive" if data is None else "predictions"
-    return from_groups(fit.groups | {name: group})
+    # An earlier call may have left it on another scale.
+    observed = data_groups(fit.model)["observed_data"]
+    if transform.steps:
+        observed = observed.assign_attrs(response=transform.name)
+    both = {name: group, "observed_data": observed}
+    return from_groups(fit.groups | {x: _mapped(y, transform) for x, y in both.items()})
 
 
 def log_likelihood(idata: InferenceData) -> InferenceData:
-    """Compute each row's log likelihood, times its weight, at each draw.
+    """Compute each row's log likelihood, times its weight, and the log prior, at each draw.
 
     Returns
     -------
     A copy of the fit with the variable `y` in the group `log_likelihood`. Its dimensions are
     `(chain, draw, quantile, row)`, without `quantile` for a joint model. Except in `tobit`, a
     censored row counts by its probability. `az.loo` would take quantiles for more rows, so a fit of
-    several warns: select one first, or use `compare`.
+    several warns: use `single_quantile` or `compare`. The group `log_prior`, for ArviZ's
+    sensitivity checks, has the variables whose prior depends on no other parameter.
+    """
+    groups = _log_densities(fit := Fit.of(idata))
+    if groups["log_likelihood"].sizes.get("quantile", 1) > 1:
+        message = (
+            "ArviZ's loo and waic would count each row once for every quantile. Select one first, "
+            f"as in bqr.single_quantile(idata, {fit.quantile():g}), or use bqr.compare."
+        )
+        diagnostics.warn_of([message])
+    return from_groups(fit.groups | groups)
+
+
+def single_quantile(idata: InferenceData, quantile: float | None = None) -> InferenceData:
+    """One fitted quantile as an ordinary InferenceData, for ArviZ's and xarray's own functions.
+
+    It has no dimension `quantile`, and it has the groups that `log_likelihood` adds. So it serves
+    `az.loo`, the sensitivity checks and xarray's `.quantile()`. For ArviZ's predictive plots, give
+    it what `sample_predictive` returns. This package's own functions need the whole fit.
+
+    Parameters
+    ----------
+    quantile
+        By default, the fitted one nearest to the median.
     """
     fit = Fit.of(idata)
+    if (chosen := fit.quantile(quantile)) not in fit.quantiles():
+        raise InputError(f"The fit does not hold the quantile {chosen:g}. Fit again with it.")
+    groups = {
+        name: group.sel(quantile=[chosen]) if "quantile" in group.dims else group
+        for name, group in fit.groups.items()
+    }
+    groups |= _log_densities(Fit(groups, fit.model))
+    groups.pop("calibration", None)
+    flat = {x: y.isel(quantile=0, drop=True, missing_dims="ignore") for x, y in groups.items()}
+    return from_groups(flat)
 
+
+def _log_densities(fit: Fit) -> dict[str, xr.Dataset]:
     def weighted(draws: Draws) -> OfRows:
         return lambda part: fit.model.log_likelihood(draws, part) * fit.design.weights[part]
 
     values = _per_distribution(weighted, fit.model, fit.posterior, fit.design.rows)
-    if values.sizes.get("quantile", 1) > 1:
-        message = (
-            "ArviZ's loo and waic would count each row once for every quantile. Select one first, "
-            f"as in bqr.log_likelihood(idata.sel(quantile=[{fit.quantile():g}])), or use "
-            "bqr.compare."
-        )
-        diagnostics.warn_of([message])
-    return from_groups(fit.groups | {"log_likelihood": values})
+    quantiles = fit.quantiles()[: values.sizes.get("quantile", 1)]
+    each = [fit.model.log_priors(fit.draws(quantile)) for quantile in quantiles]
+    like = values["y"].isel(row=0, drop=True)
+    priors = {
+        name: like.copy(data=np.stack([one[name] for one in each], axis=1).reshape(like.shape))
+        for name in each[0]
+    }
+    return {"log_likelihood": values} | ({"log_prior": xr.Dataset(priors)} if priors else {})
+
+
+def _mapped(group: xr.Dataset, transform: Transform) -> xr.Dataset:
+    return group.copy(data={x: transform.to_original(y.values) for x, y in group.items()})
 
 
 def responses(model: Model, group: xr.Dataset, rows: Rows, seed: int) -> xr.Dataset:

@@ -1,4 +1,4 @@
-"""Questions about several quantiles at once, which only a joint posterior can answer."""
+"""Questions about several quantiles at once, from a joint posterior or a sandwich across them."""
 
 from collections.abc import Mapping, Sequence
 from typing import cast
@@ -13,7 +13,10 @@ from bqr_jax.models.base import Settings
 from bqr_jax.models.protocols import HasAllQuantiles, HasCoefficients, HasScaleTerms
 from bqr_jax.priors import number
 from bqr_jax.results import arguments, diagnostics
+from bqr_jax.results.across import Across
 from bqr_jax.results.arviz_compat import InferenceData
+from bqr_jax.results.calibration import coefficients, interval_kind
+from bqr_jax.results.frames import Results
 from bqr_jax.results.record import Fit
 from bqr_jax.results.tables import estimates, headed, table
 from bqr_jax.terms.linear import COEFFICIENTS
@@ -34,17 +37,22 @@ def contrast(
 ) -> pd.DataFrame:
     """Each coefficient at the quantile `first`, less the same one at `second`.
 
+    A calibrated fit, such as `laplace`'s, must have both quantiles. Its answer allows for the
+    correlation between them, and for any clusters, time and sampling weights.
+
     Returns
     -------
     A frame of `mean`, `sd`, `lower`, `upper` and `p_positive`, indexed by `term`.
     """
-    fit, level = _joint_fit(idata, "contrast"), arguments.probability(level, "`level`")
+    fit, level = _coefficient_fit(idata, "contrast"), arguments.probability(level, "`level`")
     pair = [arguments.probability(each, "A quantile") for each in (first, second)]
     if first == second:
         raise InputError(f"Both quantiles are {first:g}. Give two that differ.")
-    diagnostics.warn_of(diagnostics.unseen_tails(fit, pair))
-    gaps = np.subtract(*_curves(fit, pair))
-    frame = headed(_by_term(estimates(gaps, level), fit.design.terms), "posterior", level)
+    if fit.is_calibrated:
+        columns = Across.of(fit, [fit.quantile(at) for at in pair]).difference().estimates(level)
+    else:
+        columns = estimates(np.subtract(*_curves(fit, pair)), level)
+    frame = headed(_by_term(columns, fit.design.terms), interval_kind(fit, "auto"), level)
     frame.columns.name += f", {first:g} less {second:g}"
     return frame
 
@@ -54,23 +62,29 @@ def sign_probability(
 ) -> pd.DataFrame:
     """The probability that a coefficient keeps one sign at every quantile from `lower` to `upper`.
 
-    Quantiles are checked at most 0.005 apart. `summary` gives the probability at each by itself.
+    A joint model's quantiles are checked at most 0.005 apart, and a calibrated fit's at those that
+    were fitted. `summary` gives the probability at each by itself.
 
     Returns
     -------
     A frame of `p_positive` and `p_negative`, indexed by `term`. What they leave of 1 is the
     probability that the sign changes.
     """
-    fit = _joint_fit(idata, "sign_probability")
+    fit = _coefficient_fit(idata, "sign_probability")
     lower, upper = (arguments.probability(each, "A quantile") for each in (lower, upper))
     if lower > upper:
         raise InputError(f"The range runs backwards. Write {upper:g} first, and then {lower:g}.")
-    diagnostics.warn_of(diagnostics.unseen_tails(fit, [lower, upper]))
     steps = int(np.ceil((upper - lower) / _SIGN_STEP - 1e-9))
-    curves = _curves(fit, np.linspace(lower, upper, steps + 1).tolist())
+    chosen = np.linspace(lower, upper, steps + 1).tolist()
+    if fit.is_calibrated and not (chosen := [x for x in fit.quantiles() if lower <= x <= upper]):
+        raise InputError(
+            f"No quantile from {lower:g} to {upper:g} was fitted. Take in some of "
+            f"{listing(fit.quantiles())}, or fit again."
+        )
+    curves = _curves(fit, chosen)
     shares = {"p_positive": curves.min(axis=0) > 0, "p_negative": curves.max(axis=0) < 0}
     frame = _by_term({name: each.mean(axis=0) for name, each in shares.items()}, fit.design.terms)
-    frame.columns.name = f"from {lower:g} to {upper:g}"
+    frame.columns.name = f"from {chosen[0]:g} to {chosen[-1]:g}"
     return frame
 
 
@@ -79,16 +93,20 @@ def simultaneous_bands(
 ) -> pd.DataFrame:
     """For each term, a band that holds its coefficient at all the `quantiles` at once.
 
-    They are 0.05, 0.06, ..., 0.95 by default. The band is the pointwise intervals, stretched about
-    their medians by the one factor at which a share `level` of the draws lie wholly inside.
+    By default they are 0.05, 0.06, ..., 0.95 in a joint model, and the fitted ones in a calibrated
+    fit. The band is the pointwise intervals, stretched about their medians by the one factor at
+    which a share `level` of the draws lie wholly inside.
 
     Returns
     -------
     A frame of `mean`, `lower` and `upper`, indexed by `quantile` and `term`.
     """
-    fit, level = _joint_fit(idata, "simultaneous_bands"), arguments.probability(level, "`level`")
-    chosen = fit.quantiles(_PERCENTILES[4:-4] if quantiles is None else quantiles)
-    diagnostics.warn_of(diagnostics.unseen_tails(fit, [chosen[0], chosen[-1]]))
+    fit, level = (
+        _coefficient_fit(idata, "simultaneous_bands"),
+        arguments.probability(level, "`level`"),
+    )
+    is_usual = quantiles is None and not fit.is_calibrated
+    chosen = fit.quantiles(_PERCENTILES[4:-4] if is_usual else quantiles)
     curves = _curves(fit, chosen)
     lower, median, upper = np.quantile(curves, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1)
     gaps = curves - median[:, None]
@@ -97,7 +115,7 @@ def simultaneous_bands(
     stretches = np.divide(gaps, widths, out=np.zeros_like(gaps), where=widths != 0)
     factor = np.quantile(stretches.max(axis=0), level, axis=0)
     columns = {
-        "mean": curves.mean(axis=1),
+        "mean": np.stack([coefficients(fit, at) for at in chosen]),
         "lower": median + factor * (lower - median),
         "upper": median + factor * (upper - median),
     }
@@ -126,14 +144,19 @@ def heteroscedasticity(
     for at least one slope doing both. `prior` is the same probability before the data, which can be
     high: only a rise from it is evidence. It is NaN if the prior is improper.
     """
-    fit = _joint_fit(idata, "heteroscedasticity")
+    fit = _coefficient_fit(idata, "heteroscedasticity")
+    if fit.is_calibrated:
+        raise InputError(
+            "heteroscedasticity needs every quantile. To test whether the fitted ones have the "
+            "same slopes, use bqr.hypothesis(idata, across=True). Or fit again with "
+            f"{_joint_models()}."
+        )
     if not (terms := fit.design.terms[1:]):
         raise InputError(
             "The formula has no covariate, so nothing can change the response's shape."
         )
     curves = _curves(fit, _PERCENTILES.tolist())
     resolutions = _resolutions(fit, curves, resolution)
-    diagnostics.warn_of(diagnostics.unseen_tails(fit, _PERCENTILES[[0, -1]].tolist()))
     prior = np.full(len(terms) + 1, np.nan)
     if isinstance(fit.model, HasScaleTerms):
         diagnostics.warn_of([_BY_CONSTRUCTION])
@@ -174,28 +197,40 @@ def _resolutions(
     return np.array(list(values.values()))
 
 
-def _joint_fit(idata: InferenceData, function: str) -> Fit:
+def check_across(fit: Fit, function: str) -> None:
+    if not (isinstance(fit.model, HasAllQuantiles) or fit.is_calibrated):
+        raise InputError(
+            f"{function} needs to know how the quantiles' estimates are correlated. This fit has "
+            "each quantile by itself, and no calibration that would say. Fit again with "
+            f'model="laplace" under its default prior and without crossed groups, or with '
+            f"{_joint_models()}."
+        )
+
+
+def _joint_models() -> str:
+    return f"one of {listing(registry.names_with(HasAllQuantiles, HasCoefficients))}"
+
+
+def _coefficient_fit(idata: InferenceData, function: str) -> Fit:
     fit = Fit.of(idata)
-    name = registry.name_of(fit.model.options)
     if not isinstance(fit.model, HasCoefficients):
         raise InputError(
-            f"{function} asks about coefficients, and {name} has none. Work from "
-            "bqr.predict(..., draws=True), whose quantiles are drawn jointly."
+            f"{function} asks about coefficients, and {registry.name_of(fit.model.options)} has "
+            "none. Use bqr.effects, or bqr.predict(..., draws=True), whose quantiles are drawn "
+            "jointly."
         )
-    if not isinstance(fit.model, HasAllQuantiles):
-        joint = registry.names_with(HasAllQuantiles, HasCoefficients)
-        raise InputError(
-            f"{function} needs the quantiles' joint posterior, but {name} fits each quantile by "
-            "itself: its draws at two quantiles are independent, though the estimates are strongly "
-            f"correlated. Fit again with `model` set to one of {listing(joint)}."
-        )
+    check_across(fit, function)
     return fit
 
 
 def _curves(fit: Fit, quantiles: Sequence[float]) -> Float[np.ndarray, "quantile sample p"]:
+    """Draws of each term's coefficients at these quantiles together."""
+    if fit.is_calibrated:
+        return Across.of(fit, quantiles).simulate()
+    diagnostics.warn_of(diagnostics.unseen_tails(fit, [quantiles[0], quantiles[-1]]))
     model = cast(HasCoefficients, fit.model)
     return np.stack([model.coefficients(fit.draws(quantile)) for quantile in quantiles])
 
 
 def _by_term(columns: Mapping[str, np.ndarray], terms: Sequence[str]) -> pd.DataFrame:
-    return pd.DataFrame(columns, pd.Index(terms, name="term"))
+    return Results(columns, pd.Index(terms, name="term"))

@@ -14,6 +14,7 @@ from bqr_jax._version import __version__
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.data.formula import Formula
 from bqr_jax.data.response import Limits
+from bqr_jax.data.transform import Transform
 from bqr_jax.errors import InputError, listing, unknown
 from bqr_jax.models import registry
 from bqr_jax.models.base import Draws, Model
@@ -100,6 +101,7 @@ class Fit:
         groups = to_groups(idata)
         if not groups:
             fix = " Take one as fits[group], or use fits.summary()." * hasattr(idata, "failures")
+            fix += " A stack only predicts. Take one of its `fits`." * hasattr(idata, "members")
             raise InputError(
                 f"Expected a fit from bqr.fit or bqr.load, not {type(idata).__name__}.{fix}"
             )
@@ -198,6 +200,10 @@ class Fit:
         if not self.is_cut_off(response):
             rows = rows._replace(limits=Limits.none(len(rows.labels)))
         return rows._replace(is_within=response == "uncensored")
+
+    def transform(self, scale: str) -> Transform:
+        """What takes the response on this `scale` to the formula's left side."""
+        return Transform.of(self.design.formula, self.design.frame, scale)
 
     @property
     def is_calibrated(self) -> bool:

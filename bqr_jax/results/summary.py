@@ -68,13 +68,10 @@ def summarise(
             "term": list(by_term),
         }
         if kind == "calibrated":
-            each = of_coefficients(fit, quantile)
-            values = (each.mean, each.error, *each.interval(level), each.p_positive)
+            own = of_coefficients(fit, quantile).estimates(level)
             # The sizes of any other terms follow the coefficients, and keep their posterior.
-            rest = estimates(draws[:, len(each.mean) :], level)
-            columns |= {
-                x: np.append(own, rest[x]) for x, own in zip(ESTIMATES, values, strict=True)
-            }
+            rest = estimates(draws[:, len(own["mean"]) :], level)
+            columns |= {name: np.append(own[name], rest[name]) for name in ESTIMATES}
         else:
             columns |= estimates(draws, level)
         if isinstance(fit.model, HasAllQuantiles) or len(by_term) > len(fit.design.terms):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bqr_jax.data.table import cross
+from bqr_jax.results.frames import Results
 
 BAND = ("mean", "lower", "upper")
 ESTIMATES = ("mean", "sd", "lower", "upper", "p_positive")
@@ -45,6 +46,7 @@ def table(
 
 
 def headed(frame: pd.DataFrame, interval: str, level: float) -> pd.DataFrame:
+    frame = Results(frame)
     frame.columns.name = f"{100 * level:g}% {interval}"
     frame.attrs = {"interval": interval, "level": level}
     return frame

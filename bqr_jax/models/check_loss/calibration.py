@@ -64,8 +64,7 @@ def calibrated(
 ) -> Calibrated:
     quantile, thetas = target.quantile, positions[:, : len(problem.design.terms)]
     if _has_rows_across(problem, quantile, theta := thetas.mean(axis=0)):
-        matrix = problem.units.matrix
-        if (matrix @ np.average(matrix, axis=0, weights=problem.design.weights) >= 0).all():
+        if _has_level(problem):
             return _redistributed(problem, quantile, target.prior)
         warning = (
             "the censored rows are placed by the asymmetric Laplace shape, which may bias the fit. "
@@ -91,6 +90,22 @@ def of_new_run(problem: CheckLossProblem, quantile: float, chains: Chains) -> Ca
     answer = calibrated(problem, target, sample.positions, sizes, chains)
     mean = sample.positions[:, : len(problem.design.terms)].mean(axis=0)
     return answer._replace(centre=mean) if answer.centre is None else answer
+
+
+def redistributed_pulls(
+    problem: CheckLossProblem, quantile: float, beta: Float[np.ndarray, "sample p"]
+) -> Float[np.ndarray, "n p"] | None:
+    """In the user's units, where `calibrated` redistributed the rows for these draws."""
+    theta = problem.units.to_theta(beta.mean(axis=0))
+    if not (_has_rows_across(problem, quantile, theta) and _has_level(problem)):
+        return None
+    return problem.quantile_process.influences(quantile) @ problem.units.jacobian.T
+
+
+def _has_level(problem: CheckLossProblem) -> bool:
+    """Whether some change of the coefficients raises every row, as the intercept's does."""
+    matrix = problem.units.matrix
+    return (matrix @ np.average(matrix, axis=0, weights=problem.design.weights) >= 0).all()
 
 
 def _has_rows_across(problem: CheckLossProblem, quantile: float, theta: np.ndarray) -> bool:

@@ -113,10 +113,20 @@ class QuantileProcess(NamedTuple):
             planes = planes + step / np.maximum(2 * lengths, 1)[:, None]
         return cls(rows, knots, planes, jacobian, bool(misses.max() < _MOST_MISS))
 
+    def influences(self, quantile: float) -> Float[np.ndarray, "n p"]:
+        """Each row's pull on the plane at this quantile."""
+        pull, slopes = self._pull(quantile), _slopes(self.knots, self.planes)
+        each = ((x, _scores(x, self.knots, self.planes, slopes)[0]) for x in self.rows.parts())
+        return np.vstack([_crossed(scores, part.matrix) @ pull for part, scores in each])
+
+    def _pull(self, quantile: float) -> Float[np.ndarray, "k*p p"]:
+        """How the plane at this quantile moves with each of the equations."""
+        hats, size = self.knots.hats(special.ndtri([quantile])), self.planes.shape[1]
+        return np.linalg.lstsq(self.jacobian.T, np.kron(hats, np.eye(size)).T, rcond=1e-13)[0]
+
     def at(self, quantile: float, design: Design) -> Estimate:
         knots, size, probit = self.knots, self.planes.shape[1], special.ndtri(quantile)
-        (hats,) = knots.hats(np.array([probit]))
-        pull = np.linalg.lstsq(self.jacobian.T, np.kron(hats, np.eye(size)).T, rcond=1e-13)[0]
+        (hats,), pull = knots.hats(np.array([probit])), self._pull(quantile)
         influences, signals, distances = [], [], []
         for part in self.rows.parts():
             scores, ends = _scores(part, knots, self.planes, _slopes(knots, self.planes))

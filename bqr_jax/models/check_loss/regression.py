@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Array
+from scipy import stats
 
 from bqr_jax.data.design import AbsorbingDesign, Design, Rows, WideDesign
 from bqr_jax.data.response import Response
@@ -14,7 +15,7 @@ from bqr_jax.distributions import AsymmetricLaplace
 from bqr_jax.models.additive import AdditiveModel, QuantileFit, tobit_limits
 from bqr_jax.models.base import Draws, Model, Settings, stream
 from bqr_jax.models.check_loss import model, warnings
-from bqr_jax.models.check_loss.calibration import calibrated
+from bqr_jax.models.check_loss.calibration import calibrated, redistributed_pulls
 from bqr_jax.models.check_loss.folded import MOST_UNFOLDED
 from bqr_jax.models.check_loss.options import CheckLossOptions
 from bqr_jax.models.check_loss.posterior import CheckLossPosterior, logdensity, scales
@@ -148,6 +149,16 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
     def has_assumed_shape(self) -> bool:
         return True
 
+    def redistributed_pulls(self, draws: Draws) -> np.ndarray | None:
+        return redistributed_pulls(self.problem, draws.quantile, draws.coefficients)
+
+    def log_priors(self, draws: Draws) -> dict[str, np.ndarray]:
+        found, prior = super().log_priors(draws), self.problem.scale
+        if isinstance(prior, InverseGamma):
+            sigma = stats.invgamma(prior.shape, scale=prior.rate)
+            found["sigma"] = sigma.logpdf(draws.variables["sigma"])
+        return found
+
     def log_evidence(self, draws: Draws, rng: np.random.Generator) -> tuple[float, float]:
         target, units = self.problem.posterior(draws.quantile), self.problem.units
         positions = units.to_theta(draws.coefficients)
@@ -167,9 +178,9 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
         answer = calibrated(self.problem, target, sample.positions, scale, chains)
         found = list(warnings.at_quantile(self.problem, target, sample, answer))
         found += warnings.rounding(target, sample) if self._is_float32 else []
-        stats = scalars(sample.stats | {"lp": sample.logdensities})
+        of_sampler = scalars(sample.stats | {"lp": sample.logdensities})
         calibration = answer.variables(self.problem, target.quantile, thetas)
-        return QuantileFit(variables, stats, found, calibration)
+        return QuantileFit(variables, of_sampler, found, calibration)
 
 
 class TobitRegression(LaplaceRegression):

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float
+from scipy.stats import gamma
 
 from bqr_jax.data.covariates import CovariateDesign
 from bqr_jax.data.design import Rows
@@ -121,6 +122,10 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
         self._check_size(count)
         drawn = model.draw_prior(rng, count, self.options.components, self.problem.prior)
         return self._variables(MixingDistribution.of(drawn))
+
+    def log_priors(self, draws: Draws) -> dict[str, np.ndarray]:
+        (shape, rate), alpha = self.problem.prior.concentration, draws.whole()["concentration"]
+        return {"concentration": gamma.logpdf(alpha, shape, scale=1 / rate)}
 
     def whole(self, variables: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
         return variables

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import Array
+from scipy.stats import gamma
 
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.kernels.stick_breaking import StickBreakingState
@@ -156,6 +157,11 @@ class MixtureRegression(AdditiveModel):
 
     def log_prior(self, at: MixtureParameters, quantile: float) -> Array:
         return model.log_prior(at, self.concentration, self.base_prior(quantile))
+
+    def log_priors(self, draws: Draws) -> dict[str, np.ndarray]:
+        (shape, rate), alpha = self.concentration, draws.variables["concentration"]
+        logs = gamma.logpdf(alpha.reshape(len(alpha), -1), shape, scale=1 / rate)
+        return super().log_priors(draws) | {"concentration": logs.sum(axis=1)}
 
     def posterior(self, quantile: float) -> MixturePosterior:
         problem, places, is_plain = self.problem, self.places(), self.is_plain()

@@ -97,6 +97,13 @@ class PenalisedRegression(AdditiveModel, HasCalibration):
     def has_assumed_shape(self) -> bool:
         return True
 
+    def independent_units(self) -> Design:
+        return calibration.independent_units(self.problem) or self.design
+
+    def log_priors(self, draws: Draws) -> dict[str, np.ndarray]:
+        """A prior whose scale is learnt has no density of the coefficients alone."""
+        return {} if self.problem.shrinkage else super().log_priors(draws)
+
     @staticmethod
     def errors(draw: Mapping[str, Array], quantile: Array, *_: Any) -> AsymmetricLaplace:
         return check_loss.errors(draw["sigma"], quantile)

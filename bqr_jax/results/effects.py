@@ -1,0 +1,220 @@
+"""Average marginal effects: how far a covariate moves each quantile, over the rows."""
+
+import ast
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import sparse, special
+
+from bqr_jax.data import limits, names, times
+from bqr_jax.data.conform import conform
+from bqr_jax.data.design import Rows, complete, gaps, select
+from bqr_jax.data.syntax import Usage
+from bqr_jax.data.table import as_frame, column, is_categorical, plain
+from bqr_jax.data.transform import Scale, Transform
+from bqr_jax.errors import InputError, unknown
+from bqr_jax.models.protocols import HasCoefficients, ModelsCovariates
+from bqr_jax.results import arguments, diagnostics
+from bqr_jax.results.arviz_compat import InferenceData
+from bqr_jax.results.calibration import Calibration, interval_kind
+from bqr_jax.results.record import Fit, chunks
+from bqr_jax.results.tables import ESTIMATES, estimates, headed
+
+_MOST_GROUPS, _MOST_LEVELS = 1000, 200
+# As a share of a covariate's range, the step over which its slope is taken.
+_STEP = 1e-6
+# Where each row must be predicted under each draw, this many draws are used.
+_SOLVED_DRAWS = 500
+_STEPPED = {"np.floor", "np.ceil", "np.round", "np.sign"}
+
+
+class Change(NamedTuple):
+    """The rows before and after a covariate changes. `shares` averages their gaps in each group."""
+
+    term: str
+    before: Rows
+    after: Rows
+    shares: sparse.csc_array
+
+    @property
+    def of_terms(self) -> Float[np.ndarray, "group p"]:
+        return self.shares @ (self.after.matrix - self.before.matrix)
+
+
+def effects(
+    idata: InferenceData,
+    variable: str,
+    *,
+    by: str | Sequence[str] | None = None,
+    data: Any = None,
+    quantiles: float | Sequence[float] | None = None,
+    level: float = 0.95,
+    scale: Scale = "model",
+) -> pd.DataFrame:
+    """How far a column moves each conditional quantile, on average over the rows.
+
+    The column is changed in every term that reads it, so this serves interactions, transforms,
+    curves and `density`. A number has one row, its average slope per unit, or per day for a date.
+    A factor has a row for each level, set against the first. The other covariates keep their
+    values, and the intervals take those as given.
+
+    Parameters
+    ----------
+    by
+        Columns within whose values to average.
+    data
+        The rows to average over. By default they are the fitted ones, with their weights.
+    quantiles, level, scale
+        As for `predict`.
+
+    Returns
+    -------
+    A frame of `mean`, `sd`, `lower`, `upper` and `p_positive`, indexed by `quantile`, `term` and
+    any `by`. The intervals are calibrated wherever `summary`'s are.
+    """
+    fit, level = Fit.of(idata), arguments.probability(level, "`level`")
+    chosen, transform = fit.quantiles(quantiles), fit.transform(scale)
+    variable = _covariate(fit, variable)
+    frame, groups, shares = _rows(fit, variable, by, data)
+    diagnostics.warn_of(diagnostics.later_quantiles(fit, chosen))
+    if data is not None:
+        diagnostics.warn_of(diagnostics.extrapolation(fit, fit.rows(frame)))
+    solved = fit.thinned(_SOLVED_DRAWS) if isinstance(fit.model, ModelsCovariates) else fit
+    found, terms = {}, []
+    for change in _changes(fit, variable, frame, shares):
+        terms.append(change.term)
+        for at in chosen:
+            columns = _effect(solved, at, change, transform, level)
+            found[at, change.term] = pd.DataFrame(columns, groups)
+    ordered = {(at, term): found[at, term] for at in chosen for term in terms}
+    table = pd.concat(ordered, names=["quantile", "term"])
+    return headed(table if by else table.droplevel(-1), interval_kind(fit, "auto"), level)
+
+
+def _effect(
+    fit: Fit, quantile: float, change: Change, transform: Transform, level: float
+) -> dict[str, np.ndarray]:
+    model, draws = fit.model, fit.draws(quantile)
+    calibration = Calibration.of(fit, quantile) if fit.is_calibrated else None
+    is_linear = isinstance(model, HasCoefficients) and len(model.terms) == 1
+    if is_linear and not (model.limits or transform.steps):
+        shift = change.shares @ (np.zeros(len(change.after.labels)) + change.after.offset)
+        shift -= change.shares @ (np.zeros(len(change.after.labels)) + change.before.offset)
+        if calibration is None:
+            return estimates(draws.coefficients @ change.of_terms.T + shift, level)
+        each = calibration.of_functions(change.of_terms)
+        return each._replace(mean=each.mean + shift).estimates(level)
+
+    draws, totals = draws if calibration is None else calibration.stretch(draws), 0
+    for part in chunks(len(change.after.labels), fit.posterior):
+        after, before = (
+            transform.to_original(model.quantiles(draws, rows.take(part)))
+            for rows in (change.after, change.before)
+        )
+        totals = totals + change.shares[:, part] @ (after - before).T
+    found = estimates(values := np.transpose(totals), level)
+    if calibration is None:
+        return found
+    # The draws have the calibrated covariance, but not the Student-t's tails.
+    degrees, tail = calibration.of_functions(change.of_terms).degrees, (1 + level) / 2
+    widening = special.stdtrit(degrees, tail) / special.ndtri(tail)
+    widening = np.where(change.of_terms.any(axis=1), widening, 1)
+    widened = estimates(found["mean"] + widening * (values - found["mean"]), level)
+    return {name: (found if name in ("mean", "sd") else widened)[name] for name in ESTIMATES}
+
+
+def _covariate(fit: Fit, variable: str) -> str:
+    formula = fit.design.formula
+    known = formula.columns("terms")
+    if (name := names.match(str(variable).strip("`"), known)) not in known:
+        raise unknown("column in the formula named", variable, known)
+    if name in formula.group_columns:
+        raise InputError(f"{name!r} labels groups. Draw their effects with bqr.plot.groups.")
+    return name
+
+
+def _rows(
+    fit: Fit, variable: str, by: str | Sequence[str] | None, data: Any
+) -> tuple[pd.DataFrame, pd.Index, sparse.csc_array]:
+    """The rows to average over, the groups' labels, and each row's share of its group."""
+    design, by = fit.design, [by] if isinstance(by, str) else list(by or [])
+    table = design.frame if data is None else as_frame(data)
+    if data is None and (absent := [x for x in by if names.match(x, table.columns) not in table]):
+        raise InputError(
+            f"The fit holds only the columns of its formula, and {absent[0]!r} is not one. Give a "
+            "table that has it as `data`."
+        )
+    needed = [
+        *design.needs(),
+        *(design.formula.columns(*fit.model.limits) * bool(fit.model.limits)),
+    ]
+    frame, labels = select(table, needed), pd.DataFrame({x: column(table, x).array for x in by})
+    required = [variable] if isinstance(fit.model, ModelsCovariates) else needed
+    is_kept = complete(gaps(frame, required) | gaps(labels, by), frame)
+    weights = (design.weights if data is None else np.ones(len(frame)))[is_kept]
+    codes, groups = np.zeros(len(weights), int), pd.Index([0])
+    if by:
+        grouped = labels[is_kept].groupby(by, observed=True)
+        codes, groups = grouped.ngroup().to_numpy(), grouped.size().index
+        limits.check(len(groups), _MOST_GROUPS, "`by` makes {} groups", "Cut it into bands first.")
+    shares = weights / np.bincount(codes, weights)[codes]
+    return frame[is_kept], groups, sparse.csc_array((shares, (codes, np.arange(len(codes)))))
+
+
+def _changes(
+    fit: Fit, name: str, frame: pd.DataFrame, shares: sparse.csc_array
+) -> Iterator[Change]:
+    design, seen = fit.design, fit.design.frame[name].dropna()
+    distinct = seen.drop_duplicates().sort_values().array
+
+    def rows(values: Any) -> Rows:
+        return fit.rows(frame.assign(**{name: values}))
+
+    def everyone(value: Any) -> Rows:
+        return rows(pd.Series([value] * len(frame), dtype=seen.dtype).array)
+
+    kind = cast(Any, fit.model).options.kinds if isinstance(fit.model, ModelsCovariates) else {}
+    kind = kind and kind[cast(Any, design).named(name)]
+    is_declared = is_categorical(seen) or name in design.formula.as_factors
+    if is_declared or seen.dtype.kind == "b" or kind == "multinomial":
+        limits.check(len(distinct), _MOST_LEVELS, f"{name!r} has {{}} levels", "Merge rare ones.")
+        first = everyone(distinct[0])
+        for value in distinct[1:]:
+            yield Change(f"{name}[T.{value}]", first, everyone(value), shares)
+        return
+    least, most = times.as_numbers(seen).agg(["min", "max"])
+    if len(distinct) == 2:
+        yield Change(name, everyone(distinct[0]), everyone(distinct[1]), shares / (most - least))
+        return
+    _check_smooth(fit, name)
+    given = conform(plain(frame[name]), seen)
+    values, step = times.as_numbers(given).to_numpy(float), _STEP * (most - least)
+    # A spline may not go past the fitted range, so a step from either end goes inwards.
+    down, up = np.clip(values - least, 0, step), np.clip(most - values, 0, step)
+    down, up = (0 * down, 0 * up + 1) if kind == "poisson" else (down, up)
+    before, after = (
+        given + (pd.to_timedelta(x, "D").to_numpy() if given.dtype.kind in "mM" else x)
+        for x in (-down, up)
+    )
+    widths = (times.as_numbers(after) - times.as_numbers(before)).to_numpy(float)
+    yield Change(name, rows(before.array), rows(after.array), sparse.csc_array(shares / widths))
+
+
+def _check_smooth(fit: Fit, name: str) -> None:
+    """A term that jumps has a slope of zero almost everywhere, which would mislead."""
+    formula = fit.design.formula
+    for code, expression in formula.factors.items():
+        expression.check(formula.available, usage := Usage())
+        if name in usage.columns and any(map(_is_step, ast.walk(expression.tree))):
+            raise InputError(
+                f"{code} jumps, so {name!r} has no slope to average. Make that term a column of "
+                "its own, or compare bqr.predict at two values."
+            )
+
+
+def _is_step(node: ast.AST) -> bool:
+    is_call = isinstance(node, ast.Call) and ast.unparse(node.func) in _STEPPED
+    return is_call or isinstance(node, ast.Compare | ast.FloorDiv)
