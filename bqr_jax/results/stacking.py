@@ -138,4 +138,4 @@ def _censoring_warning(design: Design, limits: np.ndarray) -> list[str]:
         f"{share:.0%} of the rows are censored at points of their own, so the weights favour fits "
         "that predict beyond those points. Check the fits with bqr.compare."
     )
-    return [message] * (share > comparison.MOST_CENSORED)
+    return [message] if share > comparison.MOST_CENSORED else []

@@ -70,3 +70,8 @@ def test_a_shifted_knot_is_caught(tmp_path, rank, is_knot):
 def test_an_older_fit_keeps_the_papers_model(model, field):
     fit = Fit.of(bqr.load(FORMATS / f"version-1-{model}.nc"))
     assert getattr(fit.model.options, field) == 0
+
+
+def test_an_older_rounded_fit_keeps_its_sheer_uniforms():
+    old, new = (Fit.of(bqr.load(FORMATS / f"version-{each}-rounded.nc")) for each in (5, 6))
+    assert (old.model.options.sharpness, new.model.options.sharpness) == (np.inf, 8)

@@ -1,5 +1,7 @@
 """The quick forms of `kernels/density_checks.py`, and proof that they can fail."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -41,3 +43,12 @@ def test_a_seed_fixes_the_draws_whichever_quantiles_are_asked_for():
 
     np.testing.assert_array_equal(draws(0.6, 0), draws([0.01, 0.6], 0))
     assert not np.allclose(draws(0.6, 0), draws(0.6, 1))
+
+
+@pytest.mark.slow
+def test_a_consensus_says_so_and_is_the_posterior_where_short_runs_suffice():
+    data = checks.table(CASE, 6)
+    idata = checks.fit(CASE, data, model=replace(CASE.options, method="consensus"), draws=300)
+    assert idata["posterior"].attrs["warnings"].startswith("This fit is an approximation")
+    assert idata["sample_stats"]["consensus"].all()
+    assert checks.importance_distance(CASE, idata, data, 100_000)[1] < FAILURE

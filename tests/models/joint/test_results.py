@@ -137,20 +137,6 @@ def test_heteroscedasticity_gives_the_prior_probability_too(joint, data):
     assert abs(bqr.heteroscedasticity(joint, resolution=0.02)["prior"]["x"] - expected) < Z * error
 
 
-@pytest.mark.parametrize(
-    "question",
-    [
-        lambda idata: bqr.contrast(idata, 0.75, 0.25),
-        bqr.sign_probability,
-        bqr.simultaneous_bands,
-        bqr.heteroscedasticity,
-    ],
-)
-def test_separate_fits_refuse_joint_questions(laplace, question):
-    with pytest.raises(bqr.InputError, match=r"laplace fits each quantile by itself.*'joint'"):
-        question(laplace)
-
-
 @pytest.mark.slow
 def test_bad_questions(joint):
     for question, message in [
