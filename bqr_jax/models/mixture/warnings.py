@@ -15,6 +15,7 @@ from bqr_jax.models.misfit import strongest_trend
 # A spike is this narrow beside the typical residual, and holds this much of a chain's weight.
 _SPIKE_WIDTH, _SPIKE_WEIGHT = 1e-3, 0.01
 _MOST_CROWDING, _LEAST_EXACT = 1.5, 0.9
+_TAIL, _MOST_IN_TAIL = 0.8, 1.15
 MODE_ADVICE = (
     "A mixture's errors have their mode at the fitted quantile, and these data do not. Use "
     'model="laplace" or "joint", or fit "uniform_mixture" near the mode and read this quantile '
@@ -67,17 +68,20 @@ def _is_mostly_exact(design: Design) -> bool:
 def _off_peak(problem: CheckLossProblem, quantile: float, residuals: np.ndarray) -> str | None:
     """Whether the residuals crowd closer well inside their quantile than next to it.
 
-    Where the density is flat, the ratio of two mean spacings has an F distribution.
+    Where the density is flat, the ratio of two mean spacings has an F distribution. Few data peak
+    in a tail, so there the residuals get no benefit of that doubt.
     """
     design = problem.design
     if not _is_mostly_exact(design):
         return None
     inwards = -quantile if quantile > 0.5 else 1 - quantile
-    levels = quantile + inwards * np.array([0, 0.1, 0.7])
+    is_in_tail = abs(inwards) >= _TAIL
+    levels = quantile + inwards * np.array([0, 0.15, 0.7] if is_in_tail else [0, 0.1, 0.7])
     edges = np.quantile(residuals, levels, weights=design.weights, method="inverted_cdf")
     counts = np.abs(np.diff(levels)) * len(residuals)
     near, inside = np.abs(np.diff(edges)) / counts
-    if not 0 < inside * max(_MOST_CROWDING, stats.f.isf(0.025, *2 * counts)) < near:
+    most = max(_MOST_CROWDING, stats.f.isf(0.025, *2 * counts))
+    if not 0 < inside * (_MOST_IN_TAIL if is_in_tail else most) < near:
         return None
     return (
         f"the residuals are {near / inside:.1f} times as dense further in, so the fit is likely "
