@@ -35,6 +35,14 @@ def match(name: str, available: Collection[str]) -> str:
     return next((each for each in available if composed(each) == composed(name)), name)
 
 
+def match_header(name: str, headers: Collection[str]) -> str:
+    """As `match`, or else the only one of a file's headers that differs from it in case alone."""
+    if (name := match(name, headers)) in headers:
+        return name
+    alike = [each for each in headers if composed(each).casefold() == composed(name).casefold()]
+    return alike[0] if len(alike) == 1 else name
+
+
 def substitute(code: str, available: Collection[str], stand_in: Callable[[str, str], str]) -> str:
     """Replace each column in Python `code` by `stand_in(its name, how to print it)`."""
 

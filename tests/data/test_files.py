@@ -68,6 +68,8 @@ def workbook(**sheets):
     """The least that an xlsx file holds."""
 
     def cell(value):
+        if str(value).startswith("#"):
+            return f'<c t="e"><v>{value}</v></c>'
         if isinstance(value, str):
             return f'<c t="inlineStr"><is><t>{value}</t></is></c>'
         if isinstance(value, pd.Timestamp):
@@ -244,7 +246,7 @@ def test_the_file_settles_it(read, content, expected):
     [
         ("y;x\n1.5;1\n2,5;2", "both '1.5' in row 2 and '2,5' in row 3"),
         ("Title\n\ny,x\n1,1\n\n2,2\nabout 3,3", "because of 'about 3' in row 7"),
-        ("y,x\n1,1\nNA,2\n2,3\n#DIV/0!,4", "because of '#DIV/0!' in row 5"),
+        ("y,x\n1,1\nNA,2\n2,3\n####,4", "because of '####' in row 5"),
         ("y\n" + "".join(f"{i} kg\n" for i in range(20)), "unit.*'0 kg' in row 2"),
         ("y\n2024-01-31\n2024-02-30\n2024-03-01", "'2024-02-30' in row 3, which is not a date"),
         ("y\n13/01/2024\n14/01/2024\n01/15/2024", "'01/15/2024' in row 4, which is not a date"),
@@ -338,7 +340,52 @@ def test_new_rows_keep_the_types_of_the_fit(tmp_path):
     assert design.new_rows(rows, with_limits=False).matrix[:, 1].tolist() == [1, 0, 0]
 
 
-def test_sheets_are_never_chosen_in_silence(read):
+@pytest.mark.parametrize("error", ["#DIV/0!", "#N/A", "#VALUE!", "#REF!"])
+def test_a_spreadsheets_error_is_missing_in_any_file(read, error):
+    rows = [["y", "town"], [1.5, "Oslo"], [error, "Bern"], [2.5, error], [3.5, "Oslo"]]
+    text = "\n".join(",".join(map(str, row)) for row in rows)
+    found = read(text, "y ~ town")
+    pd.testing.assert_frame_equal(found, read(workbook(Data=rows), "y ~ town"))
+    assert found.dropna().to_dict("list") == {"y": [1.5, 3.5], "town": ["Oslo", "Oslo"]}
+    for other in ("#WERT!", "Err:502"):
+        pd.testing.assert_frame_equal(read(text.replace(error, other), "y ~ town"), found)
+
+
+@pytest.mark.parametrize("method", ["to_csv", "to_excel", "to_parquet"])
+def test_a_header_may_differ_in_case_if_only_one_does(read, method):
+    frame = pd.DataFrame({"RENT": [1.5, 2.5, 4.5], "Größe": [3, 1, 2]})
+    content = saved(method, frame, index=False)
+    assert read(content, "rent ~ log(größe)").to_dict("list") == {
+        "rent": [1.5, 2.5, 4.5],
+        "größe": [3, 1, 2],
+    }
+    assert build_design("rent ~ .", read(content, "rent ~ .")).terms == ["Intercept", "Größe"]
+    with pytest.raises(bqr.InputError, match="no column 'rent'"):
+        read(content, "rent ~ RENT")
+    both = saved(method, frame.assign(Rent=[7, 9, 8]), index=False)
+    assert read(both, "Rent ~ 1").Rent.tolist() == [7, 9, 8]
+    with pytest.raises(bqr.InputError, match="no column 'rent'"):
+        read(both, "rent ~ 1")
+
+
+def test_statas_labels_follow_a_header_in_another_case(read):
+    frame = pd.DataFrame({"y": [1.5, 2.5], "TOWN": pd.Categorical(["Oslo", "Bern"])})
+    found = read(saved("to_stata", frame, write_index=False), "y ~ town")
+    assert found.town.tolist() == ["Oslo", "Bern"]
+
+
+def test_the_only_sheet_with_the_formulas_columns_is_read(read):
+    notes = [["Read me"], ["Column", "Meaning"], ["y", "Rent"], ["x", "Size"]]
+    rows = [["Title"], ["Y", "x"], [1.5, 1], [2.5, 2]]
+    content = workbook(Notes=notes, Numbers=[[1, 2], [3, 4]], Data=rows)
+    assert read(content, "y ~ x").y.tolist() == [1.5, 2.5]
+    with pytest.raises(bqr.InputError, match="sheets 'Notes', 'Numbers', 'Data'"):
+        read(content, "y ~ z")
+    with pytest.raises(bqr.InputError, match="sheets 'Old', 'New'"):
+        read(workbook(Notes=notes, Old=rows, New=rows), "y ~ x")
+
+
+def test_sheets_that_could_each_be_meant_are_refused(read):
     content = workbook(Notes=[["Read me"]], Data=[["Title"], ["y", "x"], [1.234, 1], ["2,5", 2]])
     with pytest.raises(bqr.InputError, match=r"'Notes', 'Data'.*--sheet 'Data'"):
         read(content)

@@ -10,6 +10,7 @@ import pandas as pd
 from bqr_jax.data import text
 from bqr_jax.data.names import as_it_looks
 from bqr_jax.data.reading import dates, numbers
+from bqr_jax.data.reading.grid import ERRORS
 from bqr_jax.data.reading.options import Options
 from bqr_jax.data.reading.wanted import Kind
 from bqr_jax.errors import DataWarning, InputError, listing, warn
@@ -30,7 +31,7 @@ def convert(
     clue: Callable[[], numbers.Clue | None] = lambda: None,
 ) -> pd.Series:
     """Parse a column. `is_stored` marks numbers in a workbook. See also `numbers.parse`."""
-    is_absent = cells.isin(["", *options.missing]).to_numpy(bool)
+    is_absent = cells.isin(["", *ERRORS, *options.missing]).to_numpy(bool)
     is_padded = kind == "codes" and cells[~is_absent].str.fullmatch("0[0-9]+").any()
     kind = "labels" if kind == "codes" else kind
     if kind != "text" and not is_padded:

@@ -16,6 +16,16 @@ TEXT = pd.StringDtype("pyarrow")
 # The header is sought among this many rows.
 HEAD = 200
 SPACE = " \t\r\n\x00\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+# What a spreadsheet's error cell becomes in a text file, from Excel, LibreOffice or Google Sheets,
+# in English and then in German, French, Spanish, Italian, Portuguese and Dutch.
+_ERROR_WORDS = (
+    "#DIV/0! #N/A #NAME? #NULL! #NUM! #REF! #VALUE! #SPILL! #CALC! #FIELD! #ERROR! #BLOCKED! "
+    "#BUSY! #CONNECT! #UNKNOWN! #GETTING_DATA "
+    "#NV #WERT! #BEZUG! #ZAHL! #VALEUR! #NOM? #NOMBRE! #NUL! "
+    "#¡DIV/0! #¡VALOR! #¡REF! #¡NUM! #¡NULO! #¿NOMBRE? #N/D #VALORE! #RIF! #NOME? "
+    "#VALOR! #NÚM! #DEEL/0! #N/B #WAARDE! #VERW! #GETAL! #NAAM?"
+)
+ERRORS = frozenset([*_ERROR_WORDS.split(), *(f"Err:{code}" for code in range(501, 541))])
 _DATUM = re.compile(r"[-+(\u2212]?[.,]?\d[-+\d.,:/'\s)eETZ]*")
 
 
@@ -83,7 +93,7 @@ def find_header(rows: Sequence[Sequence[str]], options: Options) -> int:
 
 
 def _is_datum(cell: str) -> bool:
-    return cell.lower() in MISSING or _DATUM.fullmatch(cell) is not None
+    return cell.lower() in MISSING or cell in ERRORS or _DATUM.fullmatch(cell) is not None
 
 
 def trimmed(cells: pd.DataFrame, options: Options) -> pd.DataFrame:

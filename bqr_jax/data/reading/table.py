@@ -13,7 +13,7 @@ from bqr_jax.data.reading import columns, dates, encoding, numbers, source, tota
 from bqr_jax.data.reading.delimited import read_delimited
 from bqr_jax.data.reading.grid import SPACE, TEXT, Grid, tidy_name
 from bqr_jax.data.reading.options import Options
-from bqr_jax.data.reading.wanted import Kind, Wanted
+from bqr_jax.data.reading.wanted import Kind, Wanted, respelt
 from bqr_jax.data.reading.workbook import read_workbook
 from bqr_jax.data.table import is_categorical
 from bqr_jax.errors import InputError, unknown
@@ -48,8 +48,10 @@ def read_table(
             frame = typed.read_parquet(content)
         elif form == "Stata":
             frame, labels = typed.read_stata(content)
+        elif form == "Excel":
+            grid = read_workbook(content, options, wanted)
         else:
-            grid = (read_delimited if form == "text" else read_workbook)(content, options)
+            grid = read_delimited(content, options)
     if form in ("text", "Excel"):
         return _from_grid(path, grid, options, wanted)
     return _from_typed(path, frame, labels, options, wanted)
@@ -68,7 +70,7 @@ def _reading(path: str) -> Iterator[None]:
 def _from_grid(path: str, grid: Grid, options: Options, wanted: Wanted) -> pd.DataFrame:
     # An empty column is dropped unless it has a name, which a formula may ask for.
     kept = [key for key, name in enumerate(grid.names) if name or (grid.cells[key] != "").any()]
-    names = [grid.names[key] or f"Unnamed: {key}" for key in kept]
+    names = respelt(wanted, [grid.names[key] or f"Unnamed: {key}" for key in kept])
     cells = grid.cells[kept].set_axis(names, axis=1)
     stored = None if grid.is_stored is None else grid.is_stored[kept].set_axis(names, axis=1)
     hint = f" These are from row {grid.header_row}; --header-row names another."
@@ -106,7 +108,9 @@ def _from_typed(
     path: str, frame: pd.DataFrame, labels: typed.ValueLabels, options: Options, wanted: Wanted
 ) -> pd.DataFrame:
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1)).rename(columns=tidy_name)
-    frame = frame.drop(index=list(options.skip_rows), errors="ignore")
+    spellings = dict(zip(frame.columns, respelt(wanted, list(frame.columns)), strict=True))
+    labels = {spellings.get(name, name): each for name, each in labels.items()}
+    frame = frame.drop(index=list(options.skip_rows), errors="ignore").rename(columns=spellings)
     for name, kind in _kinds(wanted, list(frame.columns), "").items():
         values = columns.without(typed.widened(frame[name]), options.missing)
         if name in labels:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 from bqr_jax.data.design import Design
-from bqr_jax.data.names import match
+from bqr_jax.data.names import match, match_header
 from bqr_jax.data.splitting import parse
 from bqr_jax.data.syntax import Usage
 from bqr_jax.data.table import is_categorical
@@ -60,7 +60,26 @@ def to_predict(
     def wanted(names: list[str]) -> dict[str, Kind]:
         # The design says best what to do about an absent column. If the file has none of the
         # fit's, it was more likely split wrongly, and the reader knows the flags for that.
-        is_foreign = not any(match(name, names) in names for name in design.frame)
-        return {name: kind(name) for name in needed if is_foreign or match(name, names) in names}
+        others = [name for name in names if name not in design.frame]
+        present = [
+            name for name in design.frame if name in names or match_header(name, others) in others
+        ]
+        return {name: kind(name) for name in needed if not present or name in present}
 
     return wanted
+
+
+def respelt(wanted: Wanted, names: list[str]) -> list[str]:
+    """The headers, in the command's own spelling where one differs from that only in case."""
+    absent = [name for name in wanted(names) if match(name, names) not in names]
+    spellings = {match_header(name, names): name for name in absent}
+    renamed = [spellings.get(name, name) for name in names]
+    # A command that has both spellings means two columns.
+    lost = set(names) - set(renamed)
+    return names if lost and lost & set(wanted(renamed)) else renamed
+
+
+def are_among(wanted: Wanted, names: list[str]) -> bool:
+    """Whether these headers have every column that is wanted."""
+    needed = wanted(names := respelt(wanted, names))
+    return bool(needed) and all(match(name, names) in names for name in needed)

@@ -10,34 +10,51 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
 from bqr_jax.data.names import composed
 from bqr_jax.data.reading.grid import HEAD, TEXT, Grid, find_header, tidy_name, trimmed
 from bqr_jax.data.reading.options import Options
+from bqr_jax.data.reading.wanted import Wanted, are_among
 from bqr_jax.errors import InputError, listing
 
 _NUMBERS = (int, float, datetime.timedelta)
 
 
-def read_workbook(content: bytes, options: Options) -> Grid:
+def read_workbook(content: bytes, options: Options, wanted: Wanted) -> Grid:
     try:
         with CalamineWorkbook.from_filelike(io.BytesIO(content)) as book:
-            rows = _sheet(book, options.sheet).to_python(skip_empty_area=False)
+            rows = _sheet(book, options, wanted).to_python(skip_empty_area=False)
     except CalamineError as error:
         raise InputError(
             f"it is not a workbook that can be opened ({error}). Save it again, with no password."
         ) from error
     texts = [[_text(cell) for cell in row] for row in rows]
-    header_row = find_header(texts[: max(HEAD, options.header_row or 0)], options)
-    names = [tidy_name(name) for name in texts[header_row - 1]]
+    header_row, names = _header(rows, options)
     axes = (range(header_row + 1, len(rows) + 1), range(len(names)))
     cells = trimmed(pd.DataFrame(texts[header_row:], *axes, dtype=TEXT), options)
     stored = [[type(cell) in _NUMBERS for cell in row] for row in rows[header_row:]]
     return Grid(names, header_row, cells, pd.DataFrame(stored, *axes, dtype=bool).loc[cells.index])
 
 
-def _sheet(book: Any, given: str | None) -> Any:
+def _header(rows: list[list[Any]], options: Options) -> tuple[int, list[str]]:
+    texts = [[_text(cell) for cell in row] for row in rows[: max(HEAD, options.header_row or 0)]]
+    header_row = find_header(texts, options)
+    return header_row, [tidy_name(name) for name in texts[header_row - 1]]
+
+
+def _has_columns(sheet: Any, options: Options, wanted: Wanted) -> bool:
+    rows = sheet.to_python(skip_empty_area=False, nrows=max(HEAD, options.header_row or 0))
+    try:
+        return are_among(wanted, list(filter(None, _header(rows, options)[1])))
+    except InputError:
+        return False
+
+
+def _sheet(book: Any, options: Options, wanted: Wanted) -> Any:
+    """The sheet that was named, the only one that is filled, or the only one with the columns."""
     names = [about.name for about in book.sheets_metadata if about.typ == SheetTypeEnum.WorkSheet]
-    if given is None:
+    if (given := options.sheet) is None:
         filled = [sheet for sheet in map(book.get_sheet_by_name, names) if sheet.start is not None]
         if not filled:
             raise InputError("it is empty.")
+        if len(filled) > 1:
+            filled = [sheet for sheet in filled if _has_columns(sheet, options, wanted)] or filled
         if len(filled) > 1:
             raise InputError(
                 f"it has the sheets {listing((sheet.name for sheet in filled), most=30)}. Choose "
