@@ -81,7 +81,7 @@ def _on_plateau(
     if share == 0:
         return None
     return (
-        f"chains left the main mode: {100 * share:.2g}% of the draws put every row beyond its "
+        f"chains left the main mode: {100 * share:.3g}% of the draws put every row beyond its "
         "limit, where the likelihood is flat and only the prior holds them. Choose a quantile "
         "further from the censored side, or a tighter prior."
     )
