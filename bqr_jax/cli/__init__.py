@@ -5,9 +5,9 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pkgutil import resolve_name
 
 import bqr_jax as bqr
-from bqr_jax.cli.commands import say
 from bqr_jax.cli.parser import build_parser
 from bqr_jax.errors import InputError
 
@@ -15,6 +15,9 @@ from bqr_jax.errors import InputError
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success and 2 on bad input."""
     options = build_parser().parse_args(argv)
+    # Imported only now, since pandas and JAX would slow `--help`.
+    from bqr_jax.cli.output import say
+
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A terminal that lacks a category's letters should not cost the user the table.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -23,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             for category in (bqr.DataWarning, bqr.FitWarning):
                 warnings.simplefilter("always", category)
-            options.run(options)
+            resolve_name(f"bqr_jax.cli.{options.run}")(options)
             sys.stdout.flush()
     except BrokenPipeError:
         # The reader, such as `head`, has had enough. Python would complain again on exit.

@@ -1,12 +1,12 @@
 """The commands' arguments. Nothing heavy is imported here, so `--help` answers at once."""
 
 import argparse
-from typing import Any
 
 import bqr_jax as bqr
-from bqr_jax.cli.commands import MARKS, run_demo, run_fit, run_predict
 
+MARKS = {"point": ".", "comma": ","}
 _FILE = "a CSV, TSV, Excel, Parquet or Stata file, or - for standard input"
+_FIT = "a fit saved with --out"
 _MODELS = (
     "laplace (default), tobit, laplace_mixture, uniform_mixture, dependent_mixture, "
     "polya_tree, joint, joint_planes or density"
@@ -18,20 +18,26 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"bqr-jax {bqr.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, run: Any, purpose: str) -> argparse.ArgumentParser:
+    def command(name: str, module: str, purpose: str) -> argparse.ArgumentParser:
         # Abbreviated flags would stop working as soon as a new flag shared their prefix.
         added = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        added.set_defaults(run=run)
+        added.set_defaults(run=f"{module}:{name}")
         return added
 
-    fit = command("fit", run_fit, "fit a model to a table and print its coefficients")
+    fit = command("fit", "fitting", "fit a model to a table and print its coefficients")
     fit.add_argument("file", metavar="FILE", help=_FILE)
     fit.add_argument("formula", metavar="FORMULA", help='such as "y ~ x + I(x**2)"')
     fit.add_argument("--model", default="laplace", metavar="NAME", help=_MODELS)
+    fit.add_argument(
+        "--option", action="append", default=[], metavar="NAME=VALUE",
+        help='an option of the model, such as prior=lasso or "concentration=Gamma(2, 1)"; '
+        "repeat the flag for several",
+    )  # fmt: skip
     fit.add_argument("--weights", metavar="COLUMN", help="how many copies each row counts as")
     fit.add_argument("--cluster", metavar="COLUMN", help="groups of dependent rows")
     fit.add_argument("--sampling-weights", metavar="COLUMN", help="survey weights")
     fit.add_argument("--time", metavar="COLUMN", help="the order of serially dependent rows")
+    fit.add_argument("--chains", type=int, metavar="N", help="chains to run (default: 4)")
     fit.add_argument("--draws", type=int, metavar="N", help="draws to keep per chain")
     fit.add_argument("--warmup", type=int, metavar="N", help="draws to tune with per chain")
     fit.add_argument("--max-seconds", type=float, metavar="S", help="stop sampling after this long")
@@ -39,6 +45,10 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--device", choices=("auto", "cpu", "gpu"), help="auto prefers a GPU")
     fit.add_argument("--out", metavar="FIT.nc", help="save the fit; a folder for a batch")
     fit.add_argument("--summary", metavar="TABLE.csv", help="save the table")
+    fit.add_argument(
+        "--table", metavar="TABLE.tex",
+        help="save the quantiles side by side, for a paper: md, tex, html, xlsx or csv",
+    )  # fmt: skip
     fit.add_argument("--report", metavar="FIT.html", help="write a report with pictures")
     fit.add_argument(
         "--plot", metavar="PICTURE.pdf", help="draw the quantiles over the data: pdf, png or svg"
@@ -54,9 +64,15 @@ def build_parser() -> argparse.ArgumentParser:
     )  # fmt: skip
     batch.add_argument("--memory", type=float, metavar="GB", help="for work under way (default: 1)")
 
-    predict = command("predict", run_predict, "predict quantiles from a saved fit")
-    predict.add_argument("fit", metavar="FIT.nc", help="a fit saved with --out")
+    predict = command("predict", "predicting", "predict quantiles from a saved fit, stack or batch")
+    predict.add_argument(
+        "fit", metavar="FIT", help="a fit, a stack or a batch's folder, saved with --out"
+    )
     predict.add_argument("file", metavar="FILE", help=f"the rows to predict at: {_FILE}")
+    predict.add_argument(
+        "--prediction-interval", type=float, metavar="P",
+        help="give instead a range that holds a new response with this probability, such as 0.9",
+    )  # fmt: skip
     predict.add_argument(
         "--given", nargs="+", action="extend", metavar="COVARIATE",
         help="for density, condition on these alone and integrate the others out",
@@ -69,21 +85,55 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--no-groups", dest="groups", action="store_false", help="set the group terms to zero"
     )
-    predict.add_argument("--out", metavar="TABLE.csv", help="save the table")
 
-    for each, default in ((fit, "0.5"), (predict, "those of the fit")):
+    effects = command("effects", "saved", "print how far a column moves each quantile, on average")
+    effects.add_argument("fit", metavar="FIT.nc", help=_FIT)
+    effects.add_argument("column", metavar="COLUMN", help="a column that the formula reads")
+    effects.add_argument(
+        "--by", action="append", default=[], metavar="COLUMN",
+        help="average within each of its values; repeat the flag for several columns",
+    )  # fmt: skip
+    effects.add_argument(
+        "--data", dest="file", metavar="FILE", help="the rows to average over (default: the fit's)"
+    )
+
+    test = command("hypothesis", "saved", "test whether each whole term is zero")
+    test.add_argument("fit", metavar="FIT.nc", help=_FIT)
+    test.add_argument("terms", nargs="*", metavar="TERM", help="such as education (default: all)")
+    test.add_argument(
+        "--across", action="store_true", help="test instead that it is the same at every quantile"
+    )
+
+    stack = command("stack", "saved", "blend saved fits of the same rows, and print their weights")
+    stack.add_argument("fits", nargs="+", metavar="FIT.nc", help=_FIT)
+    stack.add_argument("--out", metavar="STACK.nc", help="save the stack, for predict")
+
+    report = command("report", "saved", "write a report on a saved fit or batch")
+    report.add_argument("fit", metavar="FIT", help="a fit or a batch's folder, saved with --out")
+    report.add_argument("page", metavar="REPORT.html", help="the file to write")
+
+    for each in (predict, effects, test):
+        each.add_argument("--out", metavar="TABLE.csv", help="save the table")
+    for each in (fit, predict, effects, report):
         each.add_argument(
             "--quantiles", nargs="+", type=float, action="extend", metavar="Q",
-            help=f"between 0 and 1 (default: {default})",
+            help=f"between 0 and 1 (default: {0.5 if each is fit else 'those of the fit'})",
         )  # fmt: skip
         each.add_argument("--level", type=float, default=0.95, help="of intervals (default: 0.95)")
+        each.add_argument(
+            "--scale", choices=("model", "original"), default="model",
+            help="original undoes a transform of the response, such as log(y)"
+            + ", in the pictures" * (each in (fit, report)),
+        )  # fmt: skip
+    for each in (fit, predict, report):
         each.add_argument(
             "--interval", choices=("auto", "calibrated", "posterior"), default="auto",
             help="for laplace and tobit, posterior gives the raw intervals, which need not cover",
         )  # fmt: skip
+    for each in (fit, predict, effects):
         _add_file_flags(each)
 
-    demo = command("demo", run_demo, "fit Engel's food spending data, which ship with the package")
+    demo = command("demo", "fitting", "fit Engel's food spending data, which ship with the package")
     demo.add_argument("--report", metavar="FIT.html", help="write a report with pictures")
     return parser
 

@@ -7,6 +7,7 @@ lightness, so the pictures read in greyscale.
 from bqr_jax.plot.checks import calibration, comparison
 from bqr_jax.plot.curves import fan, surface
 from bqr_jax.plot.distributions import density, error_density, survival
+from bqr_jax.plot.marginal import effects
 from bqr_jax.plot.parameters import coefficients, prior_posterior, trace
 from bqr_jax.plot.terms import groups, smooths
 
@@ -15,6 +16,7 @@ __all__ = [
     "coefficients",
     "comparison",
     "density",
+    "effects",
     "error_density",
     "fan",
     "groups",

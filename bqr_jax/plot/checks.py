@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from scipy import stats
 
 from bqr_jax.errors import InputError, unknown
-from bqr_jax.plot import canvas, fitted, style
+from bqr_jax.plot import canvas, fitted, legends, style
 from bqr_jax.plot.covariates import Covariate
 from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
@@ -75,12 +75,11 @@ def calibration(
         ends = ax.plot([*places, *places], [*least, *most], marker, color=look["color"])[0]
         entries.append((ends, f"{quantile:g}"))
     style.categories(ax, list(groups))
-    by = along.label if along else f"Fitted quantile {central:g} of {style.response(design)}"
+    by = along.label if along else f"Fitted quantile {central:g} of {style.response(fit)}"
     style.label(ax, x=by, y="Share of rows below the fitted quantile")
     entries = [*entries[::-1], (chance[0], f"{100 * level:g}% by chance")]
-    beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
-    style.legend(ax, entries, "Quantile", handlelength=1, **beside)
     ax.set_ylim(-0.02, 1.02)
+    legends.beside(ax, entries, "Quantile", handlelength=1)
     return ax
 
 

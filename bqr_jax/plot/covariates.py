@@ -1,9 +1,9 @@
 """Choose covariates to plot against, and build rows that vary them with the others fixed."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,31 +14,44 @@ from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.protocols import HasErrors, HasScaleTerms, ModelsCovariates
 from bqr_jax.plot import style
 from bqr_jax.results.record import Fit
+from bqr_jax.results.stacking import Stack
 
 _MOST_NAMED = 5
+
+Source: TypeAlias = Fit | Stack
 
 
 @dataclass(frozen=True)
 class Covariate:
-    """A column of the fitted rows."""
+    """A column of the fitted rows. `order` puts those of a stack's fit in the stack's order."""
 
     fit: Fit
     name: str
+    order: np.ndarray | slice = field(default_factory=lambda: slice(None))
 
     @classmethod
-    def named(cls, fit: Fit, name: str | None, still: Collection[str] = ()) -> "Covariate":
+    def of(cls, source: Source, name: str) -> "Covariate":
+        """In a stack, it is that of the first fit that reads the column."""
+        if isinstance(source, Fit):
+            return cls(source, name)
+        owner = next(key for key, fit in source.members.items() if name in fit.design.frame)
+        return cls(source.members[owner], name, source.orders[owner])
+
+    @classmethod
+    def named(cls, source: Source, name: str | None, still: Collection[str] = ()) -> "Covariate":
         """By default the model's own choice, or else the first number that is not held `still`."""
-        if not (found := covariates(fit)):
+        if not (found := covariates(source)):
             raise InputError("This fit has no covariate to plot against. Add one to its formula.")
         if name is None:
-            has_own = isinstance(fit.model, HasErrors) and not isinstance(fit.model, HasScaleTerms)
-            own = fit.model.error_covariates() if has_own else []  # type: ignore[attr-defined]
+            model = members(source)[0].model
+            has_own = isinstance(model, HasErrors) and not isinstance(model, HasScaleTerms)
+            own = model.error_covariates() if has_own else []  # type: ignore[attr-defined]
             return min(found, key=lambda c: (c.name in still, c.name not in own, c.is_factor))
-        return cls(fit, _column(name, [each.name for each in found]))
+        return cls.of(source, _column(name, [each.name for each in found]))
 
     @property
     def values(self) -> pd.Series:
-        return self.fit.design.frame[self.name]
+        return self.fit.design.frame[self.name].iloc[self.order]
 
     @cached_property
     def distinct(self) -> pd.Index:
@@ -53,7 +66,7 @@ class Covariate:
     def _weights(self) -> np.ndarray:
         """The total weight of the rows at each distinct value."""
         codes = self.distinct.get_indexer(self.values)
-        return np.bincount(codes[codes >= 0], self.fit.design.weights[codes >= 0])
+        return np.bincount(codes[codes >= 0], self.fit.design.weights[self.order][codes >= 0])
 
     def at_share(self, share: float) -> Any:
         """A weighted quantile of the column. It is an observed value, and so valid in any term."""
@@ -105,35 +118,43 @@ class Section(NamedTuple):
     groups: bool = True
 
 
-def covariates(fit: Fit) -> list[Covariate]:
+def members(source: Source) -> list[Fit]:
+    return [source] if isinstance(source, Fit) else list(source.members.values())
+
+
+def covariates(source: Source) -> list[Covariate]:
     """Those that only label groups come last."""
-    formula = fit.design.formula
-    names = sorted(formula.columns("terms"), key=lambda name: name in formula.group_columns)
-    return [Covariate(fit, name) for name in names]
+    names = sorted(_columns(source, "terms"), key=_group_columns(source).__contains__)
+    return [Covariate.of(source, name) for name in names]
 
 
-def held(fit: Fit, at: Mapping[str, Any] | None) -> dict[str, Any]:
+def held(source: Source, at: Mapping[str, Any] | None) -> dict[str, Any]:
     """Check the user's `at`, and return its values under the formula's column names."""
     if at is None:
         return {}
     if not isinstance(at, Mapping) or not all(map(pd.api.types.is_scalar, at.values())):
         raise InputError(f'`at` takes one value per column, as in {{"age": 40}}, not {at!r}.')
-    columns = fit.design.formula.columns("terms", "left", "right")
+    columns = _columns(source, "terms", "left", "right")
     return {_column(name, columns): value for name, value in at.items()}
 
 
-def section(fit: Fit, varied: Mapping[str, Any], at: Mapping[str, Any]) -> Section:
-    """Rows where the other columns are typical, or integrated out if the model can do that."""
-    design, given = fit.design, None
+def section(source: Source, varied: Mapping[str, Any], at: Mapping[str, Any]) -> Section:
+    """Rows where the other columns are typical, or integrated out if the model can do that.
+
+    A stack's fits must all describe the same rows, so none of them integrates a column out.
+    """
+    design, given, needed = members(source)[0].design, None, []
     if both := [name for name in varied if name in at]:
         raise InputError(f"{both[0]!r} is on an axis, so it cannot be held. Take it out of `at`.")
-    if isinstance(fit.model, ModelsCovariates):
+    if isinstance(source, Fit) and isinstance(source.model, ModelsCovariates):
         given = [term for term in design.terms if {*design.needs(term)} & {*varied, *at}]
-    bounds = design.formula.columns(*fit.model.limits) if fit.model.limits else []
-    rest = [name for name in (*design.needs(given), *bounds) if name not in (*varied, *at)]
-    still = {**at, **{name: Covariate(fit, name).typical for name in rest}}
+    for fit in members(source):
+        needed += fit.design.needs(given)
+        needed += fit.design.formula.columns(*fit.model.limits) if fit.model.limits else []
+    rest = [name for name in needed if name not in (*varied, *at)]
+    still = {**at, **{name: Covariate.of(source, name).typical for name in rest}}
 
-    own = design.formula.group_columns
+    own = _group_columns(source)
     groups = not own or bool(own & {*varied, *at})
     words = [f"{x} = {style.value(value)}" for x, value in still.items() if groups or x not in own]
     words += ["a typical group"] * (not groups)
@@ -144,6 +165,18 @@ def section(fit: Fit, varied: Mapping[str, Any], at: Mapping[str, Any]) -> Secti
     count = len(next(iter(varied.values()), [None]))
     data = pd.DataFrame({**varied, **still}, index=range(count))
     return Section(data, given, ", ".join(words), groups)
+
+
+def _columns(source: Source, *roles: str) -> list[str]:
+    each = (name for fit in members(source) for name in fit.design.formula.columns(*roles))
+    return list(dict.fromkeys(each))
+
+
+def _group_columns(source: Source) -> set[str]:
+    """The columns that only group terms read."""
+    formulas = [fit.design.formula for fit in members(source)]
+    others = {name for x in formulas for name in x.columns() if name not in x.group_columns}
+    return {name for x in formulas for name in x.group_columns} - others
 
 
 def _column(name: str, known: list[str]) -> str:

@@ -1,6 +1,7 @@
 """Quantiles against one covariate or two, over the data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -14,21 +15,24 @@ from scipy.spatial import ConvexHull, QhullError
 
 from bqr_jax.data import limits, times
 from bqr_jax.data.response import Response
-from bqr_jax.errors import InputError
-from bqr_jax.plot import canvas, fitted, style
-from bqr_jax.plot.covariates import Covariate, covariates, held, section
+from bqr_jax.data.transform import Scale, Transform
+from bqr_jax.errors import InputError, collected
+from bqr_jax.models.protocols import HasAllQuantiles
+from bqr_jax.plot import canvas, fitted, legends, style
+from bqr_jax.plot.covariates import Covariate, Source, covariates, held, members, section
 from bqr_jax.results import diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.prediction import predict
 from bqr_jax.results.record import Fit, ResponseKind, most_central
+from bqr_jax.results.stacking import Stack
 
 MOST_CATEGORIES = 40
-_MOST_POINTS = 5000
+_MOST_POINTS, _MOST_PLACES = 5000, 4
 _ALONG, _ACROSS = 80, 50
 
 
 def fan(
-    idata: InferenceData,
+    idata: InferenceData | Stack,
     x: str | None = None,
     *,
     quantiles: float | Sequence[float] | None = None,
@@ -37,35 +41,46 @@ def fan(
     interval: Literal["auto", "calibrated", "posterior"] = "auto",
     rearrange: bool = False,
     response: ResponseKind | None = None,
+    scale: Scale = "model",
     ax: Axes | None = None,
 ) -> Axes:
     """Quantile curves with bands, over the data, with censored rows marked.
 
     Parameters
     ----------
+    idata
+        A fit, or a stack of them.
     x
         A column that the formula reads, by default the first that is a number.
     quantiles
         By default the fitted ones. A joint model that was fitted at only one shows five.
     at
         Values for other columns. The rest are held at their median or commonest value, or in
-        `density` integrated out. A category named here also selects the points that are shown.
-    level, interval, rearrange, response
+        a `density` fit integrated out. A category named here also selects the points shown.
+    level, interval, rearrange, response, scale
         As for `predict`.
     """
-    fit = Fit.of(idata)
-    still, chosen = held(fit, at), fitted.several(fit, quantiles)
-    along = Covariate.named(fit, x, still)
+    source = idata if isinstance(idata, Stack) else Fit.of(idata)
+    still, chosen = held(source, at), fitted.several(source, quantiles)
+    along, lead = Covariate.named(source, x, still), members(source)[0]
+    transform = lead.transform(scale)
     if along.is_factor:
         what, fix = f"{along.name!r} has {{}} categories to draw", "Choose another `x`."
         limits.check(len(along.distinct), MOST_CATEGORIES, what, fix)
-    data, given, words, groups = section(fit, {along.name: along.grid(_ALONG)}, still)
-    shown = data[fitted.supported(fit, fit.rows(data, given, response))]
-    options = {"interval": interval, "rearrange": rearrange, "given": given, "response": response}
-    bands = predict(fit, shown, quantiles=chosen, level=level, groups=groups, **options)  # type: ignore[arg-type]
+    data, given, words, groups = section(source, {along.name: along.grid(_ALONG)}, still)
+    used = source.used.values() if isinstance(source, Stack) else [source]
+    is_shown = np.all([fitted.supported(x, x.rows(data, given, response)) for x in used], axis=0)
+    options: dict[str, Any] = {"given": given, "groups": groups, "response": response}
+    options |= {"level": level, "interval": interval, "rearrange": rearrange, "scale": scale}
+    shown = data[is_shown] if is_shown.any() else data
+    with collected() as messages:
+        bands = predict(source, shown, quantiles=chosen, **options)
+    fitted.warn_of_grid(messages)
+    if not isinstance(lead.model, HasAllQuantiles):
+        diagnostics.warn_of(_crossing(along, data[along.name], bands))
 
     ax, places, curves = canvas.one(ax), along.places(data[along.name]), []
-    marks = _points(ax, along, still)
+    marks = _points(ax, source, along, still, transform)
     looks = style.lines(len(chosen), solid=chosen.index(most_central(chosen)))
     for index, (quantile, look) in enumerate(zip(chosen, looks, strict=True)):
         curve = bands.xs(quantile, level="quantile").reindex(data.index)
@@ -76,13 +91,14 @@ def fan(
         else:
             line = style.banded(ax, places, curve, look)
         curves.append((line, f"Quantile {quantile:g}"))
-    _ticks(ax, along)
+    ticks(ax, along)
     # Cut off a band so wide that it would flatten the data.
-    values = np.append(fit.design.response.value, bands["mean"])
+    values = np.append(transform.to_original(lead.design.response.value), bands["mean"])
+    values = values[np.isfinite(values)]
     (bottom, top), spare = ax.get_ylim(), np.ptp(values) / 2
     ax.set_ylim(max(bottom, values.min() - spare), min(top, values.max() + spare))
-    style.label(ax, x=along.label, y=style.response(fit.design), title=words)
-    style.legend(ax, [*curves[::-1], *marks], style.interval(bands), ncols=1 + len(curves) // 10)
+    style.label(ax, x=along.label, y=style.response(lead, scale), title=words)
+    legends.add(ax, [*curves[::-1], *marks], style.interval(bands), ncols=1 + len(curves) // 10)
     return ax
 
 
@@ -94,15 +110,17 @@ def surface(
     quantile: float | None = None,
     at: Mapping[str, Any] | None = None,
     response: ResponseKind | None = None,
+    scale: Scale = "model",
     ax: Axes | None = None,
 ) -> Axes:
     """Contours of one quantile's posterior mean over two covariates, where there are data.
 
     `x` and `y` are by default the first two numeric columns, and `quantile` the fitted one nearest
-    the median. `at` and `response` are as for `fan`.
+    the median. `at`, `response` and `scale` are as for `fan`.
     """
     fit = Fit.of(idata).thinned(fitted.FEW_DRAWS)
     pair, still, chosen = _pair(fit, x, y, at), held(fit, at), fit.quantile(quantile)
+    transform = fit.transform(scale)
     grids = [each.grid(_ACROSS) for each in pair]
     nodes = pd.MultiIndex.from_product(grids, names=[each.name for each in pair])
     data, given, words, groups = section(fit, dict(nodes.to_frame(index=False).items()), still)
@@ -116,30 +134,52 @@ def surface(
     heights = np.full(len(data), np.nan)
     heights[is_shown] = fitted.centres(fit, rows.take(is_shown), chosen, np.mean)
     diagnostics.warn_of(diagnostics.later_quantiles(fit, [chosen]))
-    diagnostics.warn_of(diagnostics.extrapolation(fit, rows.take(is_shown)))
-    diagnostics.warn_of(diagnostics.past_limits(fit, heights[is_shown], "quantiles", response))
+    beyond = diagnostics.past_limits(fit, heights[is_shown], "quantiles", response, scale)
+    fitted.warn_of_grid([*diagnostics.extrapolation(fit, rows.take(is_shown)), *beyond])
 
     ax, some = canvas.one(ax), fitted.some_rows(_selected(fit, still), _MOST_POINTS)
     places = [each.places(grid) for each, grid in zip(pair, grids, strict=True)]
-    field = (*places, heights.reshape(len(grids[0]), -1).T)
+    field = (*places, transform.to_original(heights).reshape(len(grids[0]), -1).T)
     filled = ax.contourf(*field, levels=9, cmap=style.SHADES)
     ax.plot(*(each.places(each.values.iloc[some]) for each in pair), **_dots(len(some), "."))
     contours = ax.contour(*field, filled.levels, colors="black", linewidths=0.8, linestyles="-")
     ax.clabel(contours, fmt=style.value, fontsize="small")
-    _ticks(ax, pair[0])
-    title = f"Quantile {chosen:g} of {style.response(fit.design)}" + f": {words}" * bool(words)
+    ticks(ax, pair[0])
+    title = f"Quantile {chosen:g} of {style.response(fit, scale)}" + f": {words}" * bool(words)
     style.label(ax, x=pair[0].label, y=pair[1].label, title=title)
     return ax
 
 
-def _points(ax: Axes, along: Covariate, at: Mapping[str, Any]) -> list[tuple[Artist, str]]:
+def _crossing(along: Covariate, values: pd.Series, bands: pd.DataFrame) -> Iterator[str]:
+    means = bands["mean"].unstack("quantile")
+    is_crossed = np.diff(means, axis=1) < 0
+    if not is_crossed.any():
+        return
+    neighbours = zip(pairwise(means.columns), is_crossed.any(axis=0), strict=True)
+    pairs = "; ".join(f"{low:g} and {high:g}" for (low, high), crosses in neighbours if crosses)
+    values, is_anywhere = values[means.index], is_crossed.any(axis=1)
+    breaks = 1 + np.flatnonzero(np.diff(is_anywhere) | along.is_factor)
+    runs = np.split(np.arange(len(values)), breaks)
+    ends = (values.iloc[[run[0], run[-1]]] for run in runs if is_anywhere[run[0]])
+    places = [" to ".join(dict.fromkeys(map(style.value, each))) for each in ends]
+    where = " or ".join(places[:_MOST_PLACES]) + " and elsewhere" * (len(places) > _MOST_PLACES)
+    yield (
+        f"The quantiles in the picture cross ({pairs}) where {along.name} is {where}. Each is "
+        "fitted alone, so there they describe no one distribution. Use quantiles further apart or "
+        'model="joint", or draw bqr.plot.fan with rearrange=True.'
+    )
+
+
+def _points(
+    ax: Axes, source: Source, along: Covariate, at: Mapping[str, Any], transform: Transform
+) -> list[tuple[Artist, str]]:
     """Draw the rows, and give the legend's entries for those that need one."""
-    is_wanted = _selected(along.fit, at) & along.values.notna().to_numpy()
+    is_wanted = _selected(source, at) & along.values.notna().to_numpy()
     some = fitted.some_rows(is_wanted, _MOST_POINTS)
     places = along.places(along.values.iloc[some])
     if along.is_factor:
         places = places + np.random.default_rng(0).uniform(-0.38, 0.38, len(some))
-    seen = Response(*(bound[some] for bound in along.fit.design.response))
+    seen = Response(*(bound[some] for bound in members(source)[0].design.response))
     kinds = {
         "Observed": (seen.is_exact, "."),
         "Censored: at most this": (np.isinf(seen.lower), "v"),
@@ -149,11 +189,11 @@ def _points(ax: Axes, along: Covariate, at: Mapping[str, Any]) -> list[tuple[Art
     for name, (is_kind, marker) in kinds.items():
         if is_kind.any():
             look = _dots(len(some), marker)
-            ax.plot(places[is_kind], seen.value[is_kind], **look)
+            ax.plot(places[is_kind], transform.to_original(seen.value[is_kind]), **look)
             entries.append((Line2D([], [], **look | {"alpha": 1}), name))
     if (is_span := seen.is_bounded & ~seen.is_exact).any():
         look = _dots(len(some), "|")
-        ends = (bound[is_span] for bound in seen)
+        ends = (transform.to_original(bound[is_span]) for bound in seen)
         ax.vlines(places[is_span], *ends, style.GREY, alpha=look["alpha"], lw=0.8, rasterized=True)
         entries.append((Line2D([], [], **look | {"alpha": 1, "ms": 9}), "Censored: in this range"))
     if len(some) < is_wanted.sum():
@@ -176,20 +216,21 @@ def _dots(count: int, marker: str) -> dict[str, Any]:
     }
 
 
-def _selected(fit: Fit, at: Mapping[str, Any]) -> np.ndarray:
+def _selected(source: Source, at: Mapping[str, Any]) -> np.ndarray:
     """The rows that have the categories in `at`."""
-    is_kept = np.ones(len(fit.design.frame), bool)
+    is_kept = np.ones(len(members(source)[0].design.frame), bool)
     for name, value in at.items():
-        if (column := Covariate(fit, name)).is_factor and value in column.distinct:
+        if (column := Covariate.of(source, name)).is_factor and value in column.distinct:
             is_kept &= (column.values == value).to_numpy()
     return is_kept
 
 
-def _ticks(ax: Axes, along: Covariate) -> None:
+def ticks(ax: Axes, along: Covariate) -> None:
     if along.is_factor:
         style.categories(ax, along.distinct)
     elif times.is_date(along.values):
-        ax.xaxis.set_major_locator(locator := AutoDateLocator())
+        room = max(6, int(2 * ax.bbox.width / ax.figure.dpi))
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=room + 1))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 

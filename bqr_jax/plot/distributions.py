@@ -1,6 +1,6 @@
 """Densities and survival curves at a few rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from bqr_jax.data import limits
 from bqr_jax.data.design import Rows
 from bqr_jax.data.table import as_frame, column
-from bqr_jax.errors import InputError
+from bqr_jax.data.transform import Scale, Transform
+from bqr_jax.errors import InputError, collected
 from bqr_jax.models.protocols import HasErrors, ModelsCovariates
-from bqr_jax.plot import canvas, style
+from bqr_jax.plot import canvas, fitted, legends, style
 from bqr_jax.plot.covariates import Covariate, Section, covariates, section
 from bqr_jax.results import distribution
 from bqr_jax.results.arviz_compat import InferenceData
@@ -33,6 +34,7 @@ def density(
     level: float = 0.95,
     given: str | Sequence[str] | None = None,
     response: ResponseKind | None = None,
+    scale: Scale = "model",
     ax: Axes | None = None,
 ) -> Axes:
     """The response's density, with a band, at each row of `data`.
@@ -43,17 +45,18 @@ def density(
     fit = Fit.of(idata)
     rows, names = _rows(fit, data, given)
     chosen, encoded = fit.drawn.quantile(quantile), fit.rows(rows.data, rows.given, response)
-    values = _grid(fit, encoded, chosen, response) if grid is None else grid
-    frame = distribution.density(
-        fit, rows.data, values, quantile=chosen, level=level, given=rows.given, response=response
-    )
+    values = _grid(fit, encoded, chosen, response, scale) if grid is None else grid
+    options = {"level": level, "given": rows.given, "response": response, "scale": scale}
+    frame = _on_grid(distribution.density, fit, rows.data, values, quantile=chosen, **options)
     if fit.model.limits and not encoded.is_within:
-        for row, mass in zip(encoded.labels, _masses(fit.drawn, encoded, chosen), strict=True):
+        masses = _masses(fit.drawn, encoded, chosen, fit.transform(scale))
+        for row, mass in zip(encoded.labels, masses, strict=True):
             names[row] += mass
     ax = canvas.one(ax)
-    style.legend(ax, _curves(ax, frame, names), style.interval(frame))
-    style.label(ax, x=style.response(fit.design), y="Density", title=rows.words)
+    entries = _curves(ax, frame, names)
+    style.label(ax, x=style.response(fit, scale), y="Density", title=rows.words)
     ax.set_ylim(bottom=0)
+    legends.add(ax, entries, style.interval(frame))
     return ax
 
 
@@ -66,20 +69,21 @@ def survival(
     level: float = 0.95,
     given: str | Sequence[str] | None = None,
     response: ResponseKind | None = None,
+    scale: Scale = "model",
     ax: Axes | None = None,
 ) -> Axes:
     """The probability that the response exceeds each value. Otherwise as `density`."""
     fit = Fit.of(idata)
     rows, names = _rows(fit, data, given)
     chosen, encoded = fit.drawn.quantile(quantile), fit.rows(rows.data, rows.given, response)
-    values = _grid(fit, encoded, chosen, response) if grid is None else grid
-    frame = distribution.survival(
-        fit, rows.data, values, quantile=chosen, level=level, given=rows.given, response=response
-    )
+    values = _grid(fit, encoded, chosen, response, scale) if grid is None else grid
+    options = {"level": level, "given": rows.given, "response": response, "scale": scale}
+    frame = _on_grid(distribution.survival, fit, rows.data, values, quantile=chosen, **options)
     ax = canvas.one(ax)
-    style.legend(ax, _curves(ax, frame, names), style.interval(frame))
-    style.label(ax, x=style.response(fit.design), y="Probability of exceeding", title=rows.words)
-    ax.set_ylim(0, 1.01)
+    entries = _curves(ax, frame, names)
+    style.label(ax, x=style.response(fit, scale), y="Probability of exceeding", title=rows.words)
+    ax.set(ylim=(0, 1.01), yticks=np.linspace(0, 1, 6))
+    legends.add(ax, entries, style.interval(frame))
     return ax
 
 
@@ -117,10 +121,11 @@ def error_density(
         totals, edges = np.histogram(residuals, bins, ends, weights=design.weights)
         heights = totals / design.weights.sum() / np.diff(edges)
         entries.append((ax.stairs(heights, edges, fill=True, color="0.85", zorder=0), "Residuals"))
-    style.legend(ax, [*_curves(ax, frame, names), *entries], style.interval(frame))
-    error = f"{style.response(design)} less its quantile {chosen:g}"
+    entries = [*_curves(ax, frame, names), *entries]
+    error = f"{style.response(fit)} less its quantile {chosen:g}"
     style.label(ax, x=error, y="Density", title=rows.words)
     ax.set_ylim(bottom=0)
+    legends.add(ax, entries, style.interval(frame))
     return ax
 
 
@@ -158,7 +163,9 @@ def _users_rows(fit: Fit, table: pd.DataFrame, given: Any) -> tuple[Section, lis
     return Section(table.reset_index(drop=True), given, shared), names
 
 
-def _grid(fit: Fit, rows: Rows, quantile: float, response: ResponseKind | None) -> np.ndarray:
+def _grid(
+    fit: Fit, rows: Rows, quantile: float, response: ResponseKind | None, scale: Scale
+) -> np.ndarray:
     """Choose a grid over the rows' distributions, not far past the data or into censored values."""
     (lower, upper), seen = fit.design.response, fit.design.response.value
     bounds = np.concatenate([lower[np.isfinite(lower)], upper[np.isfinite(upper)]])
@@ -171,7 +178,24 @@ def _grid(fit: Fit, rows: Rows, quantile: float, response: ResponseKind | None) 
         low, high = (np.median(icdf(np.full(len(rows.labels), p)), 0) for p in (_TAIL, 1 - _TAIL))
         if (start := max(least, low.min())) < (end := min(most, high.max())):
             least, most = start, end
-    return np.linspace(least, most, _POINTS)
+    grid, transform = np.linspace(least, most, _POINTS), fit.transform(scale)
+    if not transform.steps:
+        return grid
+    # Undoing a logarithm would stretch the margin past the data over most of the axis.
+    if least < bounds.max() < most:
+        grid = np.linspace(least, bounds.max(), _POINTS)
+    grid = transform.to_original(grid)
+    grid = grid[np.isfinite(grid)]
+    # Points that are even on both scales keep the curves smooth at both ends.
+    return np.union1d(grid[::2], np.linspace(grid[0], grid[-1], _POINTS // 2))
+
+
+def _on_grid(function: Callable[..., pd.DataFrame], *arguments: Any, **options: Any) -> Any:
+    """The rows here are the user's own, but the grid's points are not theirs to count."""
+    with collected() as messages:
+        frame = function(*arguments, **options)
+    fitted.warn_of_grid(messages, is_of_rows=False)
+    return frame
 
 
 def _padded_grid(least: float, most: float) -> np.ndarray:
@@ -179,7 +203,7 @@ def _padded_grid(least: float, most: float) -> np.ndarray:
     return np.linspace(least - margin, most + margin, _POINTS)
 
 
-def _masses(fit: Fit, rows: Rows, quantile: float) -> list[str]:
+def _masses(fit: Fit, rows: Rows, quantile: float, transform: Transform) -> list[str]:
     """For each row, describe the probability mass on its censoring limits, for the legend."""
     (left, right), response = rows.limits, fit.model.response(fit.draws(quantile), rows)
     words = [""] * len(rows.labels)
@@ -188,8 +212,9 @@ def _masses(fit: Fit, rows: Rows, quantile: float) -> list[str]:
             at = np.nextafter(limit, -np.inf) if is_top else limit
             under = response.cdf(np.where(is_set, at, 0)).mean(0)
             shares = is_set * (1 - under if is_top else under)
+            shown = transform.to_original(limit)
             for row in np.flatnonzero(shares >= 0.005):
-                words[row] += f"; {shares[row]:.0%} at {style.value(limit[row])}"
+                words[row] += f"; {shares[row]:.0%} at {style.value(shown[row])}"
     return words
 
 

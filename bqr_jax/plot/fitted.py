@@ -1,5 +1,6 @@
 """What several pictures ask of a fit: which quantiles to show, and where they lie."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,15 +11,20 @@ from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.results import diagnostics
 from bqr_jax.results.calibration import Calibration, has_own_centre
 from bqr_jax.results.record import Fit, chunks
+from bqr_jax.results.stacking import Stack
 
 FIVE = (0.05, 0.25, 0.5, 0.75, 0.95)
+TWENTIETHS = tuple(step / 20 for step in range(1, 20))
 # For pictures with no band. Their error is then about a twentieth of the posterior's sd.
 FEW_DRAWS = 400
+_VALUES = re.compile(r"^\d+ of these \d+ (quantiles|values of `grid`)")
+_ROWS = re.compile(r"^\d+ of these \d+ rows( \(labelled .*?\))?")
+_CROSSING = "The fitted quantiles cross at"
 
 
-def several(fit: Fit, wanted: Any) -> list[float]:
+def several(fit: Fit | Stack, wanted: Any) -> list[float]:
     """By default the fitted quantiles, but a joint model that was given only one shows five."""
-    if wanted is None and len(fit.quantiles()) == 1:
+    if wanted is None and isinstance(fit, Fit) and len(fit.quantiles()) == 1:
         return filled_in(fit, FIVE)
     return fit.quantiles(wanted)
 
@@ -44,6 +50,16 @@ def supported(fit: Fit, rows: Rows) -> np.ndarray:
         return np.ones(len(rows.labels), bool)
     is_inside = ~diagnostics.reach(fit, rows).is_outside
     return is_inside if is_inside.sum() > 1 else np.ones_like(is_inside)
+
+
+def warn_of_grid(messages: list[str], *, is_of_rows: bool = True) -> None:
+    """Pass on warnings, reworded where they count a picture's grid of rows or of responses.
+
+    That of crossing is dropped, since the picture can say where its curves cross.
+    """
+    for count in [_VALUES, _ROWS] if is_of_rows else [_VALUES]:
+        messages = [count.sub("Parts of the picture", message) for message in messages]
+    diagnostics.warn_of(x for x in dict.fromkeys(messages) if not x.startswith(_CROSSING))
 
 
 def some_rows(is_wanted: np.ndarray, most: int) -> np.ndarray:

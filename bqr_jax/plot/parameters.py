@@ -1,6 +1,6 @@
 """Pictures with a panel for each coefficient or other parameter."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -14,13 +14,12 @@ from bqr_jax.models.protocols import (
     HasCoefficients,
     ModelsCovariates,
 )
-from bqr_jax.plot import canvas, fitted, style
+from bqr_jax.plot import canvas, fitted, legends, linear, style
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.record import Fit
 from bqr_jax.results.summary import summary
 from bqr_jax.sampling.convergence import convergence
 
-_TWENTIETHS = tuple(step / 20 for step in range(1, 20))
 _PRIOR_DRAWS = 2000
 _TIGHT: dict[str, Any] = {"handlelength": 1, "columnspacing": 1, "borderaxespad": 0}
 
@@ -42,13 +41,16 @@ def coefficients(
     """Each coefficient against the quantile, with a band.
 
     A joint model shows by default every twentieth quantile that the data reach. `terms` chooses
-    among the terms, and the other arguments are as for `summary`.
+    among the terms, where a factor's name stands for all its levels. The other arguments are as for
+    `summary`.
     """
     fit = Fit.of(idata)
     if not isinstance(fit.model, HasCoefficients):
         raise InputError("This model has no coefficients. Draw its quantiles with bqr.plot.fan.")
-    names = chosen_terms(terms, fit.design.terms)
-    chosen = fitted.filled_in(fit, _TWENTIETHS) if quantiles is None else fit.quantiles(quantiles)
+    names = chosen_terms(terms, fit.design.terms, linear.families(fit))
+    chosen = (
+        fitted.filled_in(fit, fitted.TWENTIETHS) if quantiles is None else fit.quantiles(quantiles)
+    )
     table = summary(fit, quantiles=chosen, level=level, interval=interval)
     axes = canvas.panels(ax, len(names))
     is_curve = isinstance(fit.model, HasAllQuantiles) and len(chosen) > 5
@@ -59,10 +61,7 @@ def coefficients(
         else:
             look = {"color": style.INK, "marker": "" if is_curve else "o", "markersize": 4}
             style.banded(panel, chosen, curve, look)
-        least, most = panel.get_ylim()
-        # Zero is worth showing, unless reaching it would flatten the curve.
-        if least - (most - least) < 0 < most + (most - least):
-            panel.axhline(0, color=style.GREY, linewidth=0.8, linestyle="--")
+        style.zero(panel)
         meaning = f"Coefficient, with {style.interval(table)}"
         style.label(panel, x="Quantile", y=meaning, title=style.term(name))
         panel.set_xlim(0, 1)
@@ -83,7 +82,7 @@ def trace(
     """
     fit = Fit.of(idata)
     found, chains = parameters(fit, fit.quantile(quantile)), fit.posterior["chain"].values
-    names = chosen_terms(terms, found)
+    names = chosen_terms(terms, found, linear.families(fit))
     axes, looks = canvas.panels(ax, len(names)), style.lines(len(chains))
     for panel, name in zip(axes, names, strict=True):
         draws = found[name].draws.reshape(len(chains), -1)
@@ -94,11 +93,11 @@ def trace(
         size, _, r_hat = convergence(draws.astype(float))
         mixing = f" (R-hat {r_hat:.3f}, ESS {size:.0f})" if np.ptp(draws) else ""
         style.label(panel, x=f"Draw{mixing}", y=found[name].meaning, title=style.term(name))
-        panel.margins(x=0, y=0.2)
+        panel.margins(x=0)
         if 1 < len(chains) <= 6:
             entries = [(line, str(chain)) for line, chain in zip(lines, chains, strict=True)]
             entries[0] = (lines[0], f"Chain {chains[0]}")
-            style.legend(panel, entries, loc="upper center", ncols=len(chains), **_TIGHT)
+            legends.add(panel, entries, ncols=len(chains), **_TIGHT)
             for handle in panel.get_legend().get_lines():
                 handle.set_linewidth(3)
     return axes
@@ -124,7 +123,7 @@ def prior_posterior(
     drawn = fit.model.sample_prior([chosen], Settings(1, _PRIOR_DRAWS, 0, 0, False))
     before = parameters(Fit(fit.groups | {"posterior": drawn}, fit.model), chosen)
     after = {name: each for name, each in parameters(fit, chosen).items() if name in before}
-    names = chosen_terms(terms, after)
+    names = chosen_terms(terms, after, linear.families(fit))
     axes = canvas.panels(ax, len(names))
     for panel, name in zip(axes, names, strict=True):
         prior, posterior = (each[name].draws.astype(float) for each in (before, after))
@@ -134,9 +133,9 @@ def prior_posterior(
         theirs = panel.plot(grid, _kde(prior, grid), "k--", clip_on=False, zorder=3)[0]
         kind = "Posterior, not calibrated" if isinstance(fit.model, HasCalibration) else "Posterior"
         extent = f"Prior, 95% in [{style.value(low)}, {style.value(high)}]"
-        panel.margins(x=0, y=0.35)
+        panel.margins(x=0)
         panel.set_ylim(bottom=0)
-        style.legend(panel, [(ours, kind), (theirs, extent)], loc="upper left", handlelength=2)
+        legends.add(panel, [(ours, kind), (theirs, extent)], handlelength=2)
         style.label(panel, x=after[name].meaning, y="Density", title=style.term(name))
         panel.locator_params("x", nbins=5)
     return axes
@@ -147,7 +146,7 @@ def parameters(fit: Fit, quantile: float) -> dict[str, Parameter]:
     draws, model = fit.draws(quantile), fit.model
     meaning = f"Coefficient at quantile {quantile:g}"
     if not isinstance(model, HasCoefficients):
-        meaning = f"Quantile {quantile:g} of {style.response(fit.design)}"
+        meaning = f"Quantile {quantile:g} of {style.response(fit)}"
     found = {name: Parameter(meaning, each) for name, each in model.summarised(draws).items()}
     scalars = {name: each for name, each in draws.variables.items() if each.ndim == 1}
     if isinstance(model, ModelsCovariates):
@@ -157,15 +156,25 @@ def parameters(fit: Fit, quantile: float) -> dict[str, Parameter]:
     return found
 
 
-def chosen_terms(terms: str | Sequence[str] | None, known: Iterable[str]) -> list[str]:
+def chosen_terms(
+    terms: str | Sequence[str] | None, known: Collection[str], families: Mapping[str, list[str]]
+) -> list[str]:
+    """Check the names of panels. Each name in `families` stands for several."""
     if terms is None:
         return list(known)
-    spellings = {style.term(name): name for name in known} | {name: name for name in known}
+    members = {name: [x for x in each if x in known] for name, each in families.items()}
+    members = {name: each for name, each in members.items() if each} | {x: [x] for x in known}
+    spellings = {style.term(x).replace(" ", ""): each for x, each in members.items()} | members
     if not (wanted := list(terms) if np.ndim(terms) else [str(terms)]):
         raise InputError("`terms` is empty. Name some, or leave it out to draw them all.")
-    if strange := [name for name in wanted if name not in spellings]:
-        raise unknown("term", strange[0], known)
-    return [spellings[name] for name in wanted]
+    chosen = []
+    for name in wanted:
+        if not (
+            found := spellings.get(name) or spellings.get(style.term(str(name)).replace(" ", ""))
+        ):
+            raise unknown("term", name, members)
+        chosen += found
+    return list(dict.fromkeys(chosen))
 
 
 def _shared_grid(prior: np.ndarray, posterior: np.ndarray) -> np.ndarray:

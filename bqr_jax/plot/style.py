@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 
-from bqr_jax.data.design import Design
+from bqr_jax.results.record import Fit
 
 INK, GREY = "#14284b", "#8c8c8c"
 # Light enough at both ends for black lines to show on it.
@@ -44,13 +43,18 @@ def value(given: Any) -> str:
     return str(given)
 
 
+def in_full(given: Any) -> str:
+    """A group's label. Rounding could give two groups one name."""
+    return f"{given:.15g}" if isinstance(given, float) else value(given)
+
+
 def term(name: str) -> str:
     """A term without the backticks that only a formula needs."""
     return name.replace("`", "")
 
 
-def response(design: Design) -> str:
-    return term(str(design.formula.response.get("value", design.formula.left_side)))
+def response(fit: Fit, scale: str = "model") -> str:
+    return term(fit.transform(scale).name)
 
 
 def interval(frame: pd.DataFrame) -> str:
@@ -80,6 +84,13 @@ def barred(ax: Axes, along: Any, frame: pd.DataFrame, colour: Any, marker: str =
     return ax.plot(along, frame["mean"].to_numpy(), marker, color=colour)[0]
 
 
+def zero(ax: Axes) -> None:
+    """Zero is worth showing, unless reaching it would flatten the curves."""
+    least, most = ax.get_ylim()
+    if least - (most - least) < 0 < most + (most - least):
+        ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
+
+
 def label(ax: Axes, *, x: str = "", y: str = "", title: str = "") -> None:
     width, height = ax.bbox.size / ax.figure.dpi
     ax.set_xlabel(text(x, max(20, int(12 * width))))
@@ -98,15 +109,3 @@ def categories(ax: Axes, names: Sequence[Any]) -> None:
     labels = [text(word, 24 if is_crowded else room) for word in words]
     ax.set_xticks(range(len(words)), labels, **aslant)
     ax.set_xlim(-0.6, len(words) - 0.4)
-
-
-def legend(
-    ax: Axes, entries: Sequence[tuple[Artist, str]], title: str = "", **options: Any
-) -> None:
-    handles, names = zip(*entries, strict=True)
-    defaults = {"loc": "best", "fontsize": "small", "title_fontsize": "small", "handlelength": 3}
-    blanks = [" "] * len(handles)
-    key = ax.legend(handles, blanks, title=text(title, 40), edgecolor="0.88", **defaults | options)
-    # Set afterwards, since some versions of Matplotlib leave out a name that starts with _.
-    for entry, name in zip(key.get_texts(), names, strict=True):
-        entry.set_text(text(name, 36))

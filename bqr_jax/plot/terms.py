@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from bqr_jax.data.blocks import Block
 from bqr_jax.errors import InputError
-from bqr_jax.plot import canvas, style
+from bqr_jax.plot import canvas, legends, style
 from bqr_jax.plot.parameters import chosen_terms
 from bqr_jax.results import arguments
 from bqr_jax.results.arviz_compat import InferenceData
@@ -55,7 +55,7 @@ def smooths(
             entries = _curve(panel, term, code, seen[:, 0], coefficients, level)
             style.label(panel, x=str(term.smooth.covariates[0]), y=_meaning(fit, term), title=name)
             if panel is axes[0] or isinstance(ax, canvas.Sheets):
-                style.legend(panel, entries, f"{100 * level:g}% intervals")
+                legends.add(panel, entries, f"{100 * level:g}% intervals")
         else:
             central = most_central(coefficients)
             _surface(panel, term, code, seen, coefficients[central].mean(axis=0))
@@ -125,19 +125,14 @@ def panels_of_groups(fit: Fit) -> dict[str, tuple[GroupTerm, int]]:
 
 def _chosen(terms: str | Sequence[str] | None, found: dict[str, Any]) -> list[str]:
     """A term's own name stands for all its panels."""
-    wanted = [terms] if isinstance(terms, str) else terms
-    if wanted is not None:
-        wanted = [
-            x
-            for name in wanted
-            for x in [k for k, (t, _) in found.items() if t.name == name] or [name]
-        ]
-    return chosen_terms(wanted, found)
+    owners = {name: term.name for name, (term, _) in found.items()}
+    families = {x: [name for name in owners if owners[name] == x] for x in owners.values()}
+    return chosen_terms(terms, found, families)
 
 
 def _meaning(fit: Fit, term: SmoothTerm) -> str:
     is_slope = term.smooth.by and not term.encoder.levels
-    return f"Slope on {term.smooth.by}" if is_slope else f"Added to {style.response(fit.design)}"
+    return f"Slope on {term.smooth.by}" if is_slope else f"Added to {style.response(fit)}"
 
 
 def _basis(term: SmoothTerm, code: int, points: np.ndarray) -> np.ndarray:
@@ -155,15 +150,27 @@ def _curve(
     coefficients: dict[float, np.ndarray],
     level: float,
 ) -> list[tuple[Any, str]]:
-    period, quantiles = term.smooth.period, list(coefficients)
+    period = term.smooth.period
     seen = seen % period if period else seen
     grid = np.linspace(0 if period else seen.min(), period or seen.max(), _ALONG)
-    basis, entries = _basis(term, code, grid[:, None]), []
+    return curves(ax, grid, _basis(term, code, grid[:, None]), coefficients, seen, level)
+
+
+def curves(
+    ax: Axes,
+    grid: np.ndarray,
+    basis: np.ndarray,
+    coefficients: dict[float, np.ndarray],
+    seen: np.ndarray,
+    level: float,
+) -> list[tuple[Any, str]]:
+    """Draw a basis times each quantile's draws, over a rug. Gives the legend's entries."""
+    quantiles, entries = list(coefficients), []
     looks = style.lines(len(quantiles), solid=quantiles.index(most_central(quantiles)))
     for (quantile, draws), look in zip(coefficients.items(), looks, strict=True):
         curve = pd.DataFrame(band(draws @ basis.T, level).T, columns=BAND)
         entries.append((style.banded(ax, grid, curve, look), f"Quantile {quantile:g}"))
-    ticks = np.quantile(seen, np.linspace(0, 1, min(len(seen), _MOST_TICKS)), method="nearest")
+    ticks = np.sort(seen)[np.linspace(0, len(seen) - 1, min(len(seen), _MOST_TICKS)).astype(int)]
     ax.vlines(ticks, 0, 0.025, style.GREY, linewidth=0.5, transform=ax.get_xaxis_transform())
     return entries[::-1]
 

@@ -74,6 +74,27 @@ def test_an_untidy_file_with_dates_through_fit_and_predict(folder, data, monkeyp
     assert pd.read_csv("new.csv")["mean"][0] == pytest.approx(beta["Intercept"] + 19754 * beta["x"])
 
 
+def test_options_and_a_papers_table_reach_the_fit(folder):
+    flags = ["--option", "prior=Normal({x: 3}, {x: 1/1000})", "--table", "table.md", "--seed", "0"]
+    assert main(["fit", "data.csv", "y ~ x + group", *flags, "--out", "fit.nc"]) == 0
+    idata = bqr.load("fit.nc")
+    assert bqr.summary(idata)["mean"][0.5, "x"] == pytest.approx(3, abs=0.01)
+    assert Path("table.md").read_text().strip() == bqr.table(idata).to_markdown()
+
+
+def test_ten_copies_at_a_tenth_of_the_weight_raise_no_warning(folder, data, capsys):
+    data.loc[data.index[:24].repeat(10)].assign(W=0.1).to_csv("data.csv")
+    assert main(["fit", "data.csv", "y ~ x + group", "--weights", "w", "--seed", "0"]) == 0
+    assert "warning" not in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_share_of_all_the_draws_is_written_as_100(folder, capsys):
+    flags = ["--model", "tobit", "--quantiles", "0.02", "--draws", "200", "--seed", "0"]
+    assert main(["fit", "data.csv", "censored(y, left=6.5) ~ x", *flags]) == 0
+    assert re.search(r"main mode: (100|99\.\d)% of the draws", capsys.readouterr().err)
+
+
 def test_doubts_follow_a_saved_fit(folder, capsys):
     assert main(["fit", "data.csv", "y ~ x + group", "--draws", "20", "--out", "fit.nc"]) == 0
     assert "warning: The effective sample size" in capsys.readouterr().err
@@ -97,6 +118,11 @@ def test_doubts_follow_a_saved_fit(folder, capsys):
         (["fit", "twice.csv", "y ~ x"], "several columns named 'x'"),
         (["fit", "data.csv", "y ~ x", "--out", "absent/fit.nc"], "does not exist"),
         (["fit", "data.csv", "y ~ x", "--summary", "data.csv"], "would be overwritten"),
+        (["fit", "data.csv", "y ~ x", "--scale", "original"], "applies to --plot"),
+        (["fit", "data.csv", "y ~ x", "--option", "prior=laso"], "Did you mean 'lasso'"),
+        (["fit", "data.csv", "y ~ x", "--by", "group", "--table", "a.md"], "not a batch"),
+        (["predict", "a.nc", "-", "--prediction-interval", "90"], "write 0.9"),
+        (["predict", "a.nc", "-", "--prediction-interval", ".9", "--no-groups"], "--no-groups"),
         (["predict", "data.csv", "data.csv"], "Cannot read data.csv as a fit"),
     ],
 )

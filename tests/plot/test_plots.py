@@ -1,5 +1,6 @@
 """The pictures show the tables' numbers, under the user's names."""
 
+import dataclasses
 import io
 import re
 from html import unescape
@@ -12,7 +13,7 @@ from matplotlib import pyplot as plt
 from matplotlib.colors import to_rgb
 
 import bqr_jax as bqr
-from bqr_jax.plot import style
+from bqr_jax.plot import legends, style
 from bqr_jax.results.arviz_compat import to_groups
 from tests.conftest import simulate
 
@@ -29,6 +30,12 @@ def closing():
 @pytest.fixture(scope="module")
 def planar():
     return bqr.fit("y ~ x + limit", simulate(), quantiles=[0.25, 0.75], seed=0)
+
+
+@pytest.fixture(scope="module")
+def logged():
+    data = simulate().assign(pay=lambda rows: np.exp(rows.y))
+    return bqr.fit("log(pay) ~ x + limit", data, quantiles=[0.25, 0.75], seed=0)
 
 
 def keys(ax):
@@ -187,6 +194,91 @@ def test_a_comparison_puts_the_best_first(laplace, planar):
     assert losses.tolist() == sorted(table.check_loss)
 
 
+def test_a_fan_on_the_original_scale(logged, data):
+    model, original = (bqr.plot.fan(logged, scale=scale) for scale in ("model", "original"))
+    assert (model.get_ylabel(), original.get_ylabel()) == ("log(pay)", "pay")
+    np.testing.assert_allclose(marked(original, ".")[:, 1], np.exp(data.y))
+    for before, after in zip(curves(model), curves(original), strict=True):
+        np.testing.assert_allclose(after.get_ydata(), np.exp(before.get_ydata()))
+    assert original.get_ylim()[1] > np.exp(data.y.max())
+
+
+def test_a_surface_on_the_original_scale(logged):
+    ax = bqr.plot.surface(logged, scale="original")
+    contours = ax.collections[-1]
+    new = pd.DataFrame(contours.get_paths()[3].vertices, columns=["x", "limit"])
+    means = bqr.predict(logged, new, quantiles=0.25, scale="original")["mean"]
+    np.testing.assert_allclose(means, contours.levels[3], rtol=0.03)
+    assert ax.get_title() == "Quantile 0.25 of pay"
+
+
+def test_distributions_on_the_original_scale(logged):
+    new = {"x": [1.0], "limit": [1.5]}
+    ax = bqr.plot.survival(logged, new, scale="original")
+    pay, above = ax.lines[0].get_xydata().T
+    np.testing.assert_allclose(above, bqr.survival(logged, new, np.log(pay))["mean"])
+    ax = bqr.plot.density(logged, new, scale="original")
+    pay, heights = ax.lines[0].get_xydata().T
+    assert np.trapezoid(heights, pay) == pytest.approx(above[0] - above[-1], abs=0.01)
+    assert ax.get_xlabel() == "pay"
+
+
+def test_effects_have_a_line_for_each_value_of_by(logged, data):
+    options = {"by": "group", "data": data, "level": 0.8, "scale": "original"}
+    (ax,) = bqr.plot.effects(logged, "x", **options)
+    table = bqr.effects(logged, "x", **options)
+    for group, line, band in zip("ab", ax.lines, ax.collections, strict=False):
+        rows = table.xs(group, level="group")
+        np.testing.assert_allclose(line.get_xydata().T, [[0.25, 0.75], rows["mean"]])
+        assert extent(band) == pytest.approx((rows["lower"].min(), rows["upper"].max()))
+    assert keys(ax) == ["group = a", "group = b"]
+    assert "effect on pay, with 80% calibrated" in " ".join(ax.get_ylabel().split())
+
+
+def test_a_factor_stands_for_its_levels(data):
+    idata = bqr.fit("y ~ C(band)", data.assign(band=np.digitize(data.x, [1, 3])), seed=0)
+    for draw, name in ((bqr.plot.coefficients, "band"), (bqr.plot.trace, "C(band)")):
+        assert [ax.get_title() for ax in draw(idata, name)] == ["C(band)[T.1]", "C(band)[T.2]"]
+    heights = [marked(ax, "o")[0, 1] for ax in bqr.plot.effects(idata, "band")]
+    np.testing.assert_allclose(heights, bqr.summary(idata)["mean"][1:], atol=0.01)
+
+
+def test_a_stacks_fan_holds_the_columns_of_all_its_fits(laplace, data):
+    other = bqr.fit("y ~ x + limit", data[::-1], quantiles=[0.25, 0.75], seed=0)
+    stack = bqr.stack({"limit": other, "group": laplace})
+    stack = dataclasses.replace(stack, weights=stack.weights * 0 + 0.5)
+    ax = bqr.plot.fan(stack, "x", at={"group": "b"})
+    np.testing.assert_array_equal(marked(ax, "."), data.loc[data.group == "b", ["x", "y"]][::-1])
+    limit = data.limit.quantile(0.5, "lower")
+    assert ax.get_title() == f"group = b, limit = {limit:.4g}"
+    new = {"x": curves(ax)[0].get_xdata(), "group": "b", "limit": limit}
+    expected = bqr.predict(stack, new)["mean"].unstack("row")
+    np.testing.assert_allclose([line.get_ydata() for line in curves(ax)], expected)
+    np.testing.assert_array_equal(marked(bqr.plot.fan(stack, "group"), ".")[:, 1], data.y[::-1])
+
+
+def test_a_fan_says_where_its_curves_cross_and_counts_no_grid(laplace):
+    with pytest.warns(bqr.FitWarning) as caught:
+        ax = bqr.plot.fan(laplace, "group", at={"x": -50})
+    (message,) = (str(each.message) for each in caught)
+    assert "cross (0.25 and 0.5; 0.5 and 0.75) where group is a or b." in message
+    assert "rows" not in message
+    assert keys(ax) == keys(bqr.plot.fan(laplace, "group", at={"x": -50}, rearrange=True))
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+@pytest.mark.parametrize("count", [3, 19])
+def test_a_legend_covers_no_data(layout, count):
+    _, ax = plt.subplots(figsize=(5, 4), layout=layout)
+    points = np.random.default_rng(0).uniform(size=(2000, 2))
+    (dots,) = ax.plot(*points.T, ".")
+    legends.add(ax, [(dots, "Quantile 0.5")] * count, "95% calibrated intervals")
+    ax.figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    assert box.count_contains(ax.transData.transform(points)) == 0
+    assert (box.x1 < ax.bbox.x1) == (count == 3)
+
+
 def test_dates_lie_along_a_time_axis(data):
     data = data.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(400 * data.x, "D"))
     ax = bqr.plot.fan(bqr.fit("y ~ day + group", data, seed=0))
@@ -231,7 +323,9 @@ def test_names_stay_text(data):
         ("fan", {"quantiles": 0.9}, "was not fitted"),
         ("fan", {"ax": "left"}, "must be Matplotlib axes"),
         ("surface", {}, "two numeric covariates"),
-        ("coefficients", {"terms": "group"}, r"Did you mean 'group\[T.b\]'"),
+        ("coefficients", {"terms": "grup"}, "Did you mean 'group'"),
+        ("fan", {"scale": "raw"}, "no scale 'raw'"),
+        ("effects", {"variable": "group", "by": "x"}, "240 values to draw a line for"),
         ("density", {"data": simulate()}, "240 rows to draw"),
         ("comparison", {}, "fits by name"),
     ],

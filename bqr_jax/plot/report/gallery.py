@@ -1,54 +1,66 @@
 """The pictures that suit a fit, with words on how to read them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from bqr_jax.data.special import Grouping
+from bqr_jax.data.transform import Scale
 from bqr_jax.models.protocols import HasCoefficients, HasErrors, has_assumed_shape
 from bqr_jax.plot import checks, curves, distributions, parameters, terms
 from bqr_jax.plot.covariates import covariates
-from bqr_jax.results.record import Fit
+from bqr_jax.plot.report import splines
+from bqr_jax.plot.report.page import Topic, first
+from bqr_jax.results.record import Fit, most_central
 
 _MOST_FANS, _MOST_PANELS = 6, 24
 
 
-class Topic(NamedTuple):
-    """A section of the report. Each of its `drawings` is a function that takes `ax`."""
-
-    heading: str
-    words: str
-    drawings: Sequence[Callable[..., Any]]
-
-
-def topics(fit: Fit, quantiles: Any, level: float, interval: Any) -> Iterator[Topic]:
+def curves_of(
+    fit: Fit, quantiles: list[float], level: float, interval: Any, scale: Scale
+) -> Iterator[Topic]:
+    """The pictures of the fitted quantiles, which come before the table."""
     model, columns = fit.model, covariates(fit)
     labels = {x.factor_name for x in fit.design.formula.special.terms if isinstance(x, Grouping)}
     columns = [each for each in columns if not {each.name, f"C({each.name})"} & labels]
-    bands = {"quantiles": quantiles, "level": level, "interval": interval}
+    bands: dict[str, Any] = {"quantiles": quantiles, "level": level, "interval": interval}
     if columns:
         yield Topic(
             "Quantiles over the data",
-            "Nine in ten outcomes should lie below quantile 0.9, and half below quantile 0.5. An "
-            "interval is the uncertainty of a quantile, and not a range for new outcomes. The "
-            "points are all the rows, whatever their other covariates."
-            + _first(_MOST_FANS, columns, "covariates"),
-            [partial(curves.fan, fit, each.name, **bands) for each in columns[:_MOST_FANS]],
+            f"About {100 * quantiles[-1]:g}% of outcomes should lie below quantile "
+            f"{quantiles[-1]:g}. An interval is the uncertainty of a quantile, and not a range for "
+            "new outcomes."
+            + " The points are all the rows, whatever their other covariates." * (len(columns) > 1)
+            + first(_MOST_FANS, columns, "covariates"),
+            [partial(curves.fan, fit, x.name, scale=scale, **bands) for x in columns[:_MOST_FANS]],
         )
     if not isinstance(model, HasCoefficients) and sum(not each.is_factor for each in columns) > 1:
         yield Topic(
             "Two covariates at once",
             "Each line joins the places where the quantile has one value. Darker is higher.",
-            [partial(curves.surface, fit)],
+            [partial(curves.surface, fit, quantile=most_central(quantiles), scale=scale)],
         )
-    if curved := list(terms.panels_of_smooths(fit)):
+    smooth, fixed = list(terms.panels_of_smooths(fit)), splines.drawable(fit)
+    if smooth or fixed:
+        drawings: list[Callable[..., Any]] = []
+        drawings += [partial(terms.smooths, fit, smooth[:_MOST_PANELS], **bands)] * bool(smooth)
+        drawings += [partial(splines.draw, fit, term, **bands) for term in fixed[:_MOST_PANELS]]
         yield Topic(
             "Smooth terms",
             "What each term adds to each quantile, beside the other terms. Only a curve's shape "
             "matters, since its level is in the intercept."
-            + _first(_MOST_PANELS, curved, "curves"),
-            [partial(terms.smooths, fit, curved[:_MOST_PANELS], **bands)],
+            + first(_MOST_PANELS, smooth, "penalised curves")
+            + first(_MOST_PANELS, fixed, "splines"),
+            drawings,
         )
+
+
+def details_of(
+    fit: Fit, quantiles: Any, level: float, interval: Any, scale: Scale
+) -> Iterator[Topic]:
+    """The pictures that follow the table."""
+    model, bands = fit.model, {"quantiles": quantiles, "level": level, "interval": interval}
+    curved = {name for term in splines.drawable(fit) for name in term.coefficients}
     if grouped := list(terms.panels_of_groups(fit)):
         yield Topic(
             "Groups",
@@ -56,18 +68,20 @@ def topics(fit: Fit, quantiles: Any, level: float, interval: Any) -> Iterator[To
             "greatest. A group with few rows is drawn towards zero, unless its effect is fixed.",
             [partial(terms.groups, fit, grouped[:_MOST_PANELS], level=level)],
         )
-    if isinstance(model, HasCoefficients):
+    straight = [name for name in fit.design.terms if name not in curved]
+    if isinstance(model, HasCoefficients) and straight:
         yield Topic(
             "Coefficients",
             "How far one unit of each term moves each quantile. A slope that changes from left to "
             "right means that the term changes the outcome's spread or shape, and not only its "
-            "level." + _first(_MOST_PANELS, fit.design.terms, "terms"),
-            [partial(parameters.coefficients, fit, fit.design.terms[:_MOST_PANELS], **bands)],
+            "level." + first(_MOST_PANELS, straight, "terms"),
+            [partial(parameters.coefficients, fit, straight[:_MOST_PANELS], **bands)],
         )
     # A working likelihood only assumes a shape, which would be taken here for a finding.
     if not has_assumed_shape(model):
-        shapes: list[Callable[..., Any]] = [distributions.density]
-        shapes += [distributions.survival] * (not fit.design.response.is_exact.all())
+        shapes: list[Callable[..., Any]] = [partial(distributions.density, scale=scale)]
+        if not fit.design.response.is_exact.all():
+            shapes.append(partial(distributions.survival, scale=scale))
         shapes += [distributions.error_density] * isinstance(model, HasErrors)
         yield Topic(
             "The outcome's distribution",
@@ -81,22 +95,18 @@ def topics(fit: Fit, quantiles: Any, level: float, interval: Any) -> Iterator[To
         "bar spans the shares that censoring leaves possible.",
         [partial(checks.calibration, fit, quantiles=quantiles, level=level)],
     )
-    names = list(parameters.parameters(fit, fit.quantile()))
+    names = sorted(parameters.parameters(fit, fit.quantile()), key=curved.__contains__)
     yield Topic(
         "Traces",
         "Each chain's draws, in order. They should overlap in one level band, with no drift."
-        + _first(_MOST_PANELS, names, "parameters"),
+        + first(_MOST_PANELS, names, "parameters"),
         [partial(parameters.trace, fit, names[:_MOST_PANELS])],
     )
-    if model.has_proper_prior:
-        rows = list(model.summarised(fit.draws(fit.quantile())))
+    rows = [name for name in model.summarised(fit.draws(fit.quantile())) if name not in curved]
+    if model.has_proper_prior and rows:
         yield Topic(
             "Prior against posterior",
             "Where the prior is low and flat beside the posterior, the data decided the answer."
-            + _first(_MOST_PANELS, rows, "terms"),
+            + first(_MOST_PANELS, rows, "terms"),
             [partial(parameters.prior_posterior, fit, rows[:_MOST_PANELS])],
         )
-
-
-def _first(most: int, items: Sequence[Any], noun: str) -> str:
-    return f" These are the first {most} of {len(items)} {noun}." * (len(items) > most)

@@ -1,0 +1,80 @@
+"""Messages, and tables on the screen or in a file."""
+
+import shutil
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bqr_jax.data.files import check_writable, replacing, write_csv
+from bqr_jax.errors import InputError
+
+PICTURES = (".pdf", ".png", ".svg")
+TABLES = (".md", ".tex", ".html", ".xlsx", ".csv")
+_FORMATS = {"ess_bulk": "{:.0f}", "r_hat": "{:.3f}", "p_positive": "{:.3f}"}
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def check_paths(inputs: Sequence[str | None], outputs: Sequence[str | None]) -> None:
+    """Refuse now what could not be written after the fit, or would destroy another file."""
+    taken = {Path(path).expanduser().resolve() for path in filter(None, inputs) if path != "-"}
+    for path in filter(None, outputs):
+        if (target := check_writable(path)) in taken:
+            raise InputError(f"{path} is named twice, and would be overwritten. Use another name.")
+        taken.add(target)
+
+
+def check_ending(path: str | None, endings: Sequence[str]) -> None:
+    if path and Path(path).suffix.lower() not in endings:
+        choices = f"{', '.join(endings[:-1])} or {endings[-1]}"
+        raise InputError(f"Cannot tell what to write as {path}. End it in {choices}.")
+
+
+def deliver(table: pd.DataFrame, path: str | None) -> None:
+    """Save a table as CSV, and print it even if that fails."""
+    try:
+        if path:
+            write_csv(table, path)
+    finally:
+        show(table)
+
+
+def show(table: pd.DataFrame) -> None:
+    """A terminal gets blocks of columns that fit it. A pipe or a file gets one line a row."""
+    if table.columns.name:
+        say(f"Intervals: {table.columns.name}")
+    formats = {name: _FORMATS.get(name, "{:.5g}").format for name in table.columns}
+
+    def text(columns: list[str]) -> str:
+        flat = pd.DataFrame(table[columns]).rename_axis(columns=None).reset_index()
+        return flat.to_string(index=False, formatters=formats | {"quantile": "{:g}".format})
+
+    blocks = [list(table.columns)]
+    if sys.stdout.isatty():
+        room, blocks = shutil.get_terminal_size().columns, []
+        for name in table.columns.drop("upper", errors="ignore"):
+            unit = ["lower", "upper"] if name == "lower" else [name]
+            if blocks and text(blocks[-1] + unit).index("\n") <= room:
+                blocks[-1] += unit
+            else:
+                blocks.append(unit)
+    print("\n\n".join(map(text, blocks)), flush=True)
+
+
+def write_for_paper(table: Any, path: str) -> None:
+    """Write `bqr.table`'s result in the format that the file's name ends in."""
+    if (ending := Path(path).suffix.lower()) == ".csv":
+        return write_csv(table, path)
+    with replacing(path) as scratch:
+        if ending == ".xlsx":
+            with scratch.open("wb") as file:
+                table.to_excel(file, engine="openpyxl")
+            return
+        text = {".md": table.to_markdown, ".tex": table.to_latex, ".html": table.to_html}[ending]()
+        charset = '<meta charset="utf-8">\n' * (ending == ".html")
+        scratch.write_text(f"{charset}{text.rstrip()}\n", encoding="utf-8")
