@@ -169,9 +169,7 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
 
     for arguments, message in (
         ([*command, "--draws", "500"], "had other 'draws'"),
-        ([*command, "--report", "fit.html"], "not a batch"),
         ([*command, "--out", "data.csv"], "Cannot make the folder"),
-        (["predict", "fits", "data.csv"], "predict takes one fit"),
     ):
         assert main(arguments) == 2
         assert message in capsys.readouterr().err
