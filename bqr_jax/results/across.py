@@ -3,6 +3,10 @@
 Each estimate is, to first order, a sum of the rows' scores. The same rows serve every quantile, so
 the estimates are correlated as those sums are, over the rows, clusters or waves of a series. Only
 that correlation is measured here. Each quantile keeps the covariance that `summary` gives it.
+
+That covariance is cautious. It counts a row whose sign differs between draws at its full variance,
+though the estimate depends only on its mean sign. Differences between quantiles leave that part
+out, since their tests would otherwise reject about half as often as they should.
 """
 
 from collections.abc import Sequence
@@ -29,15 +33,18 @@ class Across(NamedTuple):
     margins: Sequence[StudentT]
     roots: Sequence[Float[np.ndarray, "p p"]]
     influences: Sequence[Float[np.ndarray, "unit p"]]
+    shares: Sequence[float]
     most_degrees: float
 
     @classmethod
     def of(cls, fit: Fit, quantiles: Sequence[float]) -> "Across":
         each, size = [Calibration.of(fit, at) for at in quantiles], len(fit.design.terms)
+        influences, shares = zip(*(_influences(fit, at) for at in quantiles), strict=True)
         return cls(
             [one.of_functions(np.eye(size)) for one in each],
             [one.root for one in each],
-            [_influences(fit, at) for at in quantiles],
+            influences,
+            shares,
             min(min(one.most_degrees, one.cosines / 2) for one in each),
         )
 
@@ -52,11 +59,16 @@ class Across(NamedTuple):
         ]
         return np.hstack(padded).T @ np.hstack(padded) + linalg.block_diag(*own)
 
+    def for_differences(self, terms: Sequence[int]) -> Float[np.ndarray, "quantile*k quantile*k"]:
+        """The same, without the part that is the draws' own."""
+        roots = np.repeat(np.sqrt(self.shares), len(terms))
+        return self.covariance(terms) * np.outer(roots, roots)
+
     def difference(self) -> StudentT:
         """Each coefficient at the first of two quantiles, less the same one at the second."""
         first, second = self.margins
         signs, terms = np.array([1, -1]), range(len(first.mean))
-        errors = np.sqrt([max(signs @ self.covariance([j]) @ signs, 0) for j in terms])
+        errors = np.sqrt([max(signs @ self.for_differences([j]) @ signs, 0) for j in terms])
         # Welch and Satterthwaite's rule.
         noise = sum(each.error**4 / each.degrees for each in self.margins)
         degrees = np.minimum((first.error**2 + second.error**2) ** 2 / noise, self.most_degrees)
@@ -77,19 +89,26 @@ class Across(NamedTuple):
 
 
 @once_per_fit
-def _influences(fit: Fit, quantile: float) -> Float[np.ndarray, "unit p"]:
-    """Each independent unit's pull on the coefficients, scaled to their calibrated covariance."""
+def _influences(fit: Fit, quantile: float) -> tuple[Float[np.ndarray, "unit p"], float]:
+    """Each independent unit's pull on the coefficients, scaled to their calibrated covariance.
+
+    Also gives the share of the scores' variance that is not the draws' own.
+    """
     model, calibration = cast(HasCalibration, fit.model), Calibration.of(fit, quantile)
     design, fitted = model.independent_units(), fitted_values(fit, quantile)
     (lower, upper), (left, right) = design.response, fit.model.rows.limits
+    spreads = design.rows.matrix @ calibration.curvature_root
+    widths = np.maximum(np.linalg.norm(spreads, axis=1), 1e-300)
+    below = np.where(lower == upper, special.ndtr((fitted - upper) / widths), upper <= fitted)
     # A censored row that lies across the plane, or one whose quantile is cut off, has no sign.
     is_signed = ~((lower < fitted) & (fitted < upper)) & (left < fitted) & (fitted < right)
-    signs = is_signed * (quantile - (upper <= fitted))
-    pulls = model.redistributed_pulls(fit.draws(quantile))
-    if pulls is None:
-        half = calibration.curvature_root
-        pulls = signs[:, None] * design.rows.matrix @ (half @ half.T)
-    totals = Dependence.of(design, signs).totals(pulls)
-    # The nearest orthonormal columns to the whitened totals.
-    units, sizes, axes = np.linalg.svd(np.linalg.solve(calibration.root, totals.T).T, False)
-    return (units * (sizes > 1e-8 * sizes[0])) @ axes @ calibration.root.T
+    signs, doubts = is_signed * (quantile - below), is_signed * below * (1 - below)
+
+    if (pulls := model.redistributed_pulls(fit.draws(quantile))) is None:
+        levers = np.linalg.solve(calibration.root, calibration.curvature_root) @ spreads.T
+        whitened, noise = (signs * levers).T, (levers**2 @ (design.squared_weights * doubts)).sum()
+    else:
+        whitened, noise = np.linalg.solve(calibration.root, pulls.T).T, 0
+    units, sizes, axes = np.linalg.svd(Dependence.of(design, signs).totals(whitened), False)
+    orthonormal = (units * (sizes > 1e-8 * sizes[0])) @ axes
+    return orthonormal @ calibration.root.T, 1 - noise / max(sizes @ sizes + noise, 1e-300)

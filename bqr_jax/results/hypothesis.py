@@ -77,7 +77,8 @@ def _test(fit: Fit, term: list[int] | SmoothTerm, quantiles: list[float]) -> Tes
         mean, covariance = _of_curve(fit, term, quantiles)
     elif fit.is_calibrated:
         joint = Across.of(fit, quantiles)
-        mean, covariance = np.hstack([x.mean[term] for x in joint.margins]), joint.covariance(term)
+        mean = np.hstack([each.mean[term] for each in joint.margins])
+        covariance = (joint.for_differences if len(quantiles) > 1 else joint.covariance)(term)
         degrees = min(sum(x.degrees[term].sum() for x in joint.margins), joint.most_degrees)
     else:
         model = cast(HasCoefficients, fit.model)

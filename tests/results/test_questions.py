@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import bqr_jax as bqr
+from bqr_jax.results.across import Across
+from bqr_jax.results.record import Fit
 from tests.conftest import simulate
 from tests.paths import FORMATS
 
@@ -13,14 +15,16 @@ pytestmark = pytest.mark.xdist_group("laplace questions")
 
 
 def correlation(idata, first, second):
-    """That of the two estimates, which a contrast's sd implies."""
-    a, b = (bqr.summary(idata).loc[at, "sd"] for at in (first, second))
-    return (a**2 + b**2 - bqr.contrast(idata, first, second)["sd"] ** 2) / (2 * a * b)
+    across = Across.of(Fit.of(idata), [first, second])
+    each = np.array([across.covariance([term]) for term in range(3)])
+    return pd.Series(each[:, 0, 1] / np.sqrt(each[:, 0, 0] * each[:, 1, 1]))
 
 
 def test_a_contrast_has_the_correlation_of_the_rows_signs(laplace):
     means, gaps = bqr.summary(laplace)["mean"], bqr.contrast(laplace, 0.75, 0.25)
     np.testing.assert_allclose(gaps["mean"], means[0.75] - means[0.25])
+    sds = bqr.summary(laplace)["sd"]
+    assert (gaps["sd"] / np.hypot(sds[0.75], sds[0.25])).between(0.6, 0.95).all()
     assert gaps.attrs["interval"] == "calibrated"
     # It is 1/3 and 0.577 in theory, and is measured from 240 rows, or half of them in `group`.
     np.testing.assert_allclose(correlation(laplace, 0.75, 0.25), 1 / 3, atol=3 / 120**0.5)
