@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks validate replicate benchmark
+.PHONY: demo test test-slow lint docs notebooks validate replicate benchmark
 
 demo: $(VENV)/.base
 	$(BIN)/bqr-jax demo --report demo.html
@@ -19,6 +19,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/site
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python -m notebooks.run $(NOTEBOOKS)
@@ -36,10 +39,12 @@ validate: $(VENV)/.test
 	$(BIN)/python -m kernels.term_coverage
 	$(BIN)/python -m kernels.polya_tree_checks
 	$(BIN)/python -m kernels.density_checks
+	$(BIN)/python -m kernels.questions --only nulls curves
 
 replicate: $(VENV)/.replicate
 	$(BIN)/python -m models.yu_stander
 	$(BIN)/python -m kernels.survival
+	$(BIN)/python -m kernels.questions --only anova held_out
 	$(BIN)/python -m models.tokdar_kadane
 	$(BIN)/python -m models.kottas_krnjajic
 	$(BIN)/python -m models.liu_daniels
@@ -58,6 +63,7 @@ benchmark: $(VENV)/.replicate
 	$(BIN)/python -m benchmarks.mixture
 	$(BIN)/python -m benchmarks.polya_tree
 	$(BIN)/python -m benchmarks.density
+	$(BIN)/python -m benchmarks.consensus
 
 $(VENV)/.base: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bqr-jax needs Python 3.11 or later: try make PYTHON=python3.12")'
@@ -65,6 +71,6 @@ $(VENV)/.base: pyproject.toml
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.notebooks $(VENV)/.replicate: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.notebooks $(VENV)/.replicate: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -1,18 +1,81 @@
-"""The examples, and the public log density that one of them samples."""
+"""The examples, in the manual and in `examples/`, and the log density that one of them samples."""
+
+import re
+import shlex
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import stats
 
 import bqr_jax as bqr
+from bqr_jax import cli
 from bqr_jax.models import Gaussian, InverseGamma, Joint, JointPlanes, Laplace, Lasso, Tobit
 from examples import blackjax_sampler, numpyro_model
 from tests.agreement import Z, assert_same_distribution, columns
+from tests.conftest import simulate
 from tests.models.check_loss.test_log_density import DATA, LIKELIHOODS, TAU, matrix, w
 from tests.models.joint import oracle as joint_oracle
+from tests.paths import ROOT
 
 pytestmark = pytest.mark.xdist_group(__name__)
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# A comment on the line before a block says why it is not run.
+BLOCK = re.compile(r"(?<!-->\n)^```(python|sh)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+
+def blocks(page):
+    return BLOCK.findall(page.read_text(encoding="utf-8"))
+
+
+def commands(script):
+    """The arguments of each `bqr-jax` command in a shell script, and any file piped into it."""
+    for line in script.replace("\\\n", " ").splitlines():
+        words = shlex.split(line, comments=True)
+        if "bqr-jax" in words:
+            arguments = words[words.index("bqr-jax") + 1 :]
+            yield [words[words.index("|") - 1] if word == "-" else word for word in arguments]
+
+
+def readers_own_table():
+    """Stands in for the table of a page that starts from the reader's own, as files too."""
+    data = simulate()
+    site = data["group"].map({"a": "Leeds", "b": "York"})
+    data = data.assign(site=site, town=site, spend=data["y"], **{"net income": data["x"]})
+    for name in ("data.csv", "survey.csv"):
+        data.to_csv(name, index=False)
+    data.to_csv("survey.csv.gz", index=False, sep=";", decimal=",")
+    data.to_excel("survey.xlsx", sheet_name="2024", index=False)
+    return data
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(x, id=x.stem, marks=pytest.mark.xdist_group(x.stem)) for x in PAGES if blocks(x)],
+)
+def test_a_pages_examples_run_in_any_folder_without_a_warning(page, tmp_path, monkeypatch, capsys):
+    """pytest makes the package's warnings errors, and the command line prints its own."""
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    if page.stem in ("batches", "files"):
+        names |= {"bqr": bqr, "data": readers_own_table()}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        else:
+            for arguments in commands(code):
+                assert cli.main(arguments) == 0
+    plt.close("all")
+    assert "warning:" not in capsys.readouterr().err
+
+
+def test_the_interface_page_lists_every_public_name():
+    page = (ROOT / "docs/interface.md").read_text(encoding="utf-8")
+    names = [name for name in bqr.__all__ if not name.startswith("_")]
+    assert [name for name in names if not re.search(rf"`(bqr\.)?{name}[`.]", page)] == []
 
 
 @pytest.mark.slow
