@@ -66,7 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     predict = command("predict", "predicting", "predict quantiles from a saved fit, stack or batch")
     predict.add_argument(
-        "fit", metavar="FIT", help="a fit, a stack or a batch's folder, saved with --out"
+        "fit", metavar="FIT.nc", help="a fit, a stack or a batch's folder, saved with --out"
     )
     predict.add_argument("file", metavar="FILE", help=f"the rows to predict at: {_FILE}")
     predict.add_argument(

@@ -15,7 +15,7 @@ from bqr_jax.models.protocols import HasCoefficients
 from bqr_jax.results import questions
 from bqr_jax.results.across import Across
 from bqr_jax.results.arviz_compat import InferenceData
-from bqr_jax.results.calibration import Calibration, working_scales
+from bqr_jax.results.calibration import Calibration
 from bqr_jax.results.frames import Results
 from bqr_jax.results.record import Fit
 from bqr_jax.terms.smooth import SmoothTerm
@@ -127,11 +127,10 @@ def _of_curve(
     draws = [fit.draws(at).variables[term.name] for at in quantiles]
     sizes = []
     for at, each in zip(quantiles, draws, strict=True):
-        scales = working_scales(fit, at)
-        scales = fit.groups["calibration"]["scale"].sel(quantile=at) if scales is None else scales
+        scales = fit.groups["calibration"]["scale"].sel(quantile=at).values
         variances = ((basis @ np.cov(each.T)) * basis).sum(axis=1)
-        sizes.append(at * (1 - at) * design.weights @ (variances / np.asarray(scales) ** 2))
-    triangle = np.linalg.qr(np.sqrt(design.weights)[:, None] * basis, mode="r")
+        sizes.append(at * (1 - at) * design.weights @ (variances / scales**2))
+    triangle = np.linalg.qr(np.sqrt(design.weights)[:, None] * basis).R
     values = [each @ triangle.T for each in draws]
     _, axes = np.linalg.eigh(sum(np.cov(each.T) for each in values))
     parts = [
@@ -162,8 +161,10 @@ def _chosen(fit: Fit, wanted: str | Sequence[str] | None) -> dict[str, list[int]
             known[column] = sorted(set(readers))
     spellings = {_loosely(name): name for name in known}
     names = [wanted] if isinstance(wanted, str) else list(wanted)
-    if strange := [name for name in names if _loosely(name) not in spellings] or not names:
-        raise unknown("term to test called", strange[0] if names else "", known)
+    if not names:
+        raise InputError("`terms` is empty. Name some, or leave it out to test them all.")
+    if strange := [name for name in names if _loosely(name) not in spellings]:
+        raise unknown("term to test called", strange[0], known)
     return {(name := spellings[_loosely(each)]): known[name] for each in names}
 
 

@@ -91,3 +91,11 @@ def test_censored_fits_have_contrasts_too(tobit, data):
 def test_refusals(laplace, call, message):
     with pytest.raises(bqr.InputError, match=message):
         call(laplace)
+
+
+def test_a_curve_that_is_there_is_found():
+    """The saved fit's response is x + sin(2 x) in both bands, and has groups that are not tested."""
+    table = bqr.hypothesis(bqr.load(FORMATS / "version-6-terms.nc")).loc[0.6]
+    assert table.index.tolist() == ["ns(z, df=2)", "s(x, by=band, k=5)"]
+    assert table["p_value"].iloc[-1] < 1e-3
+    assert table["df"].iloc[0] == 2 <= table["df"].iloc[-1] <= 10
