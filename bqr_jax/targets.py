@@ -43,10 +43,10 @@ def log_density(
     """The posterior that `fit` would sample with these arguments, to sample in your own way.
 
     The mixtures and "density" have their allocations summed out, and "polya_tree" its tree
-    integrated out. The densities of "uniform_mixture", "dependent_mixture" and "polya_tree" jump,
-    so they need a sampler that uses no gradient. In a model of all quantiles, `quantile` only
-    chooses the `beta` or `fitted` that `to_parameters` gives. Draws are the raw posterior's:
-    nothing calibrates or diagnoses them.
+    integrated out. With `resolution=0` or `smooth=False`, the densities of the mixtures of uniforms
+    and the tree jump, and need a sampler that uses no gradient. In a model of all quantiles,
+    `quantile` only chooses the `beta` or `fitted` that `to_parameters` gives. Draws are the raw
+    posterior's: nothing calibrates or diagnoses them.
 
     The function needs double precision, and refuses to run without it. Sample inside
     `with jax.enable_x64(True):`, or after `jax.config.update("jax_enable_x64", True)`.

@@ -31,9 +31,7 @@ class Results(pd.DataFrame):
     def __repr__(self) -> str:
         """Columns that do not fit go on below, under the same labels."""
         width = pd.get_option("display.width") or shutil.get_terminal_size().columns
-        numbers = pd.get_option("display.float_format") or _number
-        options = "display.max_columns", None, "display.width", width
-        with pd.option_context(*options, "display.float_format", numbers):
+        with pd.option_context("display.max_columns", None, "display.width", width):
             return super().__repr__()
 
     def to_latex(self, *arguments: Any, escape: bool = True, **options: Any) -> Any:

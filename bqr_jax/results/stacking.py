@@ -136,6 +136,6 @@ def _censoring_warning(design: Design, limits: np.ndarray) -> list[str]:
     share = comparison.share_censored(design, limits)
     message = (
         f"{share:.0%} of the rows are censored at points of their own, so the weights favour fits "
-        "that predict beyond those points. Check the fits with bqr.compare."
+        "that predict short of those points. Check the fits with bqr.compare."
     )
     return [message] if share > comparison.MOST_CENSORED else []
