@@ -350,7 +350,7 @@ def test_sheets_are_never_chosen_in_silence(read):
         read(CLEAN, sheet="1")
 
 
-@pytest.mark.parametrize("version", [114, 118])
+@pytest.mark.parametrize("version", [114, 117, 118, 119])
 def test_stata_labels_and_missing_codes(read, version):
     frame = pd.DataFrame({"level": [2, 1, 2], "age": [30, 99, 41], "y": np.int8([5, 77, 6])})
     labels = {"level": {1: "low", 2: "high"}, "age": {99: "refused"}}

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet
 from pandas.io.stata import StataReader
 
+from bqr_jax.data.reading.stata import formats_and_label_sets
 from bqr_jax.data.reading.wanted import Kind
 from bqr_jax.errors import DataWarning, InputError, listing, warn
 
@@ -34,10 +35,10 @@ def read_stata(content: bytes) -> tuple[pd.DataFrame, ValueLabels]:
     try:
         with warnings.catch_warnings(action="ignore"), StataReader(io.BytesIO(content)) as reader:
             frame = reader.read(convert_categoricals=False)
-            # pandas has no public way to tell which column uses which labels or format.
-            sets, names, formats = reader.value_labels(), reader._lbllist, reader._fmtlist
+            sets = reader.value_labels()
     except Exception as error:
         raise _damaged("Stata", error) from error
+    formats, names = formats_and_label_sets(content, frame.shape[1])
     for column, form in zip(list(frame), formats, strict=True):
         # Stata holds a year as its number. As a date, its coefficient would be per day.
         if form.startswith("%ty") and frame[column].dtype.kind == "M":
