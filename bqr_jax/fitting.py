@@ -7,6 +7,7 @@ from time import monotonic
 from typing import Any, Literal
 
 from bqr_jax.data import limits
+from bqr_jax.data.design import build_design
 from bqr_jax.errors import InputError
 from bqr_jax.models import registry
 from bqr_jax.models.base import Model, Settings
@@ -70,12 +71,12 @@ def fit(
         The number of chains, and of draws to keep and to tune with in each. The defaults are the
         model's: 1,000 draws, after 500 for `laplace` and `tobit` and 300 for the others.
     seed
-        The same seed gives the same draws. Without one, a random seed is chosen and recorded.
+        The same seed gives the same draws on a CPU. Without one, one is chosen and recorded.
     progress
         Whether to show a progress bar. "auto" shows it for long fits in a terminal or notebook.
     device
-        "cpu", "gpu", or some of `jax.devices()`. "auto" takes the GPUs where JAX has any. Chains
-        are shared out among several devices.
+        "cpu", "gpu", or some of `jax.devices()`. "auto" takes the GPUs only for a table of
+        many rows. Chains are shared out among several devices.
     max_seconds
         Stop sampling this long after the call, and return the draws so far. The fit warns if they
         have not converged. Compiling and the diagnostics cannot be cut short, so it takes longer.
@@ -97,8 +98,10 @@ def fit(
     levels, options = arguments.quantiles(quantiles), registry.options_of(model)
     settings = settings_of(registry.model_of(options), chains, draws, warmup, seed, progress)
     settings = replace(settings, deadline=deadline)
-    with devices.using(devices.resolve(device)):
-        bound = registry.prepare(options, formula, data, weights, cluster, sampling_weights, time)
+    per_row = weights, cluster, sampling_weights, time
+    design = build_design(formula, data, *per_row, kind=registry.design_kind(options))
+    with devices.using(devices.resolve(device, settings.chains * len(design.weights))):
+        bound = registry.bind(options, design)
         check_size(bound, levels, settings)
         finished, warnings = finish(bound, *bound.sample(levels, settings), settings)
     diagnostics.warn_of(warnings)

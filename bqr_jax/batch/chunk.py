@@ -25,7 +25,7 @@ from bqr_jax.sampling.progress import Progress
 from bqr_jax.sampling.runtime import crowded, float64
 
 # A larger group fills a device by itself, and would only be held up in a lane.
-_MOST_ROWS_IN_LANE = 2048
+MOST_ROWS_IN_LANE, GPU_LANES = 2048, 16
 # Building a design changes the process's filters for warnings, which two threads must not do.
 _design_lock = threading.Lock()
 
@@ -37,6 +37,7 @@ class Job:
     options: Any
     quantiles: Sequence[float]
     settings: Settings
+    summary_only: bool = False
 
 
 class _Ready(NamedTuple):
@@ -89,21 +90,22 @@ def _fit_in_lockstep(job: Job, ready: Sequence[_Ready]) -> list[Outcome]:
     def fit(each: _Ready) -> Outcome:
         return _attempt(each.member, _fit, job, each, {})
 
-    small = [each for each in ready if len(each.member.rows) <= _MOST_ROWS_IN_LANE]
-    large = [each for each in ready if len(each.member.rows) > _MOST_ROWS_IN_LANE]
+    small = [each for each in ready if len(each.member.rows) <= MOST_ROWS_IN_LANE]
+    large = [each for each in ready if len(each.member.rows) > MOST_ROWS_IN_LANE]
     return [*in_lockstep(fit, small, lockstep_width(), Progress(0, show=False)), *map(fit, large)]
 
 
 def lockstep_width() -> int:
     """How many fits run at once: one fills a CPU core. It is fixed so that rounding repeats."""
-    return 1 if devices.is_cpu() else 16
+    return 1 if devices.is_cpu() else GPU_LANES
 
 
 def _fit(job: Job, ready: _Ready, sampled: dict) -> Outcome:
     member, model, settings, notes, _ = ready
     sample = partial(model.from_lanes, sampled) if isinstance(model, HasLanes) else model.sample
     fit, warnings = finish(model, *sample(job.quantiles, settings), settings)
-    return Outcome(member.position, None, notes, warnings, summarise(fit), fit.groups)
+    kept = None if job.summary_only else fit.groups
+    return Outcome(member.position, None, notes, warnings, summarise(fit), kept)
 
 
 def _attempt(member: Member, work: Callable, *arguments: Any) -> Any:

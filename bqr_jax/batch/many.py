@@ -12,7 +12,7 @@ import pandas as pd
 
 from bqr_jax.batch import planning
 from bqr_jax.batch.chunk import Job
-from bqr_jax.batch.workers import Cluster, Local
+from bqr_jax.batch.workers import Local
 from bqr_jax.data import splitting
 from bqr_jax.data.design import RowOptions
 from bqr_jax.errors import InputError
@@ -47,6 +47,7 @@ def fit_many(
     client: Any = None,
     out: str | os.PathLike[str] | None = None,
     memory: float = 1.0,
+    summary_only: bool = False,
 ) -> Fits:
     """Fit one model separately to each group of rows, or to each of many responses.
 
@@ -67,6 +68,8 @@ def fit_many(
         it, and draws are read from it only when they are asked for.
     memory
         Gigabytes for the chunks under way, which on a cluster is for each one.
+    summary_only
+        Keep each group's default summary and warnings, and none of its draws.
 
     Returns
     -------
@@ -80,22 +83,26 @@ def fit_many(
     """
     levels, options = arguments.quantiles(quantiles), registry.options_of(model)
     kind = registry.model_of(options)
-    job = Job(options, levels, settings_of(kind, chains, draws, warmup, seed, progress))
+    job = Job(
+        options, levels, settings_of(kind, chains, draws, warmup, seed, progress), summary_only
+    )
+    if not isinstance(summary_only, bool):
+        raise InputError(f"`summary_only` must be True or False, not {summary_only!r}.")
     if not isinstance(memory, Real) or not 0 < memory < 1e5:
         raise InputError(f"`memory` must be a number of gigabytes, such as 0.5, not {memory!r}.")
-    workers = Local(device) if client is None else Cluster(client, device)
     per_row = RowOptions(weights, cluster, sampling_weights, time)
     keys, split = splitting.split(formula, data, by, responses, per_row)
     size = planning.Size.of(job, split)
+    workers = _workers(client, device, planning.width(job, split.members, size))
 
     folder, outcomes = None, []
-    if out is None:
-        fix = "Give `out`, a folder to keep them in, or use fewer `draws`."
-        sizes.check_draws(size.kept(split.members), fix)
-    else:
+    if out is not None:
         folder = Folder.begin(out, _inputs(job, keys, split), keys, any_seed=seed is None)
         job = replace(job, settings=replace(job.settings, seed=folder.inputs["seed"]))
         outcomes = folder.finished()
+    elif not summary_only:
+        fix = "Give `out`, a folder to keep them in, or `summary_only=True`, or use fewer `draws`."
+        sizes.check_draws(size.kept(split.members), fix)
 
     finished = {outcome.position for outcome in outcomes}
     waiting = [member for member in split.members if member.position not in finished]
@@ -104,7 +111,7 @@ def fit_many(
     planned = planning.chunks(waiting, size, 1e9 * memory / workers.sharing_memory, most)
     with (
         Progress(len(waiting), progress, unit="group") as bar,
-        closing(workers.run(job, [split.only(members) for members in planned], bar)) as results,
+        closing(workers.run(job, split, planned, bar)) as results,
     ):
         for found in results:
             outcomes += folder.add(found) if folder else found
@@ -113,15 +120,29 @@ def fit_many(
     return Fits(keys, outcomes, job.settings.seed)
 
 
+def _workers(client: Any, device: Any, width: int) -> Any:
+    if client is None:
+        return Local(device, width)
+    if not hasattr(client, "get_executor"):
+        raise InputError(
+            f"`client` must be a dask.distributed.Client, not {type(client).__name__}. Install "
+            '"bqr-jax[dask]", and pass Client(cluster).'
+        )
+    from bqr_jax.batch.cluster import Cluster  # Dask is optional.
+
+    return Cluster(client, device, width)
+
+
 def _inputs(job: Job, keys: pd.Index, split: splitting.Split) -> dict[str, Any]:
     """What must not change between a run and the one that resumes it."""
-    given = split.options._asdict()
+    given = split.shared.options._asdict()
     return {
-        "formula": split.template,
+        "formula": split.shared.template,
         "data": split.fingerprint(),
         "by": list(keys.names),
         "quantiles": job.quantiles,
         "model": registry.encode(job.options),
         **{name: x if isinstance(x, str | None) else "values" for name, x in given.items()},
         **{name: getattr(job.settings, name) for name in ("chains", "draws", "warmup", "seed")},
+        "summary_only": job.summary_only,
     }

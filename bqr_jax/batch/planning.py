@@ -1,15 +1,17 @@
 """Cut a batch into chunks that fit a budget of memory."""
 
 from collections.abc import Sequence
+from statistics import median_high
 from typing import NamedTuple, Self
 
-from bqr_jax.batch.chunk import Job, bind
+from bqr_jax.batch.chunk import GPU_LANES, MOST_ROWS_IN_LANE, Job, bind
 from bqr_jax.data.pooling import Pool
 from bqr_jax.data.splitting import Member, Split
 from bqr_jax.errors import InputError
 from bqr_jax.fitting import draw_size
 from bqr_jax.models import registry
-from bqr_jax.models.protocols import HasAllQuantiles
+from bqr_jax.models.protocols import HasAllQuantiles, HasLanes
+from bqr_jax.sampling import direct
 
 # A draw's statistics, and the copies of draws and of rows that exist while a chunk is under way.
 _STATISTICS, _DRAW_COPIES, _ROW_COPIES = 6, 3, 4
@@ -20,6 +22,7 @@ class Size(NamedTuple):
 
     of_draws: int
     per_row: int
+    has_lanes: bool = False
 
     @classmethod
     def of(cls, job: Job, split: Split) -> Self:
@@ -35,7 +38,8 @@ class Size(NamedTuple):
             count, draws = len(job.quantiles), job.settings.chains * job.settings.draws
             num_samplers = 1 if isinstance(model, HasAllQuantiles) else count
             each = draw_size(model, job.quantiles) + _STATISTICS * num_samplers
-            return cls(draws * each, (len(model.design.terms) + 2) * (count + 1))
+            per_row = (len(model.design.terms) + 2) * (count + 1)
+            return cls(draws * each, per_row, isinstance(model, HasLanes))
         raise InputError(refusals[0])
 
     def kept(self, members: Sequence[Member]) -> int:
@@ -43,6 +47,16 @@ class Size(NamedTuple):
 
     def working_bytes(self, member: Member) -> int:
         return 8 * (_DRAW_COPIES * self.of_draws + _ROW_COPIES * self.per_row * len(member.rows))
+
+
+def width(job: Job, members: Sequence[Member], size: Size) -> int:
+    """Roughly how many rows a GPU would score at once, in a chunk of typical members."""
+    rows = median_high(len(member.rows) for member in members)
+    if rows > MOST_ROWS_IN_LANE:
+        return rows * job.settings.chains
+    if size.has_lanes:
+        return rows * direct.BATCH * min(len(members) * len(job.quantiles), direct.GPU_LANES)
+    return rows * job.settings.chains * min(len(members), GPU_LANES)
 
 
 def by_size(members: Sequence[Member]) -> list[Member]:

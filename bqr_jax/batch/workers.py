@@ -1,67 +1,64 @@
-"""Where chunks are fitted: in threads on this machine's devices, or on a Dask cluster."""
+"""Fit a batch's chunks on this machine, with only a few of them in existence at a time."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor
 from dataclasses import replace
-from itertools import cycle
-from typing import Any
+from itertools import islice
+from typing import Any, TypeAlias
 
 from bqr_jax.batch.chunk import Job, fit_chunk
-from bqr_jax.data.splitting import Split
-from bqr_jax.errors import InputError
+from bqr_jax.data.splitting import Member, Split
 from bqr_jax.results.outcome import Outcome
 from bqr_jax.sampling import devices
+from bqr_jax.sampling.cores import cores
 from bqr_jax.sampling.progress import Progress
+from bqr_jax.sampling.runtime import wait_for
+
+# The members that are fitted together. Their rows are gathered only when their turn comes.
+Chunk: TypeAlias = list[Member]
 
 
 class Local:
-    """Runs chunks in threads: one per core, and at least one per device. Devices take turns."""
+    """Runs chunks in threads: one per core, and at least one per device."""
 
-    def __init__(self, device: Any) -> None:
-        self._devices = devices.resolve(device)
+    def __init__(self, device: Any, width: int) -> None:
+        self._devices = devices.resolve(device, width)
         self.is_cpu = self._devices[0].platform == "cpu"
         # With two threads for a GPU, one prepares and summarises while the other's program runs.
-        on_cpu, on_gpu = max(devices.cores(), len(self._devices)), 2 * len(self._devices)
+        on_cpu, on_gpu = max(cores(), len(self._devices)), 2 * len(self._devices)
         self.count = self.sharing_memory = on_cpu if self.is_cpu else on_gpu
 
-    def run(self, job: Job, chunks: Sequence[Split], progress: Progress) -> Iterator[list[Outcome]]:
+    def run(
+        self, job: Job, split: Split, chunks: list[Chunk], progress: Progress
+    ) -> Iterator[list[Outcome]]:
         job = replace(job, settings=replace(job.settings, progress=progress))
-        is_crowded = len(chunks) >= self.count
-        pool = ThreadPoolExecutor(self.count)
+        free = [self._devices[thread % len(self._devices)] for thread in range(self.count)]
+        pool, is_crowded = ThreadPoolExecutor(self.count), len(chunks) >= self.count
+
+        def fit(chunk: Chunk) -> list[Outcome]:
+            device = free.pop(0)
+            try:
+                return fit_chunk(job, split.only(chunk), device, is_crowded=is_crowded)
+            finally:
+                free.append(device)
+
         try:
-            yield from _results(
-                pool.submit(fit_chunk, job, chunk, device, is_crowded=is_crowded)
-                for chunk, device in zip(chunks, cycle(self._devices))
-            )
+            # With one chunk queued, no thread is idle while another's results are written.
+            for _, future in completed(lambda x: pool.submit(fit, x), chunks, self.count + 1):
+                yield future.result()
         finally:
             progress.cancel()
             pool.shutdown(cancel_futures=True)
 
 
-class Cluster:
-    """Runs chunks on Dask, which reruns a lost worker's chunks with the same seeds and draws."""
-
-    sharing_memory = 1
-
-    def __init__(self, client: Any, device: Any) -> None:
-        if not hasattr(client, "get_executor"):
-            raise InputError(
-                f"`client` must be a dask.distributed.Client, not {type(client).__name__}. Install "
-                '"bqr-jax[dask]", and pass Client(cluster).'
-            )
-        self._client, self._device = client, devices.check_name(device)
-        self.is_cpu = device != "gpu"
-        self.count = max(1, sum(client.nthreads().values()))
-
-    def run(self, job: Job, chunks: Sequence[Split], progress: Progress) -> Iterator[list[Outcome]]:
-        job = replace(job, settings=replace(job.settings, progress=False))
-        pool = self._client.get_executor(pure=False)
-        try:
-            yield from _results(pool.submit(fit_chunk, job, each, self._device) for each in chunks)
-        finally:
-            pool.shutdown(wait=False)
-
-
-def _results(futures: Iterable[Future]) -> Iterator[list[Outcome]]:
-    """Yield results as they finish. A list of the futures would keep every chunk's draws alive."""
-    return (future.result() for future in as_completed(futures))
+def completed(
+    submit: Callable[[Chunk], Future], chunks: Iterable[Chunk], most: int
+) -> Iterator[tuple[Chunk, Future]]:
+    """Yield chunks as they finish, with at most `most` submitted and not yet yielded."""
+    waiting, running = iter(chunks), dict[Future, Chunk]()
+    while True:
+        running |= {submit(chunk): chunk for chunk in islice(waiting, most - len(running))}
+        if not running:
+            return
+        finished = wait_for(running, FIRST_COMPLETED).pop()
+        yield running.pop(finished), finished

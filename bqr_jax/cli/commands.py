@@ -62,13 +62,15 @@ def _fit_many(options: argparse.Namespace) -> None:
         )
     if options.max_seconds is not None:
         raise InputError("--max-seconds limits one fit, not a batch. Leave it out.")
+    if options.summary_only and (options.level, options.interval) != (0.95, "auto"):
+        raise InputError("--level and --interval need the draws. Leave out --summary-only.")
     # The table may go in the batch's own folder, which need not exist yet.
     folder = Path(options.summary or "").parent
     if folder.exists() or folder != Path(options.out or ""):
         _check_outputs([options.file], [options.summary])
     if options.out and Path(options.out).suffix == ".nc":
         raise InputError(f"A batch is saved as a folder. Take the .nc off {options.out}.")
-    inputs = _inputs(options, "by", "responses", "out", "memory")
+    inputs = _inputs(options, "by", "responses", "out", "memory", "summary_only")
     with warnings.catch_warnings():
         # Each group gets a line of its own below, in place of these totals.
         warnings.filterwarnings("ignore", r"\d+ of \d+ groups ")
@@ -93,8 +95,9 @@ def _fit_one(options: argparse.Namespace) -> None:
         raise InputError(
             f"Cannot tell what to write as {options.plot}. End it in .pdf, .png or .svg."
         )
-    if options.memory is not None:
-        raise InputError("--memory is for a batch. Give --by or --responses, or leave it out.")
+    if options.memory is not None or options.summary_only:
+        flag = "--summary-only" if options.summary_only else "--memory"
+        raise InputError(f"{flag} is for a batch. Give --by or --responses, or leave it out.")
     idata = bqr.fit(**_inputs(options, "max_seconds"))
     table = bqr.summary(idata, level=options.level, interval=options.interval)
     _describe(idata)

@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 import bqr_jax as bqr
+from bqr_jax.cli.check_device import run_check_device
 from bqr_jax.cli.commands import MARKS, run_demo, run_fit, run_predict
 
 _FILE = "a CSV, TSV, Excel, Parquet or Stata file, or - for standard input"
@@ -36,7 +37,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--warmup", type=int, metavar="N", help="draws to tune with per chain")
     fit.add_argument("--max-seconds", type=float, metavar="S", help="stop sampling after this long")
     fit.add_argument("--seed", type=int, metavar="N", help="makes the result repeatable")
-    fit.add_argument("--device", choices=("auto", "cpu", "gpu"), help="auto prefers a GPU")
+    fit.add_argument("--device", choices=("auto", "cpu", "gpu"), help="auto: a GPU for large work")
     fit.add_argument("--out", metavar="FIT.nc", help="save the fit; a folder for a batch")
     fit.add_argument("--summary", metavar="TABLE.csv", help="save the table")
     fit.add_argument("--report", metavar="FIT.html", help="write a report with pictures")
@@ -53,6 +54,7 @@ def build_parser() -> argparse.ArgumentParser:
         help='fit each in turn, with a formula such as "~ x" or "log({}) ~ x"',
     )  # fmt: skip
     batch.add_argument("--memory", type=float, metavar="GB", help="for work under way (default: 1)")
+    batch.add_argument("--summary-only", action="store_true", help="keep no group's draws")
 
     predict = command("predict", run_predict, "predict quantiles from a saved fit")
     predict.add_argument("fit", metavar="FIT.nc", help="a fit saved with --out")
@@ -82,6 +84,9 @@ def build_parser() -> argparse.ArgumentParser:
             help="for laplace and tobit, posterior gives the raw intervals, which need not cover",
         )  # fmt: skip
         _add_file_flags(each)
+
+    check = command("check-device", run_check_device, "compare a GPU's fits and speed with a CPU's")
+    check.add_argument("--device", choices=("gpu", "cpu"), default="gpu", help="default: gpu")
 
     demo = command("demo", run_demo, "fit Engel's food spending data, which ship with the package")
     demo.add_argument("--report", metavar="FIT.html", help="write a report with pictures")

@@ -1,8 +1,10 @@
-"""Slice each group's design from one built on all rows, which is several times as fast.
+"""Build the terms once for many members of a batch, which is several times as fast.
 
-That gives the very same arrays, unless something is learnt from the rows: a spline's knots, a mean
-to centre on, which levels a factor or a group term has, the size of sampling weights or the order
-of times.
+A group's design is sliced from one built on all rows. That gives the very same arrays, unless
+something is learnt from the rows: a spline's knots, a mean to centre on, which levels a factor or a
+group term has, the size of sampling weights or the order of times.
+
+The responses of one group share its terms, unless they leave out different rows.
 """
 
 from dataclasses import replace
@@ -14,9 +16,9 @@ from bqr_jax.data.covariates import CovariateDesign
 from bqr_jax.data.design import Design, check_text, checked, design_of
 from bqr_jax.data.evaluation import learns
 from bqr_jax.data.formula import evaluate
-from bqr_jax.data.response import Response
+from bqr_jax.data.response import Response, read_limits, read_response
 from bqr_jax.data.splitting import Member, Split
-from bqr_jax.data.table import is_categorical
+from bqr_jax.data.table import is_categorical, plain
 from bqr_jax.errors import InputError, collected
 
 
@@ -25,6 +27,8 @@ class Pool:
 
     def __init__(self, split: Split, kind: type[Design]) -> None:
         self._split, self._kind = split, kind
+        # By a group's first row, the design whose terms its responses share.
+        self._of_group: dict[int, Design] = {}
         self._whole, self._factors, self._texts = self._pooled(), [], []
         if whole := self._whole:
             self._texts = [name for name, values in whole.frame.items() if is_categorical(values)]
@@ -34,11 +38,13 @@ class Pool:
 
     def design(self, member: Member) -> Design:
         formula, rows = self._split.formula(member), member.rows
+        if member.response is not None:
+            return self._of_response(member)
         if not (whole := self._whole) or not self._has_every_level(whole, rows):
-            return design_of(formula, *self._split.inputs(rows), self._kind)
+            return design_of(formula, *self._split.inputs(member), self._kind)
         frame, clusters = whole.frame.take(rows), whole.clusters
         for name in self._texts:
-            check_text(formula, self._split.table[name], frame[name])
+            check_text(formula, self._split.shared.table[name], frame[name])
         cut = replace(
             whole,
             frame=frame,
@@ -48,6 +54,25 @@ class Pool:
             clusters=None if clusters is None else pd.factorize(clusters[rows])[0],
         )
         return checked(cut)
+
+    def _of_response(self, member: Member) -> Design:
+        formula, (table, options) = self._split.formula(member), self._split.inputs(member)
+        values, other = table[member.response], self._of_group.get(member.rows[0])
+        if other is None or values.dtype.kind not in "iuf" or values.hasnans:
+            design = design_of(formula, table, options, self._kind)
+            is_plain = not (design.encoders or isinstance(design, CovariateDesign))
+            is_apart = member.response not in formula.columns("terms")
+            if is_plain and is_apart and len(design.frame) == len(table):
+                self._of_group[member.rows[0]] = design
+            return design
+        columns = {
+            name: (plain(values) if name == member.response else other.frame[name]).array
+            for name in formula.columns()
+        }
+        frame = pd.DataFrame(columns, index=table.index, copy=False)
+        limits = read_limits(formula, frame)
+        response, rows = read_response(formula, frame, limits), other.rows._replace(limits=limits)
+        return checked(replace(other, formula=formula, frame=frame, rows=rows, response=response))
 
     def _has_every_level(self, whole: Design, rows: np.ndarray) -> bool:
         has_clusters = whole.clusters is None or np.ptp(whole.clusters[rows]) > 0
@@ -61,15 +86,16 @@ class Pool:
             or len(split.members) == 1
         ):
             return None
-        if split.options.sampling_weights is not None or split.options.time is not None:
+        table, options = split.shared.table, split.shared.options
+        if options.sampling_weights is not None or options.time is not None:
             return None
         formula = split.formula(first)
         try:
             with collected():
-                whole = design_of(formula, split.table, split.options, self._kind)
+                whole = design_of(formula, table, options, self._kind)
         except InputError:
             return None
         has_learnt = bool(whole.encoders) or any(
             map(learns, [*formula.response.values(), *formula.factors.values()])
         )
-        return None if has_learnt or len(whole.frame) < len(split.table) else whole
+        return None if has_learnt or len(whole.frame) < len(table) else whole

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import keyword
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
@@ -38,40 +38,60 @@ class Member(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Split:
-    """Members, with the columns that they read."""
+class Shared:
+    """The formula, with the columns and the values for each row that every response reads."""
 
     template: str
     available: tuple[str, ...]
-    shared: tuple[str, ...]
     table: pd.DataFrame
     options: RowOptions
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Some rows, which are in order. All of them need no copy."""
+        if len(rows) == len(self.table):
+            return self
+        options = (each[rows] if isinstance(each, np.ndarray) else each for each in self.options)
+        return replace(self, table=self.table.take(rows), options=RowOptions(*options))
+
+
+class Split(NamedTuple):
+    """Members, with the columns that they read. `responses` are views of the user's own."""
+
+    shared: Shared
+    responses: Mapping[str, Any]
     members: list[Member]
 
     def formula(self, member: Member) -> Formula:
-        return parse(self.template, self.available, member.response)
+        return parse(self.shared.template, self.shared.available, member.response)
 
-    def inputs(self, rows: np.ndarray) -> tuple[pd.DataFrame, RowOptions]:
-        options = (each[rows] if isinstance(each, np.ndarray) else each for each in self.options)
-        return self.table.take(rows), RowOptions(*options)
+    def inputs(self, member: Member) -> tuple[pd.DataFrame, RowOptions]:
+        """What a lone fit of this member would be given."""
+        own = self.shared.take(member.rows)
+        if member.response is None:
+            return own.table, own.options
+        table = own.table.copy(deep=False)
+        table[member.response] = self.responses[member.response][member.rows]
+        return table, own.options
 
-    def only(self, members: Sequence[Member]) -> Self:
-        """Keep only the rows and columns that these members need, to send to a worker."""
-        rows = np.unique(np.concatenate([member.rows for member in members]))
-        names = [*self.shared, *(each.response for each in members if each.response is not None)]
-        narrow = replace(self, table=self.table[list(dict.fromkeys(names))])
-        table, options = narrow.inputs(rows)
-        moved = [member._replace(rows=np.searchsorted(rows, member.rows)) for member in members]
-        return replace(self, table=table, options=options, members=moved)
+    def only(self, members: Sequence[Member]) -> "Split":
+        """Keep only the rows and responses that these members need."""
+        # A group's responses have one array of rows between them.
+        groups = {id(member.rows): member.rows for member in members}
+        rows = np.sort(np.concatenate(list(groups.values())))
+        places = {group: np.searchsorted(rows, own) for group, own in groups.items()}
+        moved = [member._replace(rows=places[id(member.rows)]) for member in members]
+        some = rows if len(rows) < len(self.shared.table) else slice(None)
+        names = dict.fromkeys(each.response for each in members if each.response is not None)
+        return Split(self.shared.take(rows), {x: self.responses[x][some] for x in names}, moved)
 
     def fingerprint(self) -> str:
         """Hash every name, value, label and order of categories that the members read."""
-        digest = hashlib.sha256()
-        given = [each for each in self.options if isinstance(each, np.ndarray)]
-        labels = map(self.table.index.get_level_values, range(self.table.index.nlevels))
-        columns = [values for _, values in self.table.items()]
-        digest.update(json.dumps(list(self.table.columns)).encode())
-        for each in [*columns, *map(pd.Series, [*labels, *given])]:
+        digest, table = hashlib.sha256(), self.shared.table
+        given = [each for each in self.shared.options if isinstance(each, np.ndarray)]
+        labels = map(table.index.get_level_values, range(table.index.nlevels))
+        columns = {**dict(table.items()), **self.responses}
+        digest.update(json.dumps(list(columns)).encode())
+        for each in map(pd.Series, [*columns.values(), *labels, *given]):
             values = each if each.dtype.kind in "iu" else plain(each, as_category=True)
             digest.update(pd.util.hash_pandas_object(values, index=False).to_numpy().tobytes())
             digest.update(str(is_categorical(values) and list(values.cat.categories)).encode())
@@ -110,8 +130,8 @@ def split(
         keys = cross(labels, keys) if responses else labels
     pairs = zip(keys, product(groups, responses or [None]), strict=True)
     members = [Member(position, key, *pair) for position, (key, pair) in enumerate(pairs)]
-    table = select(table, [*shared, *responses])
-    return keys, Split(formula, available, shared, table, options._replace(**values), members)
+    common = Shared(formula, available, select(table, shared), options._replace(**values))
+    return keys, Split(common, {name: table[name].array for name in responses}, members)
 
 
 @lru_cache(maxsize=64)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bqr_jax.errors import DataWarning, FitWarning, InputError, warn
+from bqr_jax.models.datasets import Groups
 from bqr_jax.results import arguments
 from bqr_jax.results.arviz_compat import InferenceData, from_groups
 from bqr_jax.results.outcome import Outcome
@@ -40,7 +41,7 @@ class Fits(Mapping[Hashable, InferenceData]):
     def __getitem__(self, key: Hashable) -> InferenceData:
         if key in self.failures:
             raise KeyError(f"{key!r} could not be fitted. {self.failures[key]}")
-        return from_groups(self._fitted[key].opened())
+        return from_groups(_opened(self._fitted[key]))
 
     def __contains__(self, key: object) -> bool:
         return key in self._fitted
@@ -76,7 +77,7 @@ class Fits(Mapping[Hashable, InferenceData]):
         def of(outcome: Outcome) -> dict[str, Any]:
             if is_ready and outcome.summary:
                 return outcome.summary
-            return summarise(Fit.from_groups(outcome.opened(), "A fit"), quantiles, level, interval)
+            return summarise(Fit.from_groups(_opened(outcome), "A fit"), quantiles, level, interval)
 
         parts = [of(outcome) for outcome in self._fitted.values()]
         table = as_table(parts, level)
@@ -87,6 +88,15 @@ class Fits(Mapping[Hashable, InferenceData]):
         taken = [*table.index.names, *table.columns]
         names = [f"{name}_" if name in taken else name for name in keys.names]
         return table.set_axis(pd.MultiIndex.from_arrays(levels, names=[*names, *table.index.names]))
+
+
+def _opened(outcome: Outcome) -> Groups:
+    if outcome.groups is None:
+        raise InputError(
+            "This batch kept no draws, and has only its default summary(). For a group's fit or "
+            "another level, fit those rows again without `summary_only`."
+        )
+    return outcome.opened()
 
 
 def warn_of(keys: pd.Index, outcomes: Sequence[Outcome]) -> None:

@@ -18,8 +18,10 @@ from bqr_jax.results import columns, outcome
 from bqr_jax.results.outcome import Outcome
 from bqr_jax.results.record import newer_format
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DESCRIPTION = "batch.json"
+# What a folder of version 1 was fitted with.
+_WHEN_ABSENT = {"summary_only": False}
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class Folder:
         if (path / DESCRIPTION).exists():
             folder = cls.open(path)
             inputs = inputs | {"seed": folder.inputs["seed"]} if any_seed else inputs
-            if changed := [name for name in inputs if inputs[name] != folder.inputs.get(name)]:
+            before = _WHEN_ABSENT | folder.inputs
+            if changed := [name for name in inputs if inputs[name] != before.get(name)]:
                 raise InputError(
                     f"Cannot resume in {path}: its batch had other {listing(changed)}. Choose "
                     f"another folder, or go back to the inputs in its {DESCRIPTION}."
@@ -76,6 +79,8 @@ class Folder:
         return [each for file in files for each in outcome.read(file, self._batch_hash)]
 
     def add(self, outcomes: Sequence[Outcome]) -> list[Outcome]:
+        if not all(each.is_final for each in outcomes):
+            return list(outcomes)
         name = f"chunk-{_digest(sorted(each.position for each in outcomes))}.npz"
         return outcome.write(outcomes, self._batch_hash, self.path / name)
 

@@ -21,7 +21,9 @@ _KEYS = ("position", "failure", "notes", "doubts", "summary", "groups")
 class Outcome(NamedTuple):
     """A fit with the columns of its default summary, or else the reason that there is none.
 
-    `groups` is the fit itself, or the archive that holds it. `notes` tell of rows left out.
+    `groups` is the fit itself, the archive that holds it, or None if only the summary was kept.
+    `notes` tell of rows left out. A failure that is not the member's fault is not final, and a
+    resumed run tries it again.
     """
 
     position: int
@@ -30,6 +32,7 @@ class Outcome(NamedTuple):
     warnings: Sequence[str] = ()
     summary: dict[str, Any] | None = None
     groups: Groups | Path | None = None
+    is_final: bool = True
 
     def opened(self) -> Groups:
         if not isinstance(self.groups, Path):
@@ -42,16 +45,16 @@ class Outcome(NamedTuple):
 def write(outcomes: Sequence[Outcome], batch: str, path: Path) -> list[Outcome]:
     """Write the outcomes atomically, and return them with the file's path in place of the draws."""
     arrays: dict[str, Any] = {}
-    for outcome in outcomes:
+    for outcome in (each for each in outcomes if each.groups):
         layout = {
             name: _pack(group, f"{outcome.position}/{name}", arrays)
             for name, group in outcome.opened().items()
         }
         arrays[str(outcome.position)] = _as_json(layout)
-    contents = [dict(zip(_KEYS, each._replace(groups=None), strict=True)) for each in outcomes]
+    contents = [dict(zip(_KEYS, each._replace(groups=None), strict=False)) for each in outcomes]
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, contents=_as_json({"batch": batch, "outcomes": contents}), **arrays)
-    return [outcome._replace(groups=path) for outcome in outcomes]
+    return [each._replace(groups=path) if each.groups else each for each in outcomes]
 
 
 def read(path: Path, batch: str) -> list[Outcome]:
@@ -61,7 +64,8 @@ def read(path: Path, batch: str) -> list[Outcome]:
         if contents["batch"] != batch:
             raise ValueError("another batch wrote it")
         outcomes = (Outcome(*(each[key] for key in _KEYS)) for each in contents["outcomes"])
-        return [outcome._replace(groups=path) for outcome in outcomes]
+        kept = set(archive.files)
+        return [x._replace(groups=path) if str(x.position) in kept else x for x in outcomes]
 
 
 @contextmanager

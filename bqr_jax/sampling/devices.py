@@ -1,8 +1,7 @@
 """The hardware that a fit runs on. The choice holds in one block of one thread."""
 
-import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, TypeAlias
 
@@ -13,13 +12,17 @@ from bqr_jax.errors import InputError, unknown
 Devices: TypeAlias = tuple[Any, ...]
 
 _NAMES = ("auto", "cpu", "gpu")
+_WITH_FLOAT64 = ("cpu", "gpu")
+# Rows that are scored at once, over all chains and lanes, from which a GPU is used unasked. It is
+# about the number of threads that a large card holds, and has not been tuned on one.
+WIDE = 2**18
 _chosen: ContextVar[Devices] = ContextVar("devices", default=())
 
 
-def resolve(device: Any) -> Devices:
-    """The devices that a `device=` argument stands for."""
+def resolve(device: Any, width: int = 0) -> Devices:
+    """The devices that a `device=` argument stands for, in work on `width` rows at once."""
     if isinstance(device, str):
-        return _named(check_name(device))
+        return _automatic(width) if check_name(device) == "auto" else _named(device)
     given = tuple(device) if isinstance(device, Sequence) else (device,)
     if not given or not all(isinstance(each, jax.Device) for each in given):
         raise InputError(
@@ -27,6 +30,11 @@ def resolve(device: Any) -> Devices:
         )
     if len({each.platform for each in given}) > 1:
         raise InputError("`device` mixes kinds of hardware. Give devices of one kind.")
+    if given[0].platform not in _WITH_FLOAT64:
+        raise InputError(
+            f"Sampling needs float64, which a {given[0].platform} device lacks. Give "
+            'device="cpu", or leave it out.'
+        )
     return tuple(dict.fromkeys(given))
 
 
@@ -37,11 +45,19 @@ def check_name(device: Any) -> str:
     return device
 
 
+def _automatic(width: int) -> Devices:
+    """A default that the user gave JAX, or the GPUs if the work would fill them, or the CPU."""
+    preferred = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if getattr(preferred, "platform", None) in _WITH_FLOAT64:
+        return (preferred,)
+    kinds = ["gpu", "cpu"] if width >= WIDE or preferred == "gpu" else ["cpu", "gpu"]
+    for kind in kinds if preferred != "cpu" else []:
+        with suppress(InputError):
+            return _named(kind)
+    return _named("cpu")
+
+
 def _named(name: str) -> Devices:
-    if name == "auto":
-        preferred = jax.config.jax_default_device  # type: ignore[attr-defined]
-        is_one = isinstance(preferred, jax.Device)
-        return (preferred,) if is_one else tuple(jax.local_devices(backend=preferred))
     try:
         return tuple(jax.local_devices(backend=name))
     except RuntimeError as error:
@@ -60,14 +76,10 @@ def using(devices: Devices) -> Iterator[None]:
         _chosen.reset(token)
 
 
-def current() -> Devices:
-    return _chosen.get() or _named("auto")
+def current(width: int = 0) -> Devices:
+    """The devices of the enclosing `using` block, or else those that "auto" stands for."""
+    return _chosen.get() or _automatic(width)
 
 
 def is_cpu() -> bool:
     return current()[0].platform == "cpu"
-
-
-def cores() -> int:
-    """Those that this process may use, which a scheduler may have made fewer than the machine's."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -20,11 +20,12 @@ from bqr_jax.sampling.approximation import Gaussian, LogDensity
 from bqr_jax.sampling.samplers.composite import Sample
 
 MOST_COORDINATES = 20
+_CPU_LANES, GPU_LANES = 4, 48
 _ROUNDS = 6
 # Draws that are dropped. A chain that accepts most proposals forgets its start far sooner.
 _BURN_IN = 16
 # Proposals that are scored together, few enough for a CPU's cache.
-_BATCH = 256
+BATCH = 256
 # The effective share of the proposals, as importance weights, over roughly what a Gaussian would
 # give. Below this the posterior is too skewed for its tails to be visited often.
 _LEAST_SHARE = 0.6
@@ -41,7 +42,7 @@ class Lane(NamedTuple):
 
 def sample(posteriors: Sequence[Lane], chains: int, draws: int) -> list[Sample | None]:
     """Draws of posteriors with one `logdensity`, or None where they would mix too slowly."""
-    width, walks = 4 if devices.is_cpu() else 48, []
+    width, walks = _CPU_LANES if devices.is_cpu() else GPU_LANES, []
     for indices in lanes.alike([(lane.data, lane.guess) for lane in posteriors]):
         sets = [indices[start : start + width] for start in range(0, len(indices), width)]
         data = [lanes.stacked([posteriors[i].data for i in some], width) for some in sets]
@@ -88,7 +89,7 @@ def _match_values(logdensity: LogDensity, guesses: Gaussian, data: Sequence[Any]
 @cache
 def _design(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Standard points, and the matrix that takes values at them to a slope and a precision."""
-    half = np.random.default_rng(0).standard_normal((_BATCH // 2 * (1 + size**2 // 64), size))
+    half = np.random.default_rng(0).standard_normal((BATCH // 2 * (1 + size**2 // 64), size))
     points = np.vstack([half, -half])
     squares = -0.5 * (points[:, :, None] * points[:, None]).reshape(len(points), -1)
     return points, np.linalg.pinv(np.column_stack([np.ones(len(points)), points, squares]))[1:]
@@ -108,9 +109,9 @@ def _noise(
 
 def _score(logdensity: LogDensity, whitened: Array, guess: Gaussian, data: Any) -> Array:
     count, size = whitened.shape
-    batches = jnp.pad(guess.colour(whitened), [(0, -count % _BATCH), (0, 0)])
+    batches = jnp.pad(guess.colour(whitened), [(0, -count % BATCH), (0, 0)])
     score = jax.vmap(lambda position: logdensity(position, data))
-    return jax.lax.map(score, batches.reshape(-1, _BATCH, size)).ravel()[:count]
+    return jax.lax.map(score, batches.reshape(-1, BATCH, size)).ravel()[:count]
 
 
 def _run(

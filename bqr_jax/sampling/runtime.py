@@ -1,8 +1,8 @@
 """Precision, random keys, padding and threads: how compiled code is run."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeAlias, TypeVar
 
@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from bqr_jax.sampling import devices
 from bqr_jax.sampling.compilation import program
+from bqr_jax.sampling.cores import cores
 from bqr_jax.sampling.progress import Progress
 
 Item = TypeVar("Item")
@@ -21,12 +22,18 @@ AnyArray: TypeAlias = Any
 
 _BLOCK, _MOST_UNCUT = 512, 8192
 _DRAWS_AT_ONCE = 200
+_WAKING_SECONDS = 0.2
 _is_crowded: ContextVar[bool] = ContextVar("is_crowded", default=False)
 
 
-def float64() -> AbstractContextManager[Any]:
-    """Compute in double precision, in this thread and this block only."""
-    return jax.enable_x64(True)
+@contextmanager
+def float64(width: int = 0) -> Iterator[None]:
+    """Compute in double precision, in this thread and this block only.
+
+    Outside a fit, it also chooses the device, for work on `width` rows at once.
+    """
+    with jax.enable_x64(True), devices.using(devices.current(width)):
+        yield
 
 
 def resident(tree: Any) -> Any:
@@ -71,7 +78,7 @@ def _map(function: Callable, draws: Any, *shared: Any) -> Any:
 def map_draws(function: Callable, draws: Any, *shared: Any) -> Any:
     """Apply a function to each draw in turn. Batches of one size spare compiling for each count."""
     count, parts = len(jax.tree.leaves(draws)[0]), []
-    with float64():
+    with float64(max(map(np.size, jax.tree.leaves(shared)), default=0)):
         shared = jax.device_put(shared)
         for start in range(0, count, _DRAWS_AT_ONCE):
             batch = np.minimum(np.arange(start, start + _DRAWS_AT_ONCE), count - 1)
@@ -99,11 +106,11 @@ def in_parallel(
 ) -> list[Result]:
     """Map over threads in double precision. An error or Ctrl-C stops them all at the next chunk."""
     chosen, is_crowded = devices.current(), _is_crowded.get()
-    threads = min(len(items), threads or (1 if is_crowded else devices.cores()))
+    threads = min(len(items), threads or (1 if is_crowded else cores()))
 
     def run(item: Item) -> Result:
         _is_crowded.set(is_crowded)
-        with float64(), devices.using(chosen):
+        with devices.using(chosen), float64():
             return function(item)
 
     if threads <= 1:
@@ -111,13 +118,24 @@ def in_parallel(
     with ThreadPoolExecutor(threads) as pool:
         futures = [pool.submit(run, item) for item in items]
         try:
-            for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+            for future in wait_for(futures, FIRST_EXCEPTION):
                 future.result()
         except BaseException:
             progress.cancel()
             pool.shutdown(cancel_futures=True)
             raise
     return [future.result() for future in futures]
+
+
+def wait_for(futures: Collection[Future], event: str) -> set[Future]:
+    """The futures that are done, after an `event` of `concurrent.futures.wait`.
+
+    On Windows, Ctrl-C is noticed only between waits, so each is short.
+    """
+    while True:
+        done, pending = wait(futures, _WAKING_SECONDS, event)
+        if not pending or any(event == FIRST_COMPLETED or each.exception() for each in done):
+            return done
 
 
 def take(table: Array, places: Array) -> Array:

@@ -6,8 +6,8 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import partial
 
-import distributed
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,6 +95,7 @@ def changed(name, value):
         (pd.DataFrame, {"model": bqr.models.Laplace(prior="lasso")}, "model"),
         (pd.DataFrame, {"draws": 999}, "draws"),
         (pd.DataFrame, {"seed": 1}, "seed"),
+        (pd.DataFrame, {"summary_only": True}, "summary_only"),
     ],
 )
 def test_it_refuses_to_resume_with_other_inputs(finished, change, options, named):
@@ -147,6 +148,9 @@ def test_every_format_version_opens_whole(version):
     assert list(fits) == list(fits.warnings) == [("north", day), ("south", day)]
     assert "is constant" in fits.failures["west", day]
     np.testing.assert_allclose(fits.summary(), expected["summary"])
+    # What version 2 adds is a batch with no draws, so its folder is one of those.
+    if version == 2:
+        return
     np.testing.assert_allclose(bqr.summary(fits["south", day]), fits.summary().loc["south", day])
     new = {"x": [1.0], "arm": ["b"]}
     np.testing.assert_allclose(bqr.predict(fits["south", day], new), expected["predict"])
@@ -169,6 +173,8 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
 
     for arguments, message in (
         ([*command, "--draws", "500"], "had other 'draws'"),
+        ([*command, "--summary-only"], "had other 'summary_only'"),
+        ([*command, "--summary-only", "--level", "0.8"], "need the draws"),
         ([*command, "--report", "fit.html"], "not a batch"),
         ([*command, "--out", "data.csv"], "Cannot make the folder"),
         (["predict", "fits", "data.csv"], "predict takes one fit"),
@@ -186,33 +192,20 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
     assert float(z[3]) - float(y[3]) == pytest.approx(5, abs=float(y[4]) / 4)
 
 
-class Assassin(distributed.WorkerPlugin):
-    """Kills the first worker that starts on a second chunk, and no other."""
-
-    def __init__(self, mark):
-        self.mark, self.started = mark, 0
-
-    def transition(self, key, start, finish, **_):
-        self.started += finish == "executing"
-        if self.started == 2 and not self.mark.exists():
-            self.mark.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-
-
-@pytest.mark.slow
-def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path):
-    local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        client.register_plugin(Assassin(tmp_path / "killed"))
-        found = many(sites(SIZES), client=client, memory=0.005, out=tmp_path / "fits")
-    assert (tmp_path / "killed").exists()
-    expected = many(sites(SIZES))
-    assert list(found) == list(expected)
-    for site in expected:
-        assert_identical(found[site], expected[site])
+def test_a_batch_of_summaries_resumes_and_opens(tmp_path, fitted):
+    data = sites((100, 110, 120))
+    expected = many(data).summary()
+    many(data, out=tmp_path, summary_only=True, memory=1e-6)
+    assert sum(file.stat().st_size for file in tmp_path.iterdir()) < 10_000
+    min(tmp_path.glob("chunk-*")).unlink()
+    fitted.clear()
+    resumed = many(data, out=tmp_path, summary_only=True)
+    assert len(fitted) == 1
+    for found in (resumed, bqr.load(tmp_path), many(data, summary_only=True)):
+        pd.testing.assert_frame_equal(found.summary(), expected)
+        for needs_draws in (partial(found.get, 0), partial(found.summary, level=0.8)):
+            with pytest.raises(bqr.InputError, match=r"kept no draws.*`summary_only`"):
+                needs_draws()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """A batch's fits are those of each group alone, whatever else is in it."""
 
 import warnings
+from concurrent.futures import Future
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,11 @@ import pytest
 
 import bqr_jax as bqr
 from bqr_jax.batch import chunk, planning
+from bqr_jax.batch.workers import completed
 from bqr_jax.data import splitting
 from bqr_jax.data.design import Design, RowOptions, build_design
 from bqr_jax.data.pooling import Pool
+from bqr_jax.errors import collected
 from bqr_jax.models.check_loss import regression
 from bqr_jax.results.arviz_compat import to_groups
 from bqr_jax.sampling import direct
@@ -223,6 +226,40 @@ def test_a_design_cut_from_the_pool_is_the_one_built_alone(formula):
         pd.testing.assert_frame_equal(cut.frame, built.frame)
 
 
+@pytest.mark.parametrize(
+    "formula", ["~ bs(x, df=4) + arm", "censored({}, left=x) ~ .", "log({} + 9) ~ x + I({} > 3)"]
+)
+def test_responses_share_their_terms_and_get_the_design_built_alone(formula):
+    data = sites((100,)).drop(columns="site")
+    data = data.assign(gaps=data.y.mask(data.x > 3), whole=data.y.round().astype(int), z=data.y + 1)
+    _, split = splitting.split(formula, data, None, ["gaps", "y", "whole", "z"], RowOptions())
+    pool, designs = Pool(split.only(split.members), Design), []
+    for member in split.members:
+        with collected() as notes:
+            designs.append(cut := pool.design(member))
+        with collected() as expected:
+            built = build_design(cut.formula.text, data[["x", "arm", member.key]])
+        assert (cut.terms, notes) == (built.terms, expected)
+        np.testing.assert_array_equal(cut.rows.matrix, built.rows.matrix)
+        np.testing.assert_array_equal(cut.response, built.response)
+        np.testing.assert_array_equal(cut.rows.limits, built.rows.limits)
+        pd.testing.assert_frame_equal(cut.frame, built.frame)
+    assert (designs[1].rows.matrix is designs[3].rows.matrix) == ("> 3" not in formula)
+    assert split.only(split.members[:1]).shared is split.shared
+
+
+def test_only_a_few_chunks_exist_at_a_time():
+    submitted = []
+
+    def submit(chunk):
+        submitted.append(future := Future())
+        future.set_result(chunk)
+        return future
+
+    ahead = [len(submitted) - done for done, _ in enumerate(completed(submit, range(20), 3))]
+    assert (len(ahead), max(ahead)) == (20, 3)
+
+
 def test_chunks_hold_every_member_once_within_the_budget():
     _, split = splitting.split(FORMULA, sites(range(20, 320, 3)), "site", None, RowOptions())
     size = planning.Size(of_draws=1000, per_row=10)
@@ -243,6 +280,7 @@ def test_chunks_hold_every_member_once_within_the_budget():
         ({"responses": ["y", "x"]}, "must leave room"),
         ({"weights": [1, 2]}, "770 values"),
         ({"memory": "2GB"}, "number of gigabytes"),
+        ({"summary_only": "yes"}, "True or False"),
         ({"client": "tcp://scheduler"}, "dask.distributed.Client"),
         ({"device": "gpus"}, "Did you mean 'gpu'"),
         ({"draws": 2_000_000}, "Give `out`"),

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from functools import partial
 
 import jax
@@ -11,6 +12,10 @@ import numpy as np
 import pytest
 
 import bqr_jax as bqr
+from bqr_jax.batch import planning
+from bqr_jax.batch.chunk import Job
+from bqr_jax.data.splitting import Member
+from bqr_jax.models.base import Settings
 from bqr_jax.sampling import approximation, chains, devices, lanes, runtime
 from bqr_jax.sampling.compilation import shape_of
 from bqr_jax.sampling.lockstep import in_lockstep, team
@@ -79,13 +84,56 @@ def test_chains_and_groups_are_shared_among_virtual_devices():
     assert (run.returncode, run.stdout.count("is sound: True")) == (0, 2), run.stdout + run.stderr
 
 
-def test_a_gpu_is_the_default_where_there_is_one(monkeypatch):
-    by_backend = {None: ["gpu 0", "gpu 1"], "gpu": ["gpu 0", "gpu 1"], "cpu": ["cpu 0"]}
+def test_a_gpu_is_the_default_only_for_wide_work(monkeypatch):
+    by_backend = {"gpu": ["gpu 0", "gpu 1"], "cpu": ["cpu 0"]}
     monkeypatch.setattr(jax, "local_devices", lambda backend: by_backend[backend])
-    assert devices.resolve("auto") == devices.resolve("gpu") == ("gpu 0", "gpu 1")
-    assert devices.resolve("cpu") == ("cpu 0",)
+    assert devices.resolve("auto", devices.WIDE) == devices.resolve("gpu") == ("gpu 0", "gpu 1")
+    assert devices.resolve("auto", 4 * 1000) == devices.current() == ("cpu 0",)
     with jax.default_device("cpu"):
-        assert devices.resolve("auto") == ("cpu 0",)
+        assert devices.resolve("auto", devices.WIDE) == ("cpu 0",)
+
+
+def test_fits_batches_and_predictions_say_how_wide_their_work_is(data, monkeypatch):
+    widths, automatic = [], devices._automatic
+    monkeypatch.setattr(devices, "_automatic", lambda x: widths.append(x) or automatic(x))
+    bqr.fit("y ~ x", data, seed=0)
+    assert max(widths) == 4 * len(data) < devices.WIDE
+    runtime.map_draws(scaled_total, np.ones(2), np.ones(5000))
+    assert widths[-1] == 5000
+
+    job = Job(bqr.models.Laplace(), [0.5], Settings(4, 1000, 500, 0, False))
+    members = [Member(key, key, np.arange(100), None) for key in range(1000)]
+    direct, chained = (planning.Size(1, 1, has_lanes) for has_lanes in (True, False))
+    assert planning.width(job, members, direct) >= devices.WIDE
+    assert planning.width(job, members[:2], direct) < devices.WIDE
+    assert planning.width(job, members, chained) < devices.WIDE
+
+
+def scaled_total(factor, x):
+    return factor * x.sum()
+
+
+def test_a_device_without_float64_is_refused(monkeypatch):
+    class Tpu:
+        platform = "tpu"
+
+    monkeypatch.setattr(jax, "Device", Tpu)
+    with pytest.raises(bqr.InputError, match="needs float64, which a tpu device lacks"):
+        devices.resolve(Tpu())
+
+
+def test_no_wait_is_endless(monkeypatch):
+    """Windows delivers Ctrl-C only between waits. Here each wait lets one future finish."""
+    futures, timeouts = [Future(), Future()], []
+
+    def waiting(given, timeout, event):
+        futures[len(timeouts)].set_result(None)
+        timeouts.append(timeout)
+        return wait(given, 0, event)
+
+    monkeypatch.setattr(runtime, "wait", waiting)
+    assert runtime.wait_for(futures, FIRST_EXCEPTION) == set(futures)
+    assert len(timeouts) == 2 and max(timeouts) < 1
 
 
 @pytest.mark.parametrize(

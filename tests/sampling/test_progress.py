@@ -18,7 +18,7 @@ def test_progress_bar(data, capsys, progress):
 
 
 def test_an_interrupt_stops_the_other_threads(monkeypatch):
-    monkeypatch.setattr("bqr_jax.sampling.devices.cores", lambda: 2)
+    monkeypatch.setattr("bqr_jax.sampling.runtime.cores", lambda: 2)
     progress, started, finished = Progress(1, show=False), threading.Event(), []
 
     def work(is_interrupted):

@@ -1,0 +1,98 @@
+"""A batch on Dask: lost workers, chunks that kill them, shared covariates and GPUs."""
+
+import os
+import pickle
+import signal
+
+import distributed
+import pandas as pd
+import pytest
+
+import bqr_jax as bqr
+from bqr_jax.batch import cluster
+from bqr_jax.batch.cluster import Hardware, share_out
+from tests.batch.test_many import assert_identical, many, sites
+
+pytestmark = pytest.mark.xdist_group("batches")
+LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+
+
+class Assassin(distributed.WorkerPlugin):
+    """Kills the first worker that starts on a second chunk, and no other."""
+
+    def __init__(self, mark):
+        self.mark, self.started = mark, 0
+
+    def transition(self, key, start, finish, **_):
+        self.started += finish == "executing"
+        if self.started == 2 and not self.mark.exists():
+            self.mark.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+class Poison(distributed.WorkerPlugin):
+    """Makes the group 1 kill any worker that fits it."""
+
+    def setup(self, worker):
+        fit_chunk = cluster.fit_chunk
+
+        def dying(job, chunk, device):
+            if any(member.key == 1 for member in chunk.members):
+                os.kill(os.getpid(), signal.SIGKILL)
+            return fit_chunk(job, chunk, device)
+
+        cluster.fit_chunk = dying
+
+
+@pytest.mark.slow
+def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path):
+    data = sites(range(100, 112))
+    with (
+        distributed.LocalCluster(n_workers=2, local_directory=str(tmp_path), **LOCAL) as workers,
+        distributed.Client(workers) as client,
+    ):
+        client.register_plugin(Assassin(tmp_path / "killed"))
+        found = many(data, client=client, memory=0.005, out=tmp_path / "fits")
+        reserving = client.run(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE")
+    assert (tmp_path / "killed").exists()
+    assert "false" in reserving.values()
+    expected = many(data)
+    assert list(found) == list(expected)
+    for site in expected:
+        assert_identical(found[site], expected[site])
+
+
+@pytest.mark.slow
+def test_a_chunk_that_kills_its_workers_fails_alone_and_is_tried_on_resuming(tmp_path):
+    data, options = sites((100, 120, 110)), {"memory": 1e-6, "out": tmp_path / "fits"}
+    alone = {"n_workers": 1, "scheduler_kwargs": {"allowed_failures": 0}}
+    with (
+        distributed.LocalCluster(local_directory=str(tmp_path), **alone, **LOCAL) as workers,
+        distributed.Client(workers) as client,
+    ):
+        client.register_plugin(Poison())
+        with pytest.warns(bqr.FitWarning, match="1 of 3 groups could not .* lack of memory"):
+            found = many(data, client=client, **options)
+    assert (list(found), list(found.failures)) == ([0, 2], [1])
+    pd.testing.assert_frame_equal(many(data, **options).summary(), many(data).summary())
+
+
+def test_responses_travel_without_their_covariates(tmp_path, monkeypatch):
+    data, sent = sites((120,)).assign(z=lambda d: d.y + d.x), []
+    options = {"formula": "~ x + arm", "by": None, "responses": ["y", "z"], "memory": 1e-6}
+    with distributed.Client(
+        n_workers=1, processes=False, local_directory=str(tmp_path), **LOCAL
+    ) as client:
+        submit = client.submit
+        monkeypatch.setattr(client, "submit", lambda *x, **y: sent.append(x) or submit(*x, **y))
+        found = many(data, client=client, **options)
+        assert not any(x.startswith("bqr") for x in client.cluster.scheduler.worker_plugins)
+    assert [b"arm" in pickle.dumps(each) for each in sent] == [False, False]
+    pd.testing.assert_frame_equal(found.summary(), many(data, **options).summary())
+
+
+def test_workers_get_a_card_each_and_a_warning_if_there_are_too_few():
+    two, pinned = Hardware("a", None, 2), {n: Hardware("b", str(n), 1) for n in (2, 3)}
+    assert share_out({0: two, 1: two} | pinned) == {0: 0, 1: 1, 2: 0, 3: 0}
+    with pytest.warns(RuntimeWarning, match="3 workers on a share 2 GPUs.*one worker per GPU"):
+        assert share_out(dict.fromkeys("xyz", two)) == {"x": 0, "y": 1, "z": 0}
