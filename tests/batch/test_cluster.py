@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+from types import SimpleNamespace
 
 import distributed
 import pandas as pd
@@ -30,18 +31,12 @@ class Assassin(distributed.WorkerPlugin):
             os.kill(os.getpid(), signal.SIGKILL)
 
 
-class Poison(distributed.WorkerPlugin):
-    """Makes the group 1 kill any worker that fits it."""
-
-    def setup(self, worker):
-        fit_chunk = cluster.fit_chunk
-
-        def dying(job, chunk, device):
-            if any(member.key == 1 for member in chunk.members):
-                os.kill(os.getpid(), signal.SIGKILL)
-            return fit_chunk(job, chunk, device)
-
-        cluster.fit_chunk = dying
+@pytest.fixture
+def client(tmp_path):
+    """Its worker is a thread of this process, and so sees what a test patches."""
+    options = {"n_workers": 1, "protocol": "tcp", "local_directory": str(tmp_path)}
+    with distributed.Client(processes=False, **options, **LOCAL) as started:
+        yield started
 
 
 @pytest.mark.slow
@@ -62,32 +57,33 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path):
         assert_identical(found[site], expected[site])
 
 
-@pytest.mark.slow
-def test_a_chunk_that_kills_its_workers_fails_alone_and_is_tried_on_resuming(tmp_path):
+def test_a_chunk_that_kills_its_workers_fails_alone_and_is_tried_on_resuming(
+    client, tmp_path, monkeypatch
+):
     data, options = sites((100, 120, 110)), {"memory": 1e-6, "out": tmp_path / "fits"}
-    alone = {"n_workers": 1, "scheduler_kwargs": {"allowed_failures": 0}}
-    with (
-        distributed.LocalCluster(local_directory=str(tmp_path), **alone, **LOCAL) as workers,
-        distributed.Client(workers) as client,
-    ):
-        client.register_plugin(Poison())
-        with pytest.warns(bqr.FitWarning, match="1 of 3 groups could not .* lack of memory"):
-            found = many(data, client=client, **options)
+    # Group 2 is blamed once, as if it had been queued on the same worker.
+    blamed, fit_chunk = [1, 1, 2], cluster.fit_chunk
+
+    def dying(job, chunk, device):
+        if (key := chunk.members[0].key) in blamed:
+            blamed.remove(key)
+            raise distributed.KilledWorker("chunk", SimpleNamespace(address="the worker"), 3)
+        return fit_chunk(job, chunk, device)
+
+    monkeypatch.setattr(cluster, "fit_chunk", dying)
+    with pytest.warns(bqr.FitWarning, match="1 of 3 groups could not .* lack of memory"):
+        found = many(data, client=client, **options)
     assert (list(found), list(found.failures)) == ([0, 2], [1])
     pd.testing.assert_frame_equal(many(data, **options).summary(), many(data).summary())
 
 
-def test_responses_travel_without_their_covariates(tmp_path, monkeypatch):
-    data, sent = sites((120,)).assign(z=lambda d: d.y + d.x), []
+def test_responses_travel_without_their_covariates(client, monkeypatch):
+    data, sent, submit = sites((120,)).assign(z=lambda d: d.y + d.x), [], client.submit
     options = {"formula": "~ x + arm", "by": None, "responses": ["y", "z"], "memory": 1e-6}
-    with distributed.Client(
-        n_workers=1, processes=False, local_directory=str(tmp_path), **LOCAL
-    ) as client:
-        submit = client.submit
-        monkeypatch.setattr(client, "submit", lambda *x, **y: sent.append(x) or submit(*x, **y))
-        found = many(data, client=client, **options)
-        assert not any(x.startswith("bqr") for x in client.cluster.scheduler.worker_plugins)
+    monkeypatch.setattr(client, "submit", lambda *x, **y: sent.append(x) or submit(*x, **y))
+    found = many(data, client=client, **options)
     assert [b"arm" in pickle.dumps(each) for each in sent] == [False, False]
+    assert not any(x.startswith("bqr") for x in client.cluster.scheduler.worker_plugins)
     pd.testing.assert_frame_equal(found.summary(), many(data, **options).summary())
 
 
