@@ -105,7 +105,7 @@ def fit(
         check_size(bound, levels, settings)
         finished, warnings = finish(bound, *bound.sample(levels, settings), settings)
     diagnostics.warn_of(warnings)
-    return from_groups(finished.groups)
+    return from_groups(finished.groups | record.data_groups(bound))
 
 
 def sample_prior(
@@ -157,9 +157,9 @@ def settings_of(
 def finish(
     model: Model, groups: Groups, warnings: list[str], settings: Settings
 ) -> tuple[record.Fit, list[str]]:
-    """Add the data and a description to the draws, and every model's warnings to this one's."""
+    """Add a description to the draws, and every model's warnings to this one's."""
     was_stopped = monotonic() >= settings.deadline
-    finished = record.Fit(groups | record.data_groups(model), model)
+    finished = record.Fit(groups, model)
     warnings = [*warnings, *diagnostics.warnings(finished, was_stopped=was_stopped)]
     about = record.description(model, settings.seed)
     groups["posterior"].attrs = about | {"warnings": "\n".join(warnings)}

@@ -17,12 +17,13 @@ from bqr_jax.fitting import check_size, finish
 from bqr_jax.models import registry
 from bqr_jax.models.base import Model, Settings
 from bqr_jax.models.protocols import HasLanes
-from bqr_jax.results.outcome import Outcome
+from bqr_jax.results.outcome import Outcome, Unassembled
 from bqr_jax.results.summary import summarise
 from bqr_jax.sampling import devices, direct
 from bqr_jax.sampling.lockstep import in_lockstep
 from bqr_jax.sampling.progress import Progress
 from bqr_jax.sampling.runtime import crowded, float64
+from bqr_jax.sampling.samplers.composite import Sample
 
 # A larger group fills a device by itself, and would only be held up in a lane.
 MOST_ROWS_IN_LANE, GPU_LANES = 2048, 16
@@ -38,6 +39,7 @@ class Job:
     quantiles: Sequence[float]
     settings: Settings
     summary_only: bool = False
+    is_local: bool = True
 
 
 class _Ready(NamedTuple):
@@ -46,6 +48,7 @@ class _Ready(NamedTuple):
     settings: Settings
     notes: list[str]
     lanes: dict[float, direct.Lane]
+    sampled: dict[float, tuple[direct.Lane, Sample]]
 
 
 def fit_chunk(job: Job, chunk: Split, device: Any, *, is_crowded: bool = True) -> list[Outcome]:
@@ -57,8 +60,7 @@ def fit_chunk(job: Job, chunk: Split, device: Any, *, is_crowded: bool = True) -
         tried = [_attempt(member, _prepare, job, pool, member) for member in chunk.members]
         ready = [each for each in tried if isinstance(each, _Ready)]
         outcomes = [each for each in tried if isinstance(each, Outcome)]
-        outcomes += _fit_directly(job, [each for each in ready if each.lanes])
-        return outcomes + _fit_in_lockstep(job, [each for each in ready if not each.lanes])
+        return outcomes + _fit_in_lockstep(job, _with_direct_draws(job, ready))
 
 
 def bind(job: Job, pool: Pool, member: Member) -> tuple[Model, list[str]]:
@@ -73,22 +75,26 @@ def _prepare(job: Job, pool: Pool, member: Member) -> _Ready:
     model, notes = bind(job, pool, member)
     settings = replace(job.settings, seed=member.seed(job.settings.seed))
     lanes = model.lanes(job.quantiles, settings.seed) if isinstance(model, HasLanes) else {}
-    return _Ready(member, model, settings, notes, lanes)
+    return _Ready(member, model, settings, notes, lanes, {})
 
 
-def _fit_directly(job: Job, ready: Sequence[_Ready]) -> list[Outcome]:
+def _with_direct_draws(job: Job, ready: Sequence[_Ready]) -> list[_Ready]:
+    """Sample the lanes of all the members at once."""
     lanes = [lane for each in ready for lane in each.lanes.values()]
     samples = iter(direct.sample(lanes, job.settings.chains, job.settings.draws))
-    outcomes = []
-    for each in ready:
-        sampled = {at: (lane, found) for at, lane in each.lanes.items() if (found := next(samples))}
-        outcomes.append(_attempt(each.member, _fit, job, each, sampled))
-    return outcomes
+    return [
+        each._replace(
+            sampled={at: (lane, x) for at, lane in each.lanes.items() if (x := next(samples))}
+        )
+        for each in ready
+    ]
 
 
 def _fit_in_lockstep(job: Job, ready: Sequence[_Ready]) -> list[Outcome]:
+    """Finish the fits. On a GPU, whatever they have yet to sample shares programs too."""
+
     def fit(each: _Ready) -> Outcome:
-        return _attempt(each.member, _fit, job, each, {})
+        return _attempt(each.member, _fit, job, each)
 
     small = [each for each in ready if len(each.member.rows) <= MOST_ROWS_IN_LANE]
     large = [each for each in ready if len(each.member.rows) > MOST_ROWS_IN_LANE]
@@ -100,11 +106,13 @@ def lockstep_width() -> int:
     return 1 if devices.is_cpu() else GPU_LANES
 
 
-def _fit(job: Job, ready: _Ready, sampled: dict) -> Outcome:
-    member, model, settings, notes, _ = ready
+def _fit(job: Job, ready: _Ready) -> Outcome:
+    member, model, settings, notes, lanes, sampled = ready
     sample = partial(model.from_lanes, sampled) if isinstance(model, HasLanes) else model.sample
     fit, warnings = finish(model, *sample(job.quantiles, settings), settings)
-    kept = None if job.summary_only else fit.groups
+    whole = Unassembled(fit.groups, model)
+    # Other models hold far more than their rows, and none can be sent between machines.
+    kept = None if job.summary_only else whole if lanes and job.is_local else whole.assembled()
     return Outcome(member.position, None, notes, warnings, summarise(fit), kept)
 
 

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from distributed import KilledWorker, WorkerPlugin, get_worker
 
@@ -65,7 +65,7 @@ class Cluster:
     def run(
         self, job: Job, split: Split, chunks: list[Chunk], progress: Progress
     ) -> Iterator[list[Outcome]]:
-        job = replace(job, settings=replace(job.settings, progress=False))
+        job = replace(job, settings=replace(job.settings, progress=False), is_local=False)
         # Only responses without groups all read the same rows.
         is_shared = all(len(member.rows) == len(split.shared.table) for member in split.members)
         briefing = Briefing(job, split.shared if is_shared else None, self._device, self._cards)
@@ -141,9 +141,9 @@ def _take_memory_as_needed(worker: Any) -> None:
 
 def _fit(name: str, parcel: _Parcel) -> list[Outcome]:
     worker = get_worker()
-    briefing = worker.plugins[name]
+    briefing = cast(Briefing, worker.plugins[name])
     available = devices.resolve(briefing.device)
     # A worker that joined later was given no card.
     card = briefing.cards.get(worker.name, os.getpid()) if briefing.cards else 0
-    chunk = Split(parcel.shared or briefing.shared, parcel.responses, parcel.members)
+    chunk = Split(cast(Shared, parcel.shared or briefing.shared), parcel.responses, parcel.members)
     return fit_chunk(briefing.job, chunk, available[card % len(available)])

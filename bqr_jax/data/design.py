@@ -1,6 +1,6 @@
 """A formula and a table as arrays, and the same encoding applied to new rows."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
@@ -60,6 +60,12 @@ class RowOptions(NamedTuple):
     @property
     def names(self) -> list[str]:
         return [each for each in self if isinstance(each, str)]
+
+    def columns(self, table: pd.DataFrame) -> dict[str, pd.Series]:
+        """The values of those that were given."""
+        return {
+            name: per_row(table, x, name) for name, x in self._asdict().items() if x is not None
+        }
 
 
 @dataclass(frozen=True)
@@ -246,11 +252,8 @@ def design_of(
     parsed: Formula, table: pd.DataFrame, options: RowOptions, kind: type[Design]
 ) -> Design:
     frame = select(table, parsed.columns())
-    missing = _missing(parsed, frame, kind.required)
-    given = {
-        name: per_row(table, x, name) for name, x in options._asdict().items() if x is not None
-    }
-    missing |= {values.name: values.isna().to_numpy() for values in given.values()}
+    given = options.columns(table)
+    missing = missing_values(parsed, frame, given, kind.required)
     copies, sampling = (
         checks.check_weights(given[name]) if name in given else np.ones(len(frame))
         for name in ("weights", "sampling_weights")
@@ -294,16 +297,18 @@ def gaps(frame: pd.DataFrame, names: Collection[str]) -> dict[str, np.ndarray]:
     return {name: frame[name].isna().to_numpy() for name in names}
 
 
-def _missing(formula: Formula, frame: pd.DataFrame, roles: Sequence[str]) -> dict[str, np.ndarray]:
+def missing_values(
+    formula: Formula, frame: pd.DataFrame, given: Mapping[str, pd.Series], roles: Sequence[str]
+) -> dict[str, np.ndarray]:
     """Flag each column's missing rows. An interval is missing only if both of its ends are."""
     missing = gaps(frame, formula.columns(*roles))
     if "lower" in formula.response:
         lower, upper = (is_missing(formula.reads[end], frame) for end in ("lower", "upper"))
         missing[formula.left_side] = lower & upper
-    return missing
+    return missing | {values.name: values.isna().to_numpy() for values in given.values()}
 
 
-def complete(missing: dict[str, np.ndarray], frame: pd.DataFrame) -> np.ndarray:
+def complete(missing: dict[str, np.ndarray], frame: Sized) -> np.ndarray:
     is_dropped = np.logical_or.reduce([np.zeros(len(frame), bool), *missing.values()])
     counts = ", ".join(f"{rows.sum()} in {name!r}" for name, rows in missing.items() if rows.any())
     if is_dropped.all():

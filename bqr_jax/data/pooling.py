@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bqr_jax.data.covariates import CovariateDesign
-from bqr_jax.data.design import Design, check_text, checked, design_of
+from bqr_jax.data.design import Design, check_text, checked, complete, design_of, missing_values
 from bqr_jax.data.evaluation import learns
 from bqr_jax.data.formula import evaluate
 from bqr_jax.data.response import Response, read_limits, read_response
@@ -29,22 +29,34 @@ class Pool:
         self._split, self._kind = split, kind
         # By a group's first row, the design whose terms its responses share.
         self._of_group: dict[int, Design] = {}
-        self._whole, self._factors, self._texts = self._pooled(), [], []
-        if whole := self._whole:
+        self._whole, self._factors, self._texts = None, [], []
+        if whole := self._pooled():
+            table, given = split.shared.table, split.shared.options.columns(split.shared.table)
+            self._missing = missing_values(whole.formula, table, given, kind.required)
+            self._is_kept = ~np.logical_or.reduce([*self._missing.values()])
+            self._places = self._is_kept.cumsum() - 1
+            # A weight of zero leaves a row out too.
+            self._whole = whole if self._is_kept.sum() == len(whole.frame) else None
             self._texts = [name for name, values in whole.frame.items() if is_categorical(values)]
             columns = [whole.frame[name] for name in self._texts]
             factors = [evaluate(whole.formula.factors[code], whole.frame) for code in whole.levels]
             self._factors = [pd.factorize(values) for values in (*columns, *factors)]
 
     def design(self, member: Member) -> Design:
-        formula, rows = self._split.formula(member), member.rows
         if member.response is not None:
             return self._of_response(member)
-        if not (whole := self._whole) or not self._has_every_level(whole, rows):
-            return design_of(formula, *self._split.inputs(member), self._kind)
+        if whole := self._whole:
+            rows = self._places[member.rows[self._is_kept[member.rows]]]
+            if len(rows) and self._has_every_level(whole, rows):
+                return self._cut(whole, member, rows)
+        return design_of(self._split.formula(member), *self._split.inputs(member), self._kind)
+
+    def _cut(self, whole: Design, member: Member, rows: np.ndarray) -> Design:
+        if len(rows) < len(member.rows):
+            complete({name: x[member.rows] for name, x in self._missing.items()}, member.rows)
         frame, clusters = whole.frame.take(rows), whole.clusters
         for name in self._texts:
-            check_text(formula, self._split.shared.table[name], frame[name])
+            check_text(whole.formula, self._split.shared.table[name], frame[name])
         cut = replace(
             whole,
             frame=frame,
@@ -98,4 +110,4 @@ class Pool:
         has_learnt = bool(whole.encoders) or any(
             map(learns, [*formula.response.values(), *formula.factors.values()])
         )
-        return None if has_learnt or len(whole.frame) < len(table) else whole
+        return None if has_learnt else whole

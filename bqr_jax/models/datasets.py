@@ -54,7 +54,8 @@ def labelled(variables: Variables, coords: Mapping[str, Any]) -> xr.Dataset:
     """A dataset of arrays whose dimensions are all named, with the `coords` that it uses."""
     used = dict.fromkeys(dim for dims, _ in variables.values() for dim in dims if dim in coords)
     labels = (each if isinstance(each := coords[dim], range) else tuple(each) for dim in used)
-    return xr.Dataset(variables, _coordinates(*zip(used, labels, strict=True)))
+    layout = tuple((name, tuple(dims), np.shape(x)) for name, (dims, x) in variables.items())
+    return _blank(layout, *zip(used, labels, strict=True)).copy(data={**values_of(variables)})
 
 
 def scalars(arrays: Mapping[str, np.ndarray]) -> Variables:
@@ -64,6 +65,13 @@ def scalars(arrays: Mapping[str, np.ndarray]) -> Variables:
 
 def values_of(variables: Variables) -> dict[str, np.ndarray]:
     return {name: values for name, (_, values) in variables.items()}
+
+
+@lru_cache(maxsize=16)
+def _blank(layout: tuple[tuple[str, tuple, tuple], ...], *labels: tuple) -> xr.Dataset:
+    """The groups of a batch fill in copies of this, which spares aligning their variables."""
+    empty = {name: (dims, np.broadcast_to(0.0, shape)) for name, dims, shape in layout}
+    return xr.Dataset(empty, _coordinates(*labels))
 
 
 @lru_cache(maxsize=16)

@@ -12,10 +12,22 @@ import xarray as xr
 
 from bqr_jax.data.files import replacing
 from bqr_jax.errors import InputError
+from bqr_jax.models.base import Model
 from bqr_jax.models.datasets import Groups
+from bqr_jax.results.record import data_groups
 
 # What the file format calls the fields of `Outcome`.
 _KEYS = ("position", "failure", "notes", "doubts", "summary", "groups")
+
+
+class Unassembled(NamedTuple):
+    """A fit's draws, and the model from which the groups that hold its data can be built."""
+
+    sampled: Groups
+    model: Model
+
+    def assembled(self) -> Groups:
+        return self.sampled | data_groups(self.model)
 
 
 class Outcome(NamedTuple):
@@ -31,12 +43,13 @@ class Outcome(NamedTuple):
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     summary: dict[str, Any] | None = None
-    groups: Groups | Path | None = None
+    groups: Groups | Unassembled | Path | None = None
     is_final: bool = True
 
     def opened(self) -> Groups:
         if not isinstance(self.groups, Path):
-            return {name: group.copy() for name, group in (self.groups or {}).items()}
+            held = self.groups.assembled() if isinstance(self.groups, Unassembled) else self.groups
+            return {name: group.copy() for name, group in (held or {}).items()}
         with _reading(self.groups) as archive:
             layout = json.loads(archive[str(self.position)].item())
             return {name: _unpack(group, archive) for name, group in layout.items()}

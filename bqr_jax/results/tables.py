@@ -29,6 +29,8 @@ def band(draws: np.ndarray, level: float, centre: Centre = "mean") -> np.ndarray
 
 def estimates(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
     """The columns that summarise posterior draws, which lie along the first axis."""
+    if not draws.size:
+        return dict.fromkeys(ESTIMATES, np.empty(draws.shape[1:]))
     mean, lower, upper = band(draws, level)
     values = (mean, draws.std(axis=0, ddof=1), lower, upper, (draws > 0).mean(axis=0))
     return dict(zip(ESTIMATES, values, strict=True))

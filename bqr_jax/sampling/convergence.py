@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, special
 
 _NUMBERS_AT_ONCE = 2**18
+_FIRST_LAGS = 24
 _PERCENTILES = np.array([5, 50, 95])
 
 
@@ -85,19 +87,43 @@ def _size(scores: Float[np.ndarray, "k chain draw"]) -> np.ndarray:
 
 
 def _time(values: Float[np.ndarray, "k chain draw"]) -> np.ndarray:
-    """Geyer's initial monotone sequence, over autocorrelations that are pooled across chains."""
+    """Draws per effective draw. Most sequences end early, and only the rest need every lag."""
     _, chains, length = values.shape
-    means, padded = values.mean(axis=2, keepdims=True), fft.next_fast_len(2 * length, real=True)
-    spectra = fft.rfft(values - means, padded)
-    power = (spectra.real**2 + spectra.imag**2).mean(axis=1)
-    covariances = fft.irfft(power, padded)[:, : 2 * max(1, (length - 1) // 2)] / length
-    total = covariances[:, :1] + means.var(axis=1, ddof=int(chains > 1))
+    means, lags = values.mean(axis=2, keepdims=True), 2 * max(1, (length - 1) // 2)
+    centred, between = values - means, means.var(axis=1, ddof=int(chains > 1))
+    times, is_cut = _geyer(_first_lags(centred, min(lags, _FIRST_LAGS)), between, length)
+    if is_cut.any():
+        times[is_cut], _ = _geyer(_every_lag(centred[is_cut])[:, :lags], between[is_cut], length)
+    return times
+
+
+def _first_lags(centred: Float[np.ndarray, "k chain draw"], lags: int) -> np.ndarray:
+    """Autocovariances as dot products, over the chains laid end to end with zeros between."""
+    count, chains, length = centred.shape
+    spaced = np.zeros((count, chains, length + lags), centred.dtype)
+    spaced[..., :length] = centred
+    joined = spaced.reshape(count, -1)
+    shifted = sliding_window_view(joined, joined.shape[1] - lags + 1, axis=1)
+    return np.vecdot(shifted[:, :1], shifted) / (chains * length)
+
+
+def _every_lag(centred: Float[np.ndarray, "k chain draw"]) -> np.ndarray:
+    length = centred.shape[2]
+    spectra = fft.rfft(centred, padded := fft.next_fast_len(2 * length, real=True))
+    return fft.irfft((spectra.real**2 + spectra.imag**2).mean(axis=1), padded) / length
+
+
+def _geyer(
+    covariances: Float[np.ndarray, "k lag"], between: Float[np.ndarray, "k 1"], length: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sum Geyer's initial monotone sequence, and say whether it ran to the last of these lags."""
+    total = covariances[:, :1] + between
     correlations = 1 - (covariances[:, :1] * length / max(length - 1, 1) - covariances) / total
     correlations[:, 0] = total[:, 0] / total[:, 0]
     pairs = correlations[:, ::2] + correlations[:, 1::2]
     is_kept = np.logical_and.accumulate(pairs > 0, axis=1)
-    is_kept[:, -1] = False
-    each, stop = np.arange(len(values)), is_kept.sum(axis=1)
+    is_cut, is_kept[:, -1] = is_kept[:, -1].copy(), False
+    each, stop = np.arange(len(pairs)), is_kept.sum(axis=1)
     last = correlations[each, 2 * stop]
     last = np.where(pairs[each, stop] >= 0, last, np.maximum(last, 0))
-    return 2 * (np.minimum.accumulate(pairs, axis=1) * is_kept).sum(axis=1) + last - 1
+    return 2 * (np.minimum.accumulate(pairs, axis=1) * is_kept).sum(axis=1) + last - 1, is_cut

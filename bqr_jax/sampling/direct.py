@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from bqr_jax.kernels import independence, student_t
 from bqr_jax.kernels.composite import NUM_PROPOSALS
-from bqr_jax.sampling import devices, lanes
+from bqr_jax.sampling import devices, lanes, lockstep
 from bqr_jax.sampling.approximation import Gaussian, LogDensity
 from bqr_jax.sampling.samplers.composite import Sample
 
@@ -48,18 +48,34 @@ def sample(posteriors: Sequence[Lane], chains: int, draws: int) -> list[Sample |
         data = [lanes.stacked([posteriors[i].data for i in some], width) for some in sets]
         guesses = lanes.stacked([posteriors[i].guess for i in indices], width * len(sets))
         logdensity, data = posteriors[indices[0]].logdensity, jax.device_put(data)
-        shape = chains, 1 + NUM_PROPOSALS * (_BURN_IN + draws)
         guesses = _match_values(logdensity, guesses, data)
         # Nothing is fetched until all are under way, so the device never waits for the host.
         for some, each, guess in zip(sets, data, _cut(guesses, len(sets)), strict=True):
-            noise = _noise([posteriors[i].rng for i in some], width, shape, guess.mean.shape[1])
+            noise = _noise([posteriors[i].rng for i in some], width, chains, draws, guess)
             walks.append((some, lanes.across(_run, logdensity, *noise, guess, each)))
     found = {
-        index: _as_sample(*walk)
+        index: _as_sample(*walk) or _again(posteriors[index], walk[0], chains, draws)
         for some, results in walks
         for index, walk in zip(some, lanes.unstacked(results, len(some)), strict=True)
     }
     return [found[index] for index in range(len(posteriors))]
+
+
+def sample_one(lane: Lane, chains: int, draws: int) -> Sample | None:
+    """The same for a posterior whose guess is good already. Those of a team share a program."""
+    noise = _noise([lane.rng], 1, chains, draws, lane.guess)
+    if team := lockstep.team():
+        own = (each[0] for each in noise)
+        return _as_sample(*team.call(_run, lane.logdensity, *own, lane.guess, lane.data))
+    alone = lanes.stacked([(lane.guess, lane.data)], 1)
+    return _as_sample(*lanes.unstacked(lanes.across(_run, lane.logdensity, *noise, *alone), 1)[0])
+
+
+def _again(lane: Lane, positions: np.ndarray, chains: int, draws: int) -> Sample | None:
+    """Propose from the moments of the first draws, which follow a skewed posterior's long side."""
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(positions)))
+    guess = Gaussian(positions.mean(axis=1), axes * np.sqrt(abs(variances)))
+    return sample_one(lane._replace(guess=guess), chains, draws)
 
 
 def _cut(guesses: Gaussian, count: int) -> list[Gaussian]:
@@ -96,10 +112,11 @@ def _design(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _noise(
-    rngs: Sequence[np.random.Generator], width: int, shape: tuple[int, int], size: int
+    rngs: Sequence[np.random.Generator], width: int, chains: int, draws: int, guess: Gaussian
 ) -> tuple[np.ndarray, np.ndarray]:
     """The normals and uniforms for each proposal. NumPy draws them four times as fast as XLA."""
-    normals = np.zeros((width, *shape, size))
+    shape = chains, 1 + NUM_PROPOSALS * (_BURN_IN + draws)
+    normals = np.zeros((width, *shape, guess.mean.shape[-1]))
     uniforms = np.zeros((width, *shape, student_t.DEGREES // 2 + 1))
     for lane, rng in enumerate(rngs):
         rng.standard_normal(out=normals[lane])

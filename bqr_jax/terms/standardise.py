@@ -1,6 +1,7 @@
 """The change of units between the user's coefficients and the ones that are sampled."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -71,8 +72,11 @@ def least_squares(matrix: np.ndarray, value: np.ndarray, weights: np.ndarray) ->
     return np.linalg.lstsq(weighted @ matrix, weighted @ value)[0]
 
 
-def weighted_quantile(values: np.ndarray, quantile: float, weights: np.ndarray) -> float:
-    return float(np.quantile(values, quantile, weights=weights, method="inverted_cdf"))
+def weighted_quantile(values: np.ndarray, quantile: Any, weights: np.ndarray) -> Any:
+    """NumPy's "inverted_cdf", without the checks that are most of its cost on a few rows."""
+    order = values.argsort()
+    totals = weights[order].cumsum(dtype=float)
+    return values[order[(totals / totals[-1]).searchsorted(quantile)]]
 
 
 def typical_size(residuals: np.ndarray, shares: np.ndarray | None = None) -> float:

@@ -18,6 +18,7 @@ from bqr_jax.errors import collected
 from bqr_jax.models.check_loss import regression
 from bqr_jax.results.arviz_compat import to_groups
 from bqr_jax.sampling import direct
+from bqr_jax.sampling.samplers import composite
 from tests.agreement import assert_same_distribution, columns, sandwich_tolerance
 
 pytestmark = pytest.mark.xdist_group("batches")
@@ -70,6 +71,27 @@ def test_a_posterior_is_that_of_the_group_alone(formula):
                 assert ours.equals(theirs)
 
 
+@pytest.mark.parametrize("trouble", ["leverage", "outlier"])
+def test_skewed_posteriors_and_second_runs_stay_in_lanes(trouble, monkeypatch):
+    """A few far covariates skew a posterior, and an outlier calls for a run at another scale."""
+    rows, again, sample_one = sites((240,)), [], direct.sample_one
+    if trouble == "leverage":
+        rows["x"] = np.exp(2 * np.random.default_rng(0).normal(size=len(rows)))
+        rows["y"] *= 1 + rows.x / 10
+    else:
+        rows.loc[0, "y"] = 500
+    with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
+        alone = bqr.fit(FORMULA, rows, quantiles=[0.1, 0.9], seed=0)
+        monkeypatch.setattr(direct, "sample_one", lambda *x: again.append(x) or sample_one(*x))
+        monkeypatch.setattr(composite, "sample", lambda *_: pytest.fail("it left its lane"))
+        found = many(rows, quantiles=[0.1, 0.9])[0]
+    assert again
+    assert_same_distribution(columns(found), columns(alone))
+    a, b = bqr.summary(found), bqr.summary(alone)
+    np.testing.assert_allclose(a["sd"], b["sd"], rtol=sandwich_tolerance(a, b))
+    np.testing.assert_array_less(abs(a["mean"] - b["mean"]), sandwich_tolerance(a, b) * b["sd"])
+
+
 def test_draws_depend_on_no_other_group_nor_on_the_chunks(fits):
     data = sites()
     strange = data[data.site == 3].assign(site=np.nan, arm="c")
@@ -114,10 +136,10 @@ def test_bad_groups_are_reported_and_stop_nothing(fits, monkeypatch):
     data.loc[data.index[data.site == 2][0], "x"] = np.inf
     data.loc[data.index[data.site == 3][0], "x"] = np.nan
 
-    def breaking(model, *arguments):
+    def breaking(model, *arguments, **named):
         if len(model.design.frame) == 80:
             raise np.linalg.LinAlgError("Singular matrix")
-        return described(model, *arguments)
+        return described(model, *arguments, **named)
 
     monkeypatch.setattr(regression.LaplaceRegression, "_finish", breaking)
     with pytest.warns(UserWarning) as caught:
@@ -213,13 +235,17 @@ def test_weights_and_clusters_follow_their_rows():
         "interval(np.floor(y), np.ceil(y)) ~ x | arm",
     ],
 )
-def test_a_design_cut_from_the_pool_is_the_one_built_alone(formula):
-    data = sites().assign(by=lambda d: d.site)
+@pytest.mark.parametrize("gap", [np.inf, 3.95])
+def test_a_design_cut_from_the_pool_is_the_one_built_alone(formula, gap):
+    data = sites().assign(by=lambda d: d.site, y=lambda d: d.y.mask(d.x > gap))
     _, split = splitting.split(formula, data, "by", None, RowOptions())
     pool = Pool(split, Design)
     for member in split.members:
-        cut, built = pool.design(member), build_design(formula, data[data.by == member.key])
-        assert cut.terms == built.terms
+        with collected() as notes:
+            cut = pool.design(member)
+        with collected() as expected:
+            built = build_design(formula, data[data.by == member.key])
+        assert (cut.terms, notes) == (built.terms, expected)
         assert cut.rows.matrix.strides == built.rows.matrix.strides
         np.testing.assert_array_equal(cut.rows.matrix, built.rows.matrix)
         np.testing.assert_array_equal(cut.response, built.response)

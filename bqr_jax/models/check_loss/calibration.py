@@ -13,7 +13,8 @@ from jaxtyping import Float
 from bqr_jax.models.check_loss import posterior, scale
 from bqr_jax.models.check_loss.posterior import CheckLossPosterior, logdensity
 from bqr_jax.models.check_loss.problem import CheckLossProblem
-from bqr_jax.models.check_loss.sandwich import Sandwich, of_check_loss, square_root
+from bqr_jax.models.check_loss.sandwich import Sandwich, covariance_of, of_check_loss, square_root
+from bqr_jax.sampling import direct
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.convergence import autocorrelation_time
@@ -44,7 +45,7 @@ class Calibrated(NamedTuple):
         theta = thetas.mean(axis=0) if self.centre is None else self.centre
         roots = {
             "root": root,
-            "posterior_root": square_root(np.atleast_2d(np.cov(thetas.T))),
+            "posterior_root": square_root(covariance_of(thetas)),
             "curvature_root": curvature_root,
         }
         return {name: (("term", "axis"), units.jacobian @ x) for name, x in roots.items()} | {
@@ -61,7 +62,9 @@ def calibrated(
     positions: Float[np.ndarray, "sample d"],
     scales: Float[np.ndarray, " sample"],
     chains: Chains,
+    in_lane: bool = False,
 ) -> Calibrated:
+    """If a batch drew the `positions` in a lane, any second run is tried in one too."""
     quantile, thetas = target.quantile, positions[:, : len(problem.design.terms)]
     if _has_rows_across(problem, quantile, theta := thetas.mean(axis=0)):
         matrix = problem.units.matrix
@@ -75,9 +78,9 @@ def calibrated(
     if target.fixed_scale is None and scale.is_unsuited(
         problem, quantile, theta, np.median(scales)
     ):
-        guess = Gaussian(theta, square_root(np.atleast_2d(np.cov(thetas.T))))
+        guess = Gaussian(theta, square_root(covariance_of(thetas)))
         found = scale.refitted(problem, quantile, guess, np.median(scales), chains.rng)
-        return _resampled(*found, quantile, chains)
+        return _resampled(*found, quantile, chains, in_lane)
     return Calibrated(None, of_check_loss(problem, target, positions, scales))
 
 
@@ -104,11 +107,14 @@ def _has_rows_across(problem: CheckLossProblem, quantile: float, theta: np.ndarr
 
 
 def _resampled(
-    problem: CheckLossProblem, guess: Gaussian, quantile: float, chains: Chains
+    problem: CheckLossProblem, guess: Gaussian, quantile: float, chains: Chains, in_lane: bool
 ) -> Calibrated:
-    target = problem.posterior(quantile, around=guess)
+    target, sample = problem.posterior(quantile, around=guess), None
+    if in_lane:
+        lane = direct.Lane(logdensity, problem.in_lane(quantile), guess, chains.rng)
+        sample = direct.sample_one(lane, chains.count, chains.draws)
     chains.progress.extend(chains.count * (chains.warmup + chains.draws))
-    positions = composite.sample(logdensity, target, guess, chains).positions
+    positions = (sample or composite.sample(logdensity, target, guess, chains)).positions
     parts = of_check_loss(problem, target, positions, np.full(len(positions), target.fixed_scale))
     # Here the sandwich should be as wide as the posterior, unless chance has crowded the rows.
     crowding = np.linalg.norm(parts.curvature_root) / np.linalg.norm(parts.root)

@@ -12,6 +12,7 @@ from bqr_jax.models.check_loss.folded import MOST_UNFOLDED, Folded, fold
 from bqr_jax.models.check_loss.model import ScalePrior
 from bqr_jax.models.check_loss.posterior import Censored, CheckLossPosterior, Clipped, logdensity
 from bqr_jax.priors import InverseGamma
+from bqr_jax.sampling import devices
 from bqr_jax.sampling.approximation import Gaussian, find_mode, heaviest_mode, match_gradients
 from bqr_jax.sampling.runtime import in_blocks, pad, resident
 from bqr_jax.terms.coefficient_prior import CoefficientPrior
@@ -22,6 +23,8 @@ from bqr_jax.terms.standardise import Standardised, least_squares, weighted_quan
 # response's spread, which is the same for every formula, unless the residuals are smaller still.
 _WEAK_SHAPE, _SHARE_OF_SPREAD, _SHARE_OF_RESIDUAL = 0.5, 1e-3, 0.05
 _WIDENING = 30
+# Lanes are padded more coarsely than a lone fit, so that more of them share a program.
+_LANE_STEP = 128
 
 
 class CheckLossProblem:
@@ -109,6 +112,11 @@ class CheckLossProblem:
             scale_rate=scale.rate / unit if isinstance(scale, InverseGamma) else 0.0,
         )
 
+    def in_lane(self, quantile: float) -> CheckLossPosterior:
+        """The posterior, laid out for a batch to score thousands of proposals at once."""
+        target = self.posterior(quantile, step=_LANE_STEP)
+        return target.in_pairs() if devices.is_cpu() else target
+
     def _clipped(self, padded: Callable) -> Clipped:
         limits = (limit if np.isfinite(limit).any() else None for limit in self.limits)
         rows = Clipped(self.units.matrix.T, self.value, self.design.weights, *limits)
@@ -141,7 +149,7 @@ class CheckLossProblem:
     def guess(self, target: CheckLossPosterior, rng: np.random.Generator) -> Gaussian:
         """A Gaussian some widths from the main mode. Under a weak prior, it takes no search."""
         if self.has_own_prior:
-            return self.approximate(target, rng)
+            return self.approximate(self.posterior(target.quantile, step=_LANE_STEP), rng)
         return self._around(self._starts(target)[0], target)[0]
 
     def _around(self, mode: np.ndarray, target: CheckLossPosterior) -> tuple[Gaussian, float]:

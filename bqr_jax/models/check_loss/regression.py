@@ -24,7 +24,7 @@ from bqr_jax.models.protocols import HasCalibration, HasEvidence, HasLanes
 from bqr_jax.models.response import ErrorDraws
 from bqr_jax.models.unconstrained import POSITIVE, Unconstrained, Unknown, unconstrain
 from bqr_jax.priors import InverseGamma
-from bqr_jax.sampling import devices, direct
+from bqr_jax.sampling import direct
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.direct import Lane
 from bqr_jax.sampling.marginal_likelihood import chib_jeliazkov
@@ -35,8 +35,7 @@ from bqr_jax.terms import coefficient_prior
 from bqr_jax.terms.base import Variables
 from bqr_jax.terms.linear import LinearTerm
 
-# Lanes are padded more coarsely than a lone fit, so that more of them share a program.
-_LANE_STEP, _LANE_STREAM = 128, 2**32 - 1
+_LANE_STREAM = 2**32 - 1
 
 
 class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
@@ -125,10 +124,8 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
             return {}
         lanes = {}
         for quantile in quantiles:
-            target = problem.posterior(quantile, step=_LANE_STEP)
-            rng = stream(seed, quantile, _LANE_STREAM)
-            data = target.in_pairs() if devices.is_cpu() else target
-            lanes[quantile] = Lane(logdensity, data, problem.guess(target, rng), rng)
+            target, rng = problem.in_lane(quantile), stream(seed, quantile, _LANE_STREAM)
+            lanes[quantile] = Lane(logdensity, target, problem.guess(target, rng), rng)
         return lanes
 
     def from_lanes(
@@ -141,7 +138,7 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
             if quantile not in sampled:
                 return self.sample_at(quantile, chains)
             lane, sample = sampled[quantile]
-            return self._finish(lane.data, sample, replace(chains, rng=lane.rng))
+            return self._finish(lane.data, sample, replace(chains, rng=lane.rng), in_lane=True)
 
         return self.sample_each(sample_at, quantiles, settings)
 
@@ -158,13 +155,15 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
             estimate, error = chib_jeliazkov(logdensity, jax.device_put(target), positions, rng)
         return estimate + self.problem.log_constant(target), error
 
-    def _finish(self, target: CheckLossPosterior, sample: Sample, chains: Chains) -> QuantileFit:
+    def _finish(
+        self, target: CheckLossPosterior, sample: Sample, chains: Chains, in_lane: bool = False
+    ) -> QuantileFit:
         scale = scales(sample.positions, sample.logdensities, target, chains.rng)
         variables = self.linear.variables(thetas := sample.positions[:, : len(self.design.terms)])
         # A fixed scale is left out, since a constant would only confuse ArviZ's diagnostics.
         if target.fixed_scale is None:
             variables["sigma"] = (), scale * self.problem.units.unit
-        answer = calibrated(self.problem, target, sample.positions, scale, chains)
+        answer = calibrated(self.problem, target, sample.positions, scale, chains, in_lane)
         found = list(warnings.at_quantile(self.problem, target, sample, answer))
         found += warnings.rounding(target, sample) if self._is_float32 else []
         stats = scalars(sample.stats | {"lp": sample.logdensities})

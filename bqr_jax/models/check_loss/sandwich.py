@@ -63,10 +63,12 @@ def sandwich(
 ) -> Sandwich:
     """Where a residual changes sign, the slope of its log likelihood jumps by `1 / scale`."""
     size, units = len(problem.design.terms), problem.units
-    covariance = np.atleast_2d(np.cov(positions.T))
+    covariance = covariance_of(positions)
     fitted = units.matrix @ (theta := positions[:, :size].mean(axis=0))
-    signs = problem.is_inside(theta) * (quantile - (problem.value < fitted))
-    dependence = Dependence.of(problem.design, signs)
+    dependence = None
+    if problem.design.clusters is not None or problem.design.times is not None:
+        signs = problem.is_inside(theta) * (quantile - (problem.value < fitted))
+        dependence = Dependence.of(problem.design, signs)
     variance = _score_variance(problem, dependence, scores, *positions.shape)
     # The prior counts as data whose model is right: where it rules, its own width is kept.
     variance[:size, :size] += problem.prior.information()
@@ -76,14 +78,14 @@ def sandwich(
     # Where no row and no prior has a score, as on Tobit's plateau, zero would claim certainty.
     factor = half @ axes * np.sqrt(np.where(stretches > _NO_SCORE, stretches, 1))
     root = square_root((factor @ factor.T)[:size, :size])
-    posterior_root = square_root(covariance[:size, :size])
+    posterior_root = half if len(half) == size else square_root(covariance[:size, :size])
     widths = np.linalg.norm(units.matrix @ posterior_root, axis=1)
     curvature = _kinks(problem, quantile, fitted, widths) / scale
-    return Sandwich(root, posterior_root, curvature, dependence.cosines)
+    return Sandwich(root, posterior_root, curvature, dependence.cosines if dependence else None)
 
 
 def _score_variance(
-    problem: CheckLossProblem, dependence: Dependence, scores: Scores, draws: int, size: int
+    problem: CheckLossProblem, dependence: Dependence | None, scores: Scores, draws: int, size: int
 ) -> np.ndarray:
     """J: the variance of the rows' summed scores, averaged over draws."""
     matrix, design = problem.units.matrix, problem.design
@@ -92,7 +94,7 @@ def _score_variance(
     batches = (scores(some[start : start + step]) for start in range(0, len(some), step))
     # A row's score is each of its slopes times the matching one of these.
     factors = [matrix, np.ones((len(matrix), 1))][: 1 + size - matrix.shape[1]]
-    if design.clusters is None and design.times is None:
+    if dependence is None:
         weights = design.squared_weights
         products = sum(np.einsum("dan,dbn->abn", x, x) for x in batches) * weights / len(some)
         each = list(enumerate(factors))
@@ -154,6 +156,13 @@ def _kinks(
         total += density(left) * (np.isinf(lower) - quantile)
         total += density(right) * (np.isinf(upper) - (1 - quantile))
     return total
+
+
+def covariance_of(draws: Float[np.ndarray, "sample d"]) -> Float[np.ndarray, "d d"]:
+    # NumPy averages draws far faster when each coordinate's lie together.
+    centred = np.array(draws.T, order="C")
+    centred -= centred.mean(axis=1, keepdims=True)
+    return centred @ centred.T / (len(draws) - 1)
 
 
 def square_root(covariance: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from bqr_jax.models.check_loss.posterior import logdensity
 from bqr_jax.models.check_loss.problem import CheckLossProblem
 from bqr_jax.sampling.approximation import Gaussian, match_gradients
 from bqr_jax.sampling.runtime import resident
-from bqr_jax.terms.standardise import least_squares
+from bqr_jax.terms.standardise import least_squares, weighted_quantile
 
 # In typical residuals. On a point mass the suited scale is zero, and this stands for it.
 SMALLEST = 1e-9
@@ -45,7 +45,7 @@ def of_residuals(
     # A fitted plane passes through as many rows as it has terms, and the window must hold more.
     width = max(width, (terms + 1) / count)
     levels = np.clip([quantile - width, quantile + width], quantile / 5, 1 - (1 - quantile) / 5)
-    ends = np.quantile(residuals, levels, weights=weights, method="inverted_cdf")
+    ends = weighted_quantile(residuals, levels, weights)
     return max(quantile * (1 - quantile) * np.ptp(ends) / np.ptp(levels), SMALLEST)
 
 
@@ -117,7 +117,7 @@ def skew(problem: CheckLossProblem, quantile: float, theta: np.ndarray) -> float
         return 0.0
     ratio = min(np.sqrt(0.5 / first), 4)
     levels = 1 - first * ratio ** np.arange(3)
-    ends = np.quantile(outwards * residuals, levels, weights=weights, method="inverted_cdf")
+    ends = weighted_quantile(outwards * residuals, levels, weights)
     outer, inner = SMALLEST - np.diff(ends)
     index = np.clip(np.log(outer / inner) / np.log(ratio), -1, 1)
     return outwards * (1 + 3 * index) / (3 * np.sqrt(max(share * count, 1)))

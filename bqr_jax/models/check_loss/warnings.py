@@ -11,6 +11,7 @@ from bqr_jax.models.check_loss import scale
 from bqr_jax.models.check_loss.calibration import Calibrated
 from bqr_jax.models.check_loss.posterior import CheckLossPosterior, logdensity, losses
 from bqr_jax.models.check_loss.problem import CheckLossProblem
+from bqr_jax.models.check_loss.sandwich import covariance_of
 from bqr_jax.sampling.approximation import BATCH, score
 from bqr_jax.sampling.samplers.composite import Sample
 
@@ -89,10 +90,11 @@ def _on_plateau(
 
 def undetermined(problem: CheckLossProblem, thetas: np.ndarray) -> str | None:
     """Name the terms that vary mostly along the posterior's widest direction, if it is too wide."""
+    if problem.design.response.is_exact.all():
+        return None
     units = problem.units
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(thetas.T)))
-    is_narrow = np.sqrt(abs(variances[-1])) * units.unit < _WIDEST * units.spread
-    if is_narrow or problem.design.response.is_exact.all():
+    variances, axes = np.linalg.eigh(covariance_of(thetas))
+    if np.sqrt(abs(variances[-1])) * units.unit < _WIDEST * units.spread:
         return None
     parts = (units.jacobian @ axes) ** 2 * variances
     shares = parts[:, -1] / parts.sum(axis=1)
@@ -109,7 +111,7 @@ def tied(
 ) -> str | None:
     """Whether the plane `centre` rests on one repeated value, to within the draws' spread."""
     matrix = problem.units.matrix
-    variances = ((matrix @ np.atleast_2d(np.cov(thetas.T))) * matrix).sum(axis=1)
+    variances = ((matrix @ covariance_of(thetas)) * matrix).sum(axis=1)
     return tied_rows(problem.design, quantile, problem.value - matrix @ centre, variances)
 
 
