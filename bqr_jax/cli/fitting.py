@@ -66,7 +66,9 @@ def _fit_many(options: argparse.Namespace, model: Any) -> None:
     output.check_paths([options.file], list(map(str, paths)))
     if options.out and Path(options.out).suffix == ".nc":
         raise InputError(f"A batch is saved as a folder. Take the .nc off {options.out}.")
-    inputs = _inputs(options, "by", "responses", "out", "memory")
+    if options.summary_only and (options.level, options.interval) != (0.95, "auto"):
+        raise InputError("--level and --interval need the draws. Leave out --summary-only.")
+    inputs = _inputs(options, "by", "responses", "out", "memory", "summary_only")
     with warnings.catch_warnings():
         # Each group gets a line of its own below, in place of these totals.
         warnings.filterwarnings("ignore", r"\d+ of \d+ groups ")
@@ -88,8 +90,9 @@ def _fit_one(options: argparse.Namespace, model: Any) -> None:
     output.check_paths([options.file], paths)
     output.check_ending(options.plot, output.PICTURES)
     output.check_ending(options.table, output.TABLES)
-    if options.memory is not None:
-        raise InputError("--memory is for a batch. Give --by or --responses, or leave it out.")
+    if options.memory is not None or options.summary_only:
+        flag = "--summary-only" if options.summary_only else "--memory"
+        raise InputError(f"{flag} is for a batch. Give --by or --responses, or leave it out.")
     if options.scale != "model" and not (options.plot or options.report):
         raise InputError(
             "--scale applies to --plot and --report, since coefficients have only the model's "

@@ -21,7 +21,7 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, module: str, purpose: str) -> argparse.ArgumentParser:
         # Abbreviated flags would stop working as soon as a new flag shared their prefix.
         added = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        added.set_defaults(run=f"{module}:{name}")
+        added.set_defaults(run=f"{module}:{name.replace('-', '_')}")
         return added
 
     fit = command("fit", "fitting", "fit a model to a table and print its coefficients")
@@ -42,7 +42,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--warmup", type=int, metavar="N", help="draws to tune with per chain")
     fit.add_argument("--max-seconds", type=float, metavar="S", help="stop sampling after this long")
     fit.add_argument("--seed", type=int, metavar="N", help="makes the result repeatable")
-    fit.add_argument("--device", choices=("auto", "cpu", "gpu"), help="auto prefers a GPU")
+    fit.add_argument("--device", choices=("auto", "cpu", "gpu"), help="auto: a GPU for large work")
     fit.add_argument("--out", metavar="FIT.nc", help="save the fit; a folder for a batch")
     fit.add_argument("--summary", metavar="TABLE.csv", help="save the table")
     fit.add_argument(
@@ -63,6 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
         help='fit each in turn, with a formula such as "~ x" or "log({}) ~ x"',
     )  # fmt: skip
     batch.add_argument("--memory", type=float, metavar="GB", help="for work under way (default: 1)")
+    batch.add_argument("--summary-only", action="store_true", help="keep no group's draws")
 
     predict = command("predict", "predicting", "predict quantiles from a saved fit, stack or batch")
     predict.add_argument(
@@ -132,6 +133,9 @@ def build_parser() -> argparse.ArgumentParser:
         )  # fmt: skip
     for each in (fit, predict, effects):
         _add_file_flags(each)
+
+    check = command("check-device", "check_device", "compare a GPU's fits and speed with a CPU's")
+    check.add_argument("--device", choices=("gpu", "cpu"), default="gpu", help="default: gpu")
 
     demo = command("demo", "fitting", "fit Engel's food spending data, which ship with the package")
     demo.add_argument("--report", metavar="FIT.html", help="write a report with pictures")

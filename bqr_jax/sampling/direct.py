@@ -15,16 +15,17 @@ from jaxtyping import Array
 
 from bqr_jax.kernels import independence, student_t
 from bqr_jax.kernels.composite import NUM_PROPOSALS
-from bqr_jax.sampling import devices, lanes
+from bqr_jax.sampling import devices, lanes, lockstep
 from bqr_jax.sampling.approximation import Gaussian, LogDensity
 from bqr_jax.sampling.samplers.composite import Sample
 
 MOST_COORDINATES = 20
+_CPU_LANES, GPU_LANES = 4, 48
 _ROUNDS = 6
 # Draws that are dropped. A chain that accepts most proposals forgets its start far sooner.
 _BURN_IN = 16
 # Proposals that are scored together, few enough for a CPU's cache.
-_BATCH = 256
+BATCH = 256
 # The effective share of the proposals, as importance weights, over roughly what a Gaussian would
 # give. Below this the posterior is too skewed for its tails to be visited often.
 _LEAST_SHARE = 0.6
@@ -41,24 +42,40 @@ class Lane(NamedTuple):
 
 def sample(posteriors: Sequence[Lane], chains: int, draws: int) -> list[Sample | None]:
     """Draws of posteriors with one `logdensity`, or None where they would mix too slowly."""
-    width, walks = 4 if devices.is_cpu() else 48, []
+    width, walks = _CPU_LANES if devices.is_cpu() else GPU_LANES, []
     for indices in lanes.alike([(lane.data, lane.guess) for lane in posteriors]):
         sets = [indices[start : start + width] for start in range(0, len(indices), width)]
         data = [lanes.stacked([posteriors[i].data for i in some], width) for some in sets]
         guesses = lanes.stacked([posteriors[i].guess for i in indices], width * len(sets))
         logdensity, data = posteriors[indices[0]].logdensity, jax.device_put(data)
-        shape = chains, 1 + NUM_PROPOSALS * (_BURN_IN + draws)
         guesses = _match_values(logdensity, guesses, data)
         # Nothing is fetched until all are under way, so the device never waits for the host.
         for some, each, guess in zip(sets, data, _cut(guesses, len(sets)), strict=True):
-            noise = _noise([posteriors[i].rng for i in some], width, shape, guess.mean.shape[1])
+            noise = _noise([posteriors[i].rng for i in some], width, chains, draws, guess)
             walks.append((some, lanes.across(_run, logdensity, *noise, guess, each)))
     found = {
-        index: _as_sample(*walk)
+        index: _as_sample(*walk) or _again(posteriors[index], walk[0], chains, draws)
         for some, results in walks
         for index, walk in zip(some, lanes.unstacked(results, len(some)), strict=True)
     }
     return [found[index] for index in range(len(posteriors))]
+
+
+def sample_one(lane: Lane, chains: int, draws: int) -> Sample | None:
+    """The same for a posterior whose guess is good already. Those of a team share a program."""
+    noise = _noise([lane.rng], 1, chains, draws, lane.guess)
+    if team := lockstep.team():
+        own = (each[0] for each in noise)
+        return _as_sample(*team.call(_run, lane.logdensity, *own, lane.guess, lane.data))
+    alone = lanes.stacked([(lane.guess, lane.data)], 1)
+    return _as_sample(*lanes.unstacked(lanes.across(_run, lane.logdensity, *noise, *alone), 1)[0])
+
+
+def _again(lane: Lane, positions: np.ndarray, chains: int, draws: int) -> Sample | None:
+    """Propose from the moments of the first draws, which follow a skewed posterior's long side."""
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(positions)))
+    guess = Gaussian(positions.mean(axis=1), axes * np.sqrt(abs(variances)))
+    return sample_one(lane._replace(guess=guess), chains, draws)
 
 
 def _cut(guesses: Gaussian, count: int) -> list[Gaussian]:
@@ -88,17 +105,18 @@ def _match_values(logdensity: LogDensity, guesses: Gaussian, data: Sequence[Any]
 @cache
 def _design(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Standard points, and the matrix that takes values at them to a slope and a precision."""
-    half = np.random.default_rng(0).standard_normal((_BATCH // 2 * (1 + size**2 // 64), size))
+    half = np.random.default_rng(0).standard_normal((BATCH // 2 * (1 + size**2 // 64), size))
     points = np.vstack([half, -half])
     squares = -0.5 * (points[:, :, None] * points[:, None]).reshape(len(points), -1)
     return points, np.linalg.pinv(np.column_stack([np.ones(len(points)), points, squares]))[1:]
 
 
 def _noise(
-    rngs: Sequence[np.random.Generator], width: int, shape: tuple[int, int], size: int
+    rngs: Sequence[np.random.Generator], width: int, chains: int, draws: int, guess: Gaussian
 ) -> tuple[np.ndarray, np.ndarray]:
     """The normals and uniforms for each proposal. NumPy draws them four times as fast as XLA."""
-    normals = np.zeros((width, *shape, size))
+    shape = chains, 1 + NUM_PROPOSALS * (_BURN_IN + draws)
+    normals = np.zeros((width, *shape, guess.mean.shape[-1]))
     uniforms = np.zeros((width, *shape, student_t.DEGREES // 2 + 1))
     for lane, rng in enumerate(rngs):
         rng.standard_normal(out=normals[lane])
@@ -108,9 +126,9 @@ def _noise(
 
 def _score(logdensity: LogDensity, whitened: Array, guess: Gaussian, data: Any) -> Array:
     count, size = whitened.shape
-    batches = jnp.pad(guess.colour(whitened), [(0, -count % _BATCH), (0, 0)])
+    batches = jnp.pad(guess.colour(whitened), [(0, -count % BATCH), (0, 0)])
     score = jax.vmap(lambda position: logdensity(position, data))
-    return jax.lax.map(score, batches.reshape(-1, _BATCH, size)).ravel()[:count]
+    return jax.lax.map(score, batches.reshape(-1, BATCH, size)).ravel()[:count]
 
 
 def _run(

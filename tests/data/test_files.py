@@ -397,7 +397,7 @@ def test_sheets_that_could_each_be_meant_are_refused(read):
         read(CLEAN, sheet="1")
 
 
-@pytest.mark.parametrize("version", [114, 118])
+@pytest.mark.parametrize("version", [114, 117, 118, 119])
 def test_stata_labels_and_missing_codes(read, version):
     frame = pd.DataFrame({"level": [2, 1, 2], "age": [30, 99, 41], "y": np.int8([5, 77, 6])})
     labels = {"level": {1: "low", 2: "high"}, "age": {99: "refused"}}
