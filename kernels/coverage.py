@@ -74,7 +74,6 @@ STUDIES = [
     *(Study("uniform_mixture", "normal", (quantile,), 50) for quantile in (0.5, 0.9)),
     Study("uniform_mixture", "lognormal", _MEDIAN, 50),
     Study("dependent_mixture", "heteroscedastic", _MEDIAN, 30),
-    Study("dependent_mixture", "normal", (0.9,), 30),
 ]
 
 

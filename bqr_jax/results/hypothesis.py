@@ -11,6 +11,7 @@ from scipy import linalg, special
 from bqr_jax.data.design import Design
 from bqr_jax.data.syntax import Usage
 from bqr_jax.errors import InputError, unknown
+from bqr_jax.models.check_loss.sandwich import square_root
 from bqr_jax.models.protocols import HasCoefficients
 from bqr_jax.results import questions
 from bqr_jax.results.across import Across
@@ -132,11 +133,10 @@ def _of_curve(
         sizes.append(at * (1 - at) * design.weights @ (variances / scales**2))
     triangle = np.linalg.qr(np.sqrt(design.weights)[:, None] * basis).R
     values = [each @ triangle.T for each in draws]
-    _, axes = np.linalg.eigh(sum(np.cov(each.T) for each in values))
-    parts = [
-        each @ axes[:, -int(np.clip(np.round(np.mean(sizes)), 1, len(axes))) :] for each in values
-    ]
-    roots = [linalg.sqrtm(np.atleast_2d(np.cov(each.T))).real for each in parts]
+    spreads, axes = np.linalg.eigh(sum(np.cov(each.T) for each in values))
+    rank = int(np.clip(np.round(np.mean(sizes)), 1, (spreads > 1e-10 * spreads[-1]).sum()))
+    parts = [each @ axes[:, -rank:] for each in values]
+    roots = [square_root(np.atleast_2d(np.cov(each.T))) for each in parts]
     # The signs of one row's residuals at two quantiles have this correlation.
     levels = np.array(quantiles)
     shared = np.minimum.outer(levels, levels) - np.outer(levels, levels)

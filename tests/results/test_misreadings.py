@@ -26,7 +26,7 @@ def test_a_working_likelihood_is_no_distribution(laplace, call):
 
 
 def test_arviz_would_count_quantiles_as_rows(laplace):
-    with pytest.warns(bqr.FitWarning, match=r"idata.sel\(quantile=\[0.5\]\)"):
+    with pytest.warns(bqr.FitWarning, match=r"single_quantile\(idata, 0.5\)"):
         bqr.log_likelihood(laplace)
     one = bqr.log_likelihood(laplace.sel(quantile=[0.5]))
     assert one["log_likelihood"]["y"].shape[2:] == (1, 240)

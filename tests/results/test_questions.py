@@ -94,7 +94,7 @@ def test_refusals(laplace, call, message):
 
 
 def test_a_curve_that_is_there_is_found():
-    """The saved fit's response is x + sin(2 x) in both bands, and has groups that are not tested."""
+    """The saved fit's response is x + sin(2 x) in both bands. Its groups are not tested."""
     table = bqr.hypothesis(bqr.load(FORMATS / "version-6-terms.nc")).loc[0.6]
     assert table.index.tolist() == ["ns(z, df=2)", "s(x, by=band, k=5)"]
     assert table["p_value"].iloc[-1] < 1e-3

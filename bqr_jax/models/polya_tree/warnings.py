@@ -27,10 +27,10 @@ def copies(problem: TreeProblem, precision: np.ndarray) -> Iterator[str]:
     count = totals @ totals / design.weights.sum()
     if count > _MOST_COPIES and np.median(precision) < _LEAST_PRECISION and problem.depth > 3:
         yield (
-            f"By weights or duplicates, the average row has {round(count, 1):,g} copies, and the tree reads "
-            "them as spikes in the errors. The intervals may be far too narrow, and more draws "
-            'will not help. Set `depth` to 3 or less, or use model="joint". If the response was '
-            "rounded, write it as interval(y - 0.5, y + 0.5) or its like."
+            f"By weights or duplicates, the average row has {round(count, 1):,g} copies, and the "
+            "tree reads them as spikes in the errors. The intervals may be far too narrow, and "
+            'more draws will not help. Set `depth` to 3 or less, or use model="joint". If the '
+            "response was rounded, write it as interval(y - 0.5, y + 0.5) or its like."
         )
 
 
