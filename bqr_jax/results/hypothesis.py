@@ -142,7 +142,9 @@ def _of_curve(
     shared = np.minimum.outer(levels, levels) - np.outer(levels, levels)
     shared /= np.sqrt(np.outer(np.diag(shared), np.diag(shared)))
     covariance = np.vstack(roots) @ np.hstack(roots) * np.kron(shared, np.ones_like(roots[0]))
-    return np.hstack([each.mean(axis=0) for each in parts]), covariance
+    # With no curve, a part's estimate varies by only the share of its posterior that the data give.
+    shares = np.minimum(spreads[-rank:] / spreads.sum() * np.mean(sizes), 1)
+    return np.hstack([each.mean(axis=0) for each in parts]), shares.mean() * covariance
 
 
 def _chosen(fit: Fit, wanted: str | Sequence[str] | None) -> dict[str, list[int] | SmoothTerm]:

@@ -116,7 +116,8 @@ def test_a_saved_fit_is_whole_in_a_new_process(name, data, tmp_path):
     assert f"<code>{name}</code>" in page
     assert page.count("<img ") >= 10
     assert "left out" not in page
-    assert page.count("<tr") == 1 + len(bqr.summary(idata, quantiles=_shown(name)))
+    long_table = page[page.index("<details") :]
+    assert long_table.count("<tr") == 1 + len(bqr.summary(idata, quantiles=_shown(name)))
     # A hundred draws cannot be worth the four hundred that are needed.
     assert "Not yet." in page
 
