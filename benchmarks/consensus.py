@@ -24,7 +24,7 @@ def rows_of(name: str) -> tuple[str, pd.DataFrame, pd.DataFrame]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", nargs="+", default=["cars", "houses", "births"])
+    parser.add_argument("--tables", nargs="+", default=["cars", "houses"])
     warnings.simplefilter("ignore", bqr.FitWarning)
     heading("Table", "Gap", "Ratio of sds", "Held-out loss, exact", "Consensus")
     for name in parser.parse_args().tables:
