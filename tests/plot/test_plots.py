@@ -13,8 +13,9 @@ from matplotlib import pyplot as plt
 from matplotlib.colors import to_rgb
 
 import bqr_jax as bqr
-from bqr_jax.plot import legends, style
+from bqr_jax.plot import fitted, legends, style
 from bqr_jax.results.arviz_compat import to_groups
+from bqr_jax.results.record import Fit
 from tests.conftest import simulate
 
 pytestmark = pytest.mark.xdist_group("laplace")
@@ -207,8 +208,10 @@ def test_a_surface_on_the_original_scale(logged):
     ax = bqr.plot.surface(logged, scale="original")
     contours = ax.collections[-1]
     new = pd.DataFrame(contours.get_paths()[3].vertices, columns=["x", "limit"])
-    means = bqr.predict(logged, new, quantiles=0.25, scale="original")["mean"]
-    np.testing.assert_allclose(means, contours.levels[3], rtol=0.03)
+    # On the picture's own draws, the only error is that of interpolating its grid.
+    drawn = Fit.of(logged).thinned(fitted.FEW_DRAWS)
+    means = bqr.predict(drawn, new, quantiles=0.25, scale="original")["mean"]
+    np.testing.assert_allclose(means, contours.levels[3], rtol=0.003)
     assert ax.get_title() == "Quantile 0.25 of pay"
 
 
