@@ -18,7 +18,13 @@ from scipy import linalg, special
 
 from bqr_jax.data.dependence import Dependence
 from bqr_jax.models.protocols import HasCalibration
-from bqr_jax.results.calibration import Calibration, StudentT, fitted_values
+from bqr_jax.results.calibration import (
+    MOST_SKEW,
+    Calibration,
+    StudentT,
+    fitted_values,
+    of_coefficients,
+)
 from bqr_jax.results.record import Fit, once_per_fit
 
 _SIMULATIONS = 10_000
@@ -38,10 +44,10 @@ class Across(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, quantiles: Sequence[float]) -> "Across":
-        each, size = [Calibration.of(fit, at) for at in quantiles], len(fit.design.terms)
+        each = [Calibration.of(fit, at) for at in quantiles]
         influences, shares = zip(*(_influences(fit, at) for at in quantiles), strict=True)
         return cls(
-            [one.of_functions(np.eye(size)) for one in each],
+            [of_coefficients(fit, at) for at in quantiles],
             [one.root for one in each],
             influences,
             shares,
@@ -73,7 +79,7 @@ class Across(NamedTuple):
         noise = sum(each.error**4 / each.degrees for each in self.margins)
         degrees = np.minimum((first.error**2 + second.error**2) ** 2 / noise, self.most_degrees)
         skew = (first.skew * first.error**3 - second.skew * second.error**3) / errors**3
-        return StudentT(first.mean - second.mean, errors, degrees, skew.clip(-0.7, 0.7))
+        return StudentT(first.mean - second.mean, errors, degrees, skew.clip(-MOST_SKEW, MOST_SKEW))
 
     def simulate(self) -> Float[np.ndarray, "quantile sample p"]:
         """Draws of each term's coefficients, with `summary`'s margins. Terms are drawn apart."""

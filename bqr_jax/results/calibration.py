@@ -18,7 +18,7 @@ from bqr_jax.terms.linear import COEFFICIENTS
 _INTERVALS = ("auto", "calibrated", "posterior")
 # The degrees of freedom use only this many rows. If more have influence, the t is nearly normal.
 _MOST_ROWS = 1000
-_MOST_SKEW = 0.7
+MOST_SKEW = 0.7
 
 
 class StudentT(NamedTuple):
@@ -139,7 +139,7 @@ class Calibration:
             return np.zeros(pulls.shape[1])
         shares = abs(self.curvature) / max(abs(self.curvature).sum(), 1e-300)
         skewness = shares @ pulls**3 / np.maximum(shares @ pulls**2, 1e-100) ** 1.5
-        return np.clip(self.skew * skewness, -_MOST_SKEW, _MOST_SKEW)
+        return np.clip(self.skew * skewness, -MOST_SKEW, MOST_SKEW)
 
     def stretch(self, draws: Draws) -> Draws:
         """Posterior draws, moved to have the calibrated mean and covariance.

@@ -18,7 +18,7 @@ from bqr_jax.results.across import Across
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.calibration import Calibration
 from bqr_jax.results.frames import Results
-from bqr_jax.results.record import Fit
+from bqr_jax.results.record import Fit, once_per_fit
 from bqr_jax.terms.smooth import SmoothTerm
 
 
@@ -77,7 +77,7 @@ def _test(fit: Fit, term: list[int] | SmoothTerm, quantiles: list[float]) -> Tes
     if isinstance(term, SmoothTerm):
         mean, covariance = _of_curve(fit, term, quantiles)
     elif fit.is_calibrated:
-        joint = Across.of(fit, quantiles)
+        joint = _across(fit, tuple(quantiles))
         mean = np.hstack([each.mean[term] for each in joint.margins])
         covariance = (joint.for_differences if len(quantiles) > 1 else joint.covariance)(term)
         degrees = min(sum(x.degrees[term].sum() for x in joint.margins), joint.most_degrees)
@@ -91,6 +91,11 @@ def _test(fit: Fit, term: list[int] | SmoothTerm, quantiles: list[float]) -> Tes
         )
         mean, covariance = steps @ mean, steps @ covariance @ steps.T
     return _wald(mean, covariance, degrees, _most_degrees(fit, quantiles[0]))
+
+
+@once_per_fit
+def _across(fit: Fit, quantiles: tuple[float, ...]) -> Across:
+    return Across.of(fit, quantiles)
 
 
 def _wald(mean: np.ndarray, covariance: np.ndarray, degrees: float, units: float) -> Test:
@@ -109,6 +114,7 @@ def _wald(mean: np.ndarray, covariance: np.ndarray, degrees: float, units: float
     return Test(statistic, rank, special.fdtrc(rank, degrees * share, share * statistic / rank))
 
 
+@once_per_fit
 def _most_degrees(fit: Fit, quantile: float) -> float:
     if not fit.is_calibrated:
         return np.inf

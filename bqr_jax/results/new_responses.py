@@ -52,7 +52,6 @@ def prediction_interval(
             diagnostics.warn_of(diagnostics.extrapolation(fit, rows, are_left_out=True))
         ends = _predictive(fit.thinned(_DRAWS), rows, pair)
         diagnostics.warn_of(diagnostics.past_limits(fit, ends, "ends", None))
-        labels = rows.labels
     else:
         _check_pair(source, pair, level)
         data = source.complete(data) if isinstance(source, Stack) and data is not None else data
@@ -60,9 +59,9 @@ def prediction_interval(
         with collected():
             rows = fit.rows(data)
         ends = means.to_numpy().reshape(-1, 2).T + _corrections(source, pair, rows)
-        ends, labels = rows.limits.clip(np.sort(ends, axis=0)), rows.labels
+        ends = rows.limits.clip(np.sort(ends, axis=0))
     columns = dict(zip(("lower", "upper"), transform.to_original(ends), strict=True))
-    return headed(pd.DataFrame(columns, labels.to_flat_index().rename("row")), kind, level)
+    return headed(pd.DataFrame(columns, rows.labels.to_flat_index().rename("row")), kind, level)
 
 
 def _check_pair(source: Fit | Stack, pair: list[float], level: float) -> None:
