@@ -7,6 +7,7 @@ scale mixture of one shape: exponential in M1 (equation 3), and uniform in M2 (e
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -58,12 +59,18 @@ class Tapered:
         return jax.lax.fori_loop(0, _NEWTON_STEPS, step, start)
 
     def _powers(self, t: Array) -> tuple[Array, Array]:
-        """The sum and its slope, by Horner's rule. They level off long before they overflow."""
+        """The sum and its slope. They level off long before they overflow."""
         t = jnp.minimum(t, jnp.finfo(t.dtype).max ** (0.45 / self.sharpness))
-        total, slope = jnp.ones_like(t), jnp.zeros_like(t)
-        for _ in range(self.sharpness - 1):
-            total, slope = total * t + 1, slope * t + total
-        return total, slope
+        return jax.jvp(partial(_geometric_sum, self.sharpness), (t,), (jnp.ones_like(t),))
+
+
+def _geometric_sum(count: int, ratio: Array) -> Array:
+    """1 + ratio + ... + ratio**(count - 1), by halving the count."""
+    if count == 2:
+        return 1 + ratio
+    if count % 2:
+        return 1 + ratio * _geometric_sum(count - 1, ratio)
+    return (1 + ratio) * _geometric_sum(count // 2, ratio * ratio)
 
 
 Shape: TypeAlias = Plain | Tapered

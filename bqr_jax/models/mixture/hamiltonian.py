@@ -15,10 +15,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from bqr_jax.kernels import stick_breaking, surrogate_hmc
-from bqr_jax.models.mixture import knotted, tabulated
+from bqr_jax.models.mixture import knotted
 from bqr_jax.models.mixture.errors import Shape
 from bqr_jax.models.mixture.knotted import Components, Intervals
 from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, MixtureRows, break_sticks
+from bqr_jax.models.mixture.tabulated import Table
 from bqr_jax.sampling.samplers.step_size import Tuned, Tuning
 
 _NUM_LEAPFROGS, _TARGET_ACCEPTANCE = 14, 0.7
@@ -96,20 +97,22 @@ class HamiltonianStep:
         noise = _NOISE_SD * jax.random.normal(copy_key, mixture.sticks.weights.shape)
         colour = _colouring(tuning, tilt(noise)[0].weights, atoms.precision)
 
-        def logdensity(log_likelihood: Callable, position: Shift) -> Array:
+        def logdensity(log_likelihoods: list[Callable], position: Shift) -> Array:
             shift = colour(position)
             moved, logs = theta + shift.coefficients, atoms.values + shift.atoms
             sticks, of_weights = tilt(shift.weights)
+            components = Components.of(target.quantile, sticks.weights, logs)
             return (
-                log_likelihood(moved, Components.of(target.quantile, sticks.weights, logs))
+                sum(of_part(moved, components) for of_part in log_likelihoods)
                 + target.prior.log_kernel(moved)
                 + atoms.log_prior(logs)
                 + of_weights.sum()
                 - (((shift.weights - noise) / _NOISE_SD) ** 2).sum() / 2
             )
 
-        exact = partial(logdensity, partial(_log_likelihood, self.shape, rows))
-        surrogate = partial(logdensity, partial(_surrogate, self.shape, tuning))
+        exact = partial(logdensity, [partial(_log_likelihood, self.shape, rows)])
+        by_part = [_surrogate(self.shape, tuning.approximation.mean, x) for x in target.parts]
+        surrogate = partial(logdensity, by_part)
         start = jax.tree.map(jnp.zeros_like, Shift(theta, noise, atoms.values))
         kernel = surrogate_hmc.build_kernel(_NUM_LEAPFROGS)
         end, info = kernel(path_key, surrogate_hmc.init(start, exact), exact, surrogate, step_size)
@@ -145,21 +148,20 @@ def _log_likelihood(shape: Shape, rows: MixtureRows, theta: Array, components: C
     return knotted.log_probabilities(shape, components, _intervals(theta, rows)) @ rows.weights
 
 
-def _surrogate(shape: Shape, tuning: Tuning, theta: Array, components: Components) -> Any:
-    """Nearly the log likelihood. Censored and outlying rows are left out of the table."""
-    typical = jnp.asarray(tuning.approximation.mean)
+def _surrogate(shape: Shape, typical: Array, rows: MixtureRows) -> Callable:
+    """Nearly these rows' log likelihood. Censored and outlying ones are left out of the table."""
+    if rows.half_width is None:
+        return partial(_log_likelihood, shape, rows)
+    half = jnp.maximum(rows.half_width, _NARROWEST)
+    middles, knots = rows.lower + rows.half_width, _knots(rows)
+    table = Table.reaching(2 + 1.3 * abs(middles - rows.centre(typical)).max() / half)
 
-    def of_part(rows: MixtureRows) -> Array:
-        if rows.half_width is None:
-            return _log_likelihood(shape, rows, theta, components)
-        middles, half = rows.lower + rows.half_width, jnp.maximum(rows.half_width, _NARROWEST)
-        residuals = (middles - rows.centre(theta)) / half
-        reach = 2 + 1.3 * abs(middles - rows.centre(typical)).max() / half
+    def log_likelihood(theta: Array, components: Components) -> Array:
         scaled = components._replace(rates=components.rates * half)
-        logs = tabulated.log_probabilities(shape, scaled, _knots(rows), residuals, reach)
-        return logs @ rows.weights
+        residuals = (middles - rows.centre(theta)) / half
+        return table.log_probabilities(shape, scaled, knots, residuals) @ rows.weights
 
-    return sum(map(of_part, tuning.data.parts))
+    return log_likelihood
 
 
 def _joined(parts: tuple[MixtureRows, ...]) -> MixtureRows:

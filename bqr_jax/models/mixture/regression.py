@@ -104,6 +104,10 @@ class MixtureRegression(AdditiveModel):
         """The rows that a sweep can treat more quickly than the rest."""
         return self.observed.is_exact
 
+    def arranged(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The order in which a sweep reads these rows, and zeros where it repeats one to pad."""
+        return pad(np.arange(len(rows))), pad(np.ones(len(rows)))
+
     def places(self) -> np.ndarray | None:
         """Each row's covariate, counted in knots, if the errors change with one."""
         return None
@@ -172,13 +176,13 @@ class MixtureRegression(AdditiveModel):
         def part(are_plain: bool) -> MixtureRows:
             are_exact = are_plain and self.observed.is_exact.any()
             rows = np.repeat(np.arange(len(copies)), copies * (is_plain == are_plain))
-            # Padding repeats a real row, so that its values are always in range.
-            weights, rows = pad(self.design.weights[rows] / copies[rows]), pad(rows, rows[0])
+            order, is_real = self.arranged(rows)
+            rows = rows[order]
             return MixtureRows(
                 np.ascontiguousarray(problem.units.matrix[rows].T),
                 lower[rows],
                 None if are_exact else upper[rows],
-                weights,
+                is_real * self.design.weights[rows] / copies[rows],
                 np.stack(problem.limits)[:, rows] if self.limits else None,
                 None if places is None else places[rows],
                 (upper - lower)[rows[0]] / 2 if are_plain and not are_exact else None,

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from bqr_jax.data.design import Design
 from bqr_jax.models import rounding
 from bqr_jax.models.base import Draws
-from bqr_jax.models.mixture import model
+from bqr_jax.models.mixture import knotted, model
 from bqr_jax.models.mixture.errors import Errors, Tapered, uniform_of
 from bqr_jax.models.mixture.hamiltonian import HamiltonianStep
 from bqr_jax.models.mixture.model import MixtureParameters
@@ -65,6 +65,11 @@ class RoundedMixture(MixtureRegression):
         if not self.is_tapered:
             return super().is_plain()
         return self.design.response.is_exact & (abs(self.problem.value) < _OUTLYING)
+
+    def arranged(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not self.is_tapered or (places := self.places()) is None:
+            return super().arranged(rows)
+        return knotted.in_blocks(places[rows])
 
     @property
     def priors(self) -> str:

@@ -5,6 +5,7 @@ It is tabulated at a few residuals and interpolated, in single precision.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bqr_jax.models.mixture.errors import Shape
-from bqr_jax.models.mixture.knotted import Components, total
+from bqr_jax.models.mixture.knotted import Components
 from bqr_jax.sampling.runtime import take
 
 # The nodes whose intervals reach across zero are evenly spaced. Beyond them, on either side, each
@@ -23,26 +24,41 @@ _KINKS = _OUTER, _OUTER + _INNER - 1
 _SMALL = 1e-20
 
 
-def log_probabilities(
-    shape: Shape, components: Components, knot: Int[Array, " n"], residuals: Array, reach: Array
-) -> Float[Array, " n"]:
-    """Lengths are in half widths of an interval, and the nodes `reach` that many from zero."""
-    components, residuals, reach = jax.tree.map(jnp.float32, (components, residuals, reach))
-    growth = jnp.log(reach) / _OUTER
-    outer = jnp.exp(growth * jnp.arange(1, _OUTER + 1, dtype=jnp.float32))
-    inner = jnp.linspace(-1, 1, _INNER, dtype=jnp.float32)
-    sides = _mix(shape, components, jnp.append(inner, outer))
-    left, right = jnp.pad(sides, [(0, 0), (0, 0), (_OUTER, 0)])
-    nodes = jnp.concatenate([-outer[::-1], inner, outer])
-    intercepts, slopes = _chords(nodes, jnp.log(jnp.maximum(left[:, ::-1] + right, _SMALL)))
+class Table(NamedTuple):
+    """Lengths are in half widths of an interval. `growth` is the log ratio of outer neighbours.
 
-    distance, cells = abs(jax.lax.stop_gradient(residuals)), slopes.shape[1]
-    outwards = jnp.where(
-        distance < 1, (_INNER - 1) / 2 * (distance - 1), jnp.log(distance) / growth
-    )
-    place = cells / 2 + jnp.sign(residuals) * (outwards + (_INNER - 1) / 2)
-    cell = knot * cells + jnp.clip(place.astype(knot.dtype), 0, cells - 1)
-    return take(intercepts.ravel(), cell) + take(slopes.ravel(), cell) * residuals
+    `outwards` are the nodes that one side's components reach, and `to_chords` takes the values at
+    all the nodes to the intercepts and slopes between them.
+    """
+
+    growth: Float[Array, ""]
+    outwards: Float[Array, " one_side"]
+    to_chords: Float[Array, "2 node cell"]
+
+    @classmethod
+    def reaching(cls, furthest: Array) -> "Table":
+        growth = jnp.log(jnp.float32(furthest)) / _OUTER
+        outer = jnp.exp(growth * jnp.arange(1, _OUTER + 1, dtype=jnp.float32))
+        outwards = jnp.append(jnp.linspace(-1, 1, _INNER, dtype=jnp.float32), outer)
+        nodes = jnp.append(-outer[::-1], outwards)
+        chords = _chords(nodes, jnp.eye(len(nodes), dtype=jnp.float32))
+        return cls(growth, outwards, jnp.stack(chords))
+
+    def log_probabilities(
+        self, shape: Shape, components: Components, knot: Int[Array, " n"], residuals: Array
+    ) -> Float[Array, " n"]:
+        components, residuals = jax.tree.map(jnp.float32, (components, residuals))
+        sides = _mix(shape, components, self.outwards)
+        left, right = jnp.pad(sides, [(0, 0), (0, 0), (_OUTER, 0)])
+        values = jnp.log(jnp.maximum(left[:, ::-1] + right, _SMALL))
+        intercepts, slopes = ((values @ each).ravel() for each in self.to_chords)
+        cell = knot * self.to_chords.shape[-1] + self._cells(jax.lax.stop_gradient(residuals))
+        return take(intercepts, cell) + take(slopes, cell) * residuals
+
+    def _cells(self, residuals: Array) -> Int[Array, " n"]:
+        distance, count, inner = abs(residuals), self.to_chords.shape[-1], (_INNER - 1) / 2
+        steps = jnp.where(distance < 1, inner * distance, inner + jnp.log(distance) / self.growth)
+        return jnp.clip((count / 2 + jnp.sign(residuals) * steps).astype(jnp.int32), 0, count - 1)
 
 
 def _chords(nodes: Float[Array, " node"], values: Float[Array, "m node"]) -> tuple[Array, Array]:
@@ -78,9 +94,12 @@ def _mix_forward(shape: Shape, components: Components, nodes: Array) -> tuple[Ar
 
 
 def _mix_backward(_: Shape, kept: tuple, changes: Array) -> tuple[Components, None]:
-    masses, *partials = kept
-    of_masses, of_rates = (total(each * changes[:, None]) for each in partials)
-    return Components(of_masses.sum(axis=2), masses[..., None] * of_rates), None
+    masses, shares, slopes = kept
+    of_masses = jnp.stack([jnp.tensordot(*side) for side in zip(shares, changes, strict=True)])
+    # On a CPU, a matrix product adds up a short last axis several times faster than a sum does.
+    terms = (slopes * changes[:, None]).reshape(-1, changes.shape[-1])
+    of_rates = (terms @ jnp.ones_like(terms[0])).reshape(slopes.shape[:-1])
+    return Components(of_masses, masses[..., None] * of_rates), None
 
 
 _mix.defvjp(_mix_forward, _mix_backward)

@@ -28,7 +28,7 @@ from bqr_jax.models.mixture.model import Process
 from bqr_jax.models.mixture.posterior import Mixture
 from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.chains import Step
-from bqr_jax.sampling.runtime import as_keys, float64, key_data, pad
+from bqr_jax.sampling.runtime import as_keys, float64, key_data
 from bqr_jax.sampling.samplers.step_size import Tuned, Tuning
 from tests.models.cases import (
     KNOTS,
@@ -178,7 +178,7 @@ def _parts(model: Any, target: Any, lower: np.ndarray, upper: np.ndarray) -> tup
     """Each chain's own data. Both parts hold every row, and weigh only those of their kind."""
     units, is_exact = model.problem.units, lower == upper
     lower, upper = map(units.residual, oracle.widened(model.options, lower, upper))
-    order, is_real = pad(np.arange(len(units.matrix))), pad(np.ones(len(units.matrix)))
+    order, is_real = model.arranged(np.arange(len(units.matrix)))
 
     def shared(values: Any) -> np.ndarray:
         return np.broadcast_to(values[..., order], (len(lower), *values.shape[:-1], len(order)))

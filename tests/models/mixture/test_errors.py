@@ -126,17 +126,16 @@ def test_rows_are_allocated_by_each_components_share_of_their_interval():
 
 def test_the_table_is_close_to_the_log_probabilities_and_has_its_own_derivative():
     (components, draws), half = knotted_draw(), 0.25
-    residuals = np.random.default_rng(1).normal(size=2000)
-    rows = knotted.Intervals(np.full(2000, 2, np.int32), residuals - half, residuals + half)
+    residuals = np.random.default_rng(1).normal(size=2048)
+    rows = knotted.Intervals(np.full(2048, 2, np.int32), residuals - half, residuals + half)
 
     def exact(components):
         return knotted.log_probabilities(Tapered(8), components, rows).mean()
 
     def table(components):
         scaled = components._replace(rates=components.rates * half)
-        return tabulated.log_probabilities(
-            Tapered(8), scaled, rows.knot, residuals / half, 20
-        ).mean()
+        nodes = tabulated.Table.reaching(20)
+        return nodes.log_probabilities(Tapered(8), scaled, rows.knot, residuals / half).mean()
 
     low, high = (oracle.cdf(TAPERED, 0.3, draws, None, bound[None]) for bound in rows[1:])
     (value, slopes), (near, near_slopes) = (
