@@ -161,9 +161,12 @@ def finish(
     was_stopped = monotonic() >= settings.deadline
     finished = record.Fit(groups, model)
     warnings = [*warnings, *diagnostics.warnings(finished, was_stopped=was_stopped)]
-    about = record.description(model, settings.seed)
-    groups["posterior"].attrs = about | {"warnings": "\n".join(warnings)}
+    describe(groups, model, settings.seed, warnings)
     return finished, warnings
+
+
+def describe(groups: Groups, model: Model, seed: int, warnings: Sequence[str]) -> None:
+    groups["posterior"].attrs = record.description(model, seed) | {"warnings": "\n".join(warnings)}
 
 
 def check_size(model: Model, levels: Sequence[float], settings: Settings, rows: int = 0) -> None:

@@ -1,21 +1,23 @@
 """Fit one chunk of a batch, in a thread or on a worker of a cluster."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 
+from bqr_jax.batch import plain
 from bqr_jax.data.pooling import Pool
 from bqr_jax.data.splitting import Member, Split
 from bqr_jax.errors import InputError, collected
 from bqr_jax.fitting import check_size, finish
 from bqr_jax.models import registry
 from bqr_jax.models.base import Model, Settings
+from bqr_jax.models.check_loss.regression import LaplaceRegression
 from bqr_jax.models.protocols import HasLanes
 from bqr_jax.results.outcome import Outcome, Unassembled
 from bqr_jax.results.summary import summarise
@@ -47,8 +49,8 @@ class _Ready(NamedTuple):
     model: Model
     settings: Settings
     notes: list[str]
-    lanes: dict[float, direct.Lane]
-    sampled: dict[float, tuple[direct.Lane, Sample]]
+    lanes: Mapping[float, direct.Lane] = {}
+    sampled: Mapping[float, tuple[direct.Lane, Sample]] = {}
 
 
 def fit_chunk(job: Job, chunk: Split, device: Any, *, is_crowded: bool = True) -> list[Outcome]:
@@ -57,10 +59,14 @@ def fit_chunk(job: Job, chunk: Split, device: Any, *, is_crowded: bool = True) -
     with devices.using(devices.resolve(device)[:1]), float64(), sharing:
         with _design_lock:
             pool = Pool(chunk, registry.design_kind(job.options))
-        tried = [_attempt(member, _prepare, job, pool, member) for member in chunk.members]
-        ready = [each for each in tried if isinstance(each, _Ready)]
-        outcomes = [each for each in tried if isinstance(each, Outcome)]
-        return outcomes + _fit_in_lockstep(job, _with_direct_draws(job, ready))
+        bound, failed = _sorted_out(_attempt(x, _bind, job, pool, x) for x in chunk.members)
+        finished = _fit_plain(
+            job, [each for each in bound if getattr(each.model, "is_plain", False)]
+        )
+        done = {outcome.position for outcome in finished}
+        rest = (each for each in bound if each.member.position not in done)
+        ready, broken = _sorted_out(_attempt(x.member, _with_lanes, job, x) for x in rest)
+        return failed + broken + finished + _fit_in_lockstep(job, _with_direct_draws(job, ready))
 
 
 def bind(job: Job, pool: Pool, member: Member) -> tuple[Model, list[str]]:
@@ -71,11 +77,30 @@ def bind(job: Job, pool: Pool, member: Member) -> tuple[Model, list[str]]:
     return model, notes
 
 
-def _prepare(job: Job, pool: Pool, member: Member) -> _Ready:
+def _bind(job: Job, pool: Pool, member: Member) -> _Ready:
     model, notes = bind(job, pool, member)
-    settings = replace(job.settings, seed=member.seed(job.settings.seed))
-    lanes = model.lanes(job.quantiles, settings.seed) if isinstance(model, HasLanes) else {}
-    return _Ready(member, model, settings, notes, lanes, {})
+    return _Ready(member, model, replace(job.settings, seed=member.seed(job.settings.seed)), notes)
+
+
+def _sorted_out(tried: Iterable[_Ready | Outcome]) -> tuple[list[_Ready], list[Outcome]]:
+    every = list(tried)
+    return [x for x in every if isinstance(x, _Ready)], [x for x in every if isinstance(x, Outcome)]
+
+
+def _fit_plain(job: Job, ready: Sequence[_Ready]) -> list[Outcome]:
+    """The outcomes of those members for which one compiled run is enough."""
+    members = [(cast(LaplaceRegression, each.model), each.settings) for each in ready]
+    return [
+        _outcome(job, each, *found, can_wait=True)
+        for each, found in zip(ready, plain.fit(members, job.quantiles), strict=True)
+        if found
+    ]
+
+
+def _with_lanes(job: Job, ready: _Ready) -> _Ready:
+    if not isinstance(ready.model, HasLanes):
+        return ready
+    return ready._replace(lanes=ready.model.lanes(job.quantiles, ready.settings.seed))
 
 
 def _with_direct_draws(job: Job, ready: Sequence[_Ready]) -> list[_Ready]:
@@ -107,13 +132,20 @@ def lockstep_width() -> int:
 
 
 def _fit(job: Job, ready: _Ready) -> Outcome:
-    member, model, settings, notes, lanes, sampled = ready
+    _, model, settings, _, lanes, sampled = ready
     sample = partial(model.from_lanes, sampled) if isinstance(model, HasLanes) else model.sample
     fit, warnings = finish(model, *sample(job.quantiles, settings), settings)
-    whole = Unassembled(fit.groups, model)
-    # Other models hold far more than their rows, and none can be sent between machines.
-    kept = None if job.summary_only else whole if lanes and job.is_local else whole.assembled()
-    return Outcome(member.position, None, notes, warnings, summarise(fit), kept)
+    groups = Unassembled(fit.groups.copy, model)
+    # Other models hold far more than their rows.
+    return _outcome(job, ready, warnings, summarise(fit), groups, can_wait=bool(lanes))
+
+
+def _outcome(
+    job: Job, ready: _Ready, warnings: list, summary: dict, groups: Unassembled, *, can_wait: bool
+) -> Outcome:
+    """A model cannot be sent between machines, so on a cluster no fit waits to be assembled."""
+    kept = None if job.summary_only else groups if can_wait and job.is_local else groups.assembled()
+    return Outcome(ready.member.position, None, ready.notes, warnings, summary, kept)
 
 
 def _attempt(member: Member, work: Callable, *arguments: Any) -> Any:

@@ -1,6 +1,7 @@
 """The standard multivariate Student-t that the independence kernels propose from."""
 
 import math
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +19,27 @@ def sample(rng_key: PRNGKeyArray, shape: tuple[int, ...]) -> tuple[Array, Array]
     tiny = jnp.finfo(float).eps
     uniforms = jax.random.uniform(rng_key, (*batch, size + DEGREES // 2 + 1), minval=tiny)
     normals = math.sqrt(2) * jax.lax.erf_inv(2 * uniforms[..., :size] - 1)
-    return from_normals(normals, uniforms[..., size:-1]), uniforms[..., -1]
+    return normals * _radius(uniforms[..., size:-1].prod(axis=-1, keepdims=True)), uniforms[..., -1]
 
 
-def from_normals(normals: Float[Array, "*batch d"], uniforms: Float[Array, "*batch 3"]) -> Array:
-    chi_square = -2 * jnp.log(uniforms.prod(axis=-1, keepdims=True))
-    return SCALE * normals * jnp.sqrt(DEGREES / chi_square)
+def columns(rng_key: PRNGKeyArray, size: int, count: int) -> tuple[Array, Array]:
+    """Thousands of draws, each with two uniforms. In single precision they take half the time."""
+    shape, tiny = (size + DEGREES // 2 + 2, count), jnp.finfo(jnp.float32).eps / 2
+    uniforms = tiny + jax.random.uniform(rng_key, shape, jnp.float32)
+    normals = math.sqrt(2) * jax.lax.erf_inv(2 * uniforms[:size] - 1)
+    radii = _radius(reduce(jnp.multiply, uniforms[size:-2]))
+    return (normals * radii).astype(float), uniforms[-2:]
+
+
+def inverse_density(draws: Float[Array, "d count"]) -> Float[Array, " count"]:
+    """Up to a constant. A whole power costs far less than `logdensity`'s logarithm."""
+    squares = sum(row**2 for row in draws)
+    return jnp.sqrt(1 + squares / (DEGREES * SCALE**2)) ** (DEGREES + len(draws))
+
+
+def _radius(product: Array) -> Array:
+    """What turns a normal vector into a Student-t, given a product of three uniforms."""
+    return SCALE * jnp.sqrt(DEGREES / (-2 * jnp.log(product)))
 
 
 def logdensity(position: Float[Array, "*batch d"], size: int | Array) -> Float[Array, " *batch"]:

@@ -78,8 +78,14 @@ class AdditiveModel(Model, HasCoefficients, HasErrors):
                 progress,
                 threads=_MOST_AT_ONCE if settings.deadline < math.inf else None,
             )
-        posteriors, stats, warnings, sandwiches = zip(*fits, strict=True)
-        coords, chains = self.coords | {"quantile": quantiles}, settings.chains
+        warnings = [message for each in fits for message in each.warnings]
+        return self.as_groups(fits, quantiles, settings.chains), warnings
+
+    def as_groups(
+        self, fits: Sequence[QuantileFit], quantiles: Sequence[float], chains: int
+    ) -> Groups:
+        posteriors, stats, _, sandwiches = zip(*fits, strict=True)
+        coords = self.coords | {"quantile": quantiles}
         groups = {
             "posterior": by_chain(by_quantile(posteriors, chains), coords, chains),
             "sample_stats": by_chain(by_quantile(stats, chains), coords, chains),
@@ -90,7 +96,7 @@ class AdditiveModel(Model, HasCoefficients, HasErrors):
                 for name, (dims, _) in sandwiches[0].items()
             }
             groups["calibration"] = datasets.labelled(stacked, coords)
-        return groups, [message for some in warnings for message in some]
+        return groups
 
     def sample_prior(self, quantiles: Sequence[float], settings: Settings) -> xr.Dataset:
         chains, count = settings.chains, settings.chains * settings.draws

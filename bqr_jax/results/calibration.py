@@ -123,23 +123,23 @@ class Calibration:
         The degrees of freedom are the effective number of rows, or clusters, in that sum. In
         a series, that sum and the scores' variance each add the noise of so many cosines.
         """
-        whitened = functions @ self.curvature_root
+        xp, whitened = self.root.__array_namespace__(), functions @ self.curvature_root
         pulls = self.near @ whitened.T
         parts = self.curvature[:, None] * pulls**2
         parts = parts if self.clusters is None else self.clusters @ parts
         with np.errstate(all="ignore"):
             noise = ((parts / (whitened**2).sum(axis=1)) ** 2).sum(axis=0) + 2 / self.cosines
-            degrees = np.clip(np.nan_to_num(1 / noise, nan=1), 1, self.most_degrees)
-        errors = np.linalg.norm(functions @ self.root, axis=1)
+            degrees = xp.clip(xp.nan_to_num(1 / noise, nan=1), 1, self.most_degrees)
+        errors = xp.linalg.norm(functions @ self.root, axis=1)
         return StudentT(functions @ self.mean, errors, degrees, self._skews(pulls))
 
     def _skews(self, pulls: Float[np.ndarray, "k m"]) -> Float[np.ndarray, " m"]:
         """A function is as skewed as its rows' pulls on it are: a level fully, a slope little."""
-        if not self.skew:
+        if (xp := pulls.__array_namespace__()) is np and not self.skew:
             return np.zeros(pulls.shape[1])
-        shares = abs(self.curvature) / max(abs(self.curvature).sum(), 1e-300)
-        skewness = shares @ pulls**3 / np.maximum(shares @ pulls**2, 1e-100) ** 1.5
-        return np.clip(self.skew * skewness, -MOST_SKEW, MOST_SKEW)
+        shares = abs(self.curvature) / xp.maximum(abs(self.curvature).sum(), 1e-300)
+        skewness = shares @ pulls**3 / xp.maximum(shares @ pulls**2, 1e-100) ** 1.5
+        return xp.clip(self.skew * skewness, -MOST_SKEW, MOST_SKEW)
 
     def stretch(self, draws: Draws) -> Draws:
         """Posterior draws, moved to have the calibrated mean and covariance.

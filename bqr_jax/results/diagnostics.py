@@ -1,13 +1,13 @@
 """The warnings that any model's fit can have."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from bqr_jax.data.dependence import FEWEST_CLUSTERS, is_series, series_places
-from bqr_jax.data.design import Rows
+from bqr_jax.data.design import Design, Rows
 from bqr_jax.errors import FitWarning, listing, warn
 from bqr_jax.models.protocols import HasAllQuantiles, HasCoefficients, Reach, has_assumed_shape
 from bqr_jax.results import disagreement, independence
@@ -29,11 +29,26 @@ class Mixing(NamedTuple):
     size: float
     size_of: str
 
+    @classmethod
+    def of(cls, variables: Mapping[str, tuple[Convergence, Sequence[Sequence]]]) -> "Mixing":
+        """From each variable's diagnostics, and the labels along their dimensions."""
+        r_hats, sizes = {}, dict[str, float]()
+        for name, ((bulk, tail, r_hat), labels) in variables.items():
+            # A chain that never moved has no diagnostics, which is as bad as they get.
+            bulk, tail = np.nan_to_num(bulk), np.nan_to_num(tail)
+            r_hat = np.nan_to_num(r_hat, nan=np.inf)
+            for index in np.ndindex(bulk.shape):
+                where = ", ".join(str(along[i]) for along, i in zip(labels, index, strict=True))
+                r_hats[element := f"{name.strip()}[{where}]"] = r_hat[index]
+                sizes |= {element: bulk[index], f"the tails of {element}": tail[index]}
+        high, low = max(r_hats, key=r_hats.__getitem__), min(sizes, key=sizes.__getitem__)
+        return cls(np.ceil(1000 * r_hats[high]) / 1000, high, sizes[low], low)
+
 
 def warnings(fit: Fit, *, was_stopped: bool = False) -> Iterator[str]:
     """Yield the warnings about a fit. `was_stopped` says that sampling reached its time limit."""
     yield from independence.weights(fit.design)
-    yield from _mixing(fit, was_stopped)
+    yield from unmixed(mixing(fit), was_stopped=was_stopped)
     if fit.is_calibrated:
         yield from _calibration(fit)
     yield from _divergences(fit)
@@ -44,10 +59,7 @@ def warnings(fit: Fit, *, was_stopped: bool = False) -> Iterator[str]:
     if isinstance(fit.model, HasCoefficients):
         if not has_assumed_shape(fit.model):
             yield from disagreement.warnings(fit)
-        for quantile, fitted in zip(fit.quantiles(), _fitted(fit), strict=True):
-            if found := list(independence.runs(fit.design, quantile, fitted)):
-                yield from found
-                break
+        yield from independence.runs(fit.design, fit.quantiles(), _fitted(fit))
 
 
 def _fitted(fit: Fit) -> Float[np.ndarray, "quantile n"]:
@@ -168,24 +180,20 @@ def of_variable(fit: Fit, name: str) -> Convergence:
 
 
 def mixing(fit: Fit) -> Mixing:
-    r_hats, sizes, judged = {}, dict[str, float](), fit.model.diagnosed(fit.groups)
+    found, judged = {}, fit.model.diagnosed(fit.groups)
     for name, variable in ((str(each), judged.variables[each]) for each in judged):
         is_stored = variable is fit.posterior.variables.get(name) and "quantile" in variable.dims
-        bulk, tail, r_hat = of_variable(fit, name) if is_stored else convergence(variable.values)
-        labels = [judged.variables[dim].values for dim in variable.dims[2:]]
-        # A chain that never moved has no diagnostics, which is as bad as they get.
-        bulk, tail = np.nan_to_num(bulk), np.nan_to_num(tail)
-        r_hat = np.nan_to_num(r_hat, nan=np.inf)
-        for index in np.ndindex(bulk.shape):
-            where = ", ".join(str(along[i]) for along, i in zip(labels, index, strict=True))
-            r_hats[element := f"{name.strip()}[{where}]"] = r_hat[index]
-            sizes |= {element: bulk[index], f"the tails of {element}": tail[index]}
-    high, low = max(r_hats, key=r_hats.__getitem__), min(sizes, key=sizes.__getitem__)
-    return Mixing(np.ceil(1000 * r_hats[high]) / 1000, high, sizes[low], low)
+        own = of_variable(fit, name) if is_stored else convergence(variable.values)
+        found[name] = own, [judged.variables[dim].values for dim in variable.dims[2:]]
+    return Mixing.of(found)
 
 
-def _mixing(fit: Fit, was_stopped: bool) -> Iterator[str]:
-    worst = mixing(fit)
+def has_mixed(found: Convergence) -> bool:
+    least = np.minimum(found.bulk, found.tail).min()
+    return bool(found.r_hat.max() <= MOST_R_HAT and least >= LEAST_EFFECTIVE_SIZE)
+
+
+def unmixed(worst: Mixing, *, was_stopped: bool = False) -> Iterator[str]:
     remedy = "`max_seconds`, which stopped it" if was_stopped else "`draws` and `warmup`"
     advice = f"Do not rely on this fit: raise {remedy}, or simplify the model."
     if worst.r_hat > MOST_R_HAT:
@@ -210,7 +218,7 @@ def _divergences(fit: Fit) -> Iterator[str]:
 
 
 def _calibration(fit: Fit) -> Iterator[str]:
-    clusters, terms = fit.design.clusters, np.array(fit.design.terms)
+    clusters = fit.design.clusters
     if clusters is not None and fit.design.times is None and clusters.max() + 1 < FEWEST_CLUSTERS:
         yield (
             f"There are only {clusters.max() + 1} clusters. With fewer than {FEWEST_CLUSTERS}, "
@@ -223,12 +231,19 @@ def _calibration(fit: Fit) -> Iterator[str]:
             "intervals are unreliable. For a short panel, give the units as `cluster`."
         )
         return
-    for quantile in fit.quantiles():
-        degrees = of_coefficients(fit, quantile).degrees
-        if (is_rough := degrees < _LEAST_DEGREES).any():
+    degrees = np.array([of_coefficients(fit, quantile).degrees for quantile in fit.quantiles()])
+    yield from rough_intervals(fit.design, fit.quantiles(), degrees)
+
+
+def rough_intervals(
+    design: Design, quantiles: Sequence[float], degrees: Float[np.ndarray, "quantile p"]
+) -> Iterator[str]:
+    for quantile, is_rough in zip(quantiles, degrees < _LEAST_DEGREES, strict=True):
+        if is_rough.any():
+            terms = np.array(design.terms)[is_rough].tolist()
             yield (
                 f"At quantile {quantile:g}, the calibrated intervals of "
-                f"{listing(terms[is_rough].tolist())} rest on about one row or cluster near the "
+                f"{listing(terms)} rest on about one row or cluster near the "
                 "fitted quantile, and are unreliable. Look for a rare category, an outlying "
                 "covariate or heavy censoring."
             )

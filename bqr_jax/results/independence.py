@@ -1,9 +1,10 @@
 """Warnings that the rows are not the independent observations that a fit took them for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from bqr_jax.data.dependence import variance_inflation
 from bqr_jax.data.design import Design
@@ -52,30 +53,40 @@ def _is_frequency_table(design: Design) -> bool:
     return is_grid and cells / 4 <= len(design.weights) <= cells
 
 
-def runs(design: Design, quantile: float, fitted: np.ndarray) -> Iterator[str]:
-    """Warn if neighbouring rows tend to lie on the same side of the fitted quantile."""
-    (lower, upper), steps = design.response, np.diff(design.response.value)
+def runs(
+    design: Design, quantiles: Sequence[float], fitted: Float[np.ndarray, "quantile n"]
+) -> Iterator[str]:
+    """Warn, once, if neighbouring rows tend to lie on the same side of a fitted quantile."""
     has_groups = any(isinstance(term, Grouping) for term in design.formula.special.terms)
-    is_told = design.times is not None or design.clusters is not None or has_groups
-    if is_told or _is_sorted(design.response):
+    if design.times is not None or design.clusters is not None or has_groups:
         return
+    (lower, upper), value = design.response, design.response.value
+    are_below = upper < fitted
+    are_counted = are_below | (lower > fitted)
     # A row that repeats the one before it is a copy, as a weight would be.
-    is_new = np.append(True, (steps != 0) | (np.diff(fitted) != 0))
-    is_below = (upper < fitted)[is_new & ((upper < fitted) | (lower > fitted))]
-    if min(is_below.sum(), (~is_below).sum()) < 5:
-        return
-    signs = is_below - is_below.mean()
+    are_counted[:, 1:] &= (value[1:] != value[:-1]) | (fitted[:, 1:] != fitted[:, :-1])
+    for quantile, is_below, is_counted in zip(quantiles, are_below, are_counted, strict=True):
+        inflation = _inflation(is_below[is_counted])
+        if inflation > _MOST_INFLATION and not _is_sorted(design.response):
+            yield (
+                f"At quantile {quantile:g}, the residuals' signs come in runs, so the intervals "
+                f"may need to be {inflation**0.5:.1f} times as wide. If the rows are a series or "
+                'come in groups, give `time` or `cluster` with model="laplace". If they are sorted '
+                "by a covariate, the formula may be missing a curve."
+            )
+            return
+
+
+def _inflation(is_below: np.ndarray) -> float:
+    """Of the variance of their sum, or 1 if their runs could be chance."""
+    count, below = len(is_below), np.count_nonzero(is_below)
+    if (rare := min(below, count - below)) < 5:
+        return 1
+    is_rare = is_below == (below < count / 2)
+    pairs, expected = np.count_nonzero(is_rare[1:] & is_rare[:-1]), rare**2 / count
     # On this scale, a count of neighbouring pairs is nearly normal even where they are rare.
-    is_rare = is_below == (is_below.mean() < 0.5)
-    pairs, expected = (is_rare[1:] & is_rare[:-1]).sum(), is_rare.sum() * is_rare.mean()
-    errors = 2 * (np.sqrt(pairs + 3 / 8) - np.sqrt(expected + 3 / 8)) / (1 - is_rare.mean())
-    if errors > _MOST_ERRORS and (inflation := variance_inflation(signs)) > _MOST_INFLATION:
-        yield (
-            f"At quantile {quantile:g}, the residuals' signs come in runs, so the intervals may "
-            f"need to be {inflation**0.5:.1f} times as wide. If the rows are a series or come in "
-            'groups, give `time` or `cluster` with model="laplace". If they are sorted by a '
-            "covariate, the formula may be missing a curve."
-        )
+    errors = 2 * ((pairs + 3 / 8) ** 0.5 - (expected + 3 / 8) ** 0.5) / (1 - rare / count)
+    return variance_inflation(is_below - below / count) if errors > _MOST_ERRORS else 1
 
 
 def _is_sorted(response: Response) -> bool:

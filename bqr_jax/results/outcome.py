@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,13 +21,13 @@ _KEYS = ("position", "failure", "notes", "doubts", "summary", "groups")
 
 
 class Unassembled(NamedTuple):
-    """A fit's draws, and the model from which the groups that hold its data can be built."""
+    """What builds a fit's groups of draws, and the model that has its data."""
 
-    sampled: Groups
+    sampled: Callable[[], Groups]
     model: Model
 
     def assembled(self) -> Groups:
-        return self.sampled | data_groups(self.model)
+        return self.sampled() | data_groups(self.model)
 
 
 class Outcome(NamedTuple):

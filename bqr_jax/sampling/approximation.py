@@ -37,7 +37,7 @@ class Gaussian(NamedTuple):
 
     def updated(self, shift: np.ndarray, axes: np.ndarray, variances: np.ndarray) -> "Gaussian":
         """Move and stretch it, in its own whitened coordinates."""
-        return Gaussian(self.colour(shift), self.factor @ (axes * np.sqrt(variances)) @ axes.T)
+        return Gaussian(self.colour(shift), self.factor @ (axes * variances**0.5) @ axes.T)
 
 
 @program(static=1)

@@ -4,7 +4,7 @@ They equal ArviZ's. It takes one quantity at a time, which costs more than a sma
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -24,9 +24,30 @@ class Convergence(NamedTuple):
     r_hat: np.ndarray
 
 
+class Reduced(NamedTuple):
+    """What the diagnostics need of many draws. `reductions.py` makes it in compiled code.
+
+    The series are the ranks' normal scores, and whether a draw is below the 5% and the 95% point.
+    `between` is the variance of their half chains' means.
+    """
+
+    autocovariances: Float[Any, "... series lag"]
+    between: Float[Any, "... series"]
+    r_hat: Float[Any, "..."]
+
+    def convergence(self, chains: int, draws: int) -> tuple[Convergence, np.ndarray]:
+        """With the quantities for which these lags were too few."""
+        halves, length = split_chains(np.empty((chains, draws))).shape
+        by_series = self.autocovariances.reshape(self.between.size, -1), self.between.reshape(-1, 1)
+        with np.errstate(all="ignore"):
+            times, is_cut = (x.reshape(self.between.shape) for x in _geyer(*by_series, length))
+        sizes = _sizes(times, halves * length)
+        return Convergence(sizes[..., 0], sizes[..., 1:].min(-1), self.r_hat), is_cut.any(axis=-1)
+
+
 def convergence(draws: Float[np.ndarray, "chain draw ..."]) -> Convergence:
     """The diagnostics of each element, which are NaN where any draw is."""
-    halves = _split(draws if len(draws) > 1 else _split(draws))
+    halves = split_chains(draws)
     elements = np.moveaxis(halves.reshape(*halves.shape[:2], -1), -1, 0)
     found = np.full((3, len(elements)), np.nan)
     step = max(1, _NUMBERS_AT_ONCE // max(1, halves.shape[0] * halves.shape[1]))
@@ -59,37 +80,60 @@ def _normal_scores(values: Float[np.ndarray, "k chain draw"]) -> tuple[np.ndarra
     is_edge[::count] = True
     edges = np.flatnonzero(is_edge)
     lengths, scores = np.diff(edges), np.empty(flat.size)
-    scores[order] = _by_half_rank(count, len(flat))[edges[:-1] + edges[1:] - 1].repeat(lengths)
-    below, rest = np.divmod((count - 1) * _PERCENTILES, 100)
-    lower, upper = (ordered.reshape(flat.shape)[:, below + step] for step in (0, 1))
-    points = np.where(rest == 50, (lower + upper) / 2, lower + (upper - lower) * rest / 100)
-    return scores.reshape(values.shape), points.T[..., None, None]
+    by_rank = by_half_rank(count, len(flat))
+    scores[order] = by_rank[edges[:-1] + edges[1:] - 1].repeat(lengths)
+    return scores.reshape(values.shape), percentiles(ordered.reshape(flat.shape)).T[..., None, None]
+
+
+def percentiles(ordered: Float[Any, "... n"]) -> Float[Any, "... 3"]:
+    """The 5%, 50% and 95% points of sorted values."""
+    below, rest = np.divmod((ordered.shape[-1] - 1) * _PERCENTILES, 100)
+    lower, upper, xp = ordered[..., below], ordered[..., below + 1], ordered.__array_namespace__()
+    return xp.where(rest == 50, (lower + upper) / 2, lower + (upper - lower) * rest / 100)
 
 
 @lru_cache(maxsize=4)
-def _by_half_rank(count: int, repeats: int) -> np.ndarray:
+def by_half_rank(count: int, repeats: int = 1) -> np.ndarray:
+    """The normal score of each rank, and of each tie between two."""
     return np.tile(special.ndtri((1 + np.arange(2 * count) / 2 - 3 / 8) / (count + 1 / 4)), repeats)
 
 
-def _split(draws: np.ndarray) -> np.ndarray:
+def split_chains(draws: Float[Any, "chain draw ..."]) -> Float[Any, "half draw ..."]:
+    """Each chain as two, and a lone one as four."""
     half = draws.shape[1] // 2
-    return np.concatenate([draws[:, :half], draws[:, draws.shape[1] - half :]])
+    halves = draws.__array_namespace__().concat(
+        [draws[:, :half], draws[:, draws.shape[1] - half :]]
+    )
+    return halves if len(draws) > 1 else split_chains(halves)
+
+
+def r_hat_of(means: Float[Any, "k chain"], squares: Float[Any, "k chain"], length: int) -> Any:
+    """From each chain's mean, and its sum of squares about that."""
+    within = squares.mean(axis=1) / (length - 1)
+    return (means.var(axis=1, ddof=1) / within + 1 - 1 / length) ** 0.5
+
+
+def most_lags(length: int) -> int:
+    return 2 * max(1, (length - 1) // 2)
 
 
 def _r_hat(values: Float[np.ndarray, "k chain draw"]) -> np.ndarray:
-    within = values.var(axis=2, ddof=1).mean(axis=1)
-    return np.sqrt(values.mean(axis=2).var(axis=1, ddof=1) / within + 1 - 1 / values.shape[2])
+    length = values.shape[2]
+    return r_hat_of(values.mean(axis=2), length * values.var(axis=2), length)
 
 
 def _size(scores: Float[np.ndarray, "k chain draw"]) -> np.ndarray:
-    count = scores[0].size
-    return count / np.maximum(np.nan_to_num(_time(scores), nan=1), 1 / np.log10(count))
+    return _sizes(_time(scores), scores[0].size)
+
+
+def _sizes(times: np.ndarray, count: int) -> np.ndarray:
+    return count / np.maximum(np.nan_to_num(times, nan=1), 1 / np.log10(count))
 
 
 def _time(values: Float[np.ndarray, "k chain draw"]) -> np.ndarray:
     """Draws per effective draw. Most sequences end early, and only the rest need every lag."""
     _, chains, length = values.shape
-    means, lags = values.mean(axis=2, keepdims=True), 2 * max(1, (length - 1) // 2)
+    means, lags = values.mean(axis=2, keepdims=True), most_lags(length)
     centred, between = values - means, means.var(axis=1, ddof=int(chains > 1))
     times, is_cut = _geyer(_first_lags(centred, min(lags, _FIRST_LAGS)), between, length)
     if is_cut.any():

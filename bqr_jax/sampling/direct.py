@@ -1,27 +1,32 @@
 """Sample many small posteriors at once, with the independence move alone.
 
-Its proposals do not depend on the state, so all of a chain's are scored in one call, and no loop
-over steps touches the data. A posterior that the proposal does not suit is left to the driver.
+Its proposals do not depend on the state, so all of a chain's are scored together, and no loop over
+steps touches the data. A step may make several tries, and propose one of them in proportion to its
+importance weight. It is then accepted on their total weight (Andrieu, Doucet and Holenstein 2010,
+section 2.4.1). A posterior that the proposal does not suit is left to the driver.
 """
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bqr_jax.kernels import independence, student_t
 from bqr_jax.kernels.composite import NUM_PROPOSALS
 from bqr_jax.sampling import devices, lanes, lockstep
 from bqr_jax.sampling.approximation import Gaussian, LogDensity
+from bqr_jax.sampling.runtime import AnyArray, as_keys, key_data, take
 from bqr_jax.sampling.samplers.composite import Sample
 
 MOST_COORDINATES = 20
 _CPU_LANES, GPU_LANES = 4, 48
-_ROUNDS = 6
+# The Gaussian is fitted again until its mean and log widths change by less than this.
+_MOST_ROUNDS, _SETTLED = 12, 0.3
+_ATTEMPTS = 3
 # Draws that are dropped. A chain that accepts most proposals forgets its start far sooner.
 _BURN_IN = 16
 # Proposals that are scored together, few enough for a CPU's cache.
@@ -40,66 +45,126 @@ class Lane(NamedTuple):
     rng: np.random.Generator
 
 
+class Plan(NamedTuple):
+    """What the lanes of one program have in common."""
+
+    logdensity: LogDensity
+    chains: int
+    draws: int
+
+
+class Walk(NamedTuple):
+    """A lane's draws, with the chains laid end to end."""
+
+    positions: Float[AnyArray, "d sample"]
+    logdensities: Float[AnyArray, " sample"]
+    acceptance_rate: Float[AnyArray, " sample"]
+    share: Float[AnyArray, ""]
+
+    @property
+    def is_trusted(self) -> Bool[AnyArray, ""]:
+        return self.share >= _LEAST_SHARE
+
+    def as_sample(self) -> Sample:
+        stats = {
+            "acceptance_rate": self.acceptance_rate,
+            "local_acceptance_rate": np.full(self.logdensities.shape, np.nan),
+            "thinning": np.ones(self.logdensities.shape, int),
+            "blocks": np.ones(self.logdensities.shape, int),
+        }
+        return Sample(self.positions.T, self.logdensities, stats)
+
+
+class _Steps(NamedTuple):
+    """Each step's proposal, the total weight of its tries, and the uniform that accepts it."""
+
+    positions: Float[Array, "d step"]
+    logdensities: Float[Array, " step"]
+    weights: Float[Array, " step"]
+    squared_weights: Float[Array, " step"]
+    uniforms: Float[Array, " step"]
+
+
+def width() -> int:
+    return _CPU_LANES if devices.is_cpu() else GPU_LANES
+
+
 def sample(posteriors: Sequence[Lane], chains: int, draws: int) -> list[Sample | None]:
     """Draws of posteriors with one `logdensity`, or None where they would mix too slowly."""
-    width, walks = _CPU_LANES if devices.is_cpu() else GPU_LANES, []
-    for indices in lanes.alike([(lane.data, lane.guess) for lane in posteriors]):
-        sets = [indices[start : start + width] for start in range(0, len(indices), width)]
-        data = [lanes.stacked([posteriors[i].data for i in some], width) for some in sets]
-        guesses = lanes.stacked([posteriors[i].guess for i in indices], width * len(sets))
-        logdensity, data = posteriors[indices[0]].logdensity, jax.device_put(data)
-        guesses = _match_values(logdensity, guesses, data)
-        # Nothing is fetched until all are under way, so the device never waits for the host.
-        for some, each, guess in zip(sets, data, _cut(guesses, len(sets)), strict=True):
-            noise = _noise([posteriors[i].rng for i in some], width, chains, draws, guess)
-            walks.append((some, lanes.across(_run, logdensity, *noise, guess, each)))
-    found = {
-        index: _as_sample(*walk) or _again(posteriors[index], walk[0], chains, draws)
-        for some, results in walks
-        for index, walk in zip(some, lanes.unstacked(results, len(some)), strict=True)
-    }
-    return [found[index] for index in range(len(posteriors))]
+    if not posteriors:
+        return []
+    plan = Plan(posteriors[0].logdensity, chains, draws)
+    return list(map(_trusted, lanes.mapped(run, plan, list(map(_arguments, posteriors)), width())))
 
 
 def sample_one(lane: Lane, chains: int, draws: int) -> Sample | None:
-    """The same for a posterior whose guess is good already. Those of a team share a program."""
-    noise = _noise([lane.rng], 1, chains, draws, lane.guess)
+    """The same for one posterior. Those of a team share a program."""
+    plan, arguments = Plan(lane.logdensity, chains, draws), _arguments(lane)
     if team := lockstep.team():
-        own = (each[0] for each in noise)
-        return _as_sample(*team.call(_run, lane.logdensity, *own, lane.guess, lane.data))
-    alone = lanes.stacked([(lane.guess, lane.data)], 1)
-    return _as_sample(*lanes.unstacked(lanes.across(_run, lane.logdensity, *noise, *alone), 1)[0])
+        return _trusted(team.call(run, plan, *arguments))
+    return _trusted(*lanes.mapped(run, plan, [arguments], 1))
 
 
-def _again(lane: Lane, positions: np.ndarray, chains: int, draws: int) -> Sample | None:
-    """Propose from the moments of the first draws, which follow a skewed posterior's long side."""
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(positions)))
-    guess = Gaussian(positions.mean(axis=1), axes * np.sqrt(abs(variances)))
-    return sample_one(lane._replace(guess=guess), chains, draws)
+def keys_from(rng: np.random.Generator) -> np.ndarray:
+    """One for each attempt of a `run`."""
+    return key_data(rng, _ATTEMPTS)
 
 
-def _cut(guesses: Gaussian, count: int) -> list[Gaussian]:
-    return list(map(Gaussian, *(np.split(part, count) for part in guesses)))
+def run(plan: Plan, keys: Array, tries: Array, guess: Gaussian, data: Any) -> Walk:
+    """One lane. A later attempt proposes from the draws' moments, which follow a long side."""
+
+    def logdensity(position: Array) -> Array:
+        return plan.logdensity(position, data)
+
+    def attempt(carry: tuple[Array, Gaussian, Walk]) -> tuple[Array, Gaussian, Walk]:
+        count, guess, _ = carry
+        found = _walk(logdensity, plan, tries, as_keys(take(keys, count)), guess)
+        mean, covariance = moments(found.positions)
+        return count + 1, Gaussian(mean, jnp.linalg.cholesky(covariance)), found
+
+    guess, zeros = _match_values(logdensity, guess), jnp.zeros(plan.chains * plan.draws)
+    blank = Walk(jnp.tile(zeros, (len(guess.mean), 1)), zeros, zeros, -np.inf)
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] < _ATTEMPTS) & ~carry[2].is_trusted, attempt, (0, guess, blank)
+    )[2]
 
 
-def _match_values(logdensity: LogDensity, guesses: Gaussian, data: Sequence[Any]) -> Gaussian:
-    """Move each lane's guess to the Gaussian whose log best fits the log density around it.
+def moments(positions: Float[Array, "d sample"]) -> tuple[Array, Array]:
+    count = positions.shape[1]
+    centred = positions - (mean := positions @ jnp.ones(count) / count)[:, None]
+    # Row by row, since XLA is slow at the matrix product of so few long rows.
+    return mean, jnp.stack([centred @ row for row in centred]) / (count - 1)
+
+
+def _arguments(lane: Lane) -> tuple:
+    return keys_from(lane.rng), NUM_PROPOSALS, lane.guess, lane.data
+
+
+def _trusted(walk: Walk) -> Sample | None:
+    return walk.as_sample() if walk.is_trusted else None
+
+
+def _match_values(logdensity: Callable, guess: Gaussian) -> Gaussian:
+    """Move the guess to the Gaussian whose log best fits the log density around it.
 
     That is a regression on the quadratic terms (Salimans and Knowles 2013), and needs no gradient.
     """
-    standard, regression = _design(size := guesses.mean.shape[1])
-    points = jnp.asarray(np.tile(standard, (len(guesses.mean) // len(data), 1, 1)))
-    for _ in range(_ROUNDS):
-        sets = zip(_cut(guesses, len(data)), data, strict=True)
-        values = np.concatenate([lanes.across(_score, logdensity, points, *each) for each in sets])
-        is_finite, (mean, factor) = np.isfinite(values).all(axis=1, keepdims=True), guesses
-        terms = regression @ np.where(is_finite, values, 0)[..., None]
-        precisions, axes = np.linalg.eigh(terms[:, size:].reshape(factor.shape))
+    points, regression = _design(size := len(guess.mean))
+
+    def improve(carry: tuple[Array, Array, Gaussian]) -> tuple[Array, Array, Gaussian]:
+        count, _, guess = carry
+        is_finite = jnp.isfinite(values := _score(logdensity, guess.colour(points).T)).all()
+        terms = regression @ jnp.where(is_finite, values, 0)
+        precisions, axes = jnp.linalg.eigh(terms[size:].reshape(size, size))
         # Growth and movement are capped: the values say nothing of places far from the points.
-        widths = np.where(is_finite, np.maximum(precisions, 1 / 9) ** -0.5, 0.5)[..., None]
-        shift = factor @ axes @ np.clip(widths**2 * (axes.mT @ terms[:, :size]), -4, 4)
-        guesses = Gaussian(mean + shift[..., 0], factor @ axes @ (widths * axes.mT))
-    return guesses
+        widths = jnp.where(is_finite, jnp.maximum(precisions, 1 / 9) ** -0.5, 0.5)
+        shift = jnp.clip(widths**2 * (terms[:size] @ axes), -4, 4)
+        change = abs(jnp.append(shift, jnp.log(widths))).max()
+        return count + 1, change, guess.updated(axes @ shift, axes, widths**2)
+
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] < _MOST_ROUNDS) & (carry[1] > _SETTLED), improve, (0, np.inf, guess)
+    )[2]
 
 
 @cache
@@ -111,53 +176,52 @@ def _design(size: int) -> tuple[np.ndarray, np.ndarray]:
     return points, np.linalg.pinv(np.column_stack([np.ones(len(points)), points, squares]))[1:]
 
 
-def _noise(
-    rngs: Sequence[np.random.Generator], width: int, chains: int, draws: int, guess: Gaussian
-) -> tuple[np.ndarray, np.ndarray]:
-    """The normals and uniforms for each proposal. NumPy draws them four times as fast as XLA."""
-    shape = chains, 1 + NUM_PROPOSALS * (_BURN_IN + draws)
-    normals = np.zeros((width, *shape, guess.mean.shape[-1]))
-    uniforms = np.zeros((width, *shape, student_t.DEGREES // 2 + 1))
-    for lane, rng in enumerate(rngs):
-        rng.standard_normal(out=normals[lane])
-        rng.random(out=uniforms[lane])
-    return normals, uniforms
+def _score(logdensity: Callable, positions: Float[Array, "d count"]) -> Float[Array, " count"]:
+    size, count = positions.shape
+    batches = jnp.pad(positions, [(0, 0), (0, -count % BATCH)]).reshape(size, -1, BATCH)
+    return jax.lax.map(jax.vmap(logdensity, 1), batches.swapaxes(0, 1)).ravel()[:count]
 
 
-def _score(logdensity: LogDensity, whitened: Array, guess: Gaussian, data: Any) -> Array:
-    count, size = whitened.shape
-    batches = jnp.pad(guess.colour(whitened), [(0, -count % BATCH), (0, 0)])
-    score = jax.vmap(lambda position: logdensity(position, data))
-    return jax.lax.map(score, batches.reshape(-1, BATCH, size)).ravel()[:count]
+def _propose(
+    logdensity: Callable, count: int, tries: Array, key: PRNGKeyArray, guess: Gaussian
+) -> _Steps:
+    size, peak = len(guess.mean), logdensity(guess.mean)
+
+    def add(index: Array, steps: _Steps) -> _Steps:
+        whitened, (choices, uniforms) = student_t.columns(
+            jax.random.fold_in(key, index), size, count
+        )
+        positions = guess.mean[:, None] + guess.factor @ whitened
+        values = _score(logdensity, positions)
+        weights = jnp.exp(values - peak) * student_t.inverse_density(whitened)
+        is_chosen = choices * (steps.weights + weights) <= weights
+        return _Steps(
+            jnp.where(is_chosen, positions, steps.positions),
+            jnp.where(is_chosen, values, steps.logdensities),
+            steps.weights + weights,
+            steps.squared_weights + weights**2,
+            uniforms,
+        )
+
+    none = _Steps(jnp.zeros((size, count)), *jnp.zeros((3, count)), jnp.zeros(count, jnp.float32))
+    return jax.lax.fori_loop(0, tries, add, none)
 
 
-def _run(
-    logdensity: LogDensity, normals: Array, uniforms: Array, guess: Gaussian, data: Any
-) -> tuple[Array, ...]:
+def _walk(
+    logdensity: Callable, plan: Plan, tries: Array, key: PRNGKeyArray, guess: Gaussian
+) -> Walk:
     """Each chain starts at its first proposal."""
-    (chains, length, size), thinning = normals.shape, NUM_PROPOSALS
-    whitened = student_t.from_normals(normals, 1 - uniforms[..., 1:]).reshape(-1, size)
-    values = _score(logdensity, whitened, guess, data)
-    log_weights = values - student_t.logdensity(whitened, size)
-    visited, is_accepted = jax.vmap(independence.walk)(
-        log_weights.reshape(chains, length), jnp.log1p(-uniforms[:, 1:, 0])
+    chains, length = plan.chains, 1 + _BURN_IN + plan.draws
+    steps = _propose(logdensity, chains * length, tries, key, guess)
+    log_weights, log_uniforms = (
+        jnp.log(each).reshape(chains, length) for each in (steps.weights, steps.uniforms)
     )
-    kept = visited[:, thinning - 1 :: thinning] + length * jnp.arange(chains)[:, None]
-    rates = is_accepted.reshape(chains, -1, thinning).mean(axis=-1, dtype=float)
-    weights = jnp.exp(log_weights - log_weights.max())
-    share = weights.mean() ** 2 / (weights**2).mean() * (1 + size / 20)
-    kept, rates = kept[:, _BURN_IN:].ravel(), rates[:, _BURN_IN:].ravel()
-    # NumPy averages draws far faster when each coordinate's lie together.
-    return guess.colour(whitened[kept]).T, values[kept], rates, share
-
-
-def _as_sample(
-    positions: np.ndarray, values: np.ndarray, rates: np.ndarray, share: float
-) -> Sample | None:
-    stats = {
-        "acceptance_rate": rates,
-        "local_acceptance_rate": np.full(rates.shape, np.nan),
-        "thinning": np.ones(rates.shape, int),
-        "blocks": np.ones(rates.shape, int),
-    }
-    return Sample(positions.T, values, stats) if share >= _LEAST_SHARE else None
+    visited, is_accepted = jax.vmap(independence.walk)(log_weights, log_uniforms[:, 1:])
+    kept = (visited[:, _BURN_IN:] + length * jnp.arange(chains)[:, None]).ravel()
+    total, squares = jnp.stack([steps.weights, steps.squared_weights]) @ jnp.ones(chains * length)
+    return Walk(
+        jnp.stack([take(each, kept) for each in steps.positions]),
+        take(steps.logdensities, kept),
+        is_accepted[:, _BURN_IN:].ravel().astype(float),
+        total**2 / (tries * chains * length * squares) * (1 + len(guess.mean) / 20),
+    )

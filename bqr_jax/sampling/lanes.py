@@ -7,7 +7,6 @@ once, and what a lane computes does not depend on what the others hold.
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from operator import itemgetter
 from typing import Any
 
 import jax
@@ -17,12 +16,24 @@ from bqr_jax.sampling import runtime
 from bqr_jax.sampling.compilation import program, shape_of
 
 
-def alike(arguments: Sequence[Any]) -> list[list[int]]:
-    """The positions of the arguments, in sets of one shape."""
+def mapped(function: Callable, static: Hashable, arguments: Sequence[tuple], width: int) -> list:
+    """`function(static, *each)` for each of the `arguments`. Those of one shape share programs."""
     by_shape = defaultdict(list)
     for index, each in enumerate(arguments):
         by_shape[shape_of(each)].append(index)
-    return list(by_shape.values())
+    sets = [
+        x[start : start + width] for x in by_shape.values() for start in range(0, len(x), width)
+    ]
+    # Nothing is fetched until all are under way, so the device never waits for the host.
+    results = [
+        across(function, static, *stacked([arguments[i] for i in some], width)) for some in sets
+    ]
+    found = {
+        index: result
+        for some, each in zip(sets, results, strict=True)
+        for index, result in zip(some, unstacked(each, len(some)), strict=True)
+    }
+    return [found[index] for index in range(len(arguments))]
 
 
 def stacked(arguments: Sequence[Any], width: int) -> Any:
@@ -31,8 +42,9 @@ def stacked(arguments: Sequence[Any], width: int) -> Any:
 
 
 def unstacked(results: Any, count: int) -> list[Any]:
-    results = jax.device_get(results)
-    return [jax.tree.map(itemgetter(lane), results) for lane in range(count)]
+    leaves, structure = jax.tree.flatten(results)
+    by_lane = zip(*(np.asarray(leaf)[:count] for leaf in leaves), strict=True)
+    return list(map(structure.unflatten, by_lane))
 
 
 @program(static=2)

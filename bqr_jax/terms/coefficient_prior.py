@@ -120,6 +120,11 @@ def check(prior: object, *, can_select: bool = False, can_learn: bool = False) -
         raise InputError(f"`prior` must be a name, bqr.models.{kinds}, not {prior!r}.")
 
 
+def weak(sizes: Columns | Standardised) -> CoefficientPrior:
+    matrix, ones = sizes.triangle / (WEAK * sizes.spread), np.ones(len(sizes.centre))
+    return CoefficientPrior(matrix, matrix @ sizes.centre, ones, 0 * ones)
+
+
 def resolve(
     prior: str | Normal | Lasso | Horseshoe | SpikeAndSlab, columns: Columns
 ) -> tuple[CoefficientPrior, str]:
@@ -132,9 +137,8 @@ def resolve(
     if prior == "flat":
         return CoefficientPrior(np.eye(size), zeros, zeros, zeros), "flat"
     if prior == "weak":
-        matrix = columns.triangle / (WEAK * columns.spread)
         words = f"weak normal, with sd {WEAK * columns.spread:.4g} on each whitened coefficient"
-        return CoefficientPrior(matrix, matrix @ columns.centre, ones, zeros), words
+        return weak(columns), words
     if isinstance(prior, str):
         return resolve(_NAMED[prior], columns)
     if isinstance(prior, Normal) and prior.covariance is not None:

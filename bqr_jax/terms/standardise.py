@@ -1,11 +1,12 @@
 """The change of units between the user's coefficients and the ones that are sampled."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import solve_triangular
 
 from bqr_jax.data.design import Design
 from bqr_jax.data.response import Response
@@ -35,20 +36,28 @@ class Standardised:
 
     @classmethod
     def of(cls, design: Design) -> "Standardised":
-        shares, value = design.weights / design.weights.sum(), design.net_response.value
-        triangle = np.linalg.qr(design.rows.matrix * np.sqrt(shares)[:, None], mode="r")
-        triangle *= np.sign(np.diag(triangle))[:, None]
-        inverse = solve_triangular(triangle, np.eye(len(triangle)))
-        matrix = design.rows.matrix @ inverse
+        given = design.rows.matrix, design.net_response.value, design.weights
+        return cls.of_arrays(*given, design.response.is_bounded, design.rows.offset)
+
+    @classmethod
+    def of_arrays(
+        cls, given: Any, value: Any, weights: Any, is_bounded: Any = True, offset: Any = 0.0
+    ) -> "Standardised":
+        """They may be NumPy's or JAX's."""
+        xp, shares = given.__array_namespace__(), weights / weights.sum()
+        triangle = xp.linalg.qr(given * xp.sqrt(shares)[:, None], mode="r")
+        triangle *= xp.sign(xp.diag(triangle))[:, None]
+        inverse = xp.linalg.inv(triangle)
+        matrix = given @ inverse
 
         centre = (shares @ value) * (shares @ matrix)
         squares = (value - matrix @ centre) ** 2
         # Heavy censoring hides the spread of the response, except among the rows that were seen.
-        seen = shares * design.response.is_bounded
-        spread = float(np.sqrt(max(shares @ squares, seen @ squares / seen.sum())))
+        seen = shares * is_bounded
+        spread = xp.sqrt(xp.maximum(shares @ squares, seen @ squares / seen.sum()))
 
         pilot, unit = median_plane(matrix, value, shares, smallest=1e-12 * spread)
-        origin, offset = inverse @ pilot, matrix @ pilot + design.rows.offset
+        origin, offset = inverse @ pilot, matrix @ pilot + offset
         return cls(matrix, triangle, inverse, origin, offset, unit, inverse @ centre, spread)
 
     @property
@@ -69,7 +78,7 @@ class Standardised:
 def least_squares(matrix: np.ndarray, value: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Weighted least squares on a whitened matrix, where the normal equations are safe."""
     weighted = matrix.T * weights
-    return np.linalg.lstsq(weighted @ matrix, weighted @ value)[0]
+    return matrix.__array_namespace__().linalg.lstsq(weighted @ matrix, weighted @ value)[0]
 
 
 def weighted_quantile(values: np.ndarray, quantile: Any, weights: np.ndarray) -> Any:
@@ -90,13 +99,18 @@ def median_plane(
     matrix: np.ndarray, value: np.ndarray, shares: np.ndarray, smallest: float
 ) -> tuple[np.ndarray, float]:
     """Reweighted least squares towards the median, so that no outlier sets the origin."""
-    weights = shares
-    for _ in range(_PILOT_ROUNDS):
-        coefficients = least_squares(matrix, value, weights)
-        sizes = np.abs(value - matrix @ coefficients)
-        unit = max(float(shares @ sizes), smallest)
-        weights = shares / np.maximum(sizes / unit, 0.1)
-    return coefficients, unit
+    xp = matrix.__array_namespace__()
+
+    def reweigh(_: Any, last: tuple) -> tuple:
+        coefficients = least_squares(matrix, value, last[0])
+        sizes = abs(value - matrix @ coefficients)
+        unit = xp.maximum(shares @ sizes, smallest)
+        return shares / xp.maximum(sizes / unit, 0.1), coefficients, unit
+
+    start = shares, xp.zeros(matrix.shape[1]), xp.zeros(())
+    if xp is not np:
+        return jax.lax.fori_loop(0, _PILOT_ROUNDS, reweigh, start)[1:]
+    return reduce(lambda last, number: reweigh(number, last), range(_PILOT_ROUNDS), start)[1:]
 
 
 def resistant_plane(

@@ -97,7 +97,8 @@ def test_a_series_warns_without_time_and_is_wider_with_it(tmp_path):
 def test_a_table_that_is_sorted_or_has_copies_shows_no_runs():
     data = survey()
     for table in (data.sort_values("y"), data.loc[data.index.repeat(3)], data):
-        assert not list(independence.runs(build_design("y ~ x", table), 0.5, 1 + table.x.values))
+        fitted = 1 + table.x.values[None]
+        assert not list(independence.runs(build_design("y ~ x", table), [0.5], fitted))
 
 
 def test_time_orders_the_rows_within_a_few_clusters():
@@ -143,7 +144,7 @@ def test_a_censored_series_shows_its_runs_unless_it_is_sorted_by_the_event():
         (data.sort_values("y", key=np.sign, kind="stable"), False),
     ):
         design = build_design("censored(y, left=0) ~ 1", table)
-        assert any(independence.runs(design, 0.7, np.full(600, 0.52))) == is_shown
+        assert any(independence.runs(design, [0.7], np.full((1, 600), 0.52))) == is_shown
 
 
 def test_a_series_of_few_times_warns(data):

@@ -36,9 +36,6 @@ class Calibrated(NamedTuple):
     sandwich: Sandwich
     warning: str | None = None
 
-    def warnings(self, quantile: float) -> list[str]:
-        return [f"At quantile {quantile:g}, {self.warning}"] if self.warning else []
-
     def variables(self, problem: CheckLossProblem, quantile: float, thetas: Any) -> Variables:
         """As a fit holds it, in the user's units. `thetas` are the posterior's draws."""
         units, (root, curvature_root, curvature, cosines) = problem.units, self.sandwich

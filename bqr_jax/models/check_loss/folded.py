@@ -15,12 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from bqr_jax.sampling import devices
 from bqr_jax.sampling.approximation import Gaussian
 
 MOST_UNFOLDED = 2048
-MOST_PAIRED_TERMS = 8
+_MOST_PAIRED_TERMS = 8
 
 
 class Folded(NamedTuple):
@@ -41,15 +42,23 @@ class Paired(NamedTuple):
     """Rows that are not folded, laid out to be scored two at a time in a loop.
 
     With few terms and hundreds of positions, a CPU does that in half the time of a matrix product.
+    The loop ends after `count` pairs, so padding costs nothing.
     """
 
     rows: Float[np.ndarray, "n/2 2 p+1"]
     linear: Float[np.ndarray, " p+1"]
+    count: Int[np.ndarray, ""]
 
     @classmethod
     def of(cls, folded: Folded) -> "Paired":
         (rows,) = folded.rows
-        return cls(rows.T.reshape(-1, 2, len(rows)), folded.linear[1])
+        pairs = rows.T.reshape(-1, 2, len(rows))
+        count = (pairs.any(axis=(1, 2)) * np.arange(1, len(pairs) + 1)).max()
+        return cls(pairs, folded.linear[1], count)
+
+
+def are_paired(terms: int) -> bool:
+    return devices.is_cpu() and terms <= _MOST_PAIRED_TERMS
 
 
 def fold(rows: Float[np.ndarray, "p+1 n"], quantile: float, around: Gaussian | None) -> Folded:
@@ -74,6 +83,13 @@ def fold(rows: Float[np.ndarray, "p+1 n"], quantile: float, around: Gaussian | N
     return Folded(blocks, linear, least, centre, np.linalg.inv(factor))
 
 
+def unfolded(rows: Float[Array, "p+1 n"], quantile: Array) -> Folded:
+    """The same for a few rows in compiled code, as one block that is always scored."""
+    linear, size = (2 * quantile - 1) * rows.sum(axis=1), len(rows) - 1
+    nowhere = np.zeros(1), np.zeros(size), np.zeros((size, size))
+    return Folded(rows[None], jnp.stack([0 * linear, linear]), *nowhere)
+
+
 def loss(theta: Float[Array, " p"], folded: Folded | Paired) -> Float[Array, ""]:
     """The weighted check loss of all the rows."""
     plane = jnp.append(-theta, 1)
@@ -93,11 +109,14 @@ def num_blocks(theta: Float[Array, " p"], folded: Folded) -> Array:
 def _in_pairs(plane: Array, paired: Paired) -> Array:
     coefficients = list(plane)
 
-    def add(total: Array, pair: Any) -> tuple[Array, None]:
+    def add(index: Array, total: Array) -> Array:
+        pair = jax.lax.dynamic_index_in_dim(
+            paired.rows, index, 0, False, allow_negative_indices=False
+        )
         residuals = (sum(map(jnp.multiply, coefficients, row), start=jnp.zeros(())) for row in pair)
-        return sum(map(jnp.abs, residuals), start=total), None
+        return sum(map(jnp.abs, residuals), start=total)
 
-    return jax.lax.scan(add, plane @ paired.linear, paired.rows)[0]
+    return jax.lax.fori_loop(0, _most(paired.count), add, plane @ paired.linear)
 
 
 @jax.custom_jvp

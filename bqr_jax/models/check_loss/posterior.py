@@ -63,9 +63,9 @@ class CheckLossPosterior(NamedTuple):
         observed = cast(Folded, self.observed)
         return self._replace(observed=observed._replace(rows=observed.rows.astype(np.float32)))
 
-    def in_pairs(self) -> "CheckLossPosterior":
+    def in_lane(self) -> "CheckLossPosterior":
         """Lay the rows out for scoring hundreds of positions at once, if that is faster."""
-        if isinstance(self.observed, Folded) and len(self.prior.shift) <= folded.MOST_PAIRED_TERMS:
+        if folded.are_paired(len(self.prior.shift)) and isinstance(self.observed, Folded):
             return self._replace(observed=Paired.of(self.observed))
         return self
 
@@ -121,7 +121,8 @@ def losses(
     log_likelihood = logdensities - target.prior.log_kernel(positions)
     if target.fixed_scale is not None:
         return -target.fixed_scale * log_likelihood
-    return np.exp(-log_likelihood / (target.scale_shape + target.num_observed)) - target.scale_rate
+    log_rates = -log_likelihood / (target.scale_shape + target.num_observed)
+    return logdensities.__array_namespace__().exp(log_rates) - target.scale_rate
 
 
 def scales(

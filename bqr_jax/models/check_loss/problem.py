@@ -6,13 +6,13 @@ from functools import cached_property, partial
 import jax
 import numpy as np
 
+from bqr_jax.data.design import Design
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.models.check_loss import redistribution
-from bqr_jax.models.check_loss.folded import MOST_UNFOLDED, Folded, fold
+from bqr_jax.models.check_loss.folded import MOST_UNFOLDED, Folded, are_paired, fold
 from bqr_jax.models.check_loss.model import ScalePrior
 from bqr_jax.models.check_loss.posterior import Censored, CheckLossPosterior, Clipped, logdensity
 from bqr_jax.priors import InverseGamma
-from bqr_jax.sampling import devices
 from bqr_jax.sampling.approximation import Gaussian, find_mode, heaviest_mode, match_gradients
 from bqr_jax.sampling.runtime import in_blocks, pad, resident
 from bqr_jax.terms.coefficient_prior import CoefficientPrior
@@ -21,10 +21,20 @@ from bqr_jax.terms.standardise import Standardised, least_squares, weighted_quan
 
 # The default prior on the scale is worth half an observation. Its loss is a small share of the
 # response's spread, which is the same for every formula, unless the residuals are smaller still.
-_WEAK_SHAPE, _SHARE_OF_SPREAD, _SHARE_OF_RESIDUAL = 0.5, 1e-3, 0.05
+WEAK_SHAPE, _SHARE_OF_SPREAD, _SHARE_OF_RESIDUAL = 0.5, 1e-3, 0.05
 _WIDENING = 30
-# Lanes are padded more coarsely than a lone fit, so that more of them share a program.
-_LANE_STEP = 128
+
+
+def weak_scale(units: Standardised) -> tuple[float, float]:
+    """The shape and rate of the default prior on the scale."""
+    least = units.matrix.__array_namespace__().minimum
+    return WEAK_SHAPE, least(_SHARE_OF_SPREAD * units.spread, _SHARE_OF_RESIDUAL * units.unit)
+
+
+def lane_step(design: Design, *, are_paired: bool) -> int:
+    """Lanes are padded more coarsely than a lone fit, so that more of them share a program."""
+    rows = len(design.weights)
+    return 128 if rows <= 128 or not are_paired else 512 if rows <= 512 else MOST_UNFOLDED
 
 
 class CheckLossProblem:
@@ -43,8 +53,7 @@ class CheckLossProblem:
     def scale(self) -> ScalePrior:
         if self._scale is not None or not self.term.has_proper_prior:
             return self._scale or "reference"
-        rate = min(_SHARE_OF_SPREAD * self.units.spread, _SHARE_OF_RESIDUAL * self.units.unit)
-        return InverseGamma(_WEAK_SHAPE, rate)
+        return InverseGamma(*weak_scale(self.units))
 
     @cached_property
     def value(self) -> np.ndarray:
@@ -114,8 +123,9 @@ class CheckLossProblem:
 
     def in_lane(self, quantile: float) -> CheckLossPosterior:
         """The posterior, laid out for a batch to score thousands of proposals at once."""
-        target = self.posterior(quantile, step=_LANE_STEP)
-        return target.in_pairs() if devices.is_cpu() else target
+        is_exact = self.is_observed.all() and not self.clips
+        step = lane_step(self.design, are_paired=is_exact and are_paired(len(self.design.terms)))
+        return self.posterior(quantile, step=step).in_lane()
 
     def _clipped(self, padded: Callable) -> Clipped:
         limits = (limit if np.isfinite(limit).any() else None for limit in self.limits)
@@ -149,8 +159,10 @@ class CheckLossProblem:
     def guess(self, target: CheckLossPosterior, rng: np.random.Generator) -> Gaussian:
         """A Gaussian some widths from the main mode. Under a weak prior, it takes no search."""
         if self.has_own_prior:
-            return self.approximate(self.posterior(target.quantile, step=_LANE_STEP), rng)
-        return self._around(self._starts(target)[0], target)[0]
+            return self.approximate(self.posterior(target.quantile), rng)
+        starts, size = self._starts(target), len(self.design.terms)
+        losses = [self.mean_loss(start[:size], target.quantile) for start in starts]
+        return self._around(starts[np.argmin(losses)], target)[0]
 
     def _around(self, mode: np.ndarray, target: CheckLossPosterior) -> tuple[Gaussian, float]:
         quantile, weights = target.quantile, self.design.weights

@@ -14,7 +14,7 @@ from bqr_jax.data.response import Response
 from bqr_jax.distributions import AsymmetricLaplace
 from bqr_jax.models.additive import AdditiveModel, QuantileFit, tobit_limits
 from bqr_jax.models.base import Draws, Model, Settings, stream
-from bqr_jax.models.check_loss import model, warnings
+from bqr_jax.models.check_loss import model, ridges, warnings
 from bqr_jax.models.check_loss.calibration import calibrated, redistributed_pulls
 from bqr_jax.models.check_loss.folded import MOST_UNFOLDED
 from bqr_jax.models.check_loss.options import CheckLossOptions
@@ -47,7 +47,7 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
         "likelihood is only a working one, so the raw posterior's intervals need calibration."
     )
     default_warmup = 500
-    groups_per_chunk = 32
+    groups_per_chunk = 128
 
     def __init__(self, options: CheckLossOptions, design: Design) -> None:
         self.linear, self.limits = LinearTerm(design, options.prior), self.limits_of(design)
@@ -116,16 +116,23 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
         data = target.in_float32() if self._is_float32 else target
         return self._finish(target, composite.sample(logdensity, data, guess, chains), chains)
 
+    @property
+    def fits_a_lane(self) -> bool:
+        rows, terms = self.design.rows.matrix.shape
+        return rows <= MOST_UNFOLDED and terms <= direct.MOST_COORDINATES and not self._is_float32
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether `plain.py` can do the whole fit."""
+        design, options = self.design, self.options
+        is_independent = design.clusters is None and design.times is None
+        is_usual = options.prior == "weak" and options.scale is None and not self.limits
+        return self.fits_a_lane and is_usual and is_independent and design.response.is_exact.all()
+
     def lanes(self, quantiles: Sequence[float], seed: int) -> dict[float, Lane]:
-        problem, (rows, terms) = self.problem, self.design.rows.matrix.shape
-        # Censoring can leave a long, flat ridge, which only the composite kernel's warm-up finds.
-        is_censored = problem.clips or not problem.is_observed.all()
-        is_large = rows > MOST_UNFOLDED or terms > direct.MOST_COORDINATES
-        if is_censored or is_large or self._is_float32:
-            return {}
-        lanes = {}
-        for quantile in quantiles:
-            target, rng = problem.in_lane(quantile), stream(seed, quantile, _LANE_STREAM)
+        problem, lanes = self.problem, {}
+        for quantile in quantiles if self.fits_a_lane and ridges.is_bounded(problem) else ():
+            target, rng = problem.in_lane(quantile), lane_stream(seed, quantile)
             lanes[quantile] = Lane(logdensity, target, problem.guess(target, rng), rng)
         return lanes
 
@@ -136,7 +143,7 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
         settings: Settings,
     ) -> tuple[Groups, list[str]]:
         def sample_at(quantile: float, chains: Chains) -> QuantileFit:
-            if quantile not in sampled:
+            if quantile not in sampled or ridges.has_plateau(self.problem, *sampled[quantile]):
                 return self.sample_at(quantile, chains)
             lane, sample = sampled[quantile]
             return self._finish(lane.data, sample, replace(chains, rng=lane.rng), in_lane=True)
@@ -199,6 +206,10 @@ class TobitRegression(LaplaceRegression):
     @staticmethod
     def limits_of(design: Design) -> tuple[str, ...]:
         return tobit_limits(design, "tobit", 'use the "laplace" model')
+
+
+def lane_stream(seed: int, quantile: float) -> np.random.Generator:
+    return stream(seed, quantile, _LANE_STREAM)
 
 
 def scale_in_words(scale: InverseGamma | str | float) -> str:

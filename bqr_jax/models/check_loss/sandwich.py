@@ -74,14 +74,25 @@ def sandwich(
     variance[:size, :size] += problem.prior.information()
 
     half = square_root(covariance)
-    stretches, axes = np.linalg.eigh(half @ variance @ half)
-    # Where no row and no prior has a score, as on Tobit's plateau, zero would claim certainty.
-    factor = half @ axes * np.sqrt(np.where(stretches > _NO_SCORE, stretches, 1))
-    root = square_root((factor @ factor.T)[:size, :size])
+    root = square_root(sandwiched(half, variance)[:size, :size])
     posterior_root = half if len(half) == size else square_root(covariance[:size, :size])
     widths = np.linalg.norm(units.matrix @ posterior_root, axis=1)
     curvature = _kinks(problem, quantile, fitted, widths) / scale
     return Sandwich(root, posterior_root, curvature, dependence.cosines if dependence else None)
+
+
+def sandwiched(half: Float[np.ndarray, "d d"], variance: np.ndarray) -> Float[np.ndarray, "d d"]:
+    """S J S, from the square root of S."""
+    xp = half.__array_namespace__()
+    stretches, axes = xp.linalg.eigh(half @ variance @ half)
+    # Where no row and no prior has a score, as on Tobit's plateau, zero would claim certainty.
+    factor = half @ axes * xp.sqrt(xp.where(stretches > _NO_SCORE, stretches, 1))
+    return factor @ factor.T
+
+
+def scored_draws(count: int) -> np.ndarray:
+    """The draws over which the scores' variance is averaged."""
+    return np.arange(0, count, max(1, count // _SCORE_DRAWS))
 
 
 def _score_variance(
@@ -89,7 +100,7 @@ def _score_variance(
 ) -> np.ndarray:
     """J: the variance of the rows' summed scores, averaged over draws."""
     matrix, design = problem.units.matrix, problem.design
-    some = np.arange(0, draws, max(1, draws // _SCORE_DRAWS))
+    some = scored_draws(draws)
     step = max(1, _SCORES_AT_ONCE // len(matrix))
     batches = (scores(some[start : start + step]) for start in range(0, len(some), step))
     # A row's score is each of its slopes times the matching one of these.
@@ -143,19 +154,23 @@ def _kinks(
     problem: CheckLossProblem, quantile: float, fitted: np.ndarray, widths: np.ndarray
 ) -> np.ndarray:
     """Each row's jumps in the slope of its loss, times the posterior density of being at them."""
-    widths = np.maximum(widths, 1e-100)
-
-    def density(at: np.ndarray) -> np.ndarray:
-        return np.exp(-0.5 * ((at - fitted) / widths) ** 2) / (np.sqrt(2 * np.pi) * widths)
-
     lower, upper = problem.design.response
     # An interval that is narrower than the posterior bends the loss as an exact row does.
-    total = density(problem.value) * (upper - lower <= widths * problem.units.unit)
+    total = nearness(problem.value - fitted, widths) * (
+        upper - lower <= widths * problem.units.unit
+    )
     if problem.clips:
         left, right = problem.limits
-        total += density(left) * (np.isinf(lower) - quantile)
-        total += density(right) * (np.isinf(upper) - (1 - quantile))
+        total += nearness(left - fitted, widths) * (np.isinf(lower) - quantile)
+        total += nearness(right - fitted, widths) * (np.isinf(upper) - (1 - quantile))
     return total
+
+
+def nearness(gaps: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The normal density of each fitted value, this far from its mean."""
+    xp = gaps.__array_namespace__()
+    widths = xp.maximum(widths, 1e-100)
+    return xp.exp(-0.5 * (gaps / widths) ** 2) / (np.sqrt(2 * np.pi) * widths)
 
 
 def covariance_of(draws: Float[np.ndarray, "sample d"]) -> Float[np.ndarray, "d d"]:
@@ -166,5 +181,6 @@ def covariance_of(draws: Float[np.ndarray, "sample d"]) -> Float[np.ndarray, "d 
 
 
 def square_root(covariance: np.ndarray) -> np.ndarray:
-    variances, axes = np.linalg.eigh(covariance)
-    return (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+    xp = covariance.__array_namespace__()
+    variances, axes = xp.linalg.eigh(covariance)
+    return (axes * xp.sqrt(xp.maximum(variances, 0))) @ axes.T

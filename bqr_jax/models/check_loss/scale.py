@@ -8,6 +8,7 @@ the posterior sees too few rows to measure the curvature from.
 
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy import special
@@ -25,8 +26,8 @@ _RATIOS = (1 / 8, 2)
 # In the logarithm of that multiple.
 _BORDERLINE = 0.3
 _FASTEST_FALL, _MOST_ROUNDS, _REWEIGHTINGS = 10, 16, 40
-# A tail is far if it holds fewer rows than this.
-_FAR_TAIL = 30
+# A tail is far if it holds fewer rows than this, and five of them are at most this share of all.
+_FAR_TAIL, _DEEPEST = 30, 0.2
 
 
 def suited(
@@ -36,17 +37,21 @@ def suited(
     return of_residuals(residuals, weights, quantile, min(len(weights), weights.sum()), len(theta))
 
 
-def of_residuals(
-    residuals: np.ndarray, weights: np.ndarray, quantile: float, count: float, terms: int = 1
-) -> float:
+def of_residuals(residuals: Any, weights: Any, quantile: Any, count: Any, terms: int = 1) -> Any:
     """By the spacing of the quantiles of `count` rows, at Hall and Sheather's (1988) bandwidth."""
-    score = special.ndtri(quantile)
-    width = (3.84 * 1.5 * np.exp(-(score**2)) / (2 * np.pi * (2 * score**2 + 1) * count)) ** (1 / 3)
+    xp = residuals.__array_namespace__()
+    score = (special if xp is np else jax.scipy.special).ndtri(quantile)
+    width = (3.84 * 1.5 * xp.exp(-(score**2)) / (2 * np.pi * (2 * score**2 + 1) * count)) ** (1 / 3)
     # A fitted plane passes through as many rows as it has terms, and the window must hold more.
-    width = max(width, (terms + 1) / count)
-    levels = np.clip([quantile - width, quantile + width], quantile / 5, 1 - (1 - quantile) / 5)
+    width = xp.maximum(width, (terms + 1) / count)
+    levels = xp.clip(quantile + width * np.array([-1, 1]), quantile / 5, 1 - (1 - quantile) / 5)
     ends = weighted_quantile(residuals, levels, weights)
-    return max(quantile * (1 - quantile) * np.ptp(ends) / np.ptp(levels), SMALLEST)
+    return xp.maximum(quantile * (1 - quantile) * xp.ptp(ends) / xp.ptp(levels), SMALLEST)
+
+
+def is_clearly_suited(ratio: Any) -> Any:
+    """For the likelihood's scale over the suited one."""
+    return (_RATIOS[0] * np.exp(_BORDERLINE) < ratio) & (ratio < _RATIOS[1] * np.exp(-_BORDERLINE))
 
 
 def is_unsuited(
@@ -106,21 +111,26 @@ def _are_off_the_mass(problem: CheckLossProblem, theta: np.ndarray) -> np.ndarra
 
 
 def skew(problem: CheckLossProblem, quantile: float, theta: np.ndarray) -> float:
+    residuals, weights = _residuals(problem, theta)
+    is_far = min(quantile, 1 - quantile) * weights.sum() < _FAR_TAIL
+    return tail_skew(residuals, weights, quantile) if is_far else 0.0
+
+
+def tail_skew(residuals: Any, weights: Any, quantile: Any) -> Any:
     """The log ratio of the upper arm of a far tail's 95% interval to its lower arm.
 
     With k rows beyond the quantile, and a generalised Pareto tail of index xi, that is
     (1 + 3 xi) / (3 sqrt(k)) outwards. The index is Pickands' (1975), from three deeper quantiles.
     """
-    (residuals, weights), outwards = _residuals(problem, theta), np.sign(quantile - 0.5)
-    share, count = min(quantile, 1 - quantile), weights.sum()
-    if share * count >= _FAR_TAIL or (first := max(share, 5 / count)) > 0.2:
-        return 0.0
-    ratio = min(np.sqrt(0.5 / first), 4)
-    levels = 1 - first * ratio ** np.arange(3)
-    ends = weighted_quantile(outwards * residuals, levels, weights)
-    outer, inner = SMALLEST - np.diff(ends)
-    index = np.clip(np.log(outer / inner) / np.log(ratio), -1, 1)
-    return outwards * (1 + 3 * index) / (3 * np.sqrt(max(share * count, 1)))
+    xp, count = residuals.__array_namespace__(), weights.sum()
+    share, outwards = xp.minimum(quantile, 1 - quantile), xp.sign(quantile - 0.5)
+    is_far = (share * count < _FAR_TAIL) & (xp.maximum(share, 5 / count) <= _DEEPEST)
+    first = xp.clip(share, 5 / count, _DEEPEST)
+    ratio = xp.minimum(xp.sqrt(0.5 / first), 4)
+    ends = weighted_quantile(outwards * residuals, 1 - first * ratio ** np.arange(3), weights)
+    outer, inner = SMALLEST - xp.diff(ends)
+    index = xp.clip(xp.log(outer / inner) / xp.log(ratio), -1, 1)
+    return is_far * outwards * (1 + 3 * index) / (3 * xp.sqrt(xp.maximum(share * count, 1)))
 
 
 def _residuals(

@@ -33,15 +33,19 @@ def at_quantile(
     theta = thetas.mean(axis=0)
     centre = theta if answer.centre is None else answer.centre
     lower, upper = (bound - problem.units.matrix @ centre for bound in problem.bounds)
-    for message in (
+    yield from at_level(
+        target.quantile,
         tied(problem, target.quantile, centre, thetas) or _unsuited_scale(problem, target, theta),
-        too_few_beyond(problem, lower, upper),
+        too_few_beyond(problem.design, lower, upper),
         _on_plateau(problem, target, sample) or undetermined(problem, thetas),
         _overruled(problem, target, theta),
-    ):
-        if message is not None:
-            yield f"At quantile {target.quantile:g}, {message}"
-    yield from answer.warnings(target.quantile)
+        answer.warning,
+    )
+
+
+def at_level(quantile: float, *messages: str | None) -> list[str]:
+    """Those of the messages that there are, as warnings about one quantile."""
+    return [f"At quantile {quantile:g}, {message}" for message in messages if message]
 
 
 def rounding(target: CheckLossPosterior, sample: Sample) -> Iterator[str]:
@@ -55,8 +59,8 @@ def rounding(target: CheckLossPosterior, sample: Sample) -> Iterator[str]:
         )
 
 
-def too_few_beyond(problem: CheckLossProblem, lower: np.ndarray, upper: np.ndarray) -> str | None:
-    weights, needed = problem.design.weights, max(_FEWEST_BEYOND, len(problem.design.terms))
+def too_few_beyond(design: Design, lower: np.ndarray, upper: np.ndarray) -> str | None:
+    weights, needed = design.weights, max(_FEWEST_BEYOND, len(design.terms))
     count, side = min((weights @ (upper < 0), "below"), (weights @ (lower > 0), "above"))
     if count >= needed:
         return None
@@ -119,7 +123,7 @@ def tied_rows(
     design: Design, quantile: float, residuals: np.ndarray, variances: np.ndarray
 ) -> str | None:
     response, is_near = design.response, residuals**2 < 9 * variances
-    values, counts = np.unique(response.value[is_near & response.is_exact], return_counts=True)
+    values, counts = np.unique(response.lower[is_near & response.is_exact], return_counts=True)
     noise = np.sqrt(len(residuals) * quantile * (1 - quantile))
     if counts.max(initial=0) < max(10, 2 * noise, counts.sum() / 3):
         return None

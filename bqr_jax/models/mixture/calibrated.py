@@ -17,6 +17,7 @@ from bqr_jax.errors import InputError
 from bqr_jax.models.additive import QuantileFit, tobit_limits
 from bqr_jax.models.check_loss.calibration import Calibrated, of_new_run
 from bqr_jax.models.check_loss.sandwich import Sandwich, sandwich
+from bqr_jax.models.check_loss.warnings import at_level
 from bqr_jax.models.datasets import scalars, values_of
 from bqr_jax.models.mixture import laplace, model, weighted
 from bqr_jax.models.mixture.errors import Errors
@@ -127,7 +128,7 @@ class LaplaceMixtureRegression(ScaleMixture, HasCalibration):
             # The density's jump makes the posterior narrower than any curvature would, so there is
             # no sandwich, and it does not mend the bias. The answer is then the check loss's own.
             answer = of_new_run(self.problem, quantile, chains)
-            fit = fit._replace(warnings=[*fit.warnings, *answer.warnings(quantile)])
+            fit = fit._replace(warnings=[*fit.warnings, *at_level(quantile, answer.warning)])
         else:
             answer = Calibrated(None, self._sandwich(quantile, thetas, draws))
         return fit._replace(calibration=answer.variables(self.problem, quantile, thetas))

@@ -35,16 +35,15 @@ def at_quantile(
     """A peak elsewhere makes the posterior too narrow, which calibration mends."""
     fitted = problem.units.matrix @ thetas.mean(axis=0)
     lower, upper = (bound - fitted for bound in problem.bounds)
-    for message in (
+    yield from shared.at_level(
+        quantile,
         shared.tied(problem, quantile, thetas.mean(axis=0), thetas)
         or (None if is_calibrated else _off_peak(problem, quantile, problem.value - fitted)),
-        shared.too_few_beyond(problem, lower, upper),
+        shared.too_few_beyond(problem.design, lower, upper),
         shared.undetermined(problem, thetas),
         _collapsed(weights, atoms / (4 * quantile * (1 - quantile))),
         truncated(weights[..., -1]),
-    ):
-        if message is not None:
-            yield f"At quantile {quantile:g}, {message}"
+    )
 
 
 def changing_spread(problem: CheckLossProblem) -> Iterator[str]:
