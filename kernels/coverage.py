@@ -71,9 +71,11 @@ STUDIES = [
     *(Study("joint", name, _TAILS, 80) for name in SHAPES),
     *(Study("joint_planes", name, _TAILS, 60) for name in SHAPES),
     Study("density", "wavy curve", (0.5, 0.9), 80),
-    *(Study("uniform_mixture", "normal", (quantile,), 50) for quantile in (0.5, 0.9)),
-    Study("uniform_mixture", "lognormal", _MEDIAN, 50),
-    Study("dependent_mixture", "heteroscedastic", _MEDIAN, 30),
+    *(Study("uniform_mixture", "normal", (quantile,)) for quantile in (0.5, 0.9)),
+    Study("uniform_mixture", "lognormal", _MEDIAN),
+    Study("dependent_mixture", "heteroscedastic", _MEDIAN, 40),
+    Study("dependent_mixture", "normal", (0.9,), 40),
+    Study("dependent_mixture", "lognormal", _MEDIAN, 40),
 ]
 
 

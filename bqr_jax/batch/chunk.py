@@ -89,12 +89,17 @@ def _sorted_out(tried: Iterable[_Ready | Outcome]) -> tuple[list[_Ready], list[O
 
 def _fit_plain(job: Job, ready: Sequence[_Ready]) -> list[Outcome]:
     """The outcomes of those members for which one compiled run is enough."""
+
+    def conclude(own: _Ready, sampled: plain.Sampled) -> Outcome | None:
+        if not sampled.is_final:
+            return None
+        warnings = list(sampled.warnings())
+        groups = Unassembled(partial(sampled.groups, warnings), own.model)
+        return _outcome(job, own, warnings, sampled.summary(), groups, can_wait=True)
+
     members = [(cast(LaplaceRegression, each.model), each.settings) for each in ready]
-    return [
-        _outcome(job, each, *found, can_wait=True)
-        for each, found in zip(ready, plain.fit(members, job.quantiles), strict=True)
-        if found
-    ]
+    pairs = zip(ready, plain.sample(members, job.quantiles), strict=True)
+    return [found for pair in pairs if (found := _attempt(pair[0].member, conclude, *pair))]
 
 
 def _with_lanes(job: Job, ready: _Ready) -> _Ready:

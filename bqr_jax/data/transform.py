@@ -5,6 +5,7 @@ of their intervals can be carried back exactly, which means cannot.
 """
 
 import ast
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
@@ -55,10 +56,10 @@ def _line(intercept: float, slope: float) -> Step:
 
 
 _FUNCTIONS = {
-    "log": _logarithm(np.e),
+    "log": _logarithm(math.e),
     "log2": _logarithm(2),
     "log10": _logarithm(10),
-    "exp": _exponential(np.e),
+    "exp": _exponential(math.e),
     "exp2": _exponential(2),
     "log1p": Step(np.log1p, np.expm1, lambda y: 1 / (1 + y)),
     "expm1": Step(np.expm1, lambda z: np.log1p(np.maximum(z, -1)), np.exp),

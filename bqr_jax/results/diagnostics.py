@@ -1,7 +1,7 @@
 """The warnings that any model's fit can have."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -30,7 +30,7 @@ class Mixing(NamedTuple):
     size_of: str
 
     @classmethod
-    def of(cls, variables: Mapping[str, tuple[Convergence, Sequence[Sequence]]]) -> "Mixing":
+    def of(cls, variables: Mapping[str, tuple[Convergence, Any]]) -> "Mixing":
         """From each variable's diagnostics, and the labels along their dimensions."""
         r_hats, sizes = {}, dict[str, float]()
         for name, ((bulk, tail, r_hat), labels) in variables.items():

@@ -35,7 +35,7 @@ class Gaussian(NamedTuple):
         rows = self.factor[:size]
         return Gaussian(self.mean[:size], np.linalg.cholesky(rows @ rows.T))
 
-    def updated(self, shift: np.ndarray, axes: np.ndarray, variances: np.ndarray) -> "Gaussian":
+    def updated(self, shift: Any, axes: Any, variances: Any) -> "Gaussian":
         """Move and stretch it, in its own whitened coordinates."""
         return Gaussian(self.colour(shift), self.factor @ (axes * variances**0.5) @ axes.T)
 

@@ -35,7 +35,7 @@ class Reduced(NamedTuple):
     between: Float[Any, "... series"]
     r_hat: Float[Any, "..."]
 
-    def convergence(self, chains: int, draws: int) -> tuple[Convergence, np.ndarray]:
+    def convergence(self, chains: int, draws: int) -> tuple[Convergence, Any]:
         """With the quantities for which these lags were too few."""
         halves, length = split_chains(np.empty((chains, draws))).shape
         by_series = self.autocovariances.reshape(self.between.size, -1), self.between.reshape(-1, 1)

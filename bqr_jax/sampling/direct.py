@@ -7,7 +7,7 @@ section 2.4.1). A posterior that the proposal does not suit is left to the drive
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -116,9 +116,9 @@ def run(plan: Plan, keys: Array, tries: Array, guess: Gaussian, data: Any) -> Wa
     def logdensity(position: Array) -> Array:
         return plan.logdensity(position, data)
 
-    def attempt(carry: tuple[Array, Gaussian, Walk]) -> tuple[Array, Gaussian, Walk]:
+    def attempt(carry: tuple[int, Gaussian, Walk]) -> tuple[int, Gaussian, Walk]:
         count, guess, _ = carry
-        found = _walk(logdensity, plan, tries, as_keys(take(keys, count)), guess)
+        found = _walk(logdensity, plan, tries, as_keys(keys[count]), guess)
         mean, covariance = moments(found.positions)
         return count + 1, Gaussian(mean, jnp.linalg.cholesky(covariance)), found
 
@@ -129,7 +129,7 @@ def run(plan: Plan, keys: Array, tries: Array, guess: Gaussian, data: Any) -> Wa
     )[2]
 
 
-def moments(positions: Float[Array, "d sample"]) -> tuple[Array, Array]:
+def moments(positions: Float[Array, "d sample"]) -> tuple[AnyArray, AnyArray]:
     count = positions.shape[1]
     centred = positions - (mean := positions @ jnp.ones(count) / count)[:, None]
     # Row by row, since XLA is slow at the matrix product of so few long rows.
@@ -151,7 +151,7 @@ def _match_values(logdensity: Callable, guess: Gaussian) -> Gaussian:
     """
     points, regression = _design(size := len(guess.mean))
 
-    def improve(carry: tuple[Array, Array, Gaussian]) -> tuple[Array, Array, Gaussian]:
+    def improve(carry: tuple[int, Any, Gaussian]) -> tuple[int, Any, Gaussian]:
         count, _, guess = carry
         is_finite = jnp.isfinite(values := _score(logdensity, guess.colour(points).T)).all()
         terms = regression @ jnp.where(is_finite, values, 0)
@@ -203,7 +203,8 @@ def _propose(
             uniforms,
         )
 
-    none = _Steps(jnp.zeros((size, count)), *jnp.zeros((3, count)), jnp.zeros(count, jnp.float32))
+    zeros = jnp.zeros(count)
+    none = _Steps(jnp.zeros((size, count)), zeros, zeros, zeros, jnp.float32(zeros))
     return jax.lax.fori_loop(0, tries, add, none)
 
 

@@ -44,7 +44,7 @@ def stacked(arguments: Sequence[Any], width: int) -> Any:
 def unstacked(results: Any, count: int) -> list[Any]:
     leaves, structure = jax.tree.flatten(results)
     by_lane = zip(*(np.asarray(leaf)[:count] for leaf in leaves), strict=True)
-    return list(map(structure.unflatten, by_lane))
+    return [jax.tree.unflatten(structure, each) for each in by_lane]
 
 
 @program(static=2)

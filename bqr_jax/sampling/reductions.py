@@ -24,7 +24,9 @@ def _reduced(draws: Float[Array, "chain draw"]) -> Reduced:
     scores, order = _normal_scores(keys)
     ordered = take(values, order)
     low, median, high = convergence.percentiles(ordered)
-    folded, _ = _normal_scores(_merged(_keys(abs(ordered - median), order)))
+    # Only rounding parts the middle two, so their distances are moved to where a key keeps it.
+    distances = abs(ordered - median)
+    folded, _ = _normal_scores(_merged(_keys(distances - distances.min(), order)))
     series = jnp.stack([scores, values <= low, values <= high, folded]).reshape(-1, *halves.shape)
     means = series @ jnp.ones(length := halves.shape[1]) / length
     centred = series - means[..., None]

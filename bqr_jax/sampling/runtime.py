@@ -138,7 +138,7 @@ def wait_for(futures: Collection[Future], event: str) -> set[Future]:
             return done
 
 
-def take(table: Array, places: Array) -> Array:
+def take(table: AnyArray, places: Array) -> Array:
     """`table[places]` for places that are known to be in range, which spares checking them."""
     return (
         jax.numpy.asarray(table)

@@ -9,13 +9,12 @@ import polars
 import pytest
 
 import bqr_jax as bqr
-from bqr_jax.batch import chunk, planning
+from bqr_jax.batch import chunk, plain, planning
 from bqr_jax.batch.workers import completed
 from bqr_jax.data import splitting
 from bqr_jax.data.design import Design, RowOptions, build_design
 from bqr_jax.data.pooling import Pool
 from bqr_jax.errors import collected
-from bqr_jax.models.check_loss import regression
 from bqr_jax.results.arviz_compat import to_groups
 from bqr_jax.sampling import direct
 from bqr_jax.sampling.samplers import composite
@@ -85,7 +84,7 @@ def test_skewed_posteriors_and_second_runs_stay_in_lanes(trouble, monkeypatch):
         monkeypatch.setattr(direct, "sample_one", lambda *x: again.append(x) or sample_one(*x))
         monkeypatch.setattr(composite, "sample", lambda *_: pytest.fail("it left its lane"))
         found = many(rows, quantiles=[0.1, 0.9])[0]
-    assert again
+    assert bool(again) == (trouble == "outlier")
     assert_same_distribution(columns(found), columns(alone))
     a, b = bqr.summary(found), bqr.summary(alone)
     np.testing.assert_allclose(a["sd"], b["sd"], rtol=sandwich_tolerance(a, b))
@@ -131,17 +130,17 @@ def test_a_member_is_a_whole_fit(fits, tmp_path):
 
 
 def test_bad_groups_are_reported_and_stop_nothing(fits, monkeypatch):
-    data, described = sites(), regression.LaplaceRegression._finish
+    data, described = sites(), plain.Sampled.summary
     data.loc[data.site == 0, "y"] = 1.0
     data.loc[data.index[data.site == 2][0], "x"] = np.inf
     data.loc[data.index[data.site == 3][0], "x"] = np.nan
 
-    def breaking(model, *arguments, **named):
-        if len(model.design.frame) == 80:
+    def breaking(sampled):
+        if len(sampled.model.design.frame) == 80:
             raise np.linalg.LinAlgError("Singular matrix")
-        return described(model, *arguments, **named)
+        return described(sampled)
 
-    monkeypatch.setattr(regression.LaplaceRegression, "_finish", breaking)
+    monkeypatch.setattr(plain.Sampled, "summary", breaking)
     with pytest.warns(UserWarning) as caught:
         found = many(data)
     lost, failed = (str(each.message) for each in caught)
@@ -164,16 +163,37 @@ def test_a_doubtful_group_gets_a_warning():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("formula", "least_share"), [(FORMULA, np.inf), ("censored(y, right=4.5) ~ x + arm", 0)]
+    ("formula", "model"),
+    [("censored(y, right=3.7) ~ x + arm", "laplace"), ("censored(y, left=0.7) ~ x + arm", "tobit")],
 )
-def test_a_posterior_that_the_proposal_may_not_suit_is_fitted_as_if_alone(
-    formula, least_share, monkeypatch
-):
-    monkeypatch.setattr(direct, "_LEAST_SHARE", least_share)
+def test_censored_groups_stay_in_lanes(formula, model, monkeypatch):
     rows = sites((240,))
-    idata = many(rows, formula)[0]
+    alone = bqr.fit(formula, rows, model=model, quantiles=QUANTILES, seed=0)
+    monkeypatch.setattr(composite, "sample", lambda *_: pytest.fail("it left its lane"))
+    found = many(rows, formula, model=model)[0]
+    for name in ("beta", "sigma"):
+        assert_same_distribution(columns(found, name), columns(alone, name))
+    a, b = bqr.summary(found), bqr.summary(alone)
+    np.testing.assert_allclose(a["sd"], b["sd"], rtol=sandwich_tolerance(a, b))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bqr_jax.errors.FitWarning")
+@pytest.mark.parametrize("trouble", ["slow", "ridge", "plateau"])
+def test_a_posterior_that_the_proposal_may_not_suit_is_fitted_as_if_alone(trouble, monkeypatch):
+    """The ridge is an arm that is all censored, and the plateau one just above the limit."""
+    rows, formula, model = sites((240,)), "censored(y, right=3.7) ~ x + arm", "laplace"
+    if trouble == "slow":
+        monkeypatch.setattr(direct, "_trusted", lambda _: None)
+    elif trouble == "ridge":
+        rows["y"] += 9 * (rows.arm == "b")
+    else:
+        formula, model = "censored(y, left=1.2) ~ x + arm", "tobit"
+        rows["arm"] = np.where(np.arange(240) < 8, "b", "a")
+        rows["y"] = np.where(rows.arm == "b", 1.6, rows.y)
+    idata = many(rows, formula, model=model)[0]
     seed = int(idata["posterior"].attrs["seed"])
-    assert_same_draws(idata, bqr.fit(formula, rows, quantiles=QUANTILES, seed=seed))
+    assert_same_draws(idata, bqr.fit(formula, rows, model=model, quantiles=QUANTILES, seed=seed))
 
 
 def test_responses_with_and_without_groups():
@@ -313,6 +333,6 @@ def test_chunks_hold_every_member_once_within_the_budget():
     ],
 )
 def test_what_is_wrong_with_the_whole_batch_is_refused_at_once(options, message, monkeypatch):
-    monkeypatch.setattr(chunk, "_prepare", lambda *_: pytest.fail("fitting began"))
+    monkeypatch.setattr(chunk, "_bind", lambda *_: pytest.fail("fitting began"))
     with pytest.raises(bqr.InputError, match=message):
         many(sites(), **options)

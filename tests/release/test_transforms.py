@@ -72,6 +72,12 @@ def test_an_older_fit_keeps_the_papers_model(model, field):
     assert getattr(fit.model.options, field) == 0
 
 
+def test_a_loose_joint_fit_keeps_the_priors_that_it_was_made_with():
+    for version in (5, 6):
+        fit = Fit.of(bqr.load(FORMATS / f"version-{version}-loose.nc"))
+        assert fit.model.priors == fit.posterior.attrs["priors"]
+
+
 def test_an_older_rounded_fit_keeps_its_sheer_uniforms():
     old, new = (Fit.of(bqr.load(FORMATS / f"version-{each}-rounded.nc")) for each in (5, 6))
     assert (old.model.options.sharpness, new.model.options.sharpness) == (np.inf, 8)

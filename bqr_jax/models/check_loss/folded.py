@@ -42,19 +42,19 @@ class Paired(NamedTuple):
     """Rows that are not folded, laid out to be scored two at a time in a loop.
 
     With few terms and hundreds of positions, a CPU does that in half the time of a matrix product.
-    The loop ends after `count` pairs, so padding costs nothing.
+    The loop ends after `length` pairs, so padding costs nothing.
     """
 
     rows: Float[np.ndarray, "n/2 2 p+1"]
     linear: Float[np.ndarray, " p+1"]
-    count: Int[np.ndarray, ""]
+    length: Int[np.ndarray, ""]
 
     @classmethod
     def of(cls, folded: Folded) -> "Paired":
         (rows,) = folded.rows
         pairs = rows.T.reshape(-1, 2, len(rows))
-        count = (pairs.any(axis=(1, 2)) * np.arange(1, len(pairs) + 1)).max()
-        return cls(pairs, folded.linear[1], count)
+        length = (pairs.any(axis=(1, 2)) * np.arange(1, len(pairs) + 1)).max()
+        return cls(pairs, folded.linear[1], length)
 
 
 def are_paired(terms: int) -> bool:
@@ -83,11 +83,11 @@ def fold(rows: Float[np.ndarray, "p+1 n"], quantile: float, around: Gaussian | N
     return Folded(blocks, linear, least, centre, np.linalg.inv(factor))
 
 
-def unfolded(rows: Float[Array, "p+1 n"], quantile: Array) -> Folded:
+def unfolded(rows: Float[Any, "p+1 n"], quantile: Array) -> Folded:
     """The same for a few rows in compiled code, as one block that is always scored."""
     linear, size = (2 * quantile - 1) * rows.sum(axis=1), len(rows) - 1
     nowhere = np.zeros(1), np.zeros(size), np.zeros((size, size))
-    return Folded(rows[None], jnp.stack([0 * linear, linear]), *nowhere)
+    return Folded(rows[None], np.array([[0], [1]]) * linear, *nowhere)
 
 
 def loss(theta: Float[Array, " p"], folded: Folded | Paired) -> Float[Array, ""]:
@@ -116,7 +116,7 @@ def _in_pairs(plane: Array, paired: Paired) -> Array:
         residuals = (sum(map(jnp.multiply, coefficients, row), start=jnp.zeros(())) for row in pair)
         return sum(map(jnp.abs, residuals), start=total)
 
-    return jax.lax.fori_loop(0, _most(paired.count), add, plane @ paired.linear)
+    return jax.lax.fori_loop(0, _most(paired.length), add, plane @ paired.linear)
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from bqr_jax.data.design import Design
 from bqr_jax.distributions.asymmetric_laplace import check_loss
@@ -55,10 +55,7 @@ class Noise(NamedTuple):
 
 
 class PlainFit(NamedTuple):
-    """In the user's units. `variances` are the posterior's, of each row's fitted value.
-
-    Unless it `is_final`, the draws mixed poorly or their scale may be unsuited.
-    """
+    """In the user's units. `variances` are the posterior's, of each row's fitted value."""
 
     walk: Walk
     sigma: Float[AnyArray, " sample"]
@@ -68,10 +65,10 @@ class PlainFit(NamedTuple):
     curvature: Float[AnyArray, " n"]
     variances: Float[AnyArray, " n"]
     skew: Float[AnyArray, ""]
-    is_final: Bool[AnyArray, ""]
+    is_clearly_suited: Bool[AnyArray, ""]
 
 
-def fit(plan: Plan, noise: Noise, tries: Array, quantile: Array, rows: PlainRows) -> PlainFit:
+def fit(plan: Plan, noise: Noise, tries: AnyArray, quantile: AnyArray, rows: PlainRows) -> PlainFit:
     units = Standardised.of_arrays(rows.columns.T, rows.value, rows.weights)
     matrix, value, weights = units.matrix, units.residual(rows.value), rows.weights
     target = _posterior(units, value, weights, quantile)
@@ -97,12 +94,12 @@ def fit(plan: Plan, noise: Noise, tries: Array, quantile: Array, rows: PlainRows
         curvature=sandwich.nearness(residuals, widths) / scales.mean() / units.unit**2,
         variances=(units.unit * widths) ** 2,
         skew=scale.tail_skew(residuals, weights, quantile),
-        is_final=walk.is_trusted & scale.is_clearly_suited(scales.mean() / suited),
+        is_clearly_suited=scale.is_clearly_suited(scales.mean() / suited),
     )
 
 
 def _posterior(
-    units: Standardised, value: Array, weights: Array, quantile: Array
+    units: Standardised, value: AnyArray, weights: AnyArray, quantile: AnyArray
 ) -> CheckLossPosterior:
     rows, (shape, rate) = jnp.vstack([units.matrix.T, value]) * weights / 2, weak_scale(units)
     return CheckLossPosterior(
@@ -117,10 +114,10 @@ def _posterior(
     ).in_lane()
 
 
-def _guess(matrix: Array, value: Array, weights: Array, quantile: Array) -> Gaussian:
-    """The rough median plane moved to the quantile, and the width if the errors were as modelled."""
+def _guess(matrix: AnyArray, value: AnyArray, weights: AnyArray, quantile: AnyArray) -> Gaussian:
+    """The median plane moved to the quantile, and the width if the errors were as modelled."""
     shares = weights / weights.sum()
     theta = weighted_quantile(value, quantile, weights) * (shares @ matrix)
-    loss = jnp.maximum(shares @ check_loss(value - matrix @ theta, quantile), 1e-6)
+    loss: AnyArray = jnp.maximum(shares @ check_loss(value - matrix @ theta, quantile), 1e-6)
     width = loss / jnp.sqrt(quantile * (1 - quantile) * weights.sum())
-    return Gaussian(theta, width * jnp.eye(len(theta)))
+    return Gaussian(theta, width * np.eye(len(theta)))

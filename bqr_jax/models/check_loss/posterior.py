@@ -65,7 +65,8 @@ class CheckLossPosterior(NamedTuple):
 
     def in_lane(self) -> "CheckLossPosterior":
         """Lay the rows out for scoring hundreds of positions at once, if that is faster."""
-        if folded.are_paired(len(self.prior.shift)) and isinstance(self.observed, Folded):
+        is_paired = folded.are_paired(len(self.prior.shift)) and self.censored is None
+        if is_paired and isinstance(self.observed, Folded):
             return self._replace(observed=Paired.of(self.observed))
         return self
 

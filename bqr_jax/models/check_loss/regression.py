@@ -127,7 +127,8 @@ class LaplaceRegression(AdditiveModel, HasCalibration, HasEvidence, HasLanes):
         design, options = self.design, self.options
         is_independent = design.clusters is None and design.times is None
         is_usual = options.prior == "weak" and options.scale is None and not self.limits
-        return self.fits_a_lane and is_usual and is_independent and design.response.is_exact.all()
+        is_exact = bool(design.response.is_exact.all())
+        return self.fits_a_lane and is_usual and is_independent and is_exact
 
     def lanes(self, quantiles: Sequence[float], seed: int) -> dict[float, Lane]:
         problem, lanes = self.problem, {}

@@ -16,7 +16,7 @@ _LEAST_DEPTH = 15
 
 
 def is_bounded(problem: CheckLossProblem) -> bool:
-    """Whether every change of the coefficients moves a fair share of rows with two finite bounds."""
+    """Whether every change of the coefficients moves a fair share of the bounded rows."""
     matrix, design = problem.units.matrix, problem.design
     shares = design.response.is_bounded * design.weights / design.weights.sum()
     return bool(np.linalg.eigvalsh((matrix.T * shares) @ matrix)[0] >= _LEAST_BOUNDED)

@@ -22,8 +22,8 @@ from bqr_jax.terms.base import Variables
 # Only the index's direction matters, and the paper's t prior makes that uniform. Its length gets
 # a log-normal prior with this sd, which keeps the sampler off the origin.
 _RADIUS_SD = 0.2
-# The rate of the prior on 1 / kappa squared, at its loosest.
-_LOOSE_RATE = 4
+# The rates of the priors on 1 / kappa squared and on lambda squared, at their loosest.
+_LOOSE_PRECISION, _LOOSE_ROUGHNESS = 16, 1 / 20
 # From the curves' half sum and half difference, which are independent, to the curves.
 _TO_CURVES = np.array([[1.0, -1.0], [1.0, 1.0]])
 
@@ -106,10 +106,14 @@ class IndexRegression(JointRegression):
     is_scale_central = False
 
     @property
-    def _precision(self) -> Gamma:
-        if (given := self.options.precision) != Joint.precision:
-            return given
-        return Gamma(given.shape, given.rate + self.looseness * (_LOOSE_RATE - given.rate))
+    def _process(self) -> tuple[Gamma, Gamma]:
+        """The priors of 1 / kappa squared and of lambda squared."""
+        precision, roughness = self.options.precision, self.options.roughness
+        if precision != Joint.precision:
+            return precision, roughness
+        if roughness == Joint.roughness:
+            roughness = _towards(roughness, _LOOSE_ROUGHNESS, self.looseness)
+        return _towards(precision, _LOOSE_PRECISION, self.looseness), roughness
 
     @property
     def _least_correlation(self) -> float:
@@ -117,10 +121,10 @@ class IndexRegression(JointRegression):
 
     @property
     def process_priors(self) -> str:
+        precision, roughness = map(in_words, self._process)
         return (
-            f"1 / kappa squared: {in_words(self._precision)}. lambda squared: "
-            f"{in_words(self.options.roughness)}. rho: {in_words(self.options.correlation)} "
-            f"from {self._least_correlation:g} to 1"
+            f"1 / kappa squared: {precision}. lambda squared: {roughness}. "
+            f"rho: {in_words(self.options.correlation)} from {self._least_correlation:g} to 1"
         )
 
     @property
@@ -132,7 +136,7 @@ class IndexRegression(JointRegression):
         return slopes / np.linalg.norm(slopes)
 
     def posterior(self) -> JointPosterior:
-        priors = (self._precision, self.options.roughness, self.options.correlation)
+        priors = (*self._process, self.options.correlation)
         width = np.ptp(self.problem.covariates.matrix[:, 1:] @ self._direction)
         shares = np.array([1, 4 / width**2 if width else 0])
         return self.problem.posterior(priors, shares, self._least_correlation)
@@ -188,3 +192,8 @@ class IndexRegression(JointRegression):
     def is_outside(self, ensemble: Ensemble, rows: Rows) -> np.ndarray:
         """Beyond an end of the index, in any draw."""
         return ensemble.features(rows.matrix).min(axis=(0, 1)) < -SLACK
+
+
+def _towards(prior: Gamma, rate: float, share: float) -> Gamma:
+    """The prior with its rate moved a share of the way to another."""
+    return Gamma(prior.shape, prior.rate + share * (rate - prior.rate))

@@ -187,9 +187,9 @@ class Joint(CurveOptions):
         such a heap. Then it is about half the typical residual, where that is least.
     loose
         Widen the paper's priors, under which tail intervals are too narrow. The tail weight is
-        sampled, the paper's `precision` becomes Gamma(3, 4), and its uniform `correlation` runs
-        from -1. `precision` is widened less above 400 rows, and not at all with a `resolution`. Any
-        other prior that you give is kept. False is the paper's model.
+        sampled, and the paper's uniform `correlation` runs from -1. Its `precision` becomes
+        Gamma(3, 16), and with that its `roughness` Gamma(5, 1/20); less so above 400 rows, and not
+        at all with a `resolution`. Any other prior that you give is kept. False is the paper's.
     tail_sd
         The prior sd of the log of the base's tail weight (delta), where 0 fixes it. By default it
         is 0.25 if `loose` and the base is a t whose degrees of freedom come from the data.

@@ -148,7 +148,7 @@ def _log_likelihood(shape: Shape, rows: MixtureRows, theta: Array, components: C
     return knotted.log_probabilities(shape, components, _intervals(theta, rows)) @ rows.weights
 
 
-def _surrogate(shape: Shape, typical: Array, rows: MixtureRows) -> Callable:
+def _surrogate(shape: Shape, typical: Any, rows: MixtureRows) -> Callable:
     """Nearly these rows' log likelihood. Censored and outlying ones are left out of the table."""
     if rows.half_width is None:
         return partial(_log_likelihood, shape, rows)

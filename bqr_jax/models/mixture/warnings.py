@@ -15,7 +15,8 @@ from bqr_jax.models.misfit import strongest_trend
 # A spike is this narrow beside the typical residual, and holds this much of a chain's weight.
 _SPIKE_WIDTH, _SPIKE_WEIGHT = 1e-3, 0.01
 _MOST_CROWDING, _LEAST_EXACT = 1.5, 0.9
-_TAIL, _MOST_IN_TAIL = 0.8, 1.15
+# On 200 rows at the quantile 0.9, this warns of 92% of normal errors, and 3% of split normal ones.
+_TAIL, _MOST_IN_TAIL = 0.8, 1.03
 MODE_ADVICE = (
     "A mixture's errors have their mode at the fitted quantile, and these data do not. Use "
     'model="laplace" or "joint", or fit "uniform_mixture" near the mode and read this quantile '
@@ -75,7 +76,7 @@ def _off_peak(problem: CheckLossProblem, quantile: float, residuals: np.ndarray)
         return None
     inwards = -quantile if quantile > 0.5 else 1 - quantile
     is_in_tail = abs(inwards) >= _TAIL
-    levels = quantile + inwards * np.array([0, 0.15, 0.7] if is_in_tail else [0, 0.1, 0.7])
+    levels = quantile + inwards * np.array([0, 0.15, 0.85] if is_in_tail else [0, 0.1, 0.7])
     edges = np.quantile(residuals, levels, weights=design.weights, method="inverted_cdf")
     counts = np.abs(np.diff(levels)) * len(residuals)
     near, inside = np.abs(np.diff(edges)) / counts
@@ -83,8 +84,8 @@ def _off_peak(problem: CheckLossProblem, quantile: float, residuals: np.ndarray)
     if not 0 < inside * (_MOST_IN_TAIL if is_in_tail else most) < near:
         return None
     return (
-        f"the residuals are {near / inside:.1f} times as dense further in, so the fit is likely "
-        f"biased, and its intervals too narrow. {MODE_ADVICE}"
+        "the residuals show no peak there, so the fit is likely biased, and its intervals too "
+        f"narrow. {MODE_ADVICE}"
     )
 
 

@@ -47,6 +47,8 @@ CASES = {
     "tobit, in blocks": Case("censored(y, left=left)", 0.5, Tobit, rows=60, terms=22),
     "in a batch, laplace": Case("y", 0.25, in_batch=True),
     "in a batch, lasso, fixed scale": Case("y", 0.9, prior=Lasso, scale=0.3, in_batch=True),
+    "in a batch, intervals": Case("interval(lower, upper)", 0.6, rows=20, in_batch=True),
+    "in a batch, tobit": Case("censored(y, left=left)", 0.75, Tobit, rows=60, in_batch=True),
     "in a batch, ten terms": Case("y", 0.75, rows=100, terms=10, in_batch=True),
 }
 

@@ -12,7 +12,7 @@ SIMULATIONS = 300
 
 
 def tier(name):
-    if "both" in name or "lasso" in name:
+    if "both" in name or "lasso" in name or name == "in a batch, tobit":
         return pytest.mark.validation
     return () if name == "laplace" else pytest.mark.slow
 
@@ -46,5 +46,5 @@ def test_a_wrong_conditional_of_the_scale_is_caught(monkeypatch):
 def test_a_batch_that_drops_the_proposal_density_is_caught(monkeypatch):
     # A new function, so that the sound program is not found compiled.
     monkeypatch.setattr(regression, "logdensity", lambda *both: posterior.logdensity(*both))
-    monkeypatch.setattr(student_t, "logdensity", lambda position, size: 0 * position.sum(axis=-1))
+    monkeypatch.setattr(student_t, "inverse_density", lambda draws: 1 + 0 * draws[0])
     assert p_value(CASES["in a batch, laplace"], SIMULATIONS) < FALSE_ALARM

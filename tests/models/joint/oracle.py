@@ -191,7 +191,10 @@ def _priors(options: Any, x: np.ndarray) -> SimpleNamespace:
         if options.loose:
             found.correlation = stats.uniform(-1, 2)
         if options.loose and options.precision == Joint().precision:
-            found.precision = stats.gamma(3, scale=1 / 4)
+            found.precision, found.roughness = (
+                stats.gamma(3, scale=1 / 16),
+                stats.gamma(5, scale=20),
+            )
     else:
         rates = np.r_[1 / 3, np.full(x.shape[1], (3 if options.loose else 1) / x.shape[1])]
         is_auto = options.precision == "auto"

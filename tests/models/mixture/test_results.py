@@ -110,7 +110,7 @@ def test_a_tail_quantile_of_skewed_errors_warns(data):
     ("errors", "level", "message"),
     [
         (stats.laplace_asymmetric(19**0.5), 0.95, None),
-        (stats.norm, 0.95, "2.0 times as dense further in"),
+        (stats.norm, 0.95, "show no peak"),
     ],
 )
 def test_signs_of_a_misplaced_mode(errors, level, message):

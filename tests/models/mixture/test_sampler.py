@@ -29,7 +29,8 @@ def test_sweeps_keep_the_joint_distribution_and_a_lost_jacobian_does_not(case):
 @pytest.mark.parametrize("case", SAMPLED)
 def test_the_likelihood_and_the_posterior_are_the_oracles(case):
     data = cases.table(case, 8)
-    idata = cases.fit(case, data, draws=500)
+    # The decay takes up to 40 draws for an effective one, and a standard error needs hundreds.
+    idata = cases.fit(case, data, draws=2500)
     assert checks.density_error(case, idata, data) < 1e-9
     size, distance = checks.importance_distance(case, idata, data, 50_000)
     assert size > 500
