@@ -43,8 +43,8 @@ def killed_while_writing(out):
 @pytest.fixture
 def fitted(monkeypatch):
     """The keys of the groups that are fitted from now on."""
-    keys, fit = [], chunk._fit
-    monkeypatch.setattr(chunk, "_fit", lambda *x: keys.append(x[1].member.key) or fit(*x))
+    keys, bind = [], chunk._bind
+    monkeypatch.setattr(chunk, "_bind", lambda *x: keys.append(x[2].key) or bind(*x))
     return keys
 
 
