@@ -60,9 +60,7 @@ def fit_chunk(job: Job, chunk: Split, device: Any, *, is_crowded: bool = True) -
         with _design_lock:
             pool = Pool(chunk, registry.design_kind(job.options))
         bound, failed = _sorted_out(_attempt(x, _bind, job, pool, x) for x in chunk.members)
-        finished = _fit_plain(
-            job, [each for each in bound if getattr(each.model, "is_plain", False)]
-        )
+        finished = _fit_plain(job, [each for each in bound if plain.takes(each.model)])
         done = {outcome.position for outcome in finished}
         rest = (each for each in bound if each.member.position not in done)
         ready, broken = _sorted_out(_attempt(x.member, _with_lanes, job, x) for x in rest)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from bqr_jax.fitting import describe
 from bqr_jax.models.additive import QuantileFit
-from bqr_jax.models.base import Settings
+from bqr_jax.models.base import Model, Settings
 from bqr_jax.models.check_loss import plain, scale, warnings
 from bqr_jax.models.check_loss.plain import Noise, PlainFit, PlainRows
 from bqr_jax.models.check_loss.posterior import logdensity
@@ -111,6 +111,10 @@ class Sampled(NamedTuple):
         variables = {COEFFICIENTS: ((TERM,), sample.positions), "sigma": ((), fit.sigma)}
         stats = scalars(sample.stats | {"lp": sample.logdensities})
         return QuantileFit(variables, stats, (), calibration)
+
+
+def takes(model: Model) -> bool:
+    return isinstance(model, LaplaceRegression) and model.is_plain
 
 
 def sample(members: Sequence[Member], quantiles: Sequence[float]) -> list[Sampled]:

@@ -89,8 +89,8 @@ def test_a_batch_holds_each_group_as_if_alone_and_lowers_for_cuda(
     assert_identical(lone["short"], fits["short"])
     seed = int(fits["short"]["posterior"].attrs["seed"])
     alone = bqr.fit(data=sites["short"], **short | {"seed": seed})
-    # That one samples a batch in a way of its own, which `tests/batch/test_many.py` checks.
-    if name != "laplace":
+    # Those sample a batch in a way of their own, which `tests/batch/test_many.py` checks.
+    if name not in ("laplace", "tobit"):
         assert_identical(alone, fits["short"])
 
     assert programs

@@ -42,7 +42,7 @@ class Paired(NamedTuple):
     """Rows that are not folded, laid out to be scored two at a time in a loop.
 
     With few terms and hundreds of positions, a CPU does that in half the time of a matrix product.
-    The loop ends after `length` pairs, so padding costs nothing.
+    The loop ends after `length` pairs, so padding costs nothing, and there is no gradient.
     """
 
     rows: Float[np.ndarray, "n/2 2 p+1"]

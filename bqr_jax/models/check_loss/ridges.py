@@ -13,6 +13,8 @@ from bqr_jax.sampling.samplers.composite import Sample
 _LEAST_BOUNDED = 0.2
 # In the log likelihood. The prior makes a plateau up to about exp(5) times as wide as the mode.
 _LEAST_DEPTH = 15
+# In typical residuals. A row that has no limit counts as having one here.
+_FAR = 1e6
 
 
 def is_bounded(problem: CheckLossProblem) -> bool:
@@ -34,7 +36,7 @@ def has_plateau(problem: CheckLossProblem, lane: Lane, sample: Sample) -> bool:
     theta = sample.positions.mean(axis=0)
     scale = lane.data.fixed_scale or problem.mean_loss(theta, quantile)
     losses = check_loss(problem.value - np.clip(matrix @ theta, *problem.limits), quantile)
-    for limit in (each for each in problem.limits if np.isfinite(each).all()):
+    for limit in (each.clip(-_FAR, _FAR) for each in problem.limits if np.isfinite(each).any()):
         rises = problem.design.weights * (check_loss(problem.value - limit, quantile) - losses)
         totals = ((matrix @ ((matrix.T * rises) @ matrix)) * matrix).sum(axis=1)
         if (totals < _LEAST_DEPTH * scale * (matrix**2).sum(axis=1) ** 2).any():

@@ -24,6 +24,8 @@ from bqr_jax.terms.base import Variables
 _RADIUS_SD = 0.2
 # The rates of the priors on 1 / kappa squared and on lambda squared, at their loosest.
 _LOOSE_PRECISION, _LOOSE_ROUGHNESS = 16, 1 / 20
+# With several covariates, curves as free as that would give the index more than one mode.
+_INDEX_PRECISION = 4
 # From the curves' half sum and half difference, which are independent, to the curves.
 _TO_CURVES = np.array([[1.0, -1.0], [1.0, 1.0]])
 
@@ -111,6 +113,8 @@ class IndexRegression(JointRegression):
         precision, roughness = self.options.precision, self.options.roughness
         if precision != Joint.precision:
             return precision, roughness
+        if len(self.design.terms) > 2:
+            return _towards(precision, _INDEX_PRECISION, self.looseness), roughness
         if roughness == Joint.roughness:
             roughness = _towards(roughness, _LOOSE_ROUGHNESS, self.looseness)
         return _towards(precision, _LOOSE_PRECISION, self.looseness), roughness

@@ -188,8 +188,9 @@ class Joint(CurveOptions):
     loose
         Widen the paper's priors, under which tail intervals are too narrow. The tail weight is
         sampled, and the paper's uniform `correlation` runs from -1. Its `precision` becomes
-        Gamma(3, 16), and with that its `roughness` Gamma(5, 1/20); less so above 400 rows, and not
-        at all with a `resolution`. Any other prior that you give is kept. False is the paper's.
+        Gamma(3, 4) or, with one covariate, Gamma(3, 16) beside a `roughness` of Gamma(5, 1/20).
+        Those are widened less above 400 rows, and not at all with a `resolution`. Any other prior
+        that you give is kept. False is the paper's model.
     tail_sd
         The prior sd of the log of the base's tail weight (delta), where 0 fixes it. By default it
         is 0.25 if `loose` and the base is a t whose degrees of freedom come from the data.

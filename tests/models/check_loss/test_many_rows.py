@@ -74,7 +74,12 @@ def test_overstated_reach_is_caught(many):
 @pytest.mark.slow
 def test_rows_in_pairs_give_the_full_loss():
     problem, around, target = set_up(300)
-    assert errors(problem, around, folded.Paired.of(target.observed)) < 1e-12
+    thetas = around.colour(np.random.default_rng(1).normal(size=(24, 3)))
+    residuals = problem.value - thetas @ problem.units.matrix.T
+    with float64():
+        found = jax.jit(jax.vmap(folded.loss, (0, None)))(thetas, folded.Paired.of(target.observed))
+    expected = (residuals * (TAU - (residuals < 0))) @ problem.design.weights
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
 def test_a_draw_scores_about_the_root_of_the_rows(many):

@@ -195,7 +195,7 @@ def test_a_spike_at_a_corner_warns(data):
     corner = data.assign(x=data.x.mask(data.x == data.x.min(), -4))
     weights = np.where(corner.x == -4, 30, 1)
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
-        exact = bqr.models.Joint(resolution=0)
+        exact = bqr.models.Joint(resolution=0, loose=False)
         idata = joint_fit(exact, corner, weights=weights, chains=1, draws=50)
     assert f"a point at row '{corner.x.idxmin()}'" in idata["posterior"].attrs["warnings"]
 
