@@ -92,7 +92,7 @@ def _beside_a_loop(formula: str, data: pd.DataFrame) -> None:
     first, _ = seconds_of(partial(_batch, formula, data))
     peak, (seconds, sizes) = peak_megabytes(), seconds_of(partial(_batch, formula, data))
     looped = _SAMPLED * _loop(formula, _sampled(data))
-    share = _compiled_share(formula, data[data["group"].between(450, 545)])
+    share = _compiled_share(formula, data)
     print(f"The first call took {first:.1f} s and {peak:,.0f} MB.")
     heading("`fit_many`, s", "A loop, s", "Ratio", "In compiled code", "Median effective size")
     ratio = f"{looped / seconds:.1f}"

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, Int
 from bqr_jax.sampling import convergence
 from bqr_jax.sampling.convergence import Reduced
 from bqr_jax.sampling.runtime import take
+from bqr_jax.terms import sorting
 
 _LAGS = 32
-_GREATEST = np.int64(2**63 - 1)
 
 
 def of_each(_: None, draws: Float[Array, "quantity chain draw"]) -> Reduced:
@@ -20,32 +20,18 @@ def of_each(_: None, draws: Float[Array, "quantity chain draw"]) -> Reduced:
 def _reduced(draws: Float[Array, "chain draw"]) -> Reduced:
     halves = convergence.split_chains(draws)
     values = halves.ravel()
-    keys = jax.lax.sort(_keys(values - values[0], jnp.arange(len(values))), is_stable=False)
-    scores, order = _normal_scores(keys)
+    scores, order = _normal_scores(sorting.sorted_keys(values - values[0]))
     ordered = take(values, order)
     low, median, high = convergence.percentiles(ordered)
     # Only rounding parts the middle two, so their distances are moved to where a key keeps it.
     distances = abs(ordered - median)
-    folded, _ = _normal_scores(_merged(_keys(distances - distances.min(), order)))
+    folded, _ = _normal_scores(_merged(sorting.packed(distances - distances.min(), order)))
     series = jnp.stack([scores, values <= low, values <= high, folded]).reshape(-1, *halves.shape)
     means = series @ jnp.ones(length := halves.shape[1]) / length
     centred = series - means[..., None]
     r_hats = convergence.r_hat_of(means[::3], (centred[::3] ** 2) @ jnp.ones(length), length)
     covariances = jnp.stack([_autocovariances(x) for x in (centred[0], *jnp.float32(centred[1:3]))])
     return Reduced(covariances, means[:3].var(axis=1, ddof=1), jnp.fmax(*r_hats))
-
-
-def _keys(values: Float[Array, " n"], places: Int[Array, " n"]) -> Int[Array, " n"]:
-    """XLA sorts whole numbers several times faster than floats or pairs.
-
-    So each value's bits are read as one that sorts alike, with its place written over the last.
-    """
-    bits = jax.lax.bitcast_convert_type(values, jnp.int64)
-    return jnp.where(bits < 0, bits ^ _GREATEST, bits) & ~_place_bits(len(values)) | places
-
-
-def _place_bits(count: int) -> int:
-    return 2 ** (count - 1).bit_length() - 1
 
 
 def _merged(keys: Int[Array, " n"]) -> Int[Array, " n"]:
@@ -56,14 +42,13 @@ def _merged(keys: Int[Array, " n"]) -> Int[Array, " n"]:
         return jnp.stack([jnp.minimum(*halves), jnp.maximum(*halves)], axis=1).ravel()
 
     rounds = (len(keys) - 1).bit_length()
-    padded = jnp.pad(keys, (0, 2**rounds - len(keys)), constant_values=_GREATEST)
+    padded = jnp.pad(keys, (0, 2**rounds - len(keys)), constant_values=sorting.GREATEST_KEY)
     return jax.lax.fori_loop(0, rounds, exchange, padded)[: len(keys)]
 
 
 def _normal_scores(keys: Int[Array, " n"]) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
     """From sorted keys, the normal quantile of each place's rank, and the places in order."""
-    spare = _place_bits(count := len(keys))
-    order, levels = (keys & spare).astype(jnp.int32), keys & ~spare
+    count, (levels, order) = len(keys), sorting.unpacked(keys)
     half_ranks = _run_starts(levels) + (count - 1 - _run_starts(levels[::-1])[::-1])
     scores = take(convergence.by_half_rank(count), half_ranks)
     return jnp.zeros(count).at[order].set(scores, unique_indices=True), order

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from bqr_jax.data.design import Design
 from bqr_jax.data.response import Response
+from bqr_jax.terms.sorting import argsort
 
 _PILOT_ROUNDS = 8
 # Gross outliers are drawn in to this many typical residuals, if any lies twice as far.
@@ -83,7 +84,7 @@ def least_squares(matrix: np.ndarray, value: np.ndarray, weights: np.ndarray) ->
 
 def weighted_quantile(values: np.ndarray, quantile: Any, weights: np.ndarray) -> Any:
     """NumPy's "inverted_cdf", without the checks that are most of its cost on a few rows."""
-    order = values.argsort()
+    order = argsort(values)
     totals = weights[order].cumsum(dtype=float)
     return values[order[(totals / totals[-1]).searchsorted(quantile)]]
 
