@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
+from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array
 
 from bqr_jax.kernels.conjugate import normal_cdf
 from bqr_jax.models.density.model import Conditional
 from bqr_jax.sampling.runtime import AnyArray
 
-# On the probit scale. One more Newton step follows, which about squares it.
-_TOLERANCE = 1e-6
+# On the probit scale. One more step follows, which about cubes it.
+_TOLERANCE = 1e-4
+# A last step is at most this share of the narrowest component's sd.
+_SHORTEST = 1e-3
 _MOST_STEPS = 200
 # Past this, a normal's tail is zero in double precision.
 _LAST_SCORE = 40
@@ -29,7 +31,7 @@ class _Search(NamedTuple):
 
 class Invertible(Conditional):
     def icdf(self, levels: Array) -> Array:
-        """Newton's method on the probit scale, where a normal's distribution function is a line.
+        """Halley's method on the probit scale, where a normal's distribution function is a line.
 
         A step that would leave the bracket, or that is not closing in, gives way to bisection.
         """
@@ -49,17 +51,22 @@ class Invertible(Conditional):
 
         def step(search: _Search) -> _Search:
             scores = (search.value - self.means) * rates
-            passed = ones @ (weights * abs(normal_cdf(signs * scores) - before))
-            slope = rates[:, 0] @ (weights * jnp.exp(-(scores**2) / 2))
+            # `erfc` takes this same exponential, so XLA works it out once.
+            outwards = scores * (-signs / 2**0.5)
+            heights = weights * jnp.exp(-(outwards * outwards))
+            passed = ones @ (weights * abs(erfc(outwards) / 2 - before))
+            density, fall = rates[:, 0] @ heights, rates[:, 0] ** 2 @ (heights * scores)
             probit = side * ndtri(jnp.minimum(passed / whole, 1))
             lower = jnp.where(probit < goal, search.value, search.lower)
             upper = jnp.where(probit < goal, search.upper, search.value)
-            miss, change = abs(goal - probit), (goal - probit) * whole / slope
-            newton = search.value + change * jnp.exp(-(probit**2) / 2)
-            is_safe = (newton >= lower) & (newton <= upper) & (miss < 0.7 * search.miss)
+            slope = density / whole * jnp.exp(probit**2 / 2)
+            miss, newton = abs(goal - probit), (goal - probit) / slope
+            bend = newton * (probit * slope - fall / density) / 2
+            halley = search.value + newton / (1 + jnp.clip(bend, -0.5, 1))
+            is_safe = (halley >= lower) & (halley <= upper) & (miss < 0.7 * search.miss)
             # Between two far modes a small miss can still be a long way off.
-            is_close = (miss < _TOLERANCE) & (abs(newton - search.value) < 0.1 * narrowest)
-            value = jnp.select([is_safe, is_close], [newton, search.value], (lower + upper) / 2)
+            is_close = (miss < _TOLERANCE) & (abs(newton) < _SHORTEST * narrowest)
+            value = jnp.select([is_safe, is_close], [halley, search.value], (lower + upper) / 2)
             is_found = is_close | (miss == 0) | ~((lower < value) & (value < upper) | is_safe)
             value = jnp.where(search.is_done | (miss == 0), search.value, value)
             miss = jnp.where(is_safe, miss, jnp.inf)
