@@ -63,7 +63,7 @@ class Sampled(NamedTuple):
     def warnings(self) -> Iterator[str]:
         """Those of a lone fit that a plain one can have, in the same order."""
         design, quantiles = self.model.design, self.quantiles
-        fitted = self.estimates["mean"] @ design.rows.matrix.T
+        fitted = self.estimates["mean"] @ design.rows.matrix.T + design.rows.offset
         residuals = design.response.lower - fitted
         for quantile, fit, own in zip(quantiles, self.fits, residuals, strict=True):
             yield from warnings.at_level(

@@ -38,6 +38,7 @@ def table(kind):
     [
         ("usual", {}, "too few rows"),
         ("series", {}, "come in runs"),
+        ("offset", {}, "too few rows"),
         ("rare", {}, "rest on about one row"),
         ("tied", {}, "rows tied at"),
         ("usual", {"weights": "w"}, "counts copies"),
@@ -47,7 +48,8 @@ def table(kind):
 def test_the_density_sandwich_summary_and_warnings_are_a_lone_fits(
     kind, options, expected, monkeypatch
 ):
-    model = registry.bind(bqr.models.Laplace(), build_design("y ~ x + z", table(kind), **options))
+    formula = "y ~ x + z" + " + offset(w * x)" * (kind == "offset")
+    model = registry.bind(bqr.models.Laplace(), build_design(formula, table(kind), **options))
     problem, settings = model.problem, Settings(4, 1000, 0, 0, progress=False)
     with float64():
         (sampled,) = plain.sample([(model, settings)], QUANTILES)

@@ -24,9 +24,12 @@ from bqr_jax.sampling.runtime import AnyArray, pad
 from bqr_jax.terms.coefficient_prior import weak
 from bqr_jax.terms.standardise import Standardised, weighted_quantile
 
+# On fewer rows the scale's mean is far from its median, by which a lone fit judges it.
+_FEWEST = 10
+
 
 class PlainRows(NamedTuple):
-    """Padded rows, in the user's units."""
+    """Padded rows, in the user's units. `value` is the response less any offset."""
 
     columns: Float[AnyArray, "p n"]
     value: Float[AnyArray, " n"]
@@ -35,7 +38,8 @@ class PlainRows(NamedTuple):
 
     @classmethod
     def of(cls, design: Design) -> "PlainRows":
-        given = design.rows.matrix.T, design.response.lower, design.weights, design.squared_weights
+        value = design.net_response.lower
+        given = design.rows.matrix.T, value, design.weights, design.squared_weights
         step = lane_step(design, are_paired=are_paired(len(design.terms)))
         padded = pad(np.vstack(given), least_step=step)
         return cls(padded[:-3], *padded[-3:])
@@ -94,7 +98,7 @@ def fit(plan: Plan, noise: Noise, tries: AnyArray, quantile: AnyArray, rows: Pla
         curvature=sandwich.nearness(residuals, widths) / scales.mean() / units.unit**2,
         variances=(units.unit * widths) ** 2,
         skew=scale.tail_skew(residuals, weights, quantile),
-        is_clearly_suited=scale.is_clearly_suited(scales.mean() / suited),
+        is_clearly_suited=scale.is_clearly_suited(scales.mean() / suited) & (count >= _FEWEST),
     )
 
 

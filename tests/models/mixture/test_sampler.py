@@ -14,7 +14,6 @@ SAMPLED = [
     for name in CASES
     if name.endswith(("censored", "Tobit"))
 ]
-UNSKEWED = [each for each in SAMPLED if "skewed" not in each.id]
 
 
 @pytest.mark.slow
@@ -38,7 +37,7 @@ def test_the_likelihood_and_the_posterior_are_the_oracles(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", UNSKEWED)
+@pytest.mark.parametrize("case", SAMPLED)
 def test_units_row_order_and_weights_change_nothing(case):
     data = cases.table(case, 16)
     assert max(cases.invariance_distances(case, cases.fit(case, data), data)) < FAILURE
@@ -46,7 +45,7 @@ def test_units_row_order_and_weights_change_nothing(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", UNSKEWED)
+@pytest.mark.parametrize("case", SAMPLED)
 def test_a_seed_fixes_the_draws_whichever_quantiles_are_asked_for(case):
     def draws(quantiles, seed):
         idata = cases.fit(case, cases.table(case, 8), quantiles=quantiles, seed=seed, draws=20)
