@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from bqr_jax.fitting import describe
 from bqr_jax.models.additive import QuantileFit
@@ -150,20 +150,24 @@ def _run(
         settings.chains * settings.draws,
     )
 
-    def run(places: Iterable[int], tries: int) -> tuple[list, list, Convergence]:
+    def run(places: Iterable[int], tries: int) -> tuple[list, list, Convergence, np.ndarray]:
         chosen = (tasks[place] for place in places)
         arguments = [(Noise.of(rng, rows, count), tries, at, rows) for rng, at, rows in chosen]
         found = lanes.mapped(_lane, plan, arguments, direct.width())
         fits, intervals = map(list, zip(*found, strict=True))
-        return fits, intervals, _convergence([each.walk.positions for each in fits], plan.chains)
+        return fits, intervals, *_convergence(fits, plan.chains)
 
     tries = 1 + len(model.design.terms) // _TERMS_PER_TRY
-    fits, intervals, mixing = run(range(len(tasks)), tries)
-    is_slow = _MOST_TIME * np.minimum(mixing.bulk, mixing.tail) < count
+    fits, intervals, mixing, is_cut = run(range(len(tasks)), tries)
+    is_slow = is_cut | (_MOST_TIME * np.minimum(mixing.bulk, mixing.tail) < count)
     if len(slow := np.flatnonzero((is_slow | (mixing.r_hat > diagnostics.MOST_R_HAT)).any(axis=1))):
-        new_fits, new_intervals, new_mixing = run(slow, _MORE_TRIES * tries)
+        new_fits, new_intervals, new_mixing, is_cut = run(slow, _MORE_TRIES * tries)
         for place, fit, interval in zip(slow, new_fits, new_intervals, strict=True):
             fits[place], intervals[place] = fit, interval
+        for lane, term in zip(*is_cut.nonzero(), strict=True):
+            draws = new_fits[lane].walk.positions[term].reshape(plan.chains, -1)
+            for table, value in zip(new_mixing, convergence(draws), strict=True):
+                table[lane, term] = value
         for table, values in zip(mixing, new_mixing, strict=True):
             table[slow] = values
     return fits, stacked(intervals, np.array), mixing
@@ -189,12 +193,11 @@ def _lane(
     return found, calibration.of_functions(np.eye(size))
 
 
-def _convergence(samples: Sequence[Float[np.ndarray, "p sample"]], chains: int) -> Convergence:
-    """By lane and term. This is a program of its own, which serves any number of rows."""
-    split = [each.reshape(len(each), chains, -1) for each in samples]
+def _convergence(fits: Sequence[PlainFit], chains: int) -> tuple[Convergence, np.ndarray]:
+    """By lane and term, with where autocorrelations outlast the lags that were worked out.
+
+    This is a program of its own, which serves any number of rows.
+    """
+    split = [fit.walk.positions.reshape(len(fit.mean), chains, -1) for fit in fits]
     reduced = lanes.mapped(reductions.of_each, None, [(each,) for each in split], direct.width())
-    found, is_cut = stacked(reduced, np.array).convergence(*split[0].shape[1:])
-    for lane, term in zip(*is_cut.nonzero(), strict=True):
-        for table, value in zip(found, convergence(split[lane][term]), strict=True):
-            table[lane, term] = value
-    return found
+    return stacked(reduced, np.array).convergence(*split[0].shape[1:])
