@@ -95,7 +95,9 @@ def logistic_transform(
 def base_quantiles(options: Any, draws: Parameters, levels: np.ndarray) -> tuple[Any, Any]:
     """The base's quantile function and its derivative, under each draw's tail weight."""
     base = distribution(options.base)
-    values = base.ppf(levels)
+    # Nearer an end than this, a bounded base's quantile rounds to its bound.
+    nearest = 1e-15 if isinstance(options.base, Bounded) else 0
+    values = base.ppf(np.clip(levels, nearest, 1 - nearest))
     if "delta" not in draws:
         return values, 1 / base.pdf(values)
     z, delta = (values - options.base.loc) / options.base.scale, draws["delta"][:, None]
