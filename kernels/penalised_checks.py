@@ -13,9 +13,7 @@ def main() -> None:
         *("Importance sampling", "Its effective size", "Units", "Row order", "Weights"),
     )
     for name, case in checks.CASES.items():
-        size, distance = checks.importance_distance(
-            case, 10_000 if "monotone" in name else 100_000, 2000
-        )
+        size, distance = checks.importance_distance(case, 100_000, 2000)
         distances = [
             checks.prior_distance(case, 10_000),
             checks.joint_distance(case, 10_000, 10)[0],

@@ -27,7 +27,7 @@ def init(position: Any, logdensity_fn: Callable) -> SurrogateHMCState:
     return SurrogateHMCState(position, logdensity_fn(position))
 
 
-def build_kernel(num_leapfrogs: int) -> Callable:
+def build_kernel(num_leapfrogs: int | Array) -> Callable:
     def kernel(
         rng_key: PRNGKeyArray,
         state: SurrogateHMCState,

@@ -169,7 +169,9 @@ class SmoothTerm(Term):
         rank = len(identity) - len(straight)
         bend = axes[:rank].T / singular[:rank]
         bend -= lines @ (lines.T @ gram @ bend)
-        return [*straight, _Part(bend / np.sqrt(np.trace(bend.T @ gram @ bend)), True, (name,))]
+        # The prior is the same in any rotation, and the samplers do best on uncorrelated columns.
+        squares, rotation = np.linalg.eigh(bend.T @ gram @ bend)
+        return [*straight, _Part(bend @ rotation / np.sqrt(squares.sum()), True, (name,))]
 
     def _by_level(self, parts: list[_Part]) -> Iterator[_Part]:
         levels = self.encoder.levels or [""]

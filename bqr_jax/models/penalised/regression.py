@@ -1,7 +1,7 @@
 """`laplace` and `tobit` as models, where the formula or the prior has variances to learn."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -24,38 +24,18 @@ from bqr_jax.models.datasets import Groups, scalars, values_of
 from bqr_jax.models.penalised import calibration, model, warnings
 from bqr_jax.models.penalised.model import PenalisedParameters, PenalisedPosterior
 from bqr_jax.models.penalised.problem import PenalisedProblem
+from bqr_jax.models.penalised.sampler import PenalisedSampler
 from bqr_jax.models.penalised.scale import Pilot
-from bqr_jax.models.penalised.sweep import sweep
 from bqr_jax.models.protocols import HasCalibration
 from bqr_jax.models.response import ErrorDraws, LocationScale, PerDrawAndRow
 from bqr_jax.models.unconstrained import POSITIVE, Unconstrained, Unknown, unconstrain
 from bqr_jax.sampling import driver
 from bqr_jax.sampling.chains import Chains
-from bqr_jax.sampling.driver import Sampler, Thinning, Window, end_to_end
-from bqr_jax.sampling.runtime import float64, stacked
+from bqr_jax.sampling.runtime import float64
 from bqr_jax.terms.base import Variables
 from bqr_jax.terms.linear import COEFFICIENTS
 
 _PILOT_STREAM = 2**32 - 2
-
-
-class PenalisedSampler(Sampler):
-    """The sweep has nothing to tune. `watch` gives what must mix, from draws laid end to end."""
-
-    # Extending a run wastes nothing, whereas a thinned warm-up does.
-    thinning = Thinning(most=256, aim=24)
-
-    def __init__(self, target: PenalisedPosterior, starts: Sequence[Any], watch: Callable) -> None:
-        self.target, self.state, self.watch = target, stacked(starts), watch
-
-    def advance(self, chains: Chains, draws: int, thinning: int, window: Window | None) -> Any:
-        self.state, trace = chains.run(
-            sweep, self.state, self.target, draws, thinning, per_thread=1
-        )
-        return trace
-
-    def watched(self, trace: Any) -> np.ndarray:
-        return self.watch(end_to_end(trace[0])).reshape(*trace[1].shape, -1)
 
 
 class PenalisedRegression(AdditiveModel, HasCalibration):
@@ -204,7 +184,7 @@ class PenalisedRegression(AdditiveModel, HasCalibration):
             starts = [
                 x._replace(theta=pilot.last.theta, effects=pilot.last.effects) for x in starts
             ]
-        sampler = PenalisedSampler(target, starts, self._watched)
+        sampler = PenalisedSampler(target, starts, self._watched, chains.rng)
         (draws, losses), stats = driver.sample(sampler, chains)
         variables, scales = problem.variables(draws), draws.scale
         if pilot is not None:

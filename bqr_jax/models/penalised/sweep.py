@@ -47,21 +47,9 @@ def sweep(
 ) -> tuple[PenalisedParameters, tuple[PenalisedParameters, Array]]:
     """A step for `Chains.run`. It records the parameters that it starts from, and their loss."""
     keys, fitted = jax.random.split(rng_key, 7), target.fitted(at)
-    residuals = target.lower - fitted
-    if target.upper is not None:
-        uniforms = [each.astype(float) for each in _pair_of_uniforms(keys[0], len(fitted))]
-        ends = residuals, target.upper - fitted
-        residuals = errors_between(uniforms, *ends, at.scale * target.spreads, target.quantile)
-    losses = target.weights * check_loss(residuals, target.quantile)
-    shape, rate = target.scale_prior + jnp.stack(
-        [target.weights.sum(), losses @ (1 / target.spreads)]
-    )
-    scale = jnp.where(
-        target.fixed_scale > 0, target.fixed_scale, 1 / gamma.sample(keys[1], shape, rate)
-    )
-    recorded = at._replace(scale=scale)
+    recorded, residuals, losses = complete(keys[:2], at, fitted, target)
 
-    slopes = target.weights / (2 * scale * target.spreads)
+    slopes = target.weights / (2 * recorded.scale * target.spreads)
     precisions = slopes**2 * _laplace_precisions(keys[2], slopes * residuals)
     rows = _Gaussian(
         precisions, precisions * (fitted + residuals) + (2 * target.quantile - 1) * slopes
@@ -79,6 +67,25 @@ def sweep(
         recorded._replace(variances=None),
         losses.sum(),
     )
+
+
+def complete(
+    keys: PRNGKeyArray, at: PenalisedParameters, fitted: Array, target: PenalisedPosterior
+) -> tuple[PenalisedParameters, Float[Array, " n"], Float[Array, " n"]]:
+    """Draw any censored responses, and then sigma. This also gives the residuals and losses."""
+    residuals = target.lower - fitted
+    if target.upper is not None:
+        uniforms = [each.astype(float) for each in _pair_of_uniforms(keys[0], len(fitted))]
+        ends = residuals, target.upper - fitted
+        residuals = errors_between(uniforms, *ends, at.scale * target.spreads, target.quantile)
+    losses = target.weights * check_loss(residuals, target.quantile)
+    shape, rate = target.scale_prior + jnp.stack(
+        [target.weights.sum(), losses @ (1 / target.spreads)]
+    )
+    scale = jnp.where(
+        target.fixed_scale > 0, target.fixed_scale, 1 / gamma.sample(keys[1], shape, rate)
+    )
+    return at._replace(scale=scale), residuals, losses
 
 
 def errors_between(uniforms: Any, lower: Any, upper: Any, scales: Any, quantile: Any) -> Any:

@@ -1,7 +1,8 @@
-"""The penalised sweep against the oracle. `kernels/penalised_checks.py` is the long run."""
+"""The penalised steps against the oracle. `kernels/penalised_checks.py` is the long run."""
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -12,7 +13,8 @@ import pandas as pd
 import bqr_jax as bqr
 from bqr_jax.data import blocks
 from bqr_jax.models import InverseGamma, Laplace, Lasso, registry
-from bqr_jax.models.penalised import model
+from bqr_jax.models.penalised import hamiltonian, model, sampler
+from bqr_jax.models.penalised.hamiltonian import Coordinates, Tuning
 from bqr_jax.models.penalised.model import PenalisedParameters
 from bqr_jax.models.penalised.sweep import sweep
 from bqr_jax.sampling.chains import Chains
@@ -28,6 +30,7 @@ class Case(NamedTuple):
     terms: str
     options: Any = Laplace()
     is_censored: bool = False
+    on_paths: bool = False
 
     @property
     def formula(self) -> str:
@@ -39,6 +42,8 @@ CASES = {
     "monotone, lasso": Case("z + w + s(x, k=5, monotone=True)", Laplace(prior=Lasso(learn=True))),
     "slopes, crossed with fixed effects": Case("x + (1 + x | three) + C(four)"),
     "horseshoe": Case("x + z + w", Laplace(prior="horseshoe")),
+    "paths, censored": Case("z + s(x, k=5, by=two)", is_censored=True, on_paths=True),
+    "paths on a surface": Case("te(x, z, k=4)", on_paths=True),
     "surface": Case("te(x, z, k=4)"),
     "nested, censored": Case("(1 | two/four)", is_censored=True),
 }
@@ -75,6 +80,15 @@ def posterior(case: Case, rows: int) -> Any:
     return target._replace(spreads=spreads, scale_prior=np.array([6.0, 5.0]))
 
 
+def kernel(case: Case, target: Any) -> tuple[Any, Any]:
+    """The step and its parameters. Paths are tuned without the responses, as the checks need."""
+    if not case.on_paths:
+        return sweep, target
+    prior, gram = target.prior, (target.matrix * target.weights / 8) @ target.matrix.T
+    coordinates = Coordinates.of(gram, prior.scales, np.full(len(prior.scales), 0.8), prior)
+    return hamiltonian.step, Tuning(target, target.matrix.astype(np.float32), coordinates, 0.3, 6)
+
+
 def summaries(target: Any, draws: tuple, lower: Any, upper: Any) -> np.ndarray:
     """The log likelihood, and every parameter that the model leaves free."""
     theta, sizes, _, effects, covariances, scale = draws
@@ -104,11 +118,14 @@ def prior_distance(case: Case, count: int) -> float:
     return rank_shift(*(summaries(target, each, target.lower, target.lower) for each in both))[0]
 
 
-@jax.jit
-def _run(keys: Any, states: Any, bounds: Any, target: Any) -> Any:
+@partial(jax.jit, static_argnums=3)
+def _run(keys: Any, states: Any, bounds: Any, step: Any, given: Any) -> Any:
+    target = given if step is sweep else given.target
+
     def chain(keys: Any, state: Any, bounds: Any) -> Any:
         own = target._replace(lower=bounds[0], upper=None if target.upper is None else bounds[1])
-        return jax.lax.scan(lambda state, key: (sweep(key, state, own)[0], None), state, keys)[0]
+        own = own if step is sweep else given._replace(target=own)
+        return jax.lax.scan(lambda state, key: (step(key, state, own)[0], None), state, keys)[0]
 
     return jax.vmap(chain)(as_keys(keys), states, bounds)
 
@@ -133,7 +150,8 @@ def joint_distance(case: Case, count: int, sweeps: int, *, is_broken: bool = Fal
     each, ends = (key_data(rng, count, sweeps), PenalisedParameters(*before), bounds), []
     with float64():
         for batch in np.arange(count).reshape(-1, _BATCH):
-            ends.append(_run(*jax.tree.map(lambda x, batch=batch: x[batch], each), told))
+            some = jax.tree.map(lambda x, batch=batch: x[batch], each)
+            ends.append(_run(*some, *kernel(case, told)))
     after = jax.tree.map(lambda *each: np.concatenate(each), *ends)
     return rank_shift(*(summaries(target, draws, *bounds) for draws in (before, after)))
 
@@ -148,7 +166,8 @@ def importance_distance(case: Case, count: int, draws: int) -> tuple[float, floa
     starts = PenalisedParameters(*jax.tree.map(lambda each: each[:4], prior))
     with float64():
         chains = Chains(4, rng, Progress(0, show=False))
-        _, (found, _) = chains.run(sweep, starts, target, 100 + draws, 2, per_thread=1)
+        step, given = kernel(case, target)
+        _, (found, *_) = chains.run(step, starts, given, 100 + draws, 2, per_thread=1)
     found = jax.tree.map(lambda each: np.concatenate(each[:, 100:]), found)
     return weighted_distance(*(summaries(target, each, *bounds) for each in (found, prior)))
 
@@ -171,5 +190,6 @@ def invariance_distances(case: Case, draws: int) -> list[float]:
         x=1980 + 10 * data.x, **{n: 1000 * data[n] for n in ("y", "lower", "upper")}
     )
     copied = data.loc[data.index.repeat(data.copies)].assign(copies=1)
-    first, others = predicted(data, 0), [(moved, 1, 1000), (data[::-1], 2), (copied, 3)]
-    return [gap(first, predicted(*each)) for each in others]
+    with mock.patch.object(sampler, "suits_paths", lambda _: case.on_paths):
+        first, others = predicted(data, 0), [(moved, 1, 1000), (data[::-1], 2), (copied, 3)]
+        return [gap(first, predicted(*each)) for each in others]

@@ -1,17 +1,22 @@
 """The quick forms of `kernels/penalised_checks.py`, and proof that they can fail."""
 
+import warnings
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
+import bqr_jax as bqr
 from bqr_jax.kernels import truncated_gaussian
+from bqr_jax.models.penalised.sampler import PenalisedSampler
 from tests.models.cases import FAILURE
 from tests.models.penalised import checks
 from tests.models.penalised.checks import CASES
 
-# Between them, these have every move of the sweep.
-SAMPLED = list(CASES)[:4]
+# Between them, these have every move of the sweep, and the paths.
+SAMPLED = list(CASES)[:5]
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -31,13 +36,45 @@ def test_sweeps_keep_the_joint_distribution_and_a_wrong_prior_does_not(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["curves, censored", pytest.param("nested, censored", marks=pytest.mark.validation)]
+    "name",
+    [
+        "curves, censored",
+        "paths, censored",
+        pytest.param("nested, censored", marks=pytest.mark.validation),
+    ],
 )
 def test_the_posterior_is_that_of_importance_sampling_in_any_units_and_order(name):
-    size, distance = checks.importance_distance(CASES[name], 60_000, 500)
+    size, distance = checks.importance_distance(CASES[name], 200_000, 500)
     assert size > 500
     assert distance < FAILURE
     assert max(checks.invariance_distances(CASES[name], 300)) < FAILURE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("response", "model", "is_on_paths"),
+    [("y", "laplace", True), ("censored(cut, left=0)", "tobit", True), ("plane", "laplace", False)],
+)
+def test_curves_converge_on_paths_unless_the_posterior_does_not_suit_them(
+    monkeypatch, response, model, is_on_paths
+):
+    """Over half of `cut` is at its limit, where sweeps need thinning by 100. `plane` is exact."""
+    rng, used, advance = np.random.default_rng(0), [], PenalisedSampler.advance
+    x, z = rng.uniform(size=(2, 600))
+    y = np.sin(6 * x) + z + rng.normal(0, 0.4, len(x))
+    data = pd.DataFrame({"x": x, "z": z, "y": y, "cut": np.maximum(y - 1, 0), "plane": x + z})
+
+    def recording(self, *arguments):
+        used.append(self.paths is not None)
+        return advance(self, *arguments)
+
+    monkeypatch.setattr(PenalisedSampler, "advance", recording)
+    with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
+        idata = bqr.fit(f"{response} ~ s(x) + s(z)", data, model=model, seed=0)
+    assert any(used)
+    assert used[-1] == is_on_paths
+    assert bqr.summary(idata)["ess_bulk"].min() > 400
+    assert idata["sample_stats"]["thinning"].max() <= 4
 
 
 def test_paths_between_walls_sample_a_truncated_normal():

@@ -1,0 +1,108 @@
+"""Gibbs sweeps, which give way to Hamiltonian paths where those are cheaper and mix well."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from bqr_jax.models.check_loss.scale import of_residuals
+from bqr_jax.models.penalised import hamiltonian, scale
+from bqr_jax.models.penalised.hamiltonian import Coordinates, Tuning
+from bqr_jax.models.penalised.model import PenalisedParameters, PenalisedPosterior
+from bqr_jax.models.penalised.sweep import sweep
+from bqr_jax.sampling.chains import Chains
+from bqr_jax.sampling.driver import Sampler, Thinning, Window, end_to_end
+from bqr_jax.sampling.runtime import stacked
+
+# With fewer rows times squared columns than this, paths save less than it takes to compile them.
+_LEAST_WORK = 200_000
+_FIRST_STEP_SIZE, _LEAST_STEP_SIZE, _ACCEPTANCE = 0.25, 0.04, 0.8
+_PATH_LENGTH, _MOST_LEAPFROGS = 2.0, 24
+# Paths are given up if this many of them make one effective draw.
+_MOST_PATHS = 60
+_RESIDUAL_DRAWS, _LEAST_LOG_SD = 10, 0.25
+
+
+class PenalisedSampler(Sampler):
+    """`watch` gives what must mix, from draws laid end to end. Without `paths`, it sweeps."""
+
+    windows = (0.1, 0.3, 0.3, 0.3)
+    # Extending a run wastes nothing, whereas a thinned warm-up does.
+    thinning = Thinning(most=256, aim=24)
+
+    def __init__(
+        self,
+        target: PenalisedPosterior,
+        starts: Sequence[PenalisedParameters],
+        watch: Callable,
+        rng: np.random.Generator,
+    ) -> None:
+        self.target, self.state, self.watch, self.rng = target, stacked(starts), watch, rng
+        self.paths: Tuning | None = None
+        self.is_suited, self.acceptance, self.steps_per_draw = suits_paths(target), 1.0, 1
+
+    def advance(self, chains: Chains, draws: int, thinning: int, window: Window | None) -> Any:
+        step, given = (hamiltonian.step, self.paths) if self.paths else (sweep, self.target)
+        self.state, trace = chains.run(step, self.state, given, draws, thinning, per_thread=1)
+        if self.paths and trace[2].size:
+            self.acceptance, self.steps_per_draw = trace[2].mean(), thinning
+        return trace[:2]
+
+    def watched(self, trace: Any) -> np.ndarray:
+        return self.watch(end_to_end(trace[0])).reshape(*trace[1].shape, -1)
+
+    def adapt(self, trace: Any, window: Window, effective_size: float) -> None:
+        if self.paths:
+            # At the check loss's kinks, rejections grow in proportion to the step size.
+            change = np.clip((1 - _ACCEPTANCE) / max(1 - self.acceptance, 1e-3), 0.3, 2)
+            step_size = self.paths.step_size * change**0.75
+        elif window.is_first and window.total > 2 and self.is_suited:
+            step_size = _FIRST_STEP_SIZE
+        else:
+            return
+        self.paths = None
+        if step_size >= _LEAST_STEP_SIZE:
+            self.paths = tune(self.target, end_to_end(trace[0]), step_size, self.rng)
+
+    def escalate(self, autocorrelation_time: float) -> bool:
+        if not self.paths or autocorrelation_time * self.steps_per_draw <= _MOST_PATHS:
+            return False
+        self.paths, self.is_suited = None, False
+        return True
+
+
+def suits_paths(target: PenalisedPosterior) -> bool:
+    """A sweep is costly with many columns, and moves little where most responses are censored."""
+    prior, (columns, rows) = target.prior, target.matrix.shape
+    is_plain = not target.factors and prior.kinds is None and prior.constraints is None
+    is_slow = rows * columns**2 >= _LEAST_WORK or target.upper is not None
+    return is_plain and len(prior.blocks) > 0 and is_slow
+
+
+def tune(
+    target: PenalisedPosterior,
+    draws: PenalisedParameters,
+    step_size: float,
+    rng: np.random.Generator,
+) -> Tuning:
+    """A row's curvature is on average its standardised residual's density at zero."""
+    scales, quantile = np.median(draws.scale) * target.spreads, target.quantile
+    some = scale.some_draws(draws, _RESIDUAL_DRAWS)
+    errors = np.array([scale.residuals(each, target, rng) for each in some]) / scales
+    weights, count = np.broadcast_to(target.weights, errors.shape), (target.weights > 0).sum()
+    suited = of_residuals(errors.ravel(), weights.ravel(), quantile, count)
+    curvatures = quantile * (1 - quantile) / suited * target.weights / scales**2
+    if target.upper is not None:
+        # A censored row says little while the curve lies within its bounds.
+        fitted = np.array([target.fitted(each) for each in some])
+        curvatures *= 1 - ((target.lower < fitted) & (fitted < target.upper)).mean(axis=0)
+    gram, logs = (target.matrix * curvatures) @ target.matrix.T, np.log(draws.sizes)
+    log_sds = np.maximum(logs.std(axis=0), _LEAST_LOG_SD)
+    return Tuning(
+        target,
+        target.matrix.astype(np.float32),
+        Coordinates.of(gram, np.exp(logs.mean(axis=0)), log_sds, target.prior),
+        np.float64(step_size),
+        np.int64(min(math.ceil(_PATH_LENGTH / step_size), _MOST_LEAPFROGS)),
+    )
