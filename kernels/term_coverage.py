@@ -21,17 +21,19 @@ from models.report import heading, show
 QUANTILES = np.array([0.1, 0.5, 0.9])
 _GRID = np.linspace(0.02, 0.98, 25)
 _GROUPS, _GROUP_SD = 60, 0.5
-# Per design: the rows, the errors' distribution, and their spread at 0 and at 1.
+# Per design: the rows, the errors' distribution, their spread at 0 and at 1, and the mean of each
+# row's normal censoring limit.
 CURVES = {
-    "Normal, constant spread": (400, stats.norm, (0.5, 0.5)),
-    "Normal, changing spread": (400, stats.norm, (0.15, 0.85)),
-    "Gamma(3), changing spread": (400, stats.gamma(3, -1.7, 0.58), (0.15, 0.85)),
+    "Normal, constant spread": (400, stats.norm, (0.5, 0.5), None),
+    "Normal, changing spread": (400, stats.norm, (0.15, 0.85), None),
+    "Gamma(3), changing spread": (400, stats.gamma(3, -1.7, 0.58), (0.15, 0.85), None),
+    "Normal, a quarter censored": (400, stats.norm, (0.5, 0.5), 1.15),
 }
 
 
 def _fit(formula: str, data: Any, index: int) -> Any:
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
-        settings = {"chains": 1, "draws": 800, "warmup": 100, "seed": index, "progress": False}
+        settings = {"chains": 1, "draws": 800, "warmup": 200, "seed": index, "progress": False}
         return bqr.fit(formula, data, quantiles=QUANTILES, **settings)
 
 
@@ -41,13 +43,15 @@ def _curve(x: np.ndarray) -> np.ndarray:
 
 def one_curve(name: str, index: int) -> np.ndarray:
     """By quantile, the share of the grid that is covered, and the band's mean width."""
-    (rows, errors, ends), rng = (
+    (rows, errors, ends, limit), rng = (
         CURVES[name],
         np.random.default_rng([list(CURVES).index(name), index, 1]),
     )
     x = rng.uniform(size=rows)
     y = _curve(x) + np.interp(x, [0, 1], ends) * errors.rvs(size=rows, random_state=rng)
-    idata = _fit("y ~ s(x)", {"x": x, "y": y}, index)
+    limits = np.inf if limit is None else rng.normal(limit, size=rows)
+    data = {"x": x, "y": np.minimum(y, limits), "is_seen": y <= limits}
+    idata = _fit(f"{'y' if limit is None else 'censored(y, event=is_seen)'} ~ s(x)", data, index)
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
         _, lower, upper = bqr.predict(idata, {"x": _GRID}).to_numpy().T.reshape(3, len(_GRID), -1)
     truth = _curve(_GRID)[:, None] + np.outer(np.interp(_GRID, [0, 1], ends), errors.ppf(QUANTILES))

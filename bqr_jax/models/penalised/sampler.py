@@ -19,8 +19,8 @@ from bqr_jax.sampling.runtime import stacked
 _LEAST_WORK = 200_000
 _FIRST_STEP_SIZE, _LEAST_STEP_SIZE, _ACCEPTANCE = 0.25, 0.04, 0.8
 _PATH_LENGTH, _MOST_LEAPFROGS = 2.0, 24
-# Paths are given up if this many of them make one effective draw.
-_MOST_PATHS = 60
+# Paths are given up if it takes this many to make an effective draw, as on a point mass.
+_MOST_PATHS = 150
 _RESIDUAL_DRAWS, _LEAST_LOG_SD = 10, 0.25
 
 
