@@ -21,14 +21,38 @@ from models.report import heading, show
 QUANTILES = np.array([0.1, 0.5, 0.9])
 _GRID = np.linspace(0.02, 0.98, 25)
 _GROUPS, _GROUP_SD = 60, 0.5
-# Per design: the rows, the errors' distribution, their spread at 0 and at 1, and the mean of each
-# row's normal censoring limit.
+_ROWS = 400
+
+
+def _normal(x: np.ndarray) -> Any:
+    return stats.norm(0 * x, 0.5)
+
+
+def _turning(x: np.ndarray) -> Any:
+    return stats.skewnorm(8 - 16 * x, 0, 0.8)
+
+
+# Per design: the errors' distribution at x, and the mean and sd of each row's censoring limit.
 CURVES = {
-    "Normal, constant spread": (400, stats.norm, (0.5, 0.5), None),
-    "Normal, changing spread": (400, stats.norm, (0.15, 0.85), None),
-    "Gamma(3), changing spread": (400, stats.gamma(3, -1.7, 0.58), (0.15, 0.85), None),
-    "Normal, a quarter censored": (400, stats.norm, (0.5, 0.5), 1.15),
+    "Normal, constant spread": (_normal, None),
+    "Normal, changing spread": (lambda x: stats.norm(0, 0.15 + 0.7 * x), None),
+    "Gamma(3), changing spread": (
+        lambda x: stats.gamma(3, -1.7 * (0.15 + 0.7 * x), 0.58 * (0.15 + 0.7 * x)),
+        None,
+    ),
+    "Normal, 40% censored at random": (_normal, (0.6, 1)),
+    "Changing skew, 30% censored at random": (_turning, (1.15, 1)),
+    "Changing skew, 30% censored at one limit": (_turning, (1.2, 0)),
 }
+PANELS = {"5 rows": (5, None), "30 rows": (30, None), "30 rows, 30% censored": (30, (1.1, 1))}
+
+
+def _observed(y: np.ndarray, limit: Any, rng: np.random.Generator) -> tuple[str, dict[str, Any]]:
+    """The formula's left side, and its columns."""
+    if limit is None:
+        return "y", {"y": y}
+    limits = rng.normal(*limit, len(y))
+    return "censored(y, event=is_seen)", {"y": np.minimum(y, limits), "is_seen": y <= limits}
 
 
 def _fit(formula: str, data: Any, index: int) -> Any:
@@ -43,30 +67,27 @@ def _curve(x: np.ndarray) -> np.ndarray:
 
 def one_curve(name: str, index: int) -> np.ndarray:
     """By quantile, the share of the grid that is covered, and the band's mean width."""
-    (rows, errors, ends, limit), rng = (
-        CURVES[name],
-        np.random.default_rng([list(CURVES).index(name), index, 1]),
-    )
-    x = rng.uniform(size=rows)
-    y = _curve(x) + np.interp(x, [0, 1], ends) * errors.rvs(size=rows, random_state=rng)
-    limits = np.inf if limit is None else rng.normal(limit, size=rows)
-    data = {"x": x, "y": np.minimum(y, limits), "is_seen": y <= limits}
-    idata = _fit(f"{'y' if limit is None else 'censored(y, event=is_seen)'} ~ s(x)", data, index)
+    (errors, limit), rng = CURVES[name], np.random.default_rng([list(CURVES).index(name), index, 1])
+    x = rng.uniform(size=_ROWS)
+    left, data = _observed(_curve(x) + errors(x).rvs(random_state=rng), limit, rng)
+    idata = _fit(f"{left} ~ s(x)", data | {"x": x}, index)
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
         _, lower, upper = bqr.predict(idata, {"x": _GRID}).to_numpy().T.reshape(3, len(_GRID), -1)
-    truth = _curve(_GRID)[:, None] + np.outer(np.interp(_GRID, [0, 1], ends), errors.ppf(QUANTILES))
+    truth = _curve(_GRID)[:, None] + errors(_GRID[:, None]).ppf(QUANTILES)
     return np.array(
         [((lower <= truth) & (truth <= upper)).mean(axis=0), (upper - lower).mean(axis=0)]
     )
 
 
-def one_panel(size: int, index: int) -> np.ndarray:
+def one_panel(name: str, index: int) -> np.ndarray:
     """By quantile: whether each row of the summary is covered, and the groups' estimated sd."""
+    size, limit = PANELS[name]
     rng, group = np.random.default_rng([size, index, 2]), np.repeat(np.arange(_GROUPS), size)
     within, between = rng.normal(size=len(group)), rng.normal(size=_GROUPS)[group]
     y = within + between + _GROUP_SD * rng.normal(size=_GROUPS)[group] + rng.normal(size=len(group))
-    data = {"y": y, "within": within, "between": between, "g": group}
-    table = bqr.summary(_fit("y ~ within + between + (1 | g)", data, index))
+    left, data = _observed(y, limit, rng)
+    data |= {"within": within, "between": between, "g": group}
+    table = bqr.summary(_fit(f"{left} ~ within + between + (1 | g)", data, index))
     mean, lower, upper = (
         table[name].to_numpy().reshape(3, 4) for name in ("mean", "lower", "upper")
     )
@@ -94,7 +115,7 @@ def main() -> None:
                 )
         if "groups" in options.only:
             heading(
-                "Rows a group",
+                "Each group has",
                 "Quantile",
                 "Intercept",
                 "Within",
@@ -102,10 +123,10 @@ def main() -> None:
                 "Groups' sd",
                 "Its mean",
             )
-            for size in (5, 30):
-                found = np.mean(list(pool.map(partial(one_panel, size), indices)), axis=0)
+            for name in PANELS:
+                found = np.mean(list(pool.map(partial(one_panel, name), indices)), axis=0)
                 for quantile, (*covered, sd) in zip(QUANTILES, found, strict=True):
-                    show(size, quantile, *(f"{100 * x:.0f}" for x in covered), f"{sd:.2f}")
+                    show(name, quantile, *(f"{100 * x:.0f}" for x in covered), f"{sd:.2f}")
 
 
 if __name__ == "__main__":

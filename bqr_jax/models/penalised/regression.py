@@ -21,7 +21,7 @@ from bqr_jax.models.check_loss import model as check_loss
 from bqr_jax.models.check_loss.options import CheckLossOptions
 from bqr_jax.models.check_loss.regression import scale_in_words
 from bqr_jax.models.datasets import Groups, scalars, values_of
-from bqr_jax.models.penalised import calibration, model, warnings
+from bqr_jax.models.penalised import calibration, censoring, model, warnings
 from bqr_jax.models.penalised.model import PenalisedParameters, PenalisedPosterior
 from bqr_jax.models.penalised.problem import PenalisedProblem
 from bqr_jax.models.penalised.sampler import PenalisedSampler
@@ -175,7 +175,8 @@ class PenalisedRegression(AdditiveModel, HasCalibration):
         if pilot is None:
             return target
         scale = pilot.scale(quantile) * calibration.design_effect(self.problem, target, pilot)
-        return target._replace(spreads=pilot.spreads, fixed_scale=np.float64(scale))
+        target = target._replace(spreads=pilot.spreads, fixed_scale=np.float64(scale))
+        return censoring.with_matched_bounds(target, pilot.medians, pilot.errors)
 
     def _sample_at(self, pilot: Pilot | None, quantile: float, chains: Chains) -> QuantileFit:
         problem, target = self.problem, self._posterior(quantile, pilot)
@@ -184,7 +185,7 @@ class PenalisedRegression(AdditiveModel, HasCalibration):
             starts = [
                 x._replace(theta=pilot.last.theta, effects=pilot.last.effects) for x in starts
             ]
-        sampler = PenalisedSampler(target, starts, self._watched, chains.rng)
+        sampler = PenalisedSampler(target, starts, self._watched, chains)
         (draws, losses), stats = driver.sample(sampler, chains)
         variables, scales = problem.variables(draws), draws.scale
         if pilot is not None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,14 @@ from bqr_jax.sampling.runtime import stacked
 
 # With fewer rows times squared columns than this, paths save less than it takes to compile them.
 _LEAST_WORK = 200_000
-_FIRST_STEP_SIZE, _LEAST_STEP_SIZE, _ACCEPTANCE = 0.25, 0.04, 0.8
+# Nor is there time to compile them this near a deadline.
+_LEAST_SECONDS = 20
+_FIRST_STEP_SIZE, _ACCEPTANCE = 0.25, 0.8
 _PATH_LENGTH, _MOST_LEAPFROGS = 2.0, 24
-# Paths are given up if it takes this many to make an effective draw, as on a point mass.
-_MOST_PATHS = 150
-_RESIDUAL_DRAWS, _LEAST_LOG_SD = 10, 0.25
+# Paths are given up, as on a point mass, if it takes this many to make an effective draw or if any
+# chain accepts so few.
+_MOST_PATHS, _LEAST_ACCEPTANCE = 150, 0.2
+_RESIDUAL_DRAWS, _LEAST_LOG_SD, _LEAST_SHARE = 10, 0.25, 0.01
 
 
 class PenalisedSampler(Sampler):
@@ -36,17 +40,18 @@ class PenalisedSampler(Sampler):
         target: PenalisedPosterior,
         starts: Sequence[PenalisedParameters],
         watch: Callable,
-        rng: np.random.Generator,
+        chains: Chains,
     ) -> None:
-        self.target, self.state, self.watch, self.rng = target, stacked(starts), watch, rng
+        self.target, self.state, self.watch, self.rng = target, stacked(starts), watch, chains.rng
+        self.may_try_paths = suits_paths(target) and chains.seconds_left > _LEAST_SECONDS
         self.paths: Tuning | None = None
-        self.is_suited, self.acceptance, self.steps_per_draw = suits_paths(target), 1.0, 1
+        self.acceptances, self.steps_per_draw = np.ones(chains.count), 1
 
     def advance(self, chains: Chains, draws: int, thinning: int, window: Window | None) -> Any:
         step, given = (hamiltonian.step, self.paths) if self.paths else (sweep, self.target)
         self.state, trace = chains.run(step, self.state, given, draws, thinning, per_thread=1)
         if self.paths and trace[2].size:
-            self.acceptance, self.steps_per_draw = trace[2].mean(), thinning
+            self.acceptances, self.steps_per_draw = trace[2].mean(axis=1), thinning
         return trace[:2]
 
     def watched(self, trace: Any) -> np.ndarray:
@@ -54,26 +59,27 @@ class PenalisedSampler(Sampler):
 
     def adapt(self, trace: Any, window: Window, effective_size: float) -> None:
         if self.paths:
-            # At the check loss's kinks, rejections grow in proportion to the step size.
-            change = np.clip((1 - _ACCEPTANCE) / max(1 - self.acceptance, 1e-3), 0.3, 2)
+            # At the check loss's kinks, rejections grow about in proportion to the step size.
+            change = (1 - _ACCEPTANCE) / max(1 - self.acceptances.mean(), (1 - _ACCEPTANCE) / 2)
             step_size = self.paths.step_size * change**0.75
-        elif window.is_first and window.total > 2 and self.is_suited:
-            step_size = _FIRST_STEP_SIZE
+        elif self.may_try_paths and window.is_first and window.total > 2:
+            self.may_try_paths, step_size = False, _FIRST_STEP_SIZE
         else:
             return
-        self.paths = None
-        if step_size >= _LEAST_STEP_SIZE:
+        # Where rounding leaves the curvature singular, the kernel stays as it was.
+        with suppress(np.linalg.LinAlgError):
             self.paths = tune(self.target, end_to_end(trace[0]), step_size, self.rng)
 
     def escalate(self, autocorrelation_time: float) -> bool:
-        if not self.paths or autocorrelation_time * self.steps_per_draw <= _MOST_PATHS:
+        is_slow = autocorrelation_time * self.steps_per_draw > _MOST_PATHS
+        if not (self.paths and (is_slow or self.acceptances.min() < _LEAST_ACCEPTANCE)):
             return False
-        self.paths, self.is_suited = None, False
+        self.paths = None
         return True
 
 
 def suits_paths(target: PenalisedPosterior) -> bool:
-    """A sweep is costly with many columns, and moves little where most responses are censored."""
+    """A sweep is costly with many columns, and moves little where censoring hides the curve."""
     prior, (columns, rows) = target.prior, target.matrix.shape
     is_plain = not target.factors and prior.kinds is None and prior.constraints is None
     is_slow = rows * columns**2 >= _LEAST_WORK or target.upper is not None
@@ -96,7 +102,8 @@ def tune(
     if target.upper is not None:
         # A censored row says little while the curve lies within its bounds.
         fitted = np.array([target.fitted(each) for each in some])
-        curvatures *= 1 - ((target.lower < fitted) & (fitted < target.upper)).mean(axis=0)
+        within = ((target.lower < fitted) & (fitted < target.upper)).mean(axis=0)
+        curvatures *= np.maximum(1 - within, _LEAST_SHARE)
     gram, logs = (target.matrix * curvatures) @ target.matrix.T, np.log(draws.sizes)
     log_sds = np.maximum(logs.std(axis=0), _LEAST_LOG_SD)
     return Tuning(

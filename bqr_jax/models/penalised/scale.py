@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bqr_jax.models.check_loss.scale import of_residuals
+from bqr_jax.models.penalised import censoring
 from bqr_jax.models.penalised.model import PenalisedParameters, PenalisedPosterior
 from bqr_jax.models.penalised.problem import PenalisedProblem
 from bqr_jax.models.penalised.sweep import errors_between, sweep
@@ -34,12 +35,13 @@ _MOST_ROUNDS = 6
 
 
 class Pilot(NamedTuple):
-    """Each row's relative spread, some draws' residuals over that, and the last draw.
+    """Each row's median and relative spread, some draws' residuals over that, and the last draw.
 
     `blur` is the fitted values' total variance over the scale. Times the residuals' density at
     zero, which is `1 / (4 s)` for the suited scale s, that is the sum of the leverages.
     """
 
+    medians: Float[np.ndarray, " n"]
     spreads: Float[np.ndarray, " n"]
     errors: Float[np.ndarray, "sample n"]
     weights: Float[np.ndarray, " n"]
@@ -66,9 +68,12 @@ class Pilot(NamedTuple):
     ) -> "Pilot":
         last, draws = _run(target, start, rng)
         errors = np.array([residuals(draw, target, rng) for draw in draws]) / target.spreads
-        fitted = np.array([target.fitted(draw) for draw in draws]) / target.spreads
-        blur = fitted.var(axis=0, ddof=1) @ target.weights / last.scale
-        return cls(target.spreads, errors, target.weights, blur, last)
+        fitted = np.array([target.fitted(draw) for draw in draws])
+        if target.upper is not None:
+            bounds = tuple((x - fitted) / target.spreads for x in (target.lower, target.upper))
+            errors = censoring.redraw(errors, bounds, target.weights, rng)
+        blur = (fitted / target.spreads).var(axis=0, ddof=1) @ target.weights / last.scale
+        return cls(fitted.mean(axis=0), target.spreads, errors, target.weights, blur, last)
 
     def scale(self, quantile: float) -> float:
         """With few rows beyond the quantile for each effective parameter, the scale is lowered.
