@@ -9,7 +9,7 @@ from scipy import special
 
 from bqr_jax.distributions.polya_tree import Counts
 from bqr_jax.models import Gamma
-from bqr_jax.models.polya_tree import tree
+from bqr_jax.models.polya_tree import sampler, tree
 from bqr_jax.sampling import chains
 from tests.models import cases
 from tests.models.cases import FAILURE
@@ -72,6 +72,17 @@ def test_the_likelihood_and_the_posterior_are_the_oracles(case):
 
 
 @pytest.mark.slow
+def test_a_smoothed_tree_that_falls_back_on_tempering_keeps_its_posterior(monkeypatch):
+    monkeypatch.setattr(sampler, "_MOST_DIVERGENT", -1.0)
+    data = cases.table(SMOOTHED, 8)
+    idata = cases.fit(SMOOTHED, data)
+    assert idata["sample_stats"]["swap_rate"].mean() > 0
+    size, distance = checks.importance_distance(SMOOTHED, idata, data, 75_000)
+    assert size > 500
+    assert distance < FAILURE
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SAMPLED)
 def test_units_row_order_and_weights_change_nothing(case):
     data = cases.table(case, 12)
@@ -86,6 +97,8 @@ def test_a_seed_fixes_the_draws_and_a_second_fit_compiles_nothing(case, monkeypa
         idata = cases.fit(case, cases.table(case, 8), quantiles=quantiles, seed=seed, draws=20)
         return idata["posterior"]["beta"].sel(quantile=0.6).values
 
+    # Of so few draws, one that diverges would hand the fit to tempering, which is another program.
+    monkeypatch.setattr(sampler, "_MOST_DIVERGENT", 1.0)
     first = draws(0.6, 0)
     monkeypatch.setattr(chains, "as_keys", lambda _: pytest.fail("the sampler was traced again"))
     np.testing.assert_array_equal(first, draws([0.3, 0.6], 0))
