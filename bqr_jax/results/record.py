@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, wraps
 from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
@@ -16,7 +16,7 @@ from bqr_jax.data.formula import Formula
 from bqr_jax.data.response import Limits
 from bqr_jax.data.transform import Transform
 from bqr_jax.errors import InputError, listing, unknown
-from bqr_jax.models import Gamma, Joint, registry
+from bqr_jax.models import registry
 from bqr_jax.models.base import Draws, Model
 from bqr_jax.models.datasets import Groups
 from bqr_jax.models.protocols import HasAllQuantiles, ModelsCovariates
@@ -272,9 +272,10 @@ def _rebuild(stored: xr.Dataset, source: str) -> Model:
     optional = {
         x: stored[x].values if x in stored else None for x in ("cluster", "sampling", "times")
     }
-    # Before version 5, a factor had a column for each level, however many.
-    is_plain = version < 5
-    designs = registry.model_of(options).design_kind if is_plain else registry.design_kind(options)
+    # In version 1, a factor had a column for each level, however many.
+    designs = (
+        registry.model_of(options).design_kind if version == 1 else registry.design_kind(options)
+    )
     design = designs.assemble(
         Formula.parse(recipe["formula"], recipe["available"]),
         columns.decode(stored, recipe["frame"]),
@@ -297,12 +298,4 @@ def _rebuild(stored: xr.Dataset, source: str) -> Model:
                 "Either its data were changed, or this version of formulaic computes a transform "
                 "differently. Fit the model again."
             )
-    return registry.bind(_of_version_5(options, design) if version == 5 else options, design)
-
-
-def _of_version_5(options: Any, design: Design) -> Any:
-    """There, `loose` took the rate of `joint`'s default precision only as far as 4."""
-    if not isinstance(options, Joint) or options.precision != Joint.precision:
-        return options
-    share = (options.loose and not options.resolution) * min(400 / design.weights.sum(), 1) ** 2
-    return replace(options, precision=Gamma(3, 1 / 3 + share * (4 - 1 / 3)))
+    return registry.bind(options, design)

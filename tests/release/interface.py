@@ -2,7 +2,7 @@
 
 To freeze a release, run this at its commit and add the file that it writes:
 
-    python -m tests.release.interface tests/release/interfaces/VERSION.json
+    python -m tests.release.interface tests/release/interfaces/COMMIT.json
 
 Only public names and the command line's parser are read, so private modules are free to move.
 """
@@ -142,7 +142,10 @@ def _results() -> Interface:
     with warnings.catch_warnings(action="ignore"):
         regressor = import_module("bqr_jax.sklearn").BayesianQuantileRegressor()
         regressor.fit([[0.0], [1.0]], [1.0, 3.0])
+    stack = bqr.load(FORMATS / "stack-1.nc")
     return {
+        "bqr_jax.datasets.engel": {"signature": _signature(bqr.datasets.engel)},
+        "stack(...)": {"attributes": [x for x in attributes(stack) if x in ("fits", "weights")]},
         "fit_many(...)": {"bases": _foreign_bases(type(batch)), "attributes": attributes(batch)},
         **_members("fit_many(...)", type(batch)),
         "log_density(...)": {"fields": list(target._fields)},

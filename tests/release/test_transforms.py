@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import bqr_jax as bqr
-from bqr_jax.results.record import FORMAT_VERSION, Fit
-from tests.paths import FORMATS
+from bqr_jax.results.record import Fit
+from tests.paths import FIT_FORMATS, FORMATS
 from tests.release.transforms import FITS, SINCE, results
 
 # The fits are too short to have converged.
@@ -34,7 +34,7 @@ def changed_tables(path, name):
 
 @pytest.mark.parametrize(
     ("name", "version"),
-    [(name, each) for name in FITS for each in range(SINCE.get(name, 1), FORMAT_VERSION + 1)],
+    [(name, each) for name in FITS for each in FIT_FORMATS if each >= SINCE.get(name, 1)],
 )
 def test_a_released_fit_gives_the_releases_results(name, version):
     stem = f"version-{version}-{name}"
@@ -73,11 +73,5 @@ def test_an_older_fit_keeps_the_papers_model(model, field):
 
 
 def test_a_loose_joint_fit_keeps_the_priors_that_it_was_made_with():
-    for version in (5, 6):
-        fit = Fit.of(bqr.load(FORMATS / f"version-{version}-loose.nc"))
-        assert fit.model.priors == fit.posterior.attrs["priors"]
-
-
-def test_an_older_rounded_fit_keeps_its_sheer_uniforms():
-    old, new = (Fit.of(bqr.load(FORMATS / f"version-{each}-rounded.nc")) for each in (5, 6))
-    assert (old.model.options.sharpness, new.model.options.sharpness) == (np.inf, 8)
+    fit = Fit.of(bqr.load(FORMATS / "version-6-loose.nc"))
+    assert fit.model.priors == fit.posterior.attrs["priors"]

@@ -36,9 +36,15 @@ FITS = {
     "smoothed": {"formula": "y ~ scale(x)", "model": "polya_tree"},
     "terms": {"formula": "y ~ ns(z, df=2) + s(x, by=band, k=5) + (1 + x | site) + offset(z / 10)"},
     "loose": {"formula": "y ~ x", "model": "joint"},
+    "series": {"formula": "censored(y, right=z / 3) ~ x", "time": "z"},
+    "survey": {"formula": "y ~ x", "model": "laplace_mixture", "sampling_weights": "z"},
+    "shrunken": {
+        "formula": "y ~ z + band + s(x, k=5, monotone='increasing')",
+        "model": bqr.models.Laplace(prior="horseshoe"),
+    },
 }
 # The first version that has each fit, where that is not 1.
-SINCE = {"rounded": 3, "smoothed": 3, "terms": 5, "loose": 5}
+SINCE = dict.fromkeys(("rounded", "smoothed", "terms", "loose", "series", "survey", "shrunken"), 6)
 # None was fitted, and their means, spreads and quantiles are not those of the fitted rows.
 NEW = {
     "x": [0.4, 1.1, 1.7, 2.6, 3.5],
@@ -51,7 +57,8 @@ NEW = {
 
 def results(idata: Any) -> dict[str, dict[str, list]]:
     """Tables by their columns, with the labels of their rows."""
-    is_calibrated = idata["posterior"].attrs["model"] in ("laplace", "tobit")
+    is_calibrated = idata["posterior"].attrs["model"] in ("laplace", "tobit", "laplace_mixture")
+    is_calibrated &= "shrinkage" not in idata["posterior"]
     tables = {}
     for interval in ("posterior", "calibrated") if is_calibrated else ("posterior",):
         summary = bqr.summary(idata, interval=interval)

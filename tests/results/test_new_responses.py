@@ -61,7 +61,7 @@ def test_missing_quantiles_are_named(laplace):
 
 @pytest.mark.parametrize("name", ["loose", "density-scale"])
 def test_a_whole_distributions_interval_is_that_of_its_mean(name):
-    idata, row = bqr.load(FORMATS / f"version-5-{name}.nc"), {"x": [2.0]}
+    idata, row = bqr.load(FORMATS / f"version-6-{name}.nc"), {"x": [2.0]}
     ends = bqr.prediction_interval(idata, row, level=0.8).to_numpy()[0]
     np.testing.assert_allclose(bqr.cdf(idata, row, ends)["mean"], [0.1, 0.9], atol=1e-4)
 
@@ -69,7 +69,7 @@ def test_a_whole_distributions_interval_is_that_of_its_mean(name):
 @pytest.mark.filterwarnings("ignore::bqr_jax.errors.FitWarning")
 def test_a_new_group_gets_a_correction_of_its_own():
     """The saved fit's upper quantile is relabelled, so that the two make a pair."""
-    fit = Fit.of(bqr.load(FORMATS / "version-5-terms.nc"))
+    fit = Fit.of(bqr.load(FORMATS / "version-6-terms.nc"))
     groups = {
         x: y.assign_coords(quantile=[0.3, 0.7]) if "quantile" in y.dims else y
         for x, y in fit.groups.items()

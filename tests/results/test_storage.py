@@ -14,7 +14,7 @@ import bqr_jax as bqr
 from bqr_jax.models import InverseGamma, Laplace, Lasso, Normal
 from bqr_jax.results.arviz_compat import to_groups
 from bqr_jax.results.record import FORMAT_VERSION, Fit
-from tests.paths import FORMATS, ROOT
+from tests.paths import FIT_FORMATS, FORMATS, ROOT
 
 NEW = {"x": [0.5, 3.0], "group": ["b", "a"], "limit": [1.0, 2.0]}
 
@@ -48,7 +48,7 @@ def test_in_a_new_process(tobit, tmp_path):
         np.testing.assert_allclose(found[name], expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", FIT_FORMATS)
 def test_every_format_version_opens_whole(version):
     found = everything(bqr.load(FORMATS / f"version-{version}.nc"))
     expected = json.loads((FORMATS / f"version-{version}.json").read_text())

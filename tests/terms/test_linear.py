@@ -72,7 +72,7 @@ def test_another_basis_on_the_same_knots_is_refused(monkeypatch):
 
     changed_splines(monkeypatch, slightly_off)
     with pytest.raises(bqr.InputError, match="no longer take the values"):
-        bqr.load(FORMATS / "version-2-bs-cluster.nc")
+        bqr.load(FORMATS / "version-6-bs-cluster.nc")
 
 
 @pytest.mark.parametrize(("kind", "family"), [(Normal, stats.norm), (Lasso, stats.laplace)])
