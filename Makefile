@@ -28,23 +28,23 @@ notebooks: $(VENV)/.notebooks
 
 validate: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto -m validation
-	$(BIN)/python -m kernels.calibration
-	$(BIN)/python -m kernels.coverage
-	JAX_NUM_CPU_DEVICES=2 $(BIN)/python -m kernels.placement
-	$(BIN)/python -m kernels.joint_agreement
-	$(BIN)/python -m kernels.joint_calibration
-	$(BIN)/python -m kernels.joint_coverage
-	$(BIN)/python -m kernels.mixture_checks
-	$(BIN)/python -m kernels.penalised_checks
-	$(BIN)/python -m kernels.term_coverage
-	$(BIN)/python -m kernels.polya_tree_checks
-	$(BIN)/python -m kernels.density_checks
-	$(BIN)/python -m kernels.questions --only nulls curves
+	$(BIN)/python -m validation.calibration
+	$(BIN)/python -m validation.coverage
+	JAX_NUM_CPU_DEVICES=2 $(BIN)/python -m validation.placement
+	$(BIN)/python -m validation.joint_agreement
+	$(BIN)/python -m validation.joint_calibration
+	$(BIN)/python -m validation.joint_coverage
+	$(BIN)/python -m validation.mixture_checks
+	$(BIN)/python -m validation.penalised_checks
+	$(BIN)/python -m validation.term_coverage
+	$(BIN)/python -m validation.polya_tree_checks
+	$(BIN)/python -m validation.density_checks
+	$(BIN)/python -m validation.questions --only nulls curves
 
 replicate: $(VENV)/.replicate
 	$(BIN)/python -m models.yu_stander
-	$(BIN)/python -m kernels.survival
-	$(BIN)/python -m kernels.questions --only anova held_out
+	$(BIN)/python -m validation.survival
+	$(BIN)/python -m validation.questions --only anova held_out
 	$(BIN)/python -m models.tokdar_kadane
 	$(BIN)/python -m models.kottas_krnjajic
 	$(BIN)/python -m models.liu_daniels

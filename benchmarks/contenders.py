@@ -51,7 +51,7 @@ def ours(work: Workload, data: pd.DataFrame) -> Run:
     def run(draws: int) -> tuple[float, np.ndarray]:
         start = time.perf_counter()
         idata = bqr.fit(work.formula, data, draws=draws // 4, seed=1, progress=False)
-        return time.perf_counter() - start, idata["posterior"]["beta"].values[:, :, 0]
+        return time.perf_counter() - start, idata["working_posterior"]["beta"].values[:, :, 0]
 
     return run
 

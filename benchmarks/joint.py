@@ -15,9 +15,9 @@ import pandas as pd
 
 import bqr_jax as bqr
 from benchmarks.processes import apart, python
-from kernels.joint_coverage import MODELS
 from models.report import heading, show
 from tests.reference import DATA
+from validation.joint_coverage import MODELS
 
 # qrjoint's effective draws per second on `igg ~ age`, over MCMCpack's on the quadratic.
 QRJOINT_SHARE = 1 / 180

@@ -23,8 +23,8 @@ from .results.predictive import log_likelihood, sample_predictive, single_quanti
 from .results.questions import contrast, heteroscedasticity, sign_probability, simultaneous_bands
 from .results.side_by_side import table
 from .results.stacking import stack
-from .results.storage import load, save
 from .results.summary import summary
+from .storage.netcdf import load, save
 from .targets import log_density
 
 __all__ = [

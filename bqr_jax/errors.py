@@ -57,3 +57,8 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     hint = f" Did you mean {by_case[nearest[0]]!r}?" if nearest else ""
     choices = f" Choose from {listing(by_case.values(), most=30)}." if by_case else ""
     return InputError(f"There is no {kind} {name!r}.{hint}{choices}")
+
+
+def at_quantile(quantile: float, *messages: str | None) -> list[str]:
+    """Those of the messages that there are, as warnings about one quantile."""
+    return [f"At quantile {quantile:g}, {message}" for message in messages if message]

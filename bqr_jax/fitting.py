@@ -6,13 +6,14 @@ from dataclasses import replace
 from time import monotonic
 from typing import Any, Literal
 
+from bqr_jax.calibration.posterior import calibrate
 from bqr_jax.data import limits
 from bqr_jax.data.design import build_design
 from bqr_jax.errors import InputError
 from bqr_jax.models import registry
 from bqr_jax.models.base import Model, Settings
-from bqr_jax.models.datasets import Groups
-from bqr_jax.models.protocols import HasAllQuantiles
+from bqr_jax.models.datasets import WORKING, Groups
+from bqr_jax.models.protocols import HasAllQuantiles, HasWorkingLikelihood
 from bqr_jax.priors import number
 from bqr_jax.results import arguments, diagnostics, record, sizes
 from bqr_jax.results.arviz_compat import InferenceData, from_groups
@@ -85,7 +86,8 @@ def fit(
     -------
     ArviZ InferenceData (an `xarray.DataTree` under ArviZ 1), where `posterior["beta"]` has
     dimensions `(chain, draw, quantile, term)`. `density` has no coefficients, and holds
-    quantiles at typical covariates in `posterior["fitted"]`.
+    quantiles at typical covariates in `posterior["fitted"]`. Under a working likelihood
+    `posterior` is calibrated, jointly over the quantiles, and `working_posterior` has the chains.
 
     Raises
     ------
@@ -157,16 +159,22 @@ def settings_of(
 def finish(
     model: Model, groups: Groups, warnings: list[str], settings: Settings
 ) -> tuple[record.Fit, list[str]]:
-    """Add a description to the draws, and every model's warnings to this one's."""
+    """Calibrate the draws, diagnose them, and add their description."""
     was_stopped = monotonic() >= settings.deadline
+    groups, of_calibration = calibrate(model, groups, settings.seed)
     finished = record.Fit(groups, model)
-    warnings = [*warnings, *diagnostics.warnings(finished, was_stopped=was_stopped)]
+    warnings = [
+        *warnings,
+        *of_calibration,
+        *diagnostics.warnings(finished, was_stopped=was_stopped),
+    ]
     describe(groups, model, settings.seed, warnings)
     return finished, warnings
 
 
 def describe(groups: Groups, model: Model, seed: int, warnings: Sequence[str]) -> None:
-    groups["posterior"].attrs = record.description(model, seed) | {"warnings": "\n".join(warnings)}
+    for name in {"posterior", WORKING} & groups.keys():
+        groups[name].attrs = record.description(model, seed) | {"warnings": "\n".join(warnings)}
 
 
 def check_size(model: Model, levels: Sequence[float], settings: Settings, rows: int = 0) -> None:
@@ -177,4 +185,5 @@ def check_size(model: Model, levels: Sequence[float], settings: Settings, rows: 
 
 def draw_size(model: Model, levels: Sequence[float], rows: int = 0) -> int:
     distributions = 1 if isinstance(model, HasAllQuantiles) else len(levels)
-    return len(levels) * len(model.design.terms) + distributions * (model.shape_size + rows)
+    size = len(levels) * len(model.design.terms) + distributions * (model.shape_size + rows)
+    return size * (2 if isinstance(model, HasWorkingLikelihood) and not rows else 1)

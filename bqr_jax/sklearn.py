@@ -18,7 +18,6 @@ from bqr_jax.models import registry
 from bqr_jax.models.protocols import HasCoefficients
 from bqr_jax.results import arguments, prediction
 from bqr_jax.results.arviz_compat import InferenceData
-from bqr_jax.results.calibration import coefficients
 from bqr_jax.results.record import Fit
 
 try:
@@ -299,7 +298,8 @@ def _is_independent(
 
 
 def _mean_plane(idata: InferenceData, is_kept: list[bool], has_intercept: bool) -> _Plane:
-    beta = coefficients(fit := Fit.of(idata), fit.quantile())
+    fit = Fit.of(idata)
+    beta = fit.draws(fit.quantile()).coefficients.mean(axis=0)
     coef = np.zeros(len(is_kept))
     coef[is_kept] = beta[int(has_intercept) :]
     return _Plane(coef, float(beta[0]) if has_intercept else 0.0)

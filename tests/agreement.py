@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bqr_jax.results.record import Fit
 from tests.reference import mean_error, sd_error
 
 # In standard errors. A right sampler passes a thousand such comparisons 99.3% of the time.
@@ -9,7 +10,7 @@ Z = 4.5
 
 
 def columns(idata, name="beta"):
-    values = idata["posterior"][name].values
+    values = chains(idata)[name].values
     return np.moveaxis(values.reshape(*values.shape[:2], -1), -1, 0)
 
 
@@ -28,3 +29,8 @@ def assert_same_distribution(first, second):
 def sandwich_tolerance(*tables):
     """A sandwich's sd scales as a posterior variance, whose relative error is sqrt(2 / size)."""
     return Z * np.sqrt(sum(2 / table["ess_bulk"].min() for table in tables))
+
+
+def chains(idata):
+    """The sampler's own draws."""
+    return Fit.of(idata).working.posterior

@@ -15,8 +15,8 @@ from bqr_jax.models import Gaussian, InverseGamma, Joint, JointPlanes, Laplace, 
 from examples import blackjax_sampler, numpyro_model
 from tests.agreement import Z, assert_same_distribution, columns
 from tests.conftest import simulate
-from tests.models.check_loss.test_log_density import DATA, LIKELIHOODS, TAU, matrix, w
 from tests.models.joint import oracle as joint_oracle
+from tests.models.laplace.test_log_density import DATA, LIKELIHOODS, TAU, matrix, w
 from tests.paths import ROOT
 
 pytestmark = pytest.mark.xdist_group(__name__)

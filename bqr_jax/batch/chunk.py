@@ -17,15 +17,15 @@ from bqr_jax.errors import InputError, collected
 from bqr_jax.fitting import check_size, finish
 from bqr_jax.models import registry
 from bqr_jax.models.base import Model, Settings
-from bqr_jax.models.check_loss.regression import LaplaceRegression
+from bqr_jax.models.laplace.regression import LaplaceRegression
 from bqr_jax.models.protocols import HasLanes
-from bqr_jax.results.outcome import Outcome, Unassembled
 from bqr_jax.results.summary import summarise
 from bqr_jax.sampling import devices, direct
 from bqr_jax.sampling.lockstep import in_lockstep
 from bqr_jax.sampling.progress import Progress
 from bqr_jax.sampling.runtime import crowded, float64
 from bqr_jax.sampling.samplers.composite import Sample
+from bqr_jax.storage.outcome import Outcome, Unassembled
 
 # A larger group fills a device by itself, and would only be held up in a lane.
 MOST_ROWS_IN_LANE, GPU_LANES = 2048, 16
@@ -89,7 +89,7 @@ def _fit_plain(job: Job, ready: Sequence[_Ready]) -> list[Outcome]:
     """The outcomes of those members for which one compiled run is enough."""
 
     def conclude(own: _Ready, sampled: plain.Sampled) -> Outcome | None:
-        if not sampled.is_final:
+        if not sampled.is_trusted:
             return None
         warnings = list(sampled.warnings())
         groups = Unassembled(partial(sampled.groups, warnings), own.model)

@@ -15,9 +15,9 @@ from bqr_jax.batch.chunk import Job, fit_chunk
 from bqr_jax.batch.workers import Chunk, completed
 from bqr_jax.data.splitting import Member, Shared, Split
 from bqr_jax.errors import warn
-from bqr_jax.results.outcome import Outcome
 from bqr_jax.sampling import devices
 from bqr_jax.sampling.progress import Progress
+from bqr_jax.storage.outcome import Outcome
 
 _KILLED = (
     "Every worker that fitted its chunk died, most likely for lack of memory. Lower `memory`, or "

@@ -19,9 +19,9 @@ from bqr_jax.errors import InputError
 from bqr_jax.fitting import settings_of
 from bqr_jax.models import registry
 from bqr_jax.results import arguments, sizes
-from bqr_jax.results.fits import Fits, warn_of
-from bqr_jax.results.folder import Folder
 from bqr_jax.sampling.progress import Progress
+from bqr_jax.storage.fits import Fits, warn_of
+from bqr_jax.storage.folder import Folder
 
 _MOST_IN_GPU_CHUNK = 256
 

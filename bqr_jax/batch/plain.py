@@ -1,36 +1,45 @@
 """Fit a chunk's plain `laplace` members with each stage compiled, and no InferenceData yet."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from bqr_jax.calibration import smoothed
+from bqr_jax.calibration.bootstrap import Multipliers
+from bqr_jax.data.dependence import are_few
 from bqr_jax.fitting import describe
 from bqr_jax.models.additive import QuantileFit
 from bqr_jax.models.base import Model, Settings
-from bqr_jax.models.check_loss import plain, scale, warnings
-from bqr_jax.models.check_loss.plain import Noise, PlainFit, PlainRows
-from bqr_jax.models.check_loss.posterior import logdensity
-from bqr_jax.models.check_loss.regression import LaplaceRegression, lane_stream
-from bqr_jax.models.datasets import Groups, scalars
-from bqr_jax.results import diagnostics, independence
-from bqr_jax.results.calibration import Calibration, StudentT
+from bqr_jax.models.datasets import WORKING, Groups, scalars
+from bqr_jax.models.laplace import plain
+from bqr_jax.models.laplace.plain import Noise, PlainChains, PlainRows
+from bqr_jax.models.laplace.posterior import logdensity
+from bqr_jax.models.laplace.regression import LaplaceRegression, lane_stream
+from bqr_jax.results import diagnostics, independence, support
 from bqr_jax.results.summary import LEVEL
+from bqr_jax.results.tables import estimates
 from bqr_jax.sampling import direct, lanes, reductions
 from bqr_jax.sampling.convergence import Convergence, convergence
 from bqr_jax.sampling.direct import Plan
-from bqr_jax.sampling.runtime import stacked
+from bqr_jax.sampling.runtime import AnyArray, stacked
 from bqr_jax.terms.linear import COEFFICIENTS, TERM
+from bqr_jax.terms.standardise import Standardised
 
 # Fewer proposals are accepted in more dimensions, so a step gets one more try for so many terms.
 _TERMS_PER_TRY = 4
 # A lane that takes more draws than this for an effective one runs again, with more tries.
-_MOST_TIME, _MORE_TRIES = 6, 6
+MAX_AUTOCORRELATION_TIME, _MORE_TRIES = 6, 6
 
 Member: TypeAlias = tuple[LaplaceRegression, Settings]
+
+
+class Lane(NamedTuple):
+    """One member's chains at one quantile, and its calibrated coefficients."""
+
+    chains: PlainChains
+    draws: Float[AnyArray, "p sample"]
 
 
 class Sampled(NamedTuple):
@@ -39,20 +48,19 @@ class Sampled(NamedTuple):
     model: LaplaceRegression
     settings: Settings
     quantiles: Sequence[float]
-    fits: Sequence[PlainFit]
-    estimates: dict[str, np.ndarray]
-    degrees: np.ndarray
+    fits: Sequence[PlainChains]
+    draws: Float[np.ndarray, "quantile p sample"]
     mixing: Convergence
 
     @property
-    def is_final(self) -> bool:
-        """Whether its draws can be trusted, and need no second run at another scale."""
-        return all(map(self._is_final, self.quantiles, self.fits))
+    def is_trusted(self) -> bool:
+        return all(each.walk.is_trusted for each in self.fits)
 
     def summary(self) -> dict[str, Any]:
         """As `summarise` would give it."""
         terms = self.model.design.terms
-        columns = self.estimates | {"ess_bulk": self.mixing.bulk, "r_hat": self.mixing.r_hat}
+        columns = estimates(self.draws.transpose(2, 0, 1), LEVEL)
+        columns |= {"ess_bulk": self.mixing.bulk, "r_hat": self.mixing.r_hat}
         return {
             "quantile": np.repeat(self.quantiles, len(terms)),
             "term": terms * len(self.quantiles),
@@ -63,14 +71,7 @@ class Sampled(NamedTuple):
     def warnings(self) -> Iterator[str]:
         """Those of a lone fit that a plain one can have, in the same order."""
         design, quantiles = self.model.design, self.quantiles
-        fitted = self.estimates["mean"] @ design.rows.matrix.T + design.rows.offset
-        residuals = design.response.lower - fitted
-        for quantile, fit, own in zip(quantiles, self.fits, residuals, strict=True):
-            yield from warnings.at_level(
-                quantile,
-                warnings.tied_rows(design, quantile, own, fit.variances[: len(own)]),
-                warnings.too_few_beyond(design, own, own),
-            )
+        fitted = self.draws.mean(axis=2) @ design.rows.matrix.T + design.rows.offset
         yield from independence.weights(design)
         # Each scale is drawn afresh given the coefficients, so it has mixed if they have.
         if not diagnostics.has_mixed(self.mixing):
@@ -80,41 +81,31 @@ class Sampled(NamedTuple):
                 "sigma": (convergence(scales), [quantiles]),
             }
             yield from diagnostics.unmixed(diagnostics.Mixing.of(judged))
-        yield from diagnostics.rough_intervals(design, quantiles, self.degrees)
-        yield from diagnostics.crossing(fitted, quantiles, "the fitted")
+        yield from support.few_units(design)
+        for quantile, fit, own in zip(quantiles, self.fits, fitted, strict=True):
+            yield from support.near_quantile(design, quantile, own, fit.variances[: len(own)])
         yield from independence.runs(design, quantiles, fitted)
 
     def groups(self, said: Sequence[str]) -> Groups:
-        fits = list(map(self._stored, self.fits))
+        fits = list(map(_stored, self.fits))
         groups = self.model.as_groups(fits, self.quantiles, self.settings.chains)
+        groups[WORKING] = chains = groups["posterior"]
+        beta = self.draws.transpose(2, 0, 1).reshape(chains[COEFFICIENTS].shape)
+        groups["posterior"] = chains.copy(
+            data={COEFFICIENTS: beta, "sigma": chains["sigma"].values}
+        )
         describe(groups, self.model, self.settings.seed, said)
         return groups
 
-    def _is_final(self, quantile: float, fit: PlainFit) -> bool:
-        if not fit.walk.is_trusted or fit.is_clearly_suited:
-            return bool(fit.walk.is_trusted)
-        problem = self.model.problem
-        theta, size = problem.units.to_theta(fit.mean), np.median(fit.sigma) / problem.units.unit
-        return not scale.is_unsuited(problem, quantile, theta, size)
 
-    def _stored(self, fit: PlainFit) -> QuantileFit:
-        sample, square = fit.walk.as_sample(), (TERM, "axis")
-        calibration = {
-            "root": (square, fit.root),
-            "posterior_root": (square, fit.posterior_root),
-            "curvature_root": (square, fit.posterior_root),
-            "centre": ((TERM,), np.full_like(fit.mean, np.nan)),
-            "curvature": (("row",), fit.curvature[: len(self.model.design.weights)]),
-            "cosines": ((), np.float64(np.inf)),
-            "skew": ((), fit.skew),
-        }
-        variables = {COEFFICIENTS: ((TERM,), sample.positions), "sigma": ((), fit.sigma)}
-        stats = scalars(sample.stats | {"lp": sample.logdensities})
-        return QuantileFit(variables, stats, (), calibration)
+def _stored(fit: PlainChains) -> QuantileFit:
+    sample = fit.walk.as_sample()
+    variables = {COEFFICIENTS: ((TERM,), sample.positions), "sigma": ((), fit.sigma)}
+    return QuantileFit(variables, scalars(sample.stats | {"lp": sample.logdensities}))
 
 
 def takes(model: Model) -> bool:
-    return isinstance(model, LaplaceRegression) and model.is_plain
+    return isinstance(model, LaplaceRegression) and model.is_batchable
 
 
 def sample(members: Sequence[Member], quantiles: Sequence[float]) -> list[Sampled]:
@@ -127,77 +118,73 @@ def sample(members: Sequence[Member], quantiles: Sequence[float]) -> list[Sample
 
 def _sample_alike(members: Sequence[Member], quantiles: Sequence[float]) -> Iterator[Sampled]:
     """For members with as many terms, whose tables can be worked out together."""
-    fits, intervals, mixing = _run(members, quantiles)
-    estimates = intervals.estimates(LEVEL)
+    found, mixing = _run(members, quantiles)
     for index, (model, settings) in enumerate(members):
         own = slice(index * len(quantiles), (index + 1) * len(quantiles))
-        columns = {name: values[own] for name, values in estimates.items()}
-        judged = Convergence(*(each[own] for each in mixing))
-        yield Sampled(
-            model, settings, quantiles, fits[own], columns, intervals.degrees[own], judged
+        (fits, draws), judged = (
+            zip(*found[own], strict=True),
+            Convergence(*(x[own] for x in mixing)),
         )
+        yield Sampled(model, settings, quantiles, fits, np.array(draws), judged)
 
 
-def _run(
-    members: Sequence[Member], quantiles: Sequence[float]
-) -> tuple[list[PlainFit], StudentT, Convergence]:
+def _run(members: Sequence[Member], quantiles: Sequence[float]) -> tuple[list[Lane], Convergence]:
     """One lane for each member and quantile."""
-    given = [(settings.seed, PlainRows.of(model.design)) for model, settings in members]
-    tasks = [(lane_stream(seed, at), at, rows) for (seed, rows), at in product(given, quantiles)]
     model, settings = members[0]
-    plan, count = (
-        Plan(logdensity, settings.chains, settings.draws),
-        settings.chains * settings.draws,
-    )
+    plan = Plan(logdensity, settings.chains, settings.draws)
+    count, tasks = settings.chains * settings.draws, []
+    for member, own in members:
+        rows = PlainRows.of(member.design)
+        multipliers = Multipliers.of(own.seed, count, len(rows.value))
+        tasks += [(lane_stream(own.seed, at), at, rows, multipliers) for at in quantiles]
 
-    def run(places: Iterable[int], tries: int) -> tuple[list, list, Convergence, np.ndarray]:
-        chosen = (tasks[place] for place in places)
-        arguments = [(Noise.of(rng, rows, count), tries, at, rows) for rng, at, rows in chosen]
-        found = lanes.mapped(_lane, plan, arguments, direct.width())
-        fits, intervals = map(list, zip(*found, strict=True))
-        return fits, intervals, *_convergence(fits, plan.chains)
+    def run(places: Iterable[int], tries: int) -> tuple[list[Lane], Convergence, np.ndarray]:
+        arguments = [
+            (Noise.of(rng, rows, count), tries, at, rows, multipliers)
+            for rng, at, rows, multipliers in (tasks[place] for place in places)
+        ]
+        found = lanes.mapped(_lane, (plan, are_few(model.design)), arguments, direct.width())
+        return found, *_convergence([each.chains for each in found], plan.chains)
 
     tries = 1 + len(model.design.terms) // _TERMS_PER_TRY
-    fits, intervals, mixing, is_cut = run(range(len(tasks)), tries)
-    is_slow = is_cut | (_MOST_TIME * np.minimum(mixing.bulk, mixing.tail) < count)
+    found, mixing, is_cut = run(range(len(tasks)), tries)
+    is_slow = is_cut | (MAX_AUTOCORRELATION_TIME * np.minimum(mixing.bulk, mixing.tail) < count)
     if len(slow := np.flatnonzero((is_slow | (mixing.r_hat > diagnostics.MOST_R_HAT)).any(axis=1))):
-        new_fits, new_intervals, new_mixing, is_cut = run(slow, _MORE_TRIES * tries)
-        for place, fit, interval in zip(slow, new_fits, new_intervals, strict=True):
-            fits[place], intervals[place] = fit, interval
+        again, new_mixing, is_cut = run(slow, _MORE_TRIES * tries)
+        for place, each in zip(slow, again, strict=True):
+            found[place] = each
         for lane, term in zip(*is_cut.nonzero(), strict=True):
-            draws = new_fits[lane].walk.positions[term].reshape(plan.chains, -1)
+            draws = again[lane].chains.walk.positions[term].reshape(plan.chains, -1)
             for table, value in zip(new_mixing, convergence(draws), strict=True):
                 table[lane, term] = value
         for table, values in zip(mixing, new_mixing, strict=True):
             table[slow] = values
-    return fits, stacked(intervals, np.array), mixing
+    return found, mixing
 
 
 def _lane(
-    plan: Plan, noise: Noise, tries: Array, quantile: Array, rows: PlainRows
-) -> tuple[PlainFit, StudentT]:
-    found, size = plain.fit(plan, noise, tries, quantile, rows), len(rows.columns)
-    calibration = Calibration(
-        mean=found.mean,
-        root=found.root,
-        posterior_root=found.posterior_root,
-        curvature_root=found.posterior_root,
-        near=rows.columns.T @ found.posterior_root,
-        curvature=jnp.sqrt(rows.squared_weights) * found.curvature,
-        clusters=None,
-        most_degrees=(rows.weights.sum() - size).clip(1),
-        cosines=np.inf,
-        skew=found.skew,
-        followers=(),
-    )
-    return found, calibration.of_functions(np.eye(size))
+    static: tuple[Plan, bool],
+    noise: Noise,
+    tries: Array,
+    quantile: Array,
+    rows: PlainRows,
+    multipliers: Multipliers,
+) -> Lane:
+    plan, is_survey = static
+    units = Standardised.of_arrays(rows.columns.T, rows.value, rows.weights)
+    chains, start = plain.sample(plan, noise, tries, quantile, rows, units)
+    value = units.residual(rows.value)
+    standard = smoothed.Rows(units.matrix, value, rows.weights, rows.squared_weights)
+    found, _ = smoothed.solve(standard, quantile, start)
+    errors = multipliers.studentised(multipliers.errors(found), found, are_few=is_survey)
+    return Lane(chains, units.to_beta(found.estimate)[:, None] + units.jacobian @ errors)
 
 
-def _convergence(fits: Sequence[PlainFit], chains: int) -> tuple[Convergence, np.ndarray]:
+def _convergence(fits: Sequence[PlainChains], chains: int) -> tuple[Convergence, np.ndarray]:
     """By lane and term, with where autocorrelations outlast the lags that were worked out.
 
     This is a program of its own, which serves any number of rows.
     """
-    split = [fit.walk.positions.reshape(len(fit.mean), chains, -1) for fit in fits]
+    split = [x.reshape(len(x), chains, -1) for x in (fit.walk.positions for fit in fits)]
     reduced = lanes.mapped(reductions.of_each, None, [(each,) for each in split], direct.width())
     return stacked(reduced, np.array).convergence(*split[0].shape[1:])

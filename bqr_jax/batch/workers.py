@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 
 from bqr_jax.batch.chunk import Job, fit_chunk
 from bqr_jax.data.splitting import Member, Split
-from bqr_jax.results.outcome import Outcome
 from bqr_jax.sampling import devices
 from bqr_jax.sampling.cores import cores
 from bqr_jax.sampling.progress import Progress
 from bqr_jax.sampling.runtime import wait_for
+from bqr_jax.storage.outcome import Outcome
 
 # The members that are fitted together. Their rows are gathered only when their turn comes.
 Chunk: TypeAlias = list[Member]

@@ -12,7 +12,7 @@ from bqr_jax.cli.output import say
 from bqr_jax.data.reading import wanted
 from bqr_jax.errors import InputError
 from bqr_jax.models import registry
-from bqr_jax.models.protocols import HasCalibration
+from bqr_jax.models.protocols import HasWorkingLikelihood
 from bqr_jax.results.arguments import probability
 
 _DEMO_FORMULA = "foodexp ~ income"
@@ -23,7 +23,7 @@ _SETTINGS = ("quantiles", *_PER_ROW, "chains", "draws", "warmup", "seed", "devic
 def fit(options: argparse.Namespace) -> None:
     probability(options.level, "--level")
     model = model_options.build(options.model, options.option)
-    is_calibrated = issubclass(registry.model_of(model), HasCalibration)
+    is_calibrated = issubclass(registry.model_of(model), HasWorkingLikelihood)
     if options.interval == "calibrated" and not is_calibrated:
         raise InputError(f"{options.model}'s intervals have no calibration. Leave out --interval.")
     if options.table and options.interval == "posterior" and is_calibrated:

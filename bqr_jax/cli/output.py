@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from bqr_jax.data.files import check_writable, replacing, write_csv
 from bqr_jax.errors import InputError
+from bqr_jax.storage.writing import check_writable, replacing, write_csv
 
 PICTURES = (".pdf", ".png", ".svg")
 TABLES = (".md", ".tex", ".html", ".xlsx", ".csv")

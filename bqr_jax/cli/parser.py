@@ -82,7 +82,10 @@ def build_parser() -> argparse.ArgumentParser:
         "--response", choices=("observed", "latent", "uncensored"),
         help="for density with censoring limits (default: observed)",
     )  # fmt: skip
-    predict.add_argument("--rearrange", action="store_true", help="sort quantiles that cross")
+    predict.add_argument(
+        "--rearrange", action=argparse.BooleanOptionalAction, default=True,
+        help="sort quantiles that cross, as by default",
+    )  # fmt: skip
     predict.add_argument(
         "--no-groups", dest="groups", action="store_false", help="set the group terms to zero"
     )
@@ -129,7 +132,7 @@ def build_parser() -> argparse.ArgumentParser:
     for each in (fit, predict, report):
         each.add_argument(
             "--interval", choices=("auto", "calibrated", "posterior"), default="auto",
-            help="for laplace and tobit, posterior gives the raw intervals, which need not cover",
+            help="posterior gives a working likelihood's own intervals, which need not cover",
         )  # fmt: skip
     for each in (fit, predict, effects):
         _add_file_flags(each)

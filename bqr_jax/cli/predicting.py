@@ -14,14 +14,14 @@ from bqr_jax.data.design import complete, gaps, select
 from bqr_jax.data.reading import wanted
 from bqr_jax.errors import DataWarning, InputError, collected, listing, warn
 from bqr_jax.results.arguments import probability
-from bqr_jax.results.fits import Fits
-from bqr_jax.results.folder import Folder
 from bqr_jax.results.record import Fit
 from bqr_jax.results.stacking import Stack
+from bqr_jax.storage.fits import Fits
+from bqr_jax.storage.folder import Folder
 
 # The flags that only predictions of quantiles take, and their values when left out.
 _OF_QUANTILES = {
-    "quantiles": None, "level": 0.95, "interval": "auto", "rearrange": False, "given": None,
+    "quantiles": None, "level": 0.95, "interval": "auto", "rearrange": True, "given": None,
     "response": None, "groups": True,
 }  # fmt: skip
 
@@ -49,7 +49,7 @@ def _question(options: argparse.Namespace) -> Callable[..., Any]:
         probability(options.level, "--level")
         return partial(bqr.predict, scale=options.scale, **given)
     if extra := [name for name, value in given.items() if value != _OF_QUANTILES[name]]:
-        flag = "no-groups" if extra[0] == "groups" else extra[0]
+        flag = f"no-{extra[0]}" if extra[0] in ("groups", "rearrange") else extra[0]
         raise InputError(f"--{flag} does not apply with --prediction-interval. Leave one out.")
     level = probability(options.prediction_interval, "--prediction-interval")
     return partial(bqr.prediction_interval, level=level, scale=options.scale)

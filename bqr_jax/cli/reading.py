@@ -14,9 +14,9 @@ from bqr_jax.data.reading.options import Options
 from bqr_jax.data.reading.table import read_table
 from bqr_jax.data.reading.wanted import Wanted
 from bqr_jax.errors import InputError
-from bqr_jax.results.fits import Fits
 from bqr_jax.results.record import Fit
 from bqr_jax.results.stacking import Stack
+from bqr_jax.storage.fits import Fits
 
 
 def table(options: argparse.Namespace, *wanted: Wanted) -> pd.DataFrame:

@@ -18,11 +18,11 @@ class Dependence(NamedTuple):
     """Turns the rows' scores into nearly independent totals, whose squares add up to the variance.
 
     `members` adds the rows up within each unit: a row, a cluster or a point in time. In a series,
-    only the `cosines` slowest waves are kept (Lazarus, Lewis, Stock and Watson 2018).
+    only the `score_df` slowest cosine waves are kept (Lazarus, Lewis, Stock and Watson 2018).
     """
 
     members: sparse.csr_array
-    cosines: int | None = None
+    score_df: int | None = None
 
     @classmethod
     def of(cls, design: Design, signal: Float[np.ndarray, " n"]) -> Self:
@@ -42,20 +42,25 @@ class Dependence(NamedTuple):
         # An autoregression with that inflation has this mean squared lag.
         squared_lag = max((memory**2 - 1) / 2, 1e-9)
         unbiased = length * np.sqrt(6 * _MOST_BIAS / squared_lag) / np.pi
-        cosines = int(np.clip(min(unbiased, 0.4 * length ** (2 / 3)), min(4, length - 1), None))
+        waves = int(np.clip(min(unbiased, 0.4 * length ** (2 / 3)), min(4, length - 1), None))
         # Terms that change slowly, such as a trend, use up some of those waves.
         terms = np.linalg.qr(members @ design.rows.matrix).Q
-        used = min((_waves(terms, cosines) ** 2).sum(), cosines / 2)
-        bias = min(_MOST_BIAS * (cosines / unbiased) ** 2, 0.5)
-        return cls(members * np.sqrt(length / (cosines - used) / (1 - bias)), cosines)
+        used = min((_waves(terms, waves) ** 2).sum(), waves / 2)
+        bias = min(_MOST_BIAS * (waves / unbiased) ** 2, 0.5)
+        return cls(members * np.sqrt(length / (waves - used) / (1 - bias)), waves)
 
     def totals(self, scores: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "m k"]:
         sums = self.members @ scores
-        return sums if self.cosines is None else _waves(sums, self.cosines)
+        return sums if self.score_df is None else _waves(sums, self.score_df)
 
     def variance(self, scores: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "k k"]:
         totals = self.totals(scores)
         return totals.T @ totals
+
+
+def are_few(design: Design) -> bool:
+    """Whether a few clusters, waves or heavily weighted rows may decide a variance."""
+    return any(each is not None for each in (design.clusters, design.times, design.sampling))
 
 
 def is_series(design: Design) -> bool:

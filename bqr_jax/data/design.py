@@ -16,7 +16,6 @@ from bqr_jax.data.conform import conform
 from bqr_jax.data.formula import Formula, evaluate
 from bqr_jax.data.matrix import materialise
 from bqr_jax.data.response import Limits, Response, is_missing, read_limits, read_response
-from bqr_jax.data.special import Grouping
 from bqr_jax.data.table import as_frame, column, is_categorical, per_row, plain
 from bqr_jax.errors import DataWarning, InputError, warn
 
@@ -131,11 +130,6 @@ class Design:
             checks.check_terms(
                 part.rows.matrix, part.terms, self.net_response, self.formula.left_side
             )
-        for term in self.formula.special.terms:
-            if isinstance(term, Grouping) and term.is_fixed:
-                checks.check_within(
-                    self.rows.matrix, self.terms, self.rows.blocks[term.name].codes, term.name
-                )
 
     @property
     def net_response(self) -> Response:
@@ -198,7 +192,7 @@ class Design:
             absent = {
                 x.term.name: x.absent(len(self.frame))
                 for x in self.encoders
-                if x.is_random and not groups
+                if x.term.is_random and not groups
             }
             return self.rows._replace(blocks={**self.rows.blocks, **absent})
         names = self.formula.columns("terms", *(("left", "right") if with_limits else ()))
@@ -222,12 +216,6 @@ class Design:
             values = evaluate(self.formula.factors[code], frame)
             checks.check_seen(values, levels, code, frame.index)
         return frame
-
-
-class AbsorbingDesign(Design):
-    """A factor with hundreds of levels has no columns, and becomes a fixed grouping."""
-
-    _settled = staticmethod(blocks.absorb)
 
 
 class WideDesign(Design):
@@ -373,7 +361,7 @@ def _with_special(
 ) -> Rows:
     found = {
         x.term.name: x.absent(len(frame))
-        if x.is_random and not groups
+        if x.term.is_random and not groups
         else x.encode(formula, frame)
         for x in encoders
     }

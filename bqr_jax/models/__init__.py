@@ -1,6 +1,5 @@
 """Options objects for `fit(model=...)`, and the priors and bases that they take."""
 
-from bqr_jax.models.check_loss.options import Laplace, Tobit
 from bqr_jax.models.density.options import Density
 from bqr_jax.models.joint.options import (
     Bounded,
@@ -10,6 +9,7 @@ from bqr_jax.models.joint.options import (
     PowerPareto,
     StudentT,
 )
+from bqr_jax.models.laplace.options import Laplace, Tobit
 from bqr_jax.models.mixture.options import DependentMixture, LaplaceMixture, UniformMixture
 from bqr_jax.models.polya_tree.options import PolyaTree
 from bqr_jax.priors import Beta, Cauchy, Gamma, Horseshoe, InverseGamma, Lasso, Normal, SpikeAndSlab

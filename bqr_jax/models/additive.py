@@ -27,12 +27,12 @@ _MOST_AT_ONCE = 32
 
 
 class QuantileFit(NamedTuple):
-    """The draws at one quantile, the sampler's statistics, and any warnings or sandwich."""
+    """The draws at one quantile, the sampler's statistics, any warnings, and any rows' scales."""
 
     posterior: Variables
     stats: Variables
     warnings: Sequence[str] = ()
-    calibration: Variables | None = None
+    scales: np.ndarray | None = None
 
 
 class AdditiveModel(Model, HasCoefficients, HasErrors):
@@ -84,18 +84,15 @@ class AdditiveModel(Model, HasCoefficients, HasErrors):
     def as_groups(
         self, fits: Sequence[QuantileFit], quantiles: Sequence[float], chains: int
     ) -> Groups:
-        posteriors, stats, _, sandwiches = zip(*fits, strict=True)
+        posteriors, stats, _, scales = zip(*fits, strict=True)
         coords = self.coords | {"quantile": quantiles}
         groups = {
             "posterior": by_chain(by_quantile(posteriors, chains), coords, chains),
             "sample_stats": by_chain(by_quantile(stats, chains), coords, chains),
         }
-        if sandwiches[0]:
-            stacked = {
-                name: (("quantile", *dims), np.stack([each[name][1] for each in sandwiches]))
-                for name, (dims, _) in sandwiches[0].items()
-            }
-            groups["calibration"] = datasets.labelled(stacked, coords)
+        if scales[0] is not None:
+            by_row: Variables = {"scale": (("quantile", "row"), np.stack(scales))}
+            groups[datasets.SCALES] = datasets.labelled(by_row, coords)
         return groups
 
     def sample_prior(self, quantiles: Sequence[float], settings: Settings) -> xr.Dataset:

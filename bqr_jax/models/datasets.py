@@ -10,6 +10,12 @@ import xarray as xr
 from bqr_jax.terms.base import Variables
 
 Groups: TypeAlias = dict[str, xr.Dataset]
+# Under a working likelihood: the sampler's chains, and any scale that each row was sampled at.
+WORKING, SCALES = "working_posterior", "calibration"
+
+
+def working_scales(groups: Groups, quantile: float) -> np.ndarray | None:
+    return groups[SCALES]["scale"].sel(quantile=quantile).values if SCALES in groups else None
 
 
 def flat(group: xr.Dataset, position: int | None = None) -> dict[str, np.ndarray]:

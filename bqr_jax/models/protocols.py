@@ -82,23 +82,25 @@ class ModelsCovariates(Protocol):
 
 
 @runtime_checkable
-class HasCalibration(Protocol):
-    """The likelihood is only a working one, so a fit holds a sandwich to correct its intervals."""
+class HasWorkingLikelihood(Protocol):
+    """The posterior finds the quantile but has the wrong width, so `fit` calibrates its draws."""
 
     def has_assumed_shape(self) -> bool:
         """Whether the errors' shape is fixed beforehand, and so says nothing of the response's."""
 
-    def independent_units(self) -> Design:
-        """The design, whose clusters or times say which rows' scores are dependent."""
-        return cast(Model, self).design
+    def estimates_by_chains(self, chains: Draws) -> bool:
+        """Whether the estimate is the chains' mean, and not the plane of least check loss."""
 
-    def redistributed_pulls(self, draws: Draws) -> Float[np.ndarray, "n p"] | None:
-        """Each row's pull on the coefficients, if censored rows were redistributed to find them."""
-        return None
+    def row_scales(self, chains: Draws) -> Float[np.ndarray, " n"]:
+        """A row's score is the slope of its check loss, divided by this."""
+
+    def independent_units(self) -> Design | None:
+        """The design with clusters that hold whole groups, if there are enough of those."""
+        return cast(Model, self).design
 
 
 def has_assumed_shape(model: object) -> bool:
-    return isinstance(model, HasCalibration) and model.has_assumed_shape()
+    return isinstance(model, HasWorkingLikelihood) and model.has_assumed_shape()
 
 
 @runtime_checkable

@@ -8,15 +8,15 @@ from bqr_jax import models
 from bqr_jax.data.design import Design, build_design
 from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.base import Model
-from bqr_jax.models.protocols import HasCalibration, HasScaleTerms
+from bqr_jax.models.protocols import HasScaleTerms, HasWorkingLikelihood
 
 # Each name's options, and where its model is. A model is imported when it is first used.
 MODELS: dict[str, tuple[type, str]] = {
     name: (options, f"bqr_jax.models.{home}")
     for name, options, home in [
-        ("laplace", models.Laplace, "check_loss.regression:LaplaceRegression"),
-        ("tobit", models.Tobit, "check_loss.regression:TobitRegression"),
-        ("laplace_mixture", models.LaplaceMixture, "mixture.calibrated:LaplaceMixtureRegression"),
+        ("laplace", models.Laplace, "laplace.regression:LaplaceRegression"),
+        ("tobit", models.Tobit, "laplace.regression:TobitRegression"),
+        ("laplace_mixture", models.LaplaceMixture, "mixture.working:LaplaceMixtureRegression"),
         ("uniform_mixture", models.UniformMixture, "mixture.families:UniformMixtureRegression"),
         ("dependent_mixture", models.DependentMixture, "mixture.families:DependentRegression"),
         ("polya_tree", models.PolyaTree, "polya_tree.regression:PolyaTreeRegression"),
@@ -77,7 +77,7 @@ def bind(options: Any, design: Design) -> Model:
         )
     given = {"cluster": design.clusters, "sampling_weights": design.sampling, "time": design.times}
     for name, values in given.items():
-        if values is not None and not issubclass(model, HasCalibration):
+        if values is not None and not issubclass(model, HasWorkingLikelihood):
             raise InputError(
                 f"{name_of(options)} takes its rows to be a simple random sample, and cannot allow "
                 f'for `{name}`. Leave it out, or use model="laplace".'

@@ -1,8 +1,7 @@
 """Quantiles against one covariate or two, over the data."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import pairwise
-from typing import Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,17 +16,16 @@ from bqr_jax.data import limits, times
 from bqr_jax.data.response import Response
 from bqr_jax.data.transform import Scale, Transform
 from bqr_jax.errors import InputError, collected
-from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.plot import canvas, fitted, legends, style
 from bqr_jax.plot.covariates import Covariate, Source, covariates, held, members, section
 from bqr_jax.results import diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.prediction import predict
-from bqr_jax.results.record import Fit, ResponseKind, most_central
+from bqr_jax.results.record import Fit, Interval, ResponseKind, most_central
 from bqr_jax.results.stacking import Stack
 
 MOST_CATEGORIES = 40
-_MOST_POINTS, _MOST_PLACES = 5000, 4
+_MOST_POINTS = 5000
 _ALONG, _ACROSS = 80, 50
 
 
@@ -38,8 +36,8 @@ def fan(
     quantiles: float | Sequence[float] | None = None,
     at: Mapping[str, Any] | None = None,
     level: float = 0.95,
-    interval: Literal["auto", "calibrated", "posterior"] = "auto",
-    rearrange: bool = False,
+    interval: Interval = "auto",
+    rearrange: bool = True,
     response: ResponseKind | None = None,
     scale: Scale = "model",
     ax: Axes | None = None,
@@ -76,8 +74,6 @@ def fan(
     with collected() as messages:
         bands = predict(source, shown, quantiles=chosen, **options)
     fitted.warn_of_grid(messages)
-    if not isinstance(lead.model, HasAllQuantiles):
-        diagnostics.warn_of(_crossing(along, data[along.name], bands))
 
     ax, places, curves = canvas.one(ax), along.places(data[along.name]), []
     marks = _points(ax, source, along, still, transform)
@@ -148,26 +144,6 @@ def surface(
     title = f"Quantile {chosen:g} of {style.response(fit, scale)}" + f": {words}" * bool(words)
     style.label(ax, x=pair[0].label, y=pair[1].label, title=title)
     return ax
-
-
-def _crossing(along: Covariate, values: pd.Series, bands: pd.DataFrame) -> Iterator[str]:
-    means = bands["mean"].unstack("quantile")
-    is_crossed = np.diff(means, axis=1) < 0
-    if not is_crossed.any():
-        return
-    neighbours = zip(pairwise(means.columns), is_crossed.any(axis=0), strict=True)
-    pairs = "; ".join(f"{low:g} and {high:g}" for (low, high), crosses in neighbours if crosses)
-    values, is_anywhere = values[means.index], is_crossed.any(axis=1)
-    breaks = 1 + np.flatnonzero(np.diff(is_anywhere) | along.is_factor)
-    runs = np.split(np.arange(len(values)), breaks)
-    ends = (values.iloc[[run[0], run[-1]]] for run in runs if is_anywhere[run[0]])
-    places = [" to ".join(dict.fromkeys(map(style.value, each))) for each in ends]
-    where = " or ".join(places[:_MOST_PLACES]) + " and elsewhere" * (len(places) > _MOST_PLACES)
-    yield (
-        f"The quantiles in the picture cross ({pairs}) where {along.name} is {where}. Each is "
-        "fitted alone, so there they describe no one distribution. Use quantiles further apart or "
-        'model="joint", or draw bqr.plot.fan with rearrange=True.'
-    )
 
 
 def _points(

@@ -174,7 +174,7 @@ def _grid(
         least = seen.min() if np.isinf(lower).any() and seen.min() <= bounds.min() else least
         most = seen.max() if np.isinf(upper).any() and seen.max() >= bounds.max() else most
     if "posterior" in fit.groups:
-        icdf = fit.model.response(fit.draws(quantile), rows).icdf
+        icdf = fit.model.response(fit.working.draws(quantile), rows).icdf
         low, high = (np.median(icdf(np.full(len(rows.labels), p)), 0) for p in (_TAIL, 1 - _TAIL))
         if (start := max(least, low.min())) < (end := min(most, high.max())):
             least, most = start, end
@@ -205,7 +205,7 @@ def _padded_grid(least: float, most: float) -> np.ndarray:
 
 def _masses(fit: Fit, rows: Rows, quantile: float, transform: Transform) -> list[str]:
     """For each row, describe the probability mass on its censoring limits, for the legend."""
-    (left, right), response = rows.limits, fit.model.response(fit.draws(quantile), rows)
+    (left, right), response = rows.limits, fit.model.response(fit.working.draws(quantile), rows)
     words = [""] * len(rows.labels)
     for limit, is_top in ((left, False), (right, True)):
         if (is_set := np.isfinite(limit)).any():

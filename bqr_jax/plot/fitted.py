@@ -9,7 +9,6 @@ import numpy as np
 from bqr_jax.data.design import Rows
 from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.results import diagnostics
-from bqr_jax.results.calibration import Calibration, has_own_centre
 from bqr_jax.results.record import Fit, chunks
 from bqr_jax.results.stacking import Stack
 
@@ -19,7 +18,6 @@ TWENTIETHS = tuple(step / 20 for step in range(1, 20))
 FEW_DRAWS = 400
 _VALUES = re.compile(r"^\d+ of these \d+ (quantiles|values of `grid`)")
 _ROWS = re.compile(r"^\d+ of these \d+ rows( \(labelled .*?\))?")
-_CROSSING = "The fitted quantiles cross at"
 
 
 def several(fit: Fit | Stack, wanted: Any) -> list[float]:
@@ -39,8 +37,6 @@ def filled_in(fit: Fit, more: Sequence[float]) -> list[float]:
 def centres(fit: Fit, rows: Rows, quantile: float, centre: Callable[..., Any]) -> np.ndarray:
     """The mean or the median, over the draws, of a quantile at each row."""
     draws, parts = fit.draws(quantile), chunks(len(rows.labels), fit.posterior)
-    if has_own_centre(fit, quantile):
-        draws = Calibration.of(fit, quantile).stretch(draws)
     return np.concatenate([centre(fit.model.quantiles(draws, rows.take(p)), axis=0) for p in parts])
 
 
@@ -53,13 +49,10 @@ def supported(fit: Fit, rows: Rows) -> np.ndarray:
 
 
 def warn_of_grid(messages: list[str], *, is_of_rows: bool = True) -> None:
-    """Pass on warnings, reworded where they count a picture's grid of rows or of responses.
-
-    That of crossing is dropped, since the picture can say where its curves cross.
-    """
+    """Pass on warnings, reworded where they count a picture's grid of rows or of responses."""
     for count in [_VALUES, _ROWS] if is_of_rows else [_VALUES]:
         messages = [count.sub("Parts of the picture", message) for message in messages]
-    diagnostics.warn_of(x for x in dict.fromkeys(messages) if not x.startswith(_CROSSING))
+    diagnostics.warn_of(dict.fromkeys(messages))
 
 
 def some_rows(is_wanted: np.ndarray, most: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Pictures with a panel for each coefficient or other parameter."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -10,13 +10,12 @@ from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.base import Settings
 from bqr_jax.models.protocols import (
     HasAllQuantiles,
-    HasCalibration,
     HasCoefficients,
     ModelsCovariates,
 )
 from bqr_jax.plot import canvas, fitted, legends, linear, style
 from bqr_jax.results.arviz_compat import InferenceData
-from bqr_jax.results.record import Fit
+from bqr_jax.results.record import Fit, Interval
 from bqr_jax.results.summary import summary
 from bqr_jax.sampling.convergence import convergence
 
@@ -35,7 +34,7 @@ def coefficients(
     *,
     quantiles: float | Sequence[float] | None = None,
     level: float = 0.95,
-    interval: Literal["auto", "calibrated", "posterior"] = "auto",
+    interval: Interval = "auto",
     ax: Any = None,
 ) -> np.ndarray:
     """Each coefficient against the quantile, with a band.
@@ -80,7 +79,7 @@ def trace(
     `quantile` is by default the fitted one nearest the median. `terms` chooses among the rows of
     `summary` and parameters such as `sigma`.
     """
-    fit = Fit.of(idata)
+    fit = Fit.of(idata).working
     found, chains = parameters(fit, fit.quantile(quantile)), fit.posterior["chain"].values
     names = chosen_terms(terms, found, linear.families(fit))
     axes, looks = canvas.panels(ax, len(names)), style.lines(len(chains))
@@ -110,7 +109,7 @@ def prior_posterior(
     quantile: float | None = None,
     ax: Any = None,
 ) -> np.ndarray:
-    """The densities of draws from the prior and from the raw posterior. Otherwise as `trace`.
+    """The densities of draws from the prior and from the posterior. Otherwise as `trace`.
 
     A wide prior is only a low line across the posterior's range, so the legend gives its extent.
     """
@@ -131,11 +130,10 @@ def prior_posterior(
         grid, (low, high) = _shared_grid(prior, posterior), np.quantile(prior, [0.025, 0.975])
         ours = panel.fill_between(grid, _kde(posterior, grid), color=style.INK, alpha=0.45)
         theirs = panel.plot(grid, _kde(prior, grid), "k--", clip_on=False, zorder=3)[0]
-        kind = "Posterior, not calibrated" if isinstance(fit.model, HasCalibration) else "Posterior"
         extent = f"Prior, 95% in [{style.value(low)}, {style.value(high)}]"
         panel.margins(x=0)
         panel.set_ylim(bottom=0)
-        legends.add(panel, [(ours, kind), (theirs, extent)], handlelength=2)
+        legends.add(panel, [(ours, "Posterior"), (theirs, extent)], handlelength=2)
         style.label(panel, x=after[name].meaning, y="Density", title=style.term(name))
         panel.locator_params("x", nbins=5)
     return axes

@@ -5,13 +5,13 @@ from typing import Any
 
 import matplotlib
 
-from bqr_jax.data.files import replacing
 from bqr_jax.data.transform import Scale
 from bqr_jax.plot import curves, parameters
 from bqr_jax.plot.canvas import Sheets
 from bqr_jax.plot.covariates import covariates
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.record import Fit
+from bqr_jax.storage.writing import replacing
 
 
 def save_fan(idata: InferenceData, path: str, scale: Scale, **bands: Any) -> None:

@@ -1,7 +1,7 @@
 """Pictures of smooth terms and of groups' effects."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,7 @@ from bqr_jax.plot import canvas, legends, style
 from bqr_jax.plot.parameters import chosen_terms
 from bqr_jax.results import arguments
 from bqr_jax.results.arviz_compat import InferenceData
-from bqr_jax.results.calibration import Calibration, interval_kind
-from bqr_jax.results.record import Fit, most_central
+from bqr_jax.results.record import Fit, Interval, most_central
 from bqr_jax.results.tables import BAND, band
 from bqr_jax.terms.group import GroupTerm
 from bqr_jax.terms.smooth import SmoothTerm
@@ -29,7 +28,7 @@ def smooths(
     *,
     quantiles: float | Sequence[float] | None = None,
     level: float = 0.95,
-    interval: Literal["auto", "calibrated", "posterior"] = "auto",
+    interval: Interval = "auto",
     ax: Any = None,
 ) -> np.ndarray:
     """What each smooth term adds to each quantile, with a band.
@@ -41,10 +40,8 @@ def smooths(
     fit, level = Fit.of(idata), arguments.probability(level, "`level`")
     if not (found := panels_of_smooths(fit)):
         raise InputError("This fit has no smooth terms. Add s(x), or draw bqr.plot.fan.")
-    names, kind = _chosen(terms, found), interval_kind(fit, interval)
+    names, fit = _chosen(terms, found), fit.with_interval(interval)
     draws = {quantile: fit.draws(quantile) for quantile in fit.quantiles(quantiles)}
-    if kind == "calibrated":
-        draws = {at: Calibration.of(fit, at).stretch(each) for at, each in draws.items()}
     axes = canvas.panels(ax, len(names))
     for panel, name in zip(axes, names, strict=True):
         term, code = found[name]
@@ -72,7 +69,7 @@ def groups(
     level: float = 0.95,
     ax: Any = None,
 ) -> np.ndarray:
-    """Each group's effect with its posterior interval, from least to greatest.
+    """Each group's effect with its interval, from least to greatest.
 
     There is a panel for each thing that varies, such as "1 | school" and "ses | school". `quantile`
     is by default the fitted one nearest the median. At most 300 groups are shown, evenly spaced.

@@ -57,7 +57,7 @@ def compare(
     limits = shared_limits(members, orders)
     scores, labels = {}, first.rows.labels.to_flat_index()
     for name, fit in members.items():
-        found = _scores(fit, chosen, limits[:, np.argsort(orders[name])])
+        found = _scores(fit.working, chosen, limits[:, np.argsort(orders[name])])
         for quantile, each in zip(chosen, found, strict=True):
             scores[name, quantile] = each.iloc[orders[name]].set_axis(labels)
     diagnostics.warn_of([*_pareto_k_warning(scores), *_censoring_warning(first, limits)])

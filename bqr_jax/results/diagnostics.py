@@ -6,19 +6,17 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from jaxtyping import Float
 
-from bqr_jax.data.dependence import FEWEST_CLUSTERS, is_series, series_places
-from bqr_jax.data.design import Design, Rows
+from bqr_jax.data.design import Rows
 from bqr_jax.errors import FitWarning, listing, warn
 from bqr_jax.models.protocols import HasAllQuantiles, HasCoefficients, Reach, has_assumed_shape
-from bqr_jax.results import disagreement, independence
-from bqr_jax.results.calibration import fitted_values, of_coefficients
+from bqr_jax.results import disagreement, independence, support
 from bqr_jax.results.record import Fit, ResponseKind, chunks, once_per_fit
 from bqr_jax.sampling.convergence import Convergence, convergence
 
 MOST_R_HAT = 1.01
 LEAST_EFFECTIVE_SIZE = 400
 _MOST_DIVERGENT = 0.01
-_LEAST_DEGREES = 1.5
+_VARIANCE_DRAWS = 16
 
 
 class Mixing(NamedTuple):
@@ -48,42 +46,33 @@ class Mixing(NamedTuple):
 def warnings(fit: Fit, *, was_stopped: bool = False) -> Iterator[str]:
     """Yield the warnings about a fit. `was_stopped` says that sampling reached its time limit."""
     yield from independence.weights(fit.design)
-    yield from unmixed(mixing(fit), was_stopped=was_stopped)
+    yield from unmixed(mixing(fit.working), was_stopped=was_stopped)
     if fit.is_calibrated:
-        yield from _calibration(fit)
+        yield from support.few_units(fit.design)
     yield from _divergences(fit)
     if isinstance(fit.model, HasAllQuantiles):
         yield from unseen_tails(fit, fit.quantiles())
-    else:
-        yield from crossing(_fitted(fit), fit.quantiles(), "the fitted")
-    if isinstance(fit.model, HasCoefficients):
-        if not has_assumed_shape(fit.model):
-            yield from disagreement.warnings(fit)
-        yield from independence.runs(fit.design, fit.quantiles(), _fitted(fit))
+    if not isinstance(fit.model, HasCoefficients):
+        return
+    fitted = np.array([fit.fitted_values(at) for at in fit.quantiles()])
+    if not isinstance(fit.model, HasAllQuantiles):
+        for at, values in zip(fit.quantiles(), fitted, strict=True):
+            yield from support.near_quantile(fit.design, at, values, _variances(fit.working, at))
+    if not has_assumed_shape(fit.model):
+        yield from disagreement.warnings(fit.working)
+    yield from independence.runs(fit.design, fit.quantiles(), fit.model.rows.limits.clip(fitted))
 
 
-def _fitted(fit: Fit) -> Float[np.ndarray, "quantile n"]:
-    return fit.model.rows.limits.clip(np.array([fitted_values(fit, at) for at in fit.quantiles()]))
+def _variances(fit: Fit, quantile: float) -> Float[np.ndarray, " n"]:
+    """Roughly those of the fitted values."""
+    variables, step = fit.draws(quantile).variables, -(-fit.num_draws // _VARIANCE_DRAWS)
+    some = {name: values[::step] for name, values in variables.items()}
+    return fit.model.terms(some, fit.design.rows).var(axis=0)
 
 
 def warn_of(warnings: Iterable[str]) -> None:
     for message in warnings:
         warn(message, FitWarning)
-
-
-def crossing(
-    fitted: Float[np.ndarray, "quantile n"], quantiles: Sequence[float], which: str
-) -> Iterator[str]:
-    is_crossed = np.diff(fitted, axis=0) < 0
-    if is_crossed.any():
-        starts = np.flatnonzero(is_crossed.any(axis=1)).tolist()
-        pairs = [f"{quantiles[i]:g} and {quantiles[i + 1]:g}" for i in starts]
-        yield (
-            f"The fitted quantiles cross at {is_crossed.any(axis=0).sum()} of {which} "
-            f"{fitted.shape[1]} rows ({'; '.join(pairs)}). Each is fitted alone, so there they "
-            'describe no one distribution. Use quantiles further apart or model="joint", or '
-            "predict with rearrange=True."
-        )
 
 
 def reach(fit: Fit, rows: Rows) -> Reach:
@@ -215,35 +204,3 @@ def _divergences(fit: Fit) -> Iterator[str]:
             f"{share:.1%} of the sampler's paths diverged, so it may have missed part of the "
             "posterior. Raise `warmup`, or try another base or a transformed response."
         )
-
-
-def _calibration(fit: Fit) -> Iterator[str]:
-    clusters = fit.design.clusters
-    if clusters is not None and fit.design.times is None and clusters.max() + 1 < FEWEST_CLUSTERS:
-        yield (
-            f"There are only {clusters.max() + 1} clusters. With fewer than {FEWEST_CLUSTERS}, "
-            "cluster-robust intervals may be too narrow."
-        )
-        return
-    if is_series(fit.design) and (count := series_places(fit.design).max() + 1) < FEWEST_CLUSTERS:
-        yield (
-            f"The series has only {count} distinct times. With fewer than {FEWEST_CLUSTERS}, its "
-            "intervals are unreliable. For a short panel, give the units as `cluster`."
-        )
-        return
-    degrees = np.array([of_coefficients(fit, quantile).degrees for quantile in fit.quantiles()])
-    yield from rough_intervals(fit.design, fit.quantiles(), degrees)
-
-
-def rough_intervals(
-    design: Design, quantiles: Sequence[float], degrees: Float[np.ndarray, "quantile p"]
-) -> Iterator[str]:
-    for quantile, is_rough in zip(quantiles, degrees < _LEAST_DEGREES, strict=True):
-        if is_rough.any():
-            terms = np.array(design.terms)[is_rough].tolist()
-            yield (
-                f"At quantile {quantile:g}, the calibrated intervals of "
-                f"{listing(terms)} rest on about one row or cluster near the "
-                "fitted quantile, and are unreliable. Look for a rare category, an outlying "
-                "covariate or heavy censoring."
-            )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy import sparse, special
+from scipy import sparse
 
 from bqr_jax.data import limits, names, times
 from bqr_jax.data.conform import conform
@@ -19,9 +19,8 @@ from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.protocols import HasCoefficients, ModelsCovariates
 from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
-from bqr_jax.results.calibration import Calibration, interval_kind
 from bqr_jax.results.record import Fit, chunks
-from bqr_jax.results.tables import ESTIMATES, estimates, headed
+from bqr_jax.results.tables import estimates, headed
 
 _MOST_GROUPS, _MOST_LEVELS = 1000, 200
 # As a share of a covariate's range, the step over which its slope is taken.
@@ -38,10 +37,6 @@ class Change(NamedTuple):
     before: Rows
     after: Rows
     shares: sparse.csc_array
-
-    @property
-    def of_terms(self) -> Float[np.ndarray, "group p"]:
-        return self.shares @ (self.after.matrix - self.before.matrix)
 
 
 def effects(
@@ -73,7 +68,7 @@ def effects(
     Returns
     -------
     A frame of `mean`, `sd`, `lower`, `upper` and `p_positive`, indexed by `quantile`, `term` and
-    any `by`. The intervals are calibrated wherever `summary`'s are.
+    any `by`.
     """
     fit, level = Fit.of(idata), arguments.probability(level, "`level`")
     chosen, transform = fit.quantiles(quantiles), fit.transform(scale)
@@ -87,43 +82,28 @@ def effects(
     for change in _changes(fit, variable, frame, shares):
         terms.append(change.term)
         for at in chosen:
-            columns = _effect(solved, at, change, transform, level)
+            columns = estimates(_effect(solved, at, change, transform), level)
             found[at, change.term] = pd.DataFrame(columns, groups)
     ordered = {(at, term): found[at, term] for at in chosen for term in terms}
     table = pd.concat(ordered, names=["quantile", "term"])
-    return headed(table if by else table.droplevel(-1), interval_kind(fit, "auto"), level)
+    return headed(table if by else table.droplevel(-1), fit.interval, level)
 
 
 def _effect(
-    fit: Fit, quantile: float, change: Change, transform: Transform, level: float
-) -> dict[str, np.ndarray]:
-    model, draws = fit.model, fit.draws(quantile)
-    calibration = Calibration.of(fit, quantile) if fit.is_calibrated else None
+    fit: Fit, quantile: float, change: Change, transform: Transform
+) -> Float[np.ndarray, "sample group"]:
+    model, draws, (_, before, after, shares) = fit.model, fit.draws(quantile), change
     is_linear = isinstance(model, HasCoefficients) and len(model.terms) == 1
     if is_linear and not (model.limits or transform.steps):
-        shift = change.shares @ (np.zeros(len(change.after.labels)) + change.after.offset)
-        shift -= change.shares @ (np.zeros(len(change.after.labels)) + change.before.offset)
-        if calibration is None:
-            return estimates(draws.coefficients @ change.of_terms.T + shift, level)
-        each = calibration.of_functions(change.of_terms)
-        return each._replace(mean=each.mean + shift).estimates(level)
-
-    draws, totals = draws if calibration is None else calibration.stretch(draws), 0
-    for part in chunks(len(change.after.labels), fit.posterior):
-        after, before = (
-            transform.to_original(model.quantiles(draws, rows.take(part)))
-            for rows in (change.after, change.before)
-        )
-        totals = totals + change.shares[:, part] @ (after - before).T
-    found = estimates(values := np.transpose(totals), level)
-    if calibration is None:
-        return found
-    # The draws have the calibrated covariance, but not the Student-t's tails.
-    degrees, tail = calibration.of_functions(change.of_terms).degrees, (1 + level) / 2
-    widening = special.stdtrit(degrees, tail) / special.ndtri(tail)
-    widening = np.where(change.of_terms.any(axis=1), widening, 1)
-    widened = estimates(found["mean"] + widening * (values - found["mean"]), level)
-    return {name: (found if name in ("mean", "sd") else widened)[name] for name in ESTIMATES}
+        shift = shares @ np.broadcast_to(after.offset - before.offset, len(after.labels))
+        return draws.coefficients @ (shares @ (after.matrix - before.matrix)).T + shift
+    totals = 0
+    for part in chunks(len(after.labels), fit.posterior):
+        ends = [
+            transform.to_original(model.quantiles(draws, x.take(part))) for x in (before, after)
+        ]
+        totals = totals + shares[:, part] @ (ends[1] - ends[0]).T
+    return np.transpose(totals)
 
 
 def _covariate(fit: Fit, variable: str) -> str:

@@ -53,7 +53,7 @@ def evidence(
             )
         for quantile in fit.quantiles():
             rng = stream(seed, quantile, purpose=2 + position)
-            estimates[name, quantile] = fit.model.log_evidence(fit.draws(quantile), rng)
+            estimates[name, quantile] = fit.model.log_evidence(fit.working.draws(quantile), rng)
     index = pd.MultiIndex.from_tuples(estimates, names=["model", "quantile"])
     frame = pd.DataFrame(estimates.values(), index, columns=["log_evidence", "mcse"])
     if not (frame["mcse"] <= _MOST_ERROR).all():

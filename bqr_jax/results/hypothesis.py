@@ -1,25 +1,31 @@
 """Wald tests of a whole factor or curve: that it is zero, or the same at every quantile."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, cast
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import linalg, special
 
+from bqr_jax.calibration.posterior import calibrate
+from bqr_jax.data.dependence import Dependence, is_series
 from bqr_jax.data.design import Design
 from bqr_jax.data.syntax import Usage
 from bqr_jax.errors import InputError, unknown
-from bqr_jax.models.check_loss.sandwich import square_root
+from bqr_jax.models import registry
+from bqr_jax.models.base import Settings
+from bqr_jax.models.datasets import working_scales
 from bqr_jax.models.protocols import HasCoefficients
 from bqr_jax.results import questions
-from bqr_jax.results.across import Across
 from bqr_jax.results.arviz_compat import InferenceData
-from bqr_jax.results.calibration import Calibration
 from bqr_jax.results.frames import Results
 from bqr_jax.results.record import Fit, once_per_fit
-from bqr_jax.terms.smooth import SmoothTerm
+from bqr_jax.terms.smooth import Smooth, SmoothTerm
+
+# Across more quantiles than this, neighbouring ones are averaged into this many bands.
+_MOST_BANDS = 5
 
 
 class Test(NamedTuple):
@@ -33,6 +39,8 @@ def hypothesis(
 ) -> pd.DataFrame:
     """Test whether each term is zero, with all of a factor's levels or a curve's parts together.
 
+    A monotone curve cannot be zero, so to test one, the model is fitted again with that curve free.
+
     Parameters
     ----------
     terms
@@ -41,13 +49,14 @@ def hypothesis(
         and any groups.
     across
         Test instead whether the term is the same at every fitted quantile, as quantreg's `anova`
-        does. It is so if the term only shifts the response.
+        does. It is so if the term only shifts the response. More than five quantiles are averaged
+        into five bands of neighbours first.
 
     Returns
     -------
     A frame of Wald's `statistic`, its `df` and its `p_value`, indexed by `quantile` and `term`, or
-    with `across=True` by `term`. A calibrated fit's p-value allows for the noise in its covariance,
-    by an F distribution. Any other's is that of a normal approximation to the posterior.
+    with `across=True` by `term`. The statistic has the mean and covariance of the draws, and
+    its F distribution follows their tails.
     """
     fit = Fit.of(idata)
     if not isinstance(fit.model, HasCoefficients):
@@ -61,8 +70,7 @@ def hypothesis(
                 "A test across quantiles needs at least two. Fit again with more, such as "
                 "quantiles=[0.1, 0.5, 0.9]."
             )
-        if not all(isinstance(term, SmoothTerm) for term in chosen.values()):
-            questions.check_across(fit, "hypothesis(across=True)")
+        questions.check_across(fit, "hypothesis(across=True)")
         rows = [_test(fit, term, quantiles) for term in chosen.values()]
         return Results(rows, pd.Index(chosen, name="term"))
     rows = [_test(fit, term, [at]) for at in quantiles for term in chosen.values()]
@@ -73,84 +81,85 @@ def hypothesis(
 
 def _test(fit: Fit, term: list[int] | SmoothTerm, quantiles: list[float]) -> Test:
     """Of zero at one quantile, or of no change between several."""
-    degrees = np.inf
     if isinstance(term, SmoothTerm):
-        mean, covariance = _of_curve(fit, term, quantiles)
-    elif fit.is_calibrated:
-        joint = _across(fit, tuple(quantiles))
-        mean = np.hstack([each.mean[term] for each in joint.margins])
-        covariance = (joint.for_differences if len(quantiles) > 1 else joint.covariance)(term)
-        degrees = min(sum(x.degrees[term].sum() for x in joint.margins), joint.most_degrees)
+        fit = _unconstrained(fit) if term.smooth.direction else fit
+        draws = _of_curve(fit, term, quantiles)
     else:
         model = cast(HasCoefficients, fit.model)
-        draws = np.hstack([model.coefficients(fit.draws(at))[:, term] for at in quantiles])
-        mean, covariance = draws.mean(axis=0), np.atleast_2d(np.cov(draws.T))
+        draws = np.stack([model.coefficients(fit.draws(at))[:, term] for at in quantiles])
     if len(quantiles) > 1:
-        steps = np.kron(
-            np.diff(np.eye(len(quantiles)), axis=0), np.eye(len(mean) // len(quantiles))
-        )
-        mean, covariance = steps @ mean, steps @ covariance @ steps.T
-    return _wald(mean, covariance, degrees, _most_degrees(fit, quantiles[0]))
+        bands = np.array_split(draws, min(len(draws), _MOST_BANDS))
+        draws = np.diff([each.mean(axis=0) for each in bands], axis=0)
+    return _wald(np.hstack(list(draws)), _independent_units(fit))
 
 
-@once_per_fit
-def _across(fit: Fit, quantiles: tuple[float, ...]) -> Across:
-    return Across.of(fit, quantiles)
+def _wald(draws: Float[np.ndarray, "sample k"], units: float) -> Test:
+    """The draws are taken as Student's t, with the degrees of freedom that their kurtosis gives.
 
-
-def _wald(mean: np.ndarray, covariance: np.ndarray, degrees: float, units: float) -> Test:
-    """With few `units` behind the covariance, this is Hotelling's test."""
-    sds = np.sqrt(np.diag(covariance)) + 1e-300
-    inverse, rank = linalg.pinvh(covariance / np.outer(sds, sds), rtol=1e-10, return_rank=True)
-    statistic = float(mean / sds @ inverse @ (mean / sds))
-    if not rank or degrees == np.inf:
-        return Test(statistic, rank, special.chdtrc(rank, statistic) if rank else 1.0)
+    With few `units` behind their covariance, this is Hotelling's test.
+    """
+    standard = draws / (draws.std(axis=0) + 1e-300)
+    centred = standard - (mean := standard.mean(axis=0))
+    inverse, rank = linalg.pinvh(centred.T @ centred / len(draws), rtol=1e-10, return_rank=True)
+    if not rank:
+        return Test(0.0, 0, 1.0)
     if units < rank + 1:
         raise InputError(
             f"A test of {rank} numbers at once needs more clusters, or a longer series, than this "
             "fit has. Test fewer terms or quantiles."
         )
-    share = (units - rank + 1) / units
-    return Test(statistic, rank, special.fdtrc(rank, degrees * share, share * statistic / rank))
+    statistic, distances = float(mean @ inverse @ mean), ((centred @ inverse) * centred).sum(axis=1)
+    degrees = 4 + 2 / max(np.mean(distances**2) / (rank * (rank + 2)) - 1, 1e-6)
+    ratio = statistic / rank * degrees / (degrees - 2) * (share := 1 - (rank - 1) / units)
+    return Test(statistic, rank, special.fdtrc(rank, degrees * share, ratio))
 
 
 @once_per_fit
-def _most_degrees(fit: Fit, quantile: float) -> float:
-    if not fit.is_calibrated:
-        return np.inf
-    calibration = Calibration.of(fit, quantile)
-    return min(calibration.most_degrees, calibration.cosines)
+def _independent_units(fit: Fit) -> float:
+    """The clusters or a series' waves behind the draws' covariance."""
+    if not is_series(design := fit.design):
+        return np.inf if design.clusters is None else design.clusters.max()
+    is_below = design.response.value < fit.fitted_values(fit.quantile())
+    return cast(int, Dependence.of(design, 1.0 * is_below).score_df)
+
+
+@once_per_fit
+def _unconstrained(fit: Fit) -> Fit:
+    """The fit again with its monotone curves set free, since no draw of such a curve is zero."""
+    encoders = tuple(
+        replace(x, term=replace(x.term, direction=0)) if isinstance(x.term, Smooth) else x
+        for x in fit.design.encoders
+    )
+    model = registry.bind(fit.model.options, replace(fit.design, encoders=encoders))
+    sizes, seed = fit.posterior.sizes, int(fit.posterior.attrs["seed"])
+    settings = Settings(sizes["chain"], sizes["draw"], model.default_warmup, seed, progress="auto")
+    return Fit(calibrate(model, model.sample(fit.quantiles(), settings)[0], seed)[0], model)
 
 
 def _of_curve(
     fit: Fit, term: SmoothTerm, quantiles: list[float]
-) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, "k k"]]:
-    """A curve's parts in the directions that the data decide, and their covariance.
+) -> Float[np.ndarray, "quantile sample k"]:
+    """Draws of a curve's parts in the directions that the data decide.
 
     Those are as many as its effective degrees of freedom (Wood 2013). The others are held at zero
     by the penalty, and would only dilute the test.
     """
-    design, basis = fit.design, term.basis(fit.design.rows.blocks[term.smooth.name])
-    draws = [fit.draws(at).variables[term.name] for at in quantiles]
+    design, basis = fit.design, term.columns(fit.design.rows)
+    draws = np.stack([fit.draws(at).variables[term.name] for at in quantiles])
     sizes = []
     for at, each in zip(quantiles, draws, strict=True):
-        scales = fit.groups["calibration"]["scale"].sel(quantile=at).values
         variances = ((basis @ np.cov(each.T)) * basis).sum(axis=1)
+        scales: Any = working_scales(fit.groups, at)
         sizes.append(at * (1 - at) * design.weights @ (variances / scales**2))
-    triangle = np.linalg.qr(np.sqrt(design.weights)[:, None] * basis).R
-    values = [each @ triangle.T for each in draws]
+    values = draws @ np.linalg.qr(np.sqrt(design.weights)[:, None] * basis).R.T
     spreads, axes = np.linalg.eigh(sum(np.cov(each.T) for each in values))
     rank = int(np.clip(np.round(np.mean(sizes)), 1, (spreads > 1e-10 * spreads[-1]).sum()))
-    parts = [each @ axes[:, -rank:] for each in values]
-    roots = [square_root(np.atleast_2d(np.cov(each.T))) for each in parts]
-    # The signs of one row's residuals at two quantiles have this correlation.
-    levels = np.array(quantiles)
-    shared = np.minimum.outer(levels, levels) - np.outer(levels, levels)
-    shared /= np.sqrt(np.outer(np.diag(shared), np.diag(shared)))
-    covariance = np.vstack(roots) @ np.hstack(roots) * np.kron(shared, np.ones_like(roots[0]))
+    parts = values @ axes[:, -rank:]
+    if len(quantiles) > 1:
+        return parts
     # With no curve, a part's estimate varies by only the share of its posterior that the data give.
-    shares = np.minimum(spreads[-rank:] / spreads.sum() * np.mean(sizes), 1)
-    return np.hstack([each.mean(axis=0) for each in parts]), shares.mean() * covariance
+    share = np.minimum(spreads[-rank:] / spreads.sum() * np.mean(sizes), 1).mean()
+    return (mean := parts.mean(axis=1)) + np.sqrt(share) * (parts - mean)
 
 
 def _chosen(fit: Fit, wanted: str | Sequence[str] | None) -> dict[str, list[int] | SmoothTerm]:

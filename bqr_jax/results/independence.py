@@ -9,7 +9,6 @@ from jaxtyping import Float
 from bqr_jax.data.dependence import variance_inflation
 from bqr_jax.data.design import Design
 from bqr_jax.data.response import Response
-from bqr_jax.data.special import Grouping
 
 # Whole weights that average more than this, with hardly a 1 among them, are unlikely to be counts.
 _MOST_MEAN_COUNT, _FEWEST_SINGLES = 5, 0.05
@@ -57,7 +56,7 @@ def runs(
     design: Design, quantiles: Sequence[float], fitted: Float[np.ndarray, "quantile n"]
 ) -> Iterator[str]:
     """Warn, once, if neighbouring rows tend to lie on the same side of a fitted quantile."""
-    has_groups = any(isinstance(term, Grouping) for term in design.formula.special.terms)
+    has_groups = any(term.group_labels for term in design.formula.special.terms)
     if design.times is not None or design.clusters is not None or has_groups:
         return
     (lower, upper), value = design.response, design.response.value

@@ -55,7 +55,7 @@ def prediction_interval(
     else:
         _check_pair(source, pair, level)
         data = source.complete(data) if isinstance(source, Stack) and data is not None else data
-        means, kind = predict(source, data, quantiles=pair, rearrange=True)["mean"], "conformal"
+        means, kind = predict(source, data, quantiles=pair)["mean"], "conformal"
         with collected():
             rows = fit.rows(data)
         ends = means.to_numpy().reshape(-1, 2).T + _corrections(source, pair, rows)
@@ -117,7 +117,7 @@ def _corrections(source: Fit | Stack, pair: list[float], rows: Rows) -> Float[np
         return known
     # A new group's effect is unknown, so its rows are set beside predictions that lack theirs.
     with collected():
-        typical = predict(source, quantiles=pair, rearrange=True, groups=False)["mean"]
+        typical = predict(source, quantiles=pair, groups=False)["mean"]
     unknown = _residual_quantiles(design, typical.to_numpy().reshape(-1, 2).T, pair)
     return np.where(np.any([rows.blocks[name].codes < 0 for name in new], axis=0), unknown, known)
 

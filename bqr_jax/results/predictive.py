@@ -1,6 +1,8 @@
 """ArviZ's groups of draws by rows, which are built only when asked for."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterable, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,12 @@ from bqr_jax.data.design import Rows
 from bqr_jax.data.transform import Scale, Transform
 from bqr_jax.errors import InputError
 from bqr_jax.models.base import Draws, Model, stream
+from bqr_jax.models.datasets import SCALES, WORKING, flat
 from bqr_jax.models.protocols import HasAllQuantiles
-from bqr_jax.results import arguments, columns, diagnostics, sizes
+from bqr_jax.results import arguments, columns, diagnostics, left_out, sizes
 from bqr_jax.results.arviz_compat import InferenceData, from_groups
 from bqr_jax.results.record import Fit, chunks, data_groups
+from bqr_jax.terms.linear import COEFFICIENTS
 
 # From a slice of rows to their values under each draw.
 OfRows = Callable[[slice], np.ndarray]
@@ -22,7 +26,7 @@ OfRows = Callable[[slice], np.ndarray]
 def sample_predictive(
     idata: InferenceData, data: Any = None, *, seed: int | None = None, scale: Scale = "model"
 ) -> InferenceData:
-    """Draw one new response per posterior draw and row.
+    """Draw one new response for each row and each draw of the sampler's chains.
 
     With `scale="original"`, as in `predict`, the copy's `observed_data` is on that scale too.
 
@@ -34,7 +38,7 @@ def sample_predictive(
     """
     fit = Fit.of(idata)
     rows, transform = fit.rows(data), fit.transform(scale)
-    group = responses(fit.model, fit.posterior, rows, arguments.seed(seed))
+    group = responses(fit.model, fit.working.posterior, rows, arguments.seed(seed))
     diagnostics.warn_of(diagnostics.assumed_shape(fit))
     if data is not None:
         diagnostics.warn_of(diagnostics.extrapolation(fit, rows))
@@ -57,6 +61,10 @@ def log_likelihood(idata: InferenceData) -> InferenceData:
     censored row counts by its probability. `az.loo` would take quantiles for more rows, so a fit of
     several warns: use `single_quantile` or `compare`. The group `log_prior`, for ArviZ's
     sensitivity checks, has the variables whose prior depends on no other parameter.
+
+    Both groups are at the sampler's chains, which under a working likelihood are in
+    `working_posterior`. With smooth, group or shrunken terms, it is the likelihood that was
+    sampled, plus a constant for each row at which `az.loo` gives the scores of `compare`.
     """
     groups = _log_densities(fit := Fit.of(idata))
     if groups["log_likelihood"].sizes.get("quantile", 1) > 1:
@@ -88,14 +96,37 @@ def single_quantile(idata: InferenceData, quantile: float | None = None) -> Infe
         for name, group in fit.groups.items()
     }
     groups |= _log_densities(Fit(groups, fit.model))
-    groups.pop("calibration", None)
+    groups.pop(SCALES, None)
+    if fit.is_calibrated:
+        groups["posterior"] = _beside_chains(groups["posterior"], groups[WORKING])
     flat = {x: y.isel(quantile=0, drop=True, missing_dims="ignore") for x, y in groups.items()}
     return from_groups(flat)
 
 
+def _beside_chains(posterior: xr.Dataset, chains: xr.Dataset) -> xr.Dataset:
+    """The calibrated draws, each in the place of a draw of the chains that is like it.
+
+    ArviZ's sensitivity checks reweight `posterior` by the chains' log densities. Both sets are
+    halved again and again along their principal axes, and matched in that order.
+    """
+    ours, theirs = (flat(each, 0)[COEFFICIENTS] for each in (posterior, chains))
+    sds = theirs.std(axis=0) + 1e-300
+    axes = np.linalg.svd((theirs - theirs.mean(axis=0)) / sds, full_matrices=False).Vh / sds
+    orders = np.tile(places := np.arange(len(ours)), (2, 1))
+    for level, axis in zip(range(len(ours).bit_length()), cycle(axes)):
+        for order, draws in zip(orders, (ours, theirs), strict=True):
+            order[:] = order[np.lexsort([draws[order] @ axis, places * 2**level // len(ours)])]
+    chain, draw = np.divmod(orders[0][orders[1].argsort()], posterior.sizes["draw"])
+    return posterior.copy(
+        data={x: y.values[chain, draw].reshape(y.shape) for x, y in posterior.items()}
+    )
+
+
 def _log_densities(fit: Fit) -> dict[str, xr.Dataset]:
+    fit = fit.working
+
     def weighted(draws: Draws) -> OfRows:
-        return lambda part: fit.model.log_likelihood(draws, part) * fit.design.weights[part]
+        return lambda part: left_out.log_likelihood(fit, draws, part) * fit.design.weights[part]
 
     values = _per_distribution(weighted, fit.model, fit.posterior, fit.design.rows)
     quantiles = fit.quantiles()[: values.sizes.get("quantile", 1)]
@@ -128,21 +159,24 @@ def _per_distribution(
     """Evaluate by draw and row: once for a joint model, and at each quantile for any other."""
     read, has_one = model.reader(group), isinstance(model, HasAllQuantiles)
     quantiles = group["quantile"].values[: 1 if has_one else None].tolist()
-    values = by_draw_and_row({at: prepare(read(at)) for at in quantiles}, group, rows)
+    functions = [prepare(read(at)) for at in quantiles]
+    parts = (np.stack([x(part) for x in functions]) for part in chunks(len(rows.labels), group))
+    values = by_draw_and_row(parts, quantiles, group, rows)
     return (values.squeeze("quantile", drop=True) if has_one else values).to_dataset(name="y")
 
 
 def by_draw_and_row(
-    functions: Mapping[float, OfRows], group: xr.Dataset, rows: Rows
+    parts: Iterable[np.ndarray], quantiles: Sequence[float], group: xr.Dataset, rows: Rows
 ) -> xr.DataArray:
-    """Fill a `(chain, draw, quantile, row)` array, from one function of some rows per quantile."""
-    shape = (group.sizes["chain"], group.sizes["draw"])
-    count = shape[0] * shape[1] * len(functions) * len(rows.labels)
-    sizes.check_draws(count, "Use fewer rows or draws, as by idata.isel(draw=slice(100)).")
-    values = np.empty((*shape, len(functions), len(rows.labels)))
-    for position, function in enumerate(functions.values()):
-        for part in chunks(len(rows.labels), group):
-            values[:, :, position, part] = function(part).reshape(*shape, -1)
+    """Fill a `(chain, draw, quantile, row)` array, from `(quantile, sample, row)` parts in turn."""
+    shape = group.sizes["chain"], group.sizes["draw"], len(quantiles), len(rows.labels)
+    sizes.check_draws(
+        math.prod(shape), "Use fewer rows or draws, as by idata.isel(draw=slice(100))."
+    )
+    values, end = np.empty(shape), 0
+    for part in parts:
+        start, end = end, end + part.shape[-1]
+        values[..., start:end] = part.swapaxes(0, 1).reshape(*shape[:-1], -1)
     coords = {dim: group[dim].values for dim in ("chain", "draw")}
-    coords |= {"quantile": np.array(list(functions)), "row": columns.coordinate(rows.labels)}
+    coords |= {"quantile": np.array(quantiles), "row": columns.coordinate(rows.labels)}
     return xr.DataArray(values, coords, dims=list(coords))

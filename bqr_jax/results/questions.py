@@ -1,4 +1,4 @@
-"""Questions about several quantiles at once, from a joint posterior or a sandwich across them."""
+"""Questions about several quantiles at once, from draws that are joint over them."""
 
 from collections.abc import Mapping, Sequence
 from typing import cast
@@ -13,9 +13,7 @@ from bqr_jax.models.base import Settings
 from bqr_jax.models.protocols import HasAllQuantiles, HasCoefficients, HasScaleTerms
 from bqr_jax.priors import number
 from bqr_jax.results import arguments, diagnostics
-from bqr_jax.results.across import Across
 from bqr_jax.results.arviz_compat import InferenceData
-from bqr_jax.results.calibration import coefficients, interval_kind
 from bqr_jax.results.frames import Results
 from bqr_jax.results.record import Fit
 from bqr_jax.results.tables import estimates, headed, table
@@ -37,8 +35,7 @@ def contrast(
 ) -> pd.DataFrame:
     """Each coefficient at the quantile `first`, less the same one at `second`.
 
-    A calibrated fit, such as `laplace`'s, must have both quantiles. Its answer allows for the
-    correlation between them, and for any clusters, time and sampling weights.
+    A model that fits its quantiles one at a time, such as `laplace`, must have both.
 
     Returns
     -------
@@ -48,11 +45,8 @@ def contrast(
     pair = [arguments.probability(each, "A quantile") for each in (first, second)]
     if first == second:
         raise InputError(f"Both quantiles are {first:g}. Give two that differ.")
-    if fit.is_calibrated:
-        columns = Across.of(fit, [fit.quantile(at) for at in pair]).difference().estimates(level)
-    else:
-        columns = estimates(np.subtract(*_curves(fit, pair)), level)
-    frame = headed(_by_term(columns, fit.design.terms), interval_kind(fit, "auto"), level)
+    columns = estimates(np.subtract(*_curves(fit, [fit.quantile(at) for at in pair])), level)
+    frame = headed(_by_term(columns, fit.design.terms), fit.interval, level)
     frame.columns.name += f", {first:g} less {second:g}"
     return frame
 
@@ -115,7 +109,7 @@ def simultaneous_bands(
     stretches = np.divide(gaps, widths, out=np.zeros_like(gaps), where=widths != 0)
     factor = np.quantile(stretches.max(axis=0), level, axis=0)
     columns = {
-        "mean": np.stack([coefficients(fit, at) for at in chosen]),
+        "mean": curves.mean(axis=1),
         "lower": median + factor * (lower - median),
         "upper": median + factor * (upper - median),
     }
@@ -198,12 +192,10 @@ def _resolutions(
 
 
 def check_across(fit: Fit, function: str) -> None:
-    if not (isinstance(fit.model, HasAllQuantiles) or fit.is_calibrated):
+    if not fit.is_joint:
         raise InputError(
             f"{function} needs to know how the quantiles' estimates are correlated. This fit has "
-            "each quantile by itself, and no calibration that would say. Fit again with "
-            f'model="laplace" under its default prior and without crossed groups, or with '
-            f"{_joint_models()}."
+            f'each quantile by itself. Fit again with model="laplace", or {_joint_models()}.'
         )
 
 
@@ -225,9 +217,8 @@ def _coefficient_fit(idata: InferenceData, function: str) -> Fit:
 
 def _curves(fit: Fit, quantiles: Sequence[float]) -> Float[np.ndarray, "quantile sample p"]:
     """Draws of each term's coefficients at these quantiles together."""
-    if fit.is_calibrated:
-        return Across.of(fit, quantiles).simulate()
-    diagnostics.warn_of(diagnostics.unseen_tails(fit, [quantiles[0], quantiles[-1]]))
+    if isinstance(fit.model, HasAllQuantiles):
+        diagnostics.warn_of(diagnostics.unseen_tails(fit, [quantiles[0], quantiles[-1]]))
     model = cast(HasCoefficients, fit.model)
     return np.stack([model.coefficients(fit.draws(quantile)) for quantile in quantiles])
 

@@ -1,8 +1,8 @@
 """A fit as InferenceData, and the model rebuilt from it. `docs/file-format.md` has the layout."""
 
 import json
-import math
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
 from typing import Any, Literal, TypeAlias, TypeVar, get_args
@@ -18,27 +18,19 @@ from bqr_jax.data.transform import Transform
 from bqr_jax.errors import InputError, listing, unknown
 from bqr_jax.models import registry
 from bqr_jax.models.base import Draws, Model
-from bqr_jax.models.datasets import Groups
+from bqr_jax.models.datasets import WORKING, Groups
 from bqr_jax.models.protocols import HasAllQuantiles, ModelsCovariates
 from bqr_jax.results import arguments, columns
 from bqr_jax.results.arviz_compat import InferenceData, to_groups
 
-FORMAT_VERSION = 6
-# A file from before one of these options existed was fitted with this value, not with its default.
-_WHEN_ABSENT: dict[str, dict[str, Any]] = {
-    "UniformMixture": {"resolution": 0, "sharpness": math.inf},
-    "DependentMixture": {"resolution": 0, "sharpness": math.inf},
-    "PolyaTree": {"smooth": False},
-    "Joint": {"resolution": 0, "loose": False},
-    "Density": {"loose": False, "method": "exact"},
-    "JointPlanes": {"resolution": 0, "loose": False},
-}
-_KEY = "bqr_jax"
-# Arrays of draws by rows are built this many elements at a time.
-_CHUNK_ELEMENTS = 2**21
+FORMAT_VERSION = 7
+RECIPE = "bqr_jax"
+# Arrays of draws by rows are built this many elements at a time, for a few quantiles each.
+_CHUNK_ELEMENTS, _QUANTILES_AT_ONCE = 2**21, 4
 _CHECK_TOLERANCE = 1e-7
 
 ResponseKind: TypeAlias = Literal["observed", "latent", "uncensored"]
+Interval: TypeAlias = Literal["auto", "calibrated", "posterior"]
 Result = TypeVar("Result")
 
 
@@ -69,7 +61,7 @@ def data_groups(model: Model) -> Groups:
     coords = xr.Coordinates({"row": columns.coordinate(design.rows.labels)})
     return {
         "observed_data": xr.Dataset(observed, coords, {"response": design.formula.left_side}),
-        "constant_data": xr.Dataset(variables, coords, {_KEY: json.dumps(recipe)}),
+        "constant_data": xr.Dataset(variables, coords, {RECIPE: json.dumps(recipe)}),
     }
 
 
@@ -109,14 +101,10 @@ class Fit:
 
     @classmethod
     def from_groups(cls, groups: Groups, source: str) -> "Fit":
-        if "constant_data" not in groups or _KEY not in groups["constant_data"].attrs:
+        if "constant_data" not in groups or RECIPE not in groups["constant_data"].attrs:
             raise InputError(f"{source} is not a bqr-jax fit. Make one with bqr.fit and bqr.save.")
-        try:
+        with refusing_damage(source):
             return cls(groups, _rebuild(groups["constant_data"], source))
-        except InputError:
-            raise
-        except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"{source} is damaged ({error!r}). Fit the model again.") from error
 
     @property
     def design(self) -> Design:
@@ -167,6 +155,25 @@ class Fit:
         return most_central(self.quantiles(given))
 
     @cached_property
+    def working(self) -> "Fit":
+        """The fit with the sampler's own chains as its posterior."""
+        if not self.is_calibrated:
+            return self
+        groups = {name: group for name, group in self.groups.items() if name != WORKING}
+        return Fit(groups | {"posterior": self.groups[WORKING]}, self.model)
+
+    def with_interval(self, interval: str) -> "Fit":
+        """The fit whose draws a function's `interval` argument asks for."""
+        if interval not in get_args(Interval):
+            raise unknown("interval", interval, get_args(Interval))
+        if interval == "calibrated" and not self.is_calibrated:
+            raise InputError(
+                "Only laplace, tobit and laplace_mixture have a working likelihood to calibrate. "
+                "Leave `interval` out."
+            )
+        return self.working if interval == "posterior" else self
+
+    @cached_property
     def drawn(self) -> "Fit":
         """The fit itself or, if it has only prior draws, a copy with them as its posterior."""
         if "posterior" not in self.groups and "prior" in self.groups:
@@ -178,10 +185,18 @@ class Fit:
         """A function that takes a quantile and returns the posterior's draws there."""
         return self.model.reader(self.posterior)
 
+    def fitted_values(self, quantile: float) -> np.ndarray:
+        """The mean sum of the terms in each fitted row, before any limit cuts it off."""
+        terms, variables = self.model.terms, self.draws(quantile).variables
+        return terms({x.name: variables[x.name].mean(axis=0) for x in terms}, self.design.rows)
+
     def thinned(self, most: int) -> "Fit":
         """The fit with about `most` evenly spaced draws, where a posterior mean is all we need."""
-        posterior = self.posterior.isel(draw=slice(None, None, -(-self.num_draws // most)))
-        return Fit(self.groups | {"posterior": posterior}, self.model)
+        some = slice(None, None, -(-self.num_draws // most))
+        drawn = {
+            x: self.groups[x].isel(draw=some) for x in ("posterior", WORKING) if x in self.groups
+        }
+        return Fit(self.groups | drawn, self.model)
 
     def rows(
         self,
@@ -207,8 +222,17 @@ class Fit:
 
     @property
     def is_calibrated(self) -> bool:
-        """Whether the fit holds a sandwich for its coefficients."""
-        return "root" in self.groups.get("calibration", ())
+        return WORKING in self.groups
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether each draw belongs to all the quantiles together."""
+        return self.is_calibrated or isinstance(self.model, HasAllQuantiles)
+
+    @property
+    def interval(self) -> str:
+        """What the headings of results call its intervals."""
+        return "calibrated" if self.is_calibrated else "posterior"
 
     def is_cut_off(self, response: ResponseKind | None = None) -> bool:
         """Whether predictions of this kind of response stop at the rows' censoring limits."""
@@ -232,6 +256,16 @@ class Fit:
             )
 
 
+@contextmanager
+def refusing_damage(source: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{source} is damaged ({error!r}). Fit the model again.") from error
+
+
 def once_per_fit(function: Callable[..., Result]) -> Callable[..., Result]:
     """Cache a function's result on the fit, so that the warnings and the summary share it."""
 
@@ -248,9 +282,10 @@ def most_central(quantiles: Iterable[float]) -> float:
     return min(quantiles, key=lambda quantile: abs(quantile - 0.5))
 
 
-def chunks(num_rows: int, group: xr.Dataset) -> Iterator[slice]:
-    """Slices of rows that are small enough to cross with every draw."""
-    size = max(1, _CHUNK_ELEMENTS // (group.sizes["chain"] * group.sizes["draw"]))
+def chunks(num_rows: int, group: xr.Dataset, quantiles: int = 1) -> Iterator[slice]:
+    """Slices of rows that are small enough to cross with every draw, at so many quantiles."""
+    draws = group.sizes["chain"] * group.sizes["draw"] * -(-quantiles // _QUANTILES_AT_ONCE)
+    size = max(1, _CHUNK_ELEMENTS // draws)
     return (slice(start, start + size) for start in range(0, num_rows, size))
 
 
@@ -262,20 +297,17 @@ def newer_format(source: object, version: int, latest: int) -> InputError:
 
 
 def _rebuild(stored: xr.Dataset, source: str) -> Model:
-    recipe = json.loads(stored.attrs[_KEY])
+    recipe = json.loads(stored.attrs[RECIPE])
     if (version := recipe["format_version"]) > FORMAT_VERSION:
         raise newer_format(source, version, FORMAT_VERSION)
-    # Version 1 holds no state, so its knots and levels are learnt again from the stored columns.
-    states = recipe["term_states"] if version > 1 else []
-    kind, fields = recipe["options"]["class"], recipe["options"]["fields"]
-    options = registry.decode({"class": kind, "fields": _WHEN_ABSENT.get(kind, {}) | fields})
+    if version < FORMAT_VERSION:
+        raise InputError(f"{source} was saved in format {version}. Open its file with bqr.load.")
+    states, options = recipe["term_states"], registry.decode(recipe["options"])
     optional = {
         x: stored[x].values if x in stored else None for x in ("cluster", "sampling", "times")
     }
-    # In version 1, a factor had a column for each level, however many.
-    designs = (
-        registry.model_of(options).design_kind if version == 1 else registry.design_kind(options)
-    )
+    # With no states, knots and levels are learnt again, and every factor has its columns.
+    designs = registry.design_kind(options) if states else registry.model_of(options).design_kind
     design = designs.assemble(
         Formula.parse(recipe["formula"], recipe["available"]),
         columns.decode(stored, recipe["frame"]),

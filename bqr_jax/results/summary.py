@@ -1,7 +1,7 @@
 """The table of coefficients."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,8 @@ import pandas as pd
 from bqr_jax.models.protocols import HasAllQuantiles, HasScaleTerms, ModelsCovariates
 from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
-from bqr_jax.results.calibration import interval_kind, of_coefficients
-from bqr_jax.results.record import Fit
-from bqr_jax.results.tables import ESTIMATES, estimates, headed
+from bqr_jax.results.record import Fit, Interval
+from bqr_jax.results.tables import estimates, headed
 from bqr_jax.sampling.convergence import convergence
 from bqr_jax.terms.linear import COEFFICIENTS
 
@@ -23,7 +22,7 @@ def summary(
     *,
     quantiles: float | Sequence[float] | None = None,
     level: float = LEVEL,
-    interval: Literal["auto", "calibrated", "posterior"] = "auto",
+    interval: Interval = "auto",
 ) -> pd.DataFrame:
     """Summarise the coefficients of a fit.
 
@@ -34,8 +33,9 @@ def summary(
     level
         The probability of the interval from `lower` to `upper`.
     interval
-        "auto" calibrates `sd`, the interval and `p_positive` where the model's likelihood is only
-        a working one. "posterior" gives the raw posterior's, which need not cover at `level`.
+        "auto" summarises the fit's `posterior`, which is calibrated where the model's likelihood
+        is only a working one. "posterior" summarises the sampler's own chains, whose intervals
+        need not cover at `level`. `ess_bulk` and `r_hat` are always those of the chains.
 
     Returns
     -------
@@ -53,7 +53,7 @@ def summarise(
     fit: Fit, quantiles: Any = None, level: float = LEVEL, interval: str = "auto"
 ) -> dict[str, Any]:
     """The table's index and columns as plain arrays, and its kind of `interval`."""
-    kind, chosen = interval_kind(fit, interval), fit.quantiles(quantiles)
+    fit, chosen = fit.with_interval(interval), fit.quantiles(quantiles)
     diagnostics.warn_of(diagnostics.later_quantiles(fit, chosen))
     blocks = {quantile: fit.model.summarised(fit.draws(quantile)) for quantile in chosen}
     if isinstance(fit.model, ModelsCovariates):
@@ -62,26 +62,19 @@ def summarise(
     if isinstance(fit.model, HasScaleTerms):
         selected = fit.model.inclusion_probabilities(fit.posterior)
     for quantile, by_term in blocks.items():
-        draws = np.column_stack(list(by_term.values()))
-        columns: dict[str, Any] = {
-            "quantile": np.full(len(by_term), quantile),
-            "term": list(by_term),
-        }
-        if kind == "calibrated":
-            own = of_coefficients(fit, quantile).estimates(level)
-            # The sizes of any other terms follow the coefficients, and keep their posterior.
-            rest = estimates(draws[:, len(own["mean"]) :], level)
-            columns |= {name: np.append(own[name], rest[name]) for name in ESTIMATES}
-        else:
-            columns |= estimates(draws, level)
+        labels = {"quantile": np.full(len(by_term), quantile), "term": list(by_term)}
+        columns = labels | estimates(np.column_stack(list(by_term.values())), level)
         if isinstance(fit.model, HasAllQuantiles) or len(by_term) > len(fit.design.terms):
-            by_chain = draws.reshape(fit.posterior.sizes["chain"], -1, len(by_term))
-            size, _, r_hat = convergence(by_chain)
+            chains = (
+                fit.model.summarised(fit.working.draws(quantile)) if fit.is_calibrated else by_term
+            )
+            shape = fit.working.posterior.sizes["chain"], -1, len(chains)
+            size, _, r_hat = convergence(np.column_stack(list(chains.values())).reshape(shape))
         else:
-            position = fit.quantiles().index(quantile)
-            size, _, r_hat = (x[position] for x in diagnostics.of_variable(fit, COEFFICIENTS))
+            found = diagnostics.of_variable(fit.working, COEFFICIENTS)
+            size, _, r_hat = (each[fit.quantiles().index(quantile)] for each in found)
         parts.append(columns | {"ess_bulk": size, "r_hat": r_hat} | selected)
-    return _concat(parts) | {"interval": kind}
+    return _concat(parts) | {"interval": fit.interval}
 
 
 def as_table(summaries: Sequence[dict[str, Any]], level: float) -> pd.DataFrame:

@@ -23,7 +23,15 @@ def band(draws: np.ndarray, level: float, centre: Centre = "mean") -> np.ndarray
     tails = [(1 - level) / 2, (1 + level) / 2]
     middle, nan_middle = (np.mean, np.nanmean) if centre == "mean" else (np.median, np.nanmedian)
     if not np.isnan(found := middle(draws, axis=0)).any():
-        return np.stack([found, *np.quantile(draws, tails, 0)])
+        # A whole sort along the last axis is several times quicker than NumPy's selection.
+        ordered, places = (
+            np.sort(np.moveaxis(draws, 0, -1).copy()),
+            np.multiply(tails, len(draws) - 1),
+        )
+        below, above = (ordered[..., x(places).astype(int)] for x in (np.floor, np.ceil))
+        with np.errstate(invalid="ignore"):
+            ends = np.where(below == above, below, below + places % 1 * (above - below))
+        return np.stack([found, *np.moveaxis(ends, -1, 0)])
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return np.stack([nan_middle(draws, axis=0), *np.nanquantile(draws, tails, 0)])
 

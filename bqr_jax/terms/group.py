@@ -4,21 +4,145 @@ Each group's effects are normal with one covariance, which has Huang and Wand's 
 it each standard deviation is half-t. Fixed effects are independent, with a wide variance.
 """
 
-from collections.abc import Mapping
-from itertools import combinations
-from typing import Any, cast
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import accumulate, combinations
+from typing import Any, Self, cast
 
+import formulaic
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
+from scipy import sparse
 
+from bqr_jax.data import blocks, checks, expansion, limits, special, text
 from bqr_jax.data.blocks import Encoder
 from bqr_jax.data.design import Design, Rows
-from bqr_jax.data.special import Grouping
-from bqr_jax.terms.base import Term, Variables, variable_name
+from bqr_jax.data.formula import Formula
+from bqr_jax.data.special import SpecialTerm, Token
+from bqr_jax.data.syntax import Expression
+from bqr_jax.errors import InputError
+from bqr_jax.terms.base import Context, Term, Variables, variable_name
 
 # The prior sd of a fixed effect, in spreads of the response.
 FIXED_SD = 5.0
 _PROBES = 5
+# A factor with more levels than this is not given a column for each.
+MOST_LISTED = 200
+
+
+@dataclass(frozen=True)
+class Grouping(SpecialTerm):
+    """`slopes` are formulaic's terms, which vary between the combinations of the `factors`.
+
+    A grouping that is not random is an ordinary factor with too many levels to list.
+    """
+
+    name: str
+    slopes: Any
+    factors: tuple[Expression, ...]
+    is_random: bool = True
+
+    @classmethod
+    def parse(
+        cls, formula: str, inside: list[Token], factors: dict[str, Expression]
+    ) -> Iterator[Self]:
+        """As in lme4, `a/b` is `a` and `a:b`, and `||` makes the slopes independent."""
+        bars = [place for place, token in enumerate(inside) if token in ("|", "||")]
+        depths = list(accumulate((token == "(") - (token == ")") for token in inside))
+        if len(bars) > 1 or depths[bars[0]] or bars[0] in (0, len(inside) - 1) or "." in inside:
+            raise InputError(
+                f"Cannot read a group term in {formula!r}. Write (1 | g) or (1 + x | g)."
+            )
+        (bar,), left_side = bars, list[Token]([Expression.of_column("y"), "~"])
+        (slopes,), own = expansion.expand(formula, [*left_side, *inside[:bar]], ())
+        (labels,), names = expansion.expand(formula, [*left_side, "0", "+", *inside[bar + 1 :]], ())
+        if nested := [
+            code
+            for code, each in (own | names).items()
+            if special.function_of(each) or " | " in code
+        ]:
+            raise InputError(
+                f"{nested[0]} cannot be inside a group term. For a curve in each, write s(x, by=g)."
+            )
+        factors |= own | names
+        for term in labels:
+            if not term.degree:
+                raise InputError(f"In {formula!r}, what follows a | must name the groups' column.")
+            grouped_by = tuple(names[factor.expr] for factor in term.factors)
+            for some in [[each] for each in slopes] if inside[bar] == "||" else [list(slopes)]:
+                left = " + ".join(["0"] * bool(some[0].degree) + list(map(str, some)))
+                name = f"{left} | {':'.join(map(str, grouped_by))}"
+                yield cls(name, formulaic.SimpleFormula(some), grouped_by)
+
+    def __str__(self) -> str:
+        return f"({self.name})" if self.is_random else self.name
+
+    @property
+    def group_labels(self) -> tuple[Expression, ...]:
+        return self.factors
+
+    @property
+    def factor_name(self) -> str:
+        return ":".join(map(str, self.factors))
+
+    def columns(self, frame: pd.DataFrame) -> tuple[Any, tuple[Expression, ...]]:
+        return self.slopes, self.factors
+
+    def learn(self, spec: Any, values: np.ndarray, levels: list[str]) -> list[list[float]]:
+        name = self.factor_name
+        checks.check_levels(name, levels)
+        text.warn_of_spellings(name, levels)
+        limits.check(len(levels), limits.GROUPS, f"{name!r} has {{}} categories", "Merge some.")
+        what, fix = f"({self.name}) gives each group {{}} effects", "Let fewer slopes vary."
+        limits.check(values.shape[1], limits.SLOPES, what, fix)
+        if len(levels) > 0.9 * len(values):
+            raise InputError(
+                f"{name!r} has {len(levels):,} categories in {len(values):,} rows, so their "
+                "effects cannot be told from the errors. Leave it out if it only labels the rows."
+            )
+        if (
+            np.linalg.matrix_rank(values / np.abs(values).max(axis=0, initial=1e-300))
+            < values.shape[1]
+        ):
+            raise InputError(f"The slopes of ({self.name}) are constant or collinear. Remove one.")
+        return []
+
+    def bind(self, design: Design, encoder: Encoder, context: Context) -> "GroupTerm":
+        scale = context.scale("group_sd", self.name) if self.is_random else FIXED_SD * context.unit
+        return GroupTerm(design, encoder, context.unit, scale)
+
+
+class AbsorbingDesign(Design):
+    """A large factor that stands alone beside an intercept has no columns, and is a grouping."""
+
+    @staticmethod
+    def _settled(formula: Formula, frame: pd.DataFrame) -> Formula:
+        terms = list(formula.parts[0])
+        if len(frame) <= MOST_LISTED or terms[0].degree:
+            return formula
+        uses, absorbed = [factor.expr for term in terms for factor in term.factors], {}
+        for term in terms[1:]:
+            code = term.factors[0].expr
+            if len(term.factors) > 1 or uses.count(code) > 1 or code not in formula.factors:
+                continue
+            name = blocks.column_of(factor := formula.factors[code])
+            if name and blocks.is_declared(factor, frame) and frame[name].nunique() > MOST_LISTED:
+                absorbed[term] = Grouping(
+                    f"C({name})", formulaic.SimpleFormula(terms[:1]), (factor,), False
+                )
+        if not absorbed:
+            return formula
+        kept = formulaic.SimpleFormula([term for term in terms if term not in absorbed])
+        more = formula.special._replace(terms=(*formula.special.terms, *absorbed.values()))
+        return replace(formula, parts=(kept, *formula.parts[1:]), special=more)
+
+    def check_terms(self) -> None:
+        super().check_terms()
+        for term in self.formula.special.terms:
+            if term.group_labels and not term.is_random:
+                codes = self.rows.blocks[term.name].codes
+                checks.check_within(self.rows.matrix, self.terms, codes, term.name)
 
 
 class GroupTerm(Term):
@@ -42,7 +166,7 @@ class GroupTerm(Term):
 
     @property
     def is_fixed(self) -> bool:
-        return self.grouping.is_fixed
+        return not self.grouping.is_random
 
     @property
     def sizes(self) -> list[str]:
@@ -72,6 +196,19 @@ class GroupTerm(Term):
             new, places = np.unique(codes[is_new], return_inverse=True)
             effects[:, is_new] = self._new_effects(variables, new)[:, places]
         return np.einsum("...nq,nq->...n", effects, values)
+
+    def sparse_columns(self, rows: Rows) -> sparse.csr_array:
+        """What the effects multiply at rows of known groups, one level after another."""
+        values, codes = rows.blocks[self.grouping.name]
+        size, starts = len(self.slopes), np.arange(len(codes) + 1)
+        entries = values.ravel(), (size * codes[:, None] + np.arange(size)).ravel(), size * starts
+        return sparse.csr_array(entries, shape=(len(codes), size * len(self.counts)))
+
+    def constrained(self, effects: Float[np.ndarray, "sample level"]) -> np.ndarray:
+        """Fixed effects are measured from their average."""
+        if not self.is_fixed:
+            return effects
+        return effects - (effects @ self.counts / self.counts.sum())[:, None]
 
     def variables(self, effects: np.ndarray, covariances: np.ndarray) -> Variables:
         mixing = self.unit * self._mixing

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from bqr_jax.data import encoding
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.terms import coefficient_prior
-from bqr_jax.terms.base import Term, Variables
+from bqr_jax.terms.base import BasisTerm, Variables
 from bqr_jax.terms.coefficient_prior import CoefficientPrior, Columns
 from bqr_jax.terms.standardise import Standardised
 
@@ -20,7 +20,7 @@ COEFFICIENTS, TERM = "beta", "term"
 
 
 @dataclass
-class LinearTerm(Term):
+class LinearTerm(BasisTerm):
     """`given` is the user's choice of prior. Its defaults scale with the data.
 
     The standardised units and the prior are worked out when first needed. `scaled_by` is another
@@ -61,8 +61,8 @@ class LinearTerm(Term):
     def coords(self) -> dict[str, list]:
         return {TERM: self.design.terms}
 
-    def values(self, variables: Mapping[str, Any], rows: Rows) -> Float[Any, "*draws n"]:
-        return variables[self.name] @ rows.matrix.T
+    def columns(self, rows: Rows) -> Float[np.ndarray, "n p"]:
+        return rows.matrix
 
     def log_prior(self, variables: Mapping[str, Any]) -> Any:
         return self.prior.log_kernel(variables[self.name]) + self.prior.log_constant()

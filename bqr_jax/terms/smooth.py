@@ -6,26 +6,113 @@ weak prior, plus a bend whose size has a half-t prior. A surface is the products
 parts, and each product that bends has its own size (Wood, Scheipl and Faraway 2013).
 """
 
+import ast
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import reduce
 from itertools import product
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 from scipy import linalg
 
-from bqr_jax.data import splines
+from bqr_jax.data import blocks, encoding, limits, special, splines
 from bqr_jax.data.blocks import Block, Encoder
 from bqr_jax.data.design import Design, Rows
-from bqr_jax.data.special import Smooth
-from bqr_jax.errors import InputError, listing
-from bqr_jax.terms.base import Term, Variables, variable_name
+from bqr_jax.data.special import SpecialTerm
+from bqr_jax.data.syntax import Expression
+from bqr_jax.errors import InputError, listing, unknown
+from bqr_jax.terms.base import BasisTerm, Context, Variables, variable_name
 from bqr_jax.terms.coefficient_prior import WEAK
 
+# Per function: its number of covariates, and its default and greatest number of splines for each.
+_SMOOTHS = {"s": (1, 20, 200), "te": (2, 7, 30)}
+_OPTIONS = {"s": ("by", "k", "period", "monotone"), "te": ("by", "k")}
+_DIRECTIONS = {None: 0, False: 0, True: 1, "increasing": 1, "decreasing": -1}
+_FEWEST_SPLINES = 4
+# A sweep's cost is as the square of all the splines, so with many curves each has fewer by default.
+_MANY_CURVES, _SPLINES_AMONG_MANY = 3, 12
+_FEWEST_DISTINCT = 3
 # A column is left out if less than this share of its length is new.
 _COLLINEAR = 1e-7
 _PROBES = np.linspace(0.05, 0.95, 5)
+
+
+@dataclass(frozen=True)
+class Smooth(SpecialTerm):
+    """`direction` is 1 for a curve that may only rise, and -1 for one that may only fall."""
+
+    name: str
+    covariates: tuple[Expression, ...]
+    by: Expression | None
+    size: int
+    period: float | None
+    direction: int
+
+    @classmethod
+    def parse(cls, expression: Expression, curves: int) -> Self:
+        call: Any = expression.tree
+        count, size, most = _SMOOTHS[function := call.func.id]
+        size = min(size, _SPLINES_AMONG_MANY) if curves >= _MANY_CURVES else size
+        covariates = tuple(Expression(node, expression.aliases) for node in call.args)
+        if len(set(map(str, covariates))) != count or len(covariates) != count:
+            raise InputError(
+                f"Cannot read {expression}. Write s(x) for a curve, or te(x, z) for a surface."
+            )
+        nodes = {str(keyword.arg): keyword.value for keyword in call.keywords}
+        if strange := [name for name in nodes if name not in _OPTIONS[function]]:
+            raise unknown(f"option of {function}() called", strange[0], _OPTIONS[function])
+        by = Expression(nodes.pop("by"), expression.aliases) if "by" in nodes else None
+        given = {name: _constant(expression, name, node) for name, node in nodes.items()}
+        size, period, monotone = given.get("k", size), given.get("period"), given.get("monotone")
+        if size not in range(_FEWEST_SPLINES, most + 1):
+            raise InputError(f"In {expression}, `k` must be a whole number from 4 to {most}.")
+        if period is not None and not (isinstance(period, int | float) and 0 < period < 1e300):
+            raise InputError(f"In {expression}, `period` must be a positive number.")
+        if monotone not in _DIRECTIONS:
+            raise InputError(f'In {expression}, `monotone` must be "increasing" or "decreasing".')
+        if period and monotone:
+            raise InputError(f"{expression} cannot be both periodic and monotone. Leave one out.")
+        return cls(str(expression), covariates, by, int(size), period, _DIRECTIONS[monotone])
+
+    @property
+    def covariates_read(self) -> list[Expression]:
+        return [*self.covariates, *filter(None, [self.by])]
+
+    def columns(self, frame: pd.DataFrame) -> tuple[Any, list[Expression]]:
+        factors = [self.by] if self.by and blocks.is_factor(self.by, frame) else []
+        return special.columns_of(self.covariates if factors else self.covariates_read), factors
+
+    def learn(self, spec: Any, values: np.ndarray, levels: list[str]) -> list[list[float]]:
+        if encoding.levels_of([spec]) or values.shape[1] != len(spec.formula):
+            raise InputError(
+                f"{self.name} needs one number in each row for each covariate. For a category, "
+                "write s(x, by=g) or (1 | g)."
+            )
+        for name, column in zip(spec.column_names, values.T[: len(self.covariates)], strict=False):
+            if (count := len(np.unique(column))) < _FEWEST_DISTINCT:
+                raise InputError(
+                    f"{name!r} has only {count} distinct values, which leave no curve for "
+                    f"{self.name} to fit. Write it as an ordinary term."
+                )
+        if self.by and not levels:
+            if not values[:, -1].any():
+                raise InputError(f"The `by` of {self.name} is zero in every row. Remove the term.")
+            if self.direction:
+                raise InputError(
+                    f"{self.name} can be monotone only by a factor. Write by=C({self.by})."
+                )
+        width, fix = max(len(levels), 1) * self.size ** len(self.covariates), "Lower its `k`."
+        limits.check(width, limits.TERMS, f"{self.name} makes {{}} terms", fix)
+        limits.check(width * len(values), limits.CELLS, f"{self.name} makes {{}} numbers", fix)
+        each = values.T[: len(self.covariates)]
+        return [splines.quantile_knots(x, self.size).tolist() for x in each]
+
+    def bind(self, design: Design, encoder: Encoder, context: Context) -> "SmoothTerm":
+        scale = context.scale("smooth_sd", self.name)
+        return SmoothTerm(design, encoder, context.earlier, context.unit, scale)
 
 
 class _Part(NamedTuple):
@@ -36,7 +123,7 @@ class _Part(NamedTuple):
     words: tuple[str, ...]
 
 
-class SmoothTerm(Term):
+class SmoothTerm(BasisTerm):
     """The posterior holds the B-splines' coefficients, which are `unit * transform @ theta`.
 
     `blocks` marks the elements of theta that share each of the `sizes`; the rest are standard
@@ -86,18 +173,21 @@ class SmoothTerm(Term):
             f"{len(self.transform)} {shape}B-splines, with sd ~ HalfStudentT(3, {self.scale:.4g})"
         )
 
-    @property
-    def follows_coefficients(self) -> bool:
-        return not self.smooth.direction
+    def columns(self, rows: Rows) -> Float[np.ndarray, "n k"]:
+        return self.basis(rows.blocks[self.smooth.name])
+
+    def constrained(self, coefficients: Float[np.ndarray, "sample k"]) -> np.ndarray:
+        """A monotone curve's coefficients are sorted."""
+        if not (sign := self.smooth.direction):
+            return coefficients
+        by_level = sign * coefficients.reshape(len(coefficients), -1, self._size)
+        return sign * np.sort(by_level).reshape(coefficients.shape)
 
     def basis(self, block: Block) -> Float[np.ndarray, "n k"]:
         count, levels = len(self.smooth.covariates), len(self.encoder.levels)
         factors = [self._margin(place, block.values[:, place]) for place in range(count)]
         factors.insert(0, np.eye(levels)[block.codes] if levels else block.values[:, count:])
         return reduce(_row_products, (each for each in factors if each.shape[1]))
-
-    def values(self, variables: Mapping[str, Any], rows: Rows) -> Float[np.ndarray, "*draws n"]:
-        return variables[self.name] @ self.basis(rows.blocks[self.smooth.name]).T
 
     def variables(self, thetas: np.ndarray, sds: Float[np.ndarray, "sample size"]) -> Variables:
         sizes: Variables = {
@@ -198,3 +288,11 @@ class SmoothTerm(Term):
 
 def _row_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+
+
+def _constant(expression: Expression, name: str, node: ast.expr) -> Any:
+    if not isinstance(node, ast.Constant):
+        raise InputError(
+            f"In {expression}, `{name}` must be written out, as a number or in quotes."
+        )
+    return node.value

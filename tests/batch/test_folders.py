@@ -17,7 +17,7 @@ from bqr_jax.batch import chunk
 from bqr_jax.cli import main
 from bqr_jax.data import splitting
 from bqr_jax.data.design import RowOptions
-from bqr_jax.results import folder
+from bqr_jax.storage import folder
 from tests.batch.test_many import FORMULA, assert_identical, many, sites
 from tests.paths import FORMATS, ROOT
 

@@ -11,8 +11,8 @@ from bqr_jax.data.design import build_design
 from bqr_jax.fitting import finish
 from bqr_jax.models import registry
 from bqr_jax.models.base import Settings
-from bqr_jax.models.check_loss import regression
-from bqr_jax.models.check_loss.posterior import logdensity
+from bqr_jax.models.laplace import regression
+from bqr_jax.models.laplace.posterior import logdensity
 from bqr_jax.results.summary import summarise
 from bqr_jax.sampling import reductions
 from bqr_jax.sampling.convergence import convergence
@@ -64,7 +64,7 @@ def test_the_density_sandwich_summary_and_warnings_are_a_lone_fits(
         scales = iter(fit.sigma / problem.units.unit for fit in sampled.fits)
         monkeypatch.setattr(regression, "scales", lambda *_: next(scales))
         monkeypatch.setattr("bqr_jax.sampling.runtime.cores", lambda: 1)
-        monkeypatch.setattr("bqr_jax.models.check_loss.scale.is_unsuited", lambda *_: False)
+        monkeypatch.setattr("bqr_jax.models.laplace.scale.is_unsuited", lambda *_: False)
         lone, said = finish(model, *model.from_lanes(given, QUANTILES, settings), settings)
 
     assert list(sampled.warnings()) == said

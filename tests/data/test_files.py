@@ -17,10 +17,10 @@ import pytest
 
 import bqr_jax as bqr
 from bqr_jax.data.design import build_design
-from bqr_jax.data.files import write_csv
 from bqr_jax.data.reading import wanted
 from bqr_jax.data.reading.options import Options
 from bqr_jax.data.reading.table import read_table
+from bqr_jax.storage.writing import write_csv
 
 CLEAN = """y,n,town name,day
 1234.5,3,Zürich,2024-01-31

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from bqr_jax.distributions import AsymmetricLaplace
-from tests.models.check_loss import oracle
+from tests.models.laplace import oracle
 
 LOC, SCALE, TAU = st.floats(-5, 5), st.floats(0.1, 10), st.floats(0.01, 0.99)
 pytestmark = pytest.mark.usefixtures("float64")

@@ -15,10 +15,10 @@ import bqr_jax as bqr
 from bqr_jax.cli import main
 from bqr_jax.plot.canvas import Sheets
 from bqr_jax.plot.report import splines
-from bqr_jax.results.fits import Fits
-from bqr_jax.results.outcome import Outcome
 from bqr_jax.results.record import Fit
 from bqr_jax.results.summary import summarise
+from bqr_jax.storage.fits import Fits
+from bqr_jax.storage.outcome import Outcome
 from tests.conftest import simulate
 
 pytestmark = pytest.mark.xdist_group("laplace")

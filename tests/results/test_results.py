@@ -11,7 +11,7 @@ import bqr_jax as bqr
 from bqr_jax.models import InverseGamma, Laplace, Lasso
 from bqr_jax.results import record
 from tests.agreement import Z
-from tests.models.check_loss import oracle
+from tests.models.laplace import oracle
 
 TERMS = ["Intercept", "x", "group[T.b]"]
 NEW = pd.DataFrame(

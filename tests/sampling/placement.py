@@ -2,7 +2,7 @@
 
 Virtual CPU devices stand in for GPUs, and are made to take the paths that GPUs would.
 
-`kernels/placement.py` is the long run.
+`validation/placement.py` is the long run.
 """
 
 import sys

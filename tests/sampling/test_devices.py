@@ -77,7 +77,7 @@ def test_the_check_loss_samplers_other_forms_lower_for_cuda(data, monkeypatch):
 
 @pytest.mark.slow
 def test_chains_and_groups_are_shared_among_virtual_devices():
-    """The quick form of `kernels/placement.py`: a model for each way to run a batch."""
+    """The quick form of `validation/placement.py`: a model for each way to run a batch."""
     command = [sys.executable, "-m", "tests.sampling.placement", "laplace", "polya_tree"]
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     run = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True)

@@ -16,14 +16,14 @@ from bqr_jax.data.design import Design, Rows
 from bqr_jax.kernels.stick_breaking import StickBreakingState
 from bqr_jax.models.additive import AdditiveModel, QuantileFit
 from bqr_jax.models.base import Draws, Settings, stream
-from bqr_jax.models.check_loss.problem import CheckLossProblem
 from bqr_jax.models.datasets import Groups, scalars
 from bqr_jax.models.dirichlet import check_rows
+from bqr_jax.models.laplace.problem import CheckLossProblem
 from bqr_jax.models.mixture import model, warnings
 from bqr_jax.models.mixture.model import MixtureParameters
 from bqr_jax.models.mixture.options import MixtureOptions, by_side
 from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, MixtureRows
-from bqr_jax.models.protocols import HasCalibration
+from bqr_jax.models.protocols import HasWorkingLikelihood
 from bqr_jax.models.response import ErrorDraws
 from bqr_jax.models.unconstrained import POSITIVE, Unconstrained, Unknown, as_variables, unconstrain
 from bqr_jax.sampling.approximation import Gaussian
@@ -208,9 +208,9 @@ class MixtureRegression(AdditiveModel):
         each = weights, atoms / self.unit
         by_chain = [x.reshape(chains.count, -1, self.sides, *x.shape[len(dims) :]) for x in each]
         thetas = self.linear.units.to_theta(variables[self.linear.name][1])
-        is_calibrated = isinstance(self, HasCalibration)
+        is_calibrated = isinstance(self, HasWorkingLikelihood)
         found = list(
-            warnings.at_quantile(
+            warnings.of_mixture(
                 self.problem, quantile, thetas, *by_chain, is_calibrated=is_calibrated
             )
         )

@@ -7,9 +7,10 @@ from jaxtyping import Float
 from scipy import stats
 
 from bqr_jax.data.design import Design
-from bqr_jax.models.check_loss import warnings as shared
-from bqr_jax.models.check_loss.problem import CheckLossProblem
+from bqr_jax.errors import at_quantile
 from bqr_jax.models.dirichlet import truncated
+from bqr_jax.models.laplace.problem import CheckLossProblem
+from bqr_jax.models.laplace.warnings import undetermined
 from bqr_jax.models.misfit import strongest_trend
 
 # A spike is this narrow beside the typical residual, and holds this much of a chain's weight.
@@ -24,7 +25,7 @@ MODE_ADVICE = (
 )
 
 
-def at_quantile(
+def of_mixture(
     problem: CheckLossProblem,
     quantile: float,
     thetas: Float[np.ndarray, "sample p"],
@@ -35,13 +36,10 @@ def at_quantile(
 ) -> Iterator[str]:
     """A peak elsewhere makes the posterior too narrow, which calibration mends."""
     fitted = problem.units.matrix @ thetas.mean(axis=0)
-    lower, upper = (bound - fitted for bound in problem.bounds)
-    yield from shared.at_level(
+    yield from at_quantile(
         quantile,
-        shared.tied(problem, quantile, thetas.mean(axis=0), thetas)
-        or (None if is_calibrated else _off_peak(problem, quantile, problem.value - fitted)),
-        shared.too_few_beyond(problem.design, lower, upper),
-        shared.undetermined(problem, thetas),
+        None if is_calibrated else _off_peak(problem, quantile, problem.value - fitted),
+        undetermined(problem, thetas),
         _collapsed(weights, atoms / (4 * quantile * (1 - quantile))),
         truncated(weights[..., -1]),
     )

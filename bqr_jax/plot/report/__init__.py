@@ -2,15 +2,14 @@
 
 import os
 from collections.abc import Sequence
-from typing import Literal
 
-from bqr_jax.data.files import check_writable, replacing
 from bqr_jax.data.transform import Scale
 from bqr_jax.errors import InputError
 from bqr_jax.plot.report import batch, single
 from bqr_jax.results.arviz_compat import InferenceData
-from bqr_jax.results.fits import Fits
-from bqr_jax.results.record import Fit
+from bqr_jax.results.record import Fit, Interval
+from bqr_jax.storage.fits import Fits
+from bqr_jax.storage.writing import check_writable, replacing
 
 
 def report(
@@ -19,7 +18,7 @@ def report(
     *,
     quantiles: float | Sequence[float] | None = None,
     level: float = 0.95,
-    interval: Literal["auto", "calibrated", "posterior"] = "auto",
+    interval: Interval = "auto",
     scale: Scale = "model",
 ) -> None:
     """Write one HTML file with a fit's warnings, pictures, tables and priors.

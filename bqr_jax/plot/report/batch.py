@@ -11,8 +11,8 @@ import pandas as pd
 from bqr_jax.models import registry
 from bqr_jax.plot import canvas, legends, linear, style
 from bqr_jax.plot.report import page
-from bqr_jax.results.fits import Fits
 from bqr_jax.results.record import Fit
+from bqr_jax.storage.fits import Fits
 
 _MOST_TERMS, _MOST_QUANTILES = 12, 5
 _MOST_NAMED, _MOST_POINTS = 20, 200

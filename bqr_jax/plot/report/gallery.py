@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-from bqr_jax.data.special import Grouping
 from bqr_jax.data.transform import Scale
 from bqr_jax.models.protocols import HasCoefficients, HasErrors, has_assumed_shape
 from bqr_jax.plot import checks, curves, distributions, parameters, terms
@@ -12,6 +11,7 @@ from bqr_jax.plot.covariates import covariates
 from bqr_jax.plot.report import splines
 from bqr_jax.plot.report.page import Topic, first
 from bqr_jax.results.record import Fit, most_central
+from bqr_jax.terms.group import Grouping
 
 _MOST_FANS, _MOST_PANELS = 6, 24
 

@@ -9,7 +9,6 @@ from bqr_jax.plot import canvas, legends, linear, style, terms
 from bqr_jax.plot.covariates import Covariate, section
 from bqr_jax.plot.curves import ticks
 from bqr_jax.plot.linear import LinearTerm
-from bqr_jax.results.calibration import Calibration, interval_kind
 from bqr_jax.results.record import Fit
 
 _ALONG, _MOST_LEVELS = 120, 12
@@ -30,13 +29,10 @@ def draw(
     fit: Fit, term: LinearTerm, *, quantiles: list[float], level: float, interval: Any, ax: Any
 ) -> None:
     """What the term adds to each quantile, less its mean over the rows."""
-    design, kind = fit.design, interval_kind(fit, interval)
+    design, fit = fit.design, fit.with_interval(interval)
     along, *others = (Covariate(fit, name) for name in term.columns)
-    places, coefficients = [design.terms.index(name) for name in term.coefficients], {}
-    for quantile in quantiles:
-        draws = fit.draws(quantile)
-        draws = Calibration.of(fit, quantile).stretch(draws) if kind == "calibrated" else draws
-        coefficients[quantile] = fit.model.coefficients(draws)[:, places]  # type: ignore[attr-defined]
+    places = [design.terms.index(name) for name in term.coefficients]
+    coefficients = {at: fit.draws(at).coefficients[:, places] for at in quantiles}
 
     for at in [{x.name: value} for x in others for value in x.distinct] or [{}]:
         is_in = (design.frame[list(at)] == pd.Series(at)).all(axis=1).to_numpy()

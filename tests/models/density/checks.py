@@ -1,6 +1,6 @@
 """The density sampler against the oracle: likelihoods, joint distributions and posteriors.
 
-`kernels/density_checks.py` is the long run.
+`validation/density_checks.py` is the long run.
 """
 
 import warnings

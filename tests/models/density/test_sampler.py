@@ -1,4 +1,4 @@
-"""The quick forms of `kernels/density_checks.py`, and proof that they can fail."""
+"""The quick forms of `validation/density_checks.py`, and proof that they can fail."""
 
 from dataclasses import replace
 

@@ -1,6 +1,6 @@
 """The joint models against the oracle, against importance sampling, and against themselves.
 
-`kernels/joint_agreement.py` is the long run.
+`validation/joint_agreement.py` is the long run.
 """
 
 from collections.abc import Callable

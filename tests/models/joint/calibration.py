@@ -1,6 +1,6 @@
 """Simulation-based calibration of the joint models, from parameters and data that the oracle draws.
 
-`kernels/joint_calibration.py` is the long run.
+`validation/joint_calibration.py` is the long run.
 """
 
 from typing import Any, NamedTuple

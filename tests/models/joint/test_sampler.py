@@ -1,4 +1,4 @@
-"""The quick forms of `kernels/joint_*.py`, and proof that they can fail."""
+"""The quick forms of `validation/joint_*.py`, and proof that they can fail."""
 
 from dataclasses import replace
 

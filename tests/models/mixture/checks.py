@@ -1,6 +1,6 @@
 """The mixtures' samplers against the oracle: densities, joint distributions and posteriors.
 
-`kernels/mixture_checks.py` is the long run.
+`validation/mixture_checks.py` is the long run.
 """
 
 from dataclasses import replace
@@ -30,6 +30,7 @@ from bqr_jax.sampling.approximation import Gaussian
 from bqr_jax.sampling.chains import Step
 from bqr_jax.sampling.runtime import as_keys, float64, key_data
 from bqr_jax.sampling.samplers.step_size import Tuned, Tuning
+from tests.agreement import chains
 from tests.models.cases import (
     KNOTS,
     LIMIT,
@@ -89,7 +90,7 @@ def summaries(case: Case, draws: oracle.Draws, x: np.ndarray, lower: Any, upper:
 
 def density_error(case: Case, idata: Any, data: pd.DataFrame) -> float:
     """The greatest gap between a row's log likelihood and the oracle's, over a fit's draws."""
-    draws = flat(idata["posterior"].sel(quantile=QUANTILE))
+    draws = flat(chains(idata).sel(quantile=QUANTILE))
     columns = (data[name].to_numpy() for name in ("x", "lower", "upper"))
     expected = oracle.likelihoods(case.options, QUANTILE, draws, *columns, LIMIT)
     found = bqr.log_likelihood(idata)["log_likelihood"]["y"].values.reshape(expected.shape)
@@ -103,7 +104,7 @@ def importance_distance(
     columns = [data[name].to_numpy() for name in ("x", "lower", "upper")]
     prior = oracle.draw_prior(case.options, count, np.random.default_rng(1))
     expected = summaries(case, prior, *columns)
-    found = summaries(case, flat(idata["posterior"].sel(quantile=QUANTILE)), *columns)
+    found = summaries(case, flat(chains(idata).sel(quantile=QUANTILE)), *columns)
     return weighted_distance(found, expected)
 
 

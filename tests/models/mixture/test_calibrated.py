@@ -62,7 +62,7 @@ def test_sampling_weights_raise_each_rows_likelihood_to_a_power():
         return np.column_stack([np.log(np.maximum(rows, 1e-300)) @ powers, rest])
 
     prior = oracle.draw_prior(case.options, 50_000, np.random.default_rng(1))
-    found = flat(idata["posterior"].sel(quantile=cases.QUANTILE))
+    found = flat(idata["working_posterior"].sel(quantile=cases.QUANTILE))
     size, distance = cases.weighted_distance(summaries(found), summaries(prior))
     assert size > 500
     assert distance < cases.FAILURE

@@ -1,4 +1,4 @@
-"""The quick forms of `kernels/mixture_checks.py`, and proof that they can fail."""
+"""The quick forms of `validation/mixture_checks.py`, and proof that they can fail."""
 
 import numpy as np
 import pytest

@@ -1,6 +1,6 @@
 """The Pólya tree's sampler against the oracle: densities, calibration and posteriors.
 
-`kernels/polya_tree_checks.py` is the long run.
+`validation/polya_tree_checks.py` is the long run.
 """
 
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The quick forms of `kernels/polya_tree_checks.py`, and proof that they can fail."""
+"""The quick forms of `validation/polya_tree_checks.py`, and proof that they can fail."""
 
 from dataclasses import replace
 

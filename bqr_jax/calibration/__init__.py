@@ -1,0 +1,6 @@
+"""From a working posterior to draws that cover, jointly over the quantiles.
+
+Each route finds an estimate and every row's influence on it: `smoothed.py` for linear terms,
+`redistribution.py` under censoring, and `sandwich.py` where the estimate is the chains' own.
+`bootstrap.py` turns any of those into draws. `docs/intervals.md` describes the method.
+"""

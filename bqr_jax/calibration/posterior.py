@@ -1,0 +1,112 @@
+"""The one step from a fit's chains to its answer, for `fit`, a batch and an older file alike."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bqr_jax.calibration import redistribution, sandwich, smoothed
+from bqr_jax.calibration.bootstrap import Influence, Multipliers
+from bqr_jax.data.dependence import Dependence, are_few
+from bqr_jax.errors import at_quantile
+from bqr_jax.models.base import Draws, Model
+from bqr_jax.models.datasets import WORKING, Groups, working_scales
+from bqr_jax.models.protocols import HasWorkingLikelihood
+from bqr_jax.terms.linear import COEFFICIENTS
+
+# In binomial standard errors, the weight of censored rows across the plane that is let pass. It
+# bounds the bias, in standard errors of the estimate.
+_MOST_ACROSS = 0.25
+
+
+def calibrate(model: Model, groups: Groups, seed: int) -> tuple[Groups, list[str]]:
+    """Move the chains to `working_posterior`, and put calibrated draws in their place.
+
+    Also gives any warnings. A model whose likelihood is not a working one is left as it is.
+    """
+    if not isinstance(model, HasWorkingLikelihood):
+        return groups, []
+    chains = groups["posterior"].transpose("chain", "draw", "quantile", ...)
+    calibration = _Calibration(model, seed, chains.sizes["chain"] * chains.sizes["draw"])
+    posterior, read = chains.copy(deep=True), model.reader(chains)
+    for place, quantile in enumerate(chains["quantile"].values.tolist()):
+        for name, values in calibration.at(
+            read(quantile), working_scales(groups, quantile)
+        ).items():
+            kept = posterior.variables[name].values[:, :, place]
+            kept[:] = values.reshape(kept.shape)
+    return groups | {"posterior": posterior, WORKING: groups["posterior"]}, calibration.warnings
+
+
+class _Calibration:
+    """What the quantiles of a fit share: the multipliers, and any censored rows' places."""
+
+    def __init__(self, model: Any, seed: int, draws: int) -> None:
+        self.model, self.design, self.warnings = model, model.design, list[str]()
+        self._sizes = seed, draws, len(model.design.weights)
+        self._multipliers = Multipliers.of(*self._sizes)
+
+    def at(self, chains: Draws, scales: np.ndarray | None) -> dict[str, np.ndarray]:
+        model = self.model
+        if model.estimates_by_chains(chains) or not (found := self._linear(chains)):
+            scales = model.row_scales(chains) if scales is None else scales
+            multipliers = self._multipliers, Multipliers.of(*self._sizes, purpose=1)
+            return sandwich.draws(model, chains, scales, model.independent_units(), multipliers)
+        errors = self._multipliers.errors(found)
+        errors = self._multipliers.studentised(errors, found, are_few=are_few(self.design))
+        return {COEFFICIENTS: model.linear.units.to_beta(found.estimate + errors.T)}
+
+    def _linear(self, chains: Draws) -> Influence | None:
+        """In standardised units, or None where censored rows can be placed only by the chains."""
+        design, term, tau, rows = self.design, self.model.linear, chains.quantile, self._rows
+        start, prior = term.units.to_theta(chains.coefficients.mean(axis=0)), term.prior
+        prior, totals = prior.on_theta(term.units), None
+        if design.clusters is not None or design.times is not None:
+            fitted = self.model.rows.limits.clip(term.units.to_beta(start) @ design.rows.matrix.T)
+            totals = Dependence.of(design, tau - (design.net_response.value <= fitted)).totals
+        # The weak prior follows the response's spread, so it would pull a far quantile inwards.
+        is_needed = term.given != "weak" or rows.limits is not None
+        found, widths = smoothed.solve(rows, tau, start, prior if is_needed else None, totals)
+        if rows.limits is not None or design.response.is_exact.all():
+            return found
+
+        # A censored row that is wholly on one side of the plane counts just as an exact one would.
+        fitted, weights = rows.matrix @ found.estimate, design.weights
+        past_lower, past_upper = (special.ndtr((fitted - end) / widths) for end in self._bounds)
+        noise = np.sqrt(weights.sum() * tau * (1 - tau))
+        if weights @ (past_lower - past_upper) <= _MOST_ACROSS * noise:
+            return found
+        if (rows.matrix @ np.average(rows.matrix, axis=0, weights=weights) < 0).any():
+            self.warnings += at_quantile(
+                tau,
+                "the censored rows are placed by the asymmetric Laplace shape, which may bias the "
+                "fit. Without an intercept the quantiles cross, so nothing else can place them. "
+                "Add one.",
+            )
+            return None
+        if not self._process.has_converged:
+            self.warnings += at_quantile(
+                tau,
+                "the censored rows could not be placed consistently, so the estimates may be "
+                'biased. Use fewer terms, or model="joint".',
+            )
+        return smoothed.with_prior(self._process.at(tau, design), prior)
+
+    @cached_property
+    def _rows(self) -> smoothed.Rows:
+        design, units = self.design, self.model.linear.units
+        limits: Any = tuple(map(units.residual, design.rows.limits)) if self.model.limits else None
+        value = units.residual(design.response.value)
+        return smoothed.Rows(units.matrix, value, design.weights, design.squared_weights, limits)
+
+    @cached_property
+    def _bounds(self) -> list[np.ndarray]:
+        return list(map(self.model.linear.units.residual, self.design.response))
+
+    @cached_property
+    def _process(self) -> redistribution.QuantileProcess:
+        (matrix, value, weights, *_), (lower, upper) = self._rows, self._bounds
+        return redistribution.QuantileProcess.fit(
+            redistribution.Rows(matrix, lower, upper, weights), value
+        )

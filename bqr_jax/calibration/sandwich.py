@@ -1,0 +1,139 @@
+"""Joint draws about the chains' own mean, for curves, groups, shrinkage and mixtures of errors.
+
+A row moves the posterior mean by its score times the posterior covariance of the coefficients with
+its fitted value (Yang, Wang and He 2016). Where those pulls vary less than the chains do, the rest
+is the prior's doing, and the quantiles share it. Where they vary more, the linear coefficients are
+widened to match, and the other terms follow them by regression.
+"""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from bqr_jax.calibration.bootstrap import SIGN_VARIANCE, Influence, Multipliers, matrix_power
+from bqr_jax.calibration.groups import GroupEffects
+from bqr_jax.data.dependence import Dependence, are_few
+from bqr_jax.data.design import Design
+from bqr_jax.distributions.asymmetric_laplace import check_loss
+from bqr_jax.models.base import Draws, Model
+from bqr_jax.terms.base import BasisTerm
+from bqr_jax.terms.group import GroupTerm
+
+_FITTED_DRAWS, _ROWS_AT_ONCE = 200, 8192
+# The most that is added to the sd of the fitted values, in spreads of the errors.
+_MOST_WIDENING = 0.5
+
+
+def draws(
+    model: Model,
+    chains: Draws,
+    scales: Float[np.ndarray, " n"],
+    units: Design | None,
+    multipliers: tuple[Multipliers, Multipliers],
+) -> dict[str, np.ndarray]:
+    """Each term's coefficients. `units` is the design with clusters that hold whole groups."""
+    variables, size = chains.variables, len(model.design.terms)
+    dense = [term for term in model.terms if isinstance(term, BasisTerm)]
+    centred = np.hstack([_centred(variables[term.name]) for term in dense])
+    white = _whitened(centred[:, :size])
+    white = np.hstack(
+        [white, _whitened(centred[:, size:] - white @ _slopes(white, centred)[:, size:])]
+    )
+    levers = np.hstack([term.columns(model.rows) for term in dense]) @ _slopes(white, centred).T
+
+    scores, doubts, curvatures = _scores(model, chains, scales)
+    groups = [term for term in model.terms if isinstance(term, GroupTerm)]
+    effects = GroupEffects(groups, model.design, variables, curvatures)
+    within = effects.within(levers)
+    # With whole groups in each cluster, a cluster's score needs no adjusting (Fisher's identity).
+    pulls = (
+        within * scores[:, None] if units is None else levers * effects.balanced(scores)[:, None]
+    )
+    signs = within * np.sqrt(SIGN_VARIANCE * doubts)[:, None]
+    if units is not None and any(term.is_fixed for term in groups):
+        # Fixed effects take up each cluster's share of the intercept's score.
+        signs += np.outer(scores, np.average(levers, axis=0, weights=curvatures))
+    design = units or model.design
+    totals = Dependence.of(design, scores * scales).totals(pulls)
+    signs *= np.sqrt(design.squared_weights)[:, None]
+    pulled = Influence(white.mean(axis=0), totals, signs, np.empty((0, len(white.T))))
+
+    variances, axes = np.linalg.eigh(pulled.covariance)
+    capped = pulled.times((axes * np.maximum(variances, 1) ** -0.5) @ axes.T)
+    rest = (axes * np.sqrt(1 - variances.clip(0, 1))) @ axes.T
+    errors = multipliers[0].errors(capped._replace(shared=rest))
+    # The linear coefficients keep the chains' shape, such as a horseshoe's peak.
+    shaped = np.sort(white.T[:size])
+    np.put_along_axis(errors[:size], errors[:size].argsort(), shaped, axis=1)
+    if "shrinkage" not in variables and not design.is_wide:
+        # On `tobit`'s plateau the chains' covariance says nothing of the curvature.
+        spread = np.median(scales) / (chains.quantile * (1 - chains.quantile))
+        reach = levers[:, :size] / (_MOST_WIDENING * spread)
+        errors[:size] = _widened(errors[:size], pulled, reach, multipliers[0], design)
+
+    found = {}
+    own = effects.errors(scores, doubts, multipliers[1])
+    for term in model.terms:
+        values = variables[term.name].reshape(len(white), -1)
+        moved = errors.T @ _slopes(white, values) + values.mean(axis=0) + own.get(term.name, 0)
+        found[term.name] = term.constrained(moved.reshape(variables[term.name].shape))
+    return found
+
+
+def _widened(
+    errors: Float[np.ndarray, "p sample"],
+    pulled: Influence,
+    reach: Float[np.ndarray, "n p"],
+    multipliers: Multipliers,
+    design: Design,
+) -> Float[np.ndarray, "p sample"]:
+    """Stretch whitened draws to the sandwich where that is wider, by at most 1 in `reach`."""
+    linear = pulled.times(np.eye(len(pulled.estimate), len(errors)))
+    variances, axes = np.linalg.eigh(linear.covariance)
+    most = 1 + (np.mean((reach @ axes) ** 2, axis=0) + 1e-100) ** -0.5
+    stretched = (axes * np.sqrt(variances.clip(1, most**2))) @ axes.T @ errors
+    linear = linear._replace(shared=(axes * np.sqrt(1 - variances.clip(0, 1))).T)
+    return multipliers.studentised(stretched, linear, are_few=are_few(design))
+
+
+def _scores(model: Model, chains: Draws, scales: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Over the posterior, the mean and variance of each row's score, and its mean curvature."""
+    design, tau = model.design, chains.quantile
+    step = -(-len(chains.coefficients) // _FITTED_DRAWS)
+    some = {name: values[::step] for name, values in chains.variables.items()}
+    parts = (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(scales), _ROWS_AT_ONCE))
+    sds = np.hstack([model.terms(some, design.rows.take(part)).std(axis=0) for part in parts])
+    means = {term.name: chains.variables[term.name].mean(axis=0) for term in model.terms}
+    fitted, sds = model.terms(means, design.rows), sds + 1e-12 * scales
+    gaps = (fitted - design.response.value) / sds
+    below, is_exact = special.ndtr(gaps), design.response.is_exact
+    curvatures = np.exp(-(gaps**2) / 2) / (np.sqrt(2 * np.pi) * sds * scales)
+    doubts = is_exact * below * (1 - below)
+    if not is_exact.all():
+        # A censored row is divided as the asymmetric Laplace distribution divides it.
+        ends = (
+            (bound[~is_exact] - fitted[~is_exact]) / scales[~is_exact] for bound in design.response
+        )
+        start, end = (_laplace_cdf(each, tau) for each in ends)
+        below[~is_exact] = np.clip((tau - start) / np.maximum(end - start, 1e-100), 0, 1)
+        curvatures[~is_exact] = (tau - below[~is_exact]) ** 2 / scales[~is_exact] ** 2
+    return (tau - below) / scales, doubts / scales**2, design.weights * curvatures
+
+
+def _laplace_cdf(values: np.ndarray, quantile: float) -> np.ndarray:
+    tails = np.exp(-check_loss(values, quantile))
+    return np.where(values < 0, quantile * tails, 1 - (1 - quantile) * tails)
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    return values - values.mean(axis=0)
+
+
+def _slopes(white: Float[np.ndarray, "sample d"], values: np.ndarray) -> Float[np.ndarray, "d k"]:
+    return white.T @ _centred(values) / len(white)
+
+
+def _whitened(centred: Float[np.ndarray, "sample d"]) -> Float[np.ndarray, "sample d"]:
+    """Uncorrelated coordinates, each as close to its own original as can be."""
+    standard = centred / (centred.std(axis=0) + 1e-300)
+    return standard @ matrix_power(standard.T @ standard / len(centred), -0.5)

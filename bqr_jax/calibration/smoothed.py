@@ -1,0 +1,152 @@
+"""A linear quantile and its influence, from a check loss that is smoothed by its own uncertainty.
+
+Each row's kink is blurred by a normal kernel, whose width follows the standard error of its fitted
+value. That is Brown and Wang's (2005) induced smoothing. The likelihood's scale plays no part, so
+an outlier, a long tail or a point mass cannot blur the estimate as it does the working posterior.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from bqr_jax.calibration.bootstrap import SIGN_VARIANCE, Influence
+from bqr_jax.sampling.runtime import AnyArray
+from bqr_jax.terms.coefficient_prior import CoefficientPrior
+from bqr_jax.terms.standardise import weighted_quantile
+
+# A kernel's sd, in standard errors of the row's fitted value.
+_BANDWIDTH = 1.6
+# On a point mass the kernels would vanish. They stop here, in typical residuals and in the widest.
+_NARROWEST, _LEAST_SHARE = 1e-10, 1e-5
+# What each row counts for beside a row on the plane, so that the curvature is never singular.
+_FLOOR = 1e-3
+# Smoothing moves the plane outwards, and overfitting brings it back by about a quarter of that.
+_BIAS_REMOVED = 0.75
+_MOST_STEPS, _TOLERANCE, _LONGEST_STEP, _REWEIGHTINGS = 80, 0.02, 1.5, 30
+
+
+class Rows(NamedTuple):
+    """In standardised units. Padding has no weight. Only Tobit's rows have `limits`."""
+
+    matrix: Float[AnyArray, "n p"]
+    value: Float[AnyArray, " n"]
+    weights: Float[AnyArray, " n"]
+    squared_weights: Float[AnyArray, " n"]
+    limits: tuple[AnyArray, AnyArray] | None = None
+
+
+class Smoothing(NamedTuple):
+    """The coefficients and each row's kernel, and the state of the search for them.
+
+    `moves` are the changes that the last step asked for in each row's fitted value, over its
+    kernel's width, and in the log of that width. `rate` is the share of them that it took.
+    """
+
+    theta: Float[AnyArray, " p"]
+    widths: Float[AnyArray, " n"]
+    moves: Float[AnyArray, "2 n"]
+    rate: AnyArray = 1.0
+    steps: AnyArray = 0
+
+
+def solve(
+    rows: Rows,
+    quantile: AnyArray,
+    start: Float[AnyArray, " p"],
+    prior: CoefficientPrior | None = None,
+    totals: Callable[[AnyArray], AnyArray] | None = None,
+) -> tuple[Influence, Float[AnyArray, " n"]]:
+    """The influence, and the kernels' widths. `totals` adds up the scores of dependent rows."""
+    xp, is_real, sizes = start.__array_namespace__(), rows.weights > 0, abs(rows.value)
+    # With only a few rows behind a coefficient, its kernels and its error would feed each other.
+    widest = sizes + weighted_quantile(sizes, 0.9, rows.weights) + _NARROWEST
+
+    def influence(at: Smoothing, *, is_last: bool = False) -> Influence:
+        found = _linearised(rows, quantile, at, totals, is_last)
+        return found if prior is None else with_prior(found, prior)
+
+    def improve(at: Smoothing) -> Smoothing:
+        step = (found := influence(at)).estimate - at.theta
+        variances = ((rows.matrix @ found.covariance) * rows.matrix) @ xp.ones(len(step))
+        wanted = xp.minimum(_BANDWIDTH * xp.sqrt(abs(variances)), widest)
+        wanted = xp.maximum(wanted, _NARROWEST + _LEAST_SHARE * wanted.max())
+        moves = is_real * xp.stack([rows.matrix @ step / at.widths, xp.log(wanted / at.widths)])
+        # A step that turns back on the last one has overshot.
+        rate = xp.minimum(at.rate * xp.where(xp.vdot(moves, at.moves) < 0, 0.5, 1.3), 1)
+        length = abs(moves[0]).max()
+        theta = at.theta + step * rate / xp.maximum(length / _LONGEST_STEP, 1)
+        # The kernels narrow only as fast as the plane can follow them.
+        growth = xp.clip(moves[1], -1.2 / xp.maximum(length, 1), 0.4)
+        return Smoothing(theta, at.widths * xp.exp(rate * growth), moves, rate, at.steps + 1)
+
+    def goes_on(at: Smoothing) -> Any:
+        return (at.steps == 0) | (abs(at.moves).max() > _TOLERANCE) & (at.steps < _MOST_STEPS)
+
+    share = xp.minimum(xp.sqrt(len(start) / rows.weights.sum()), 1)
+    at = Smoothing(start, share * widest, xp.zeros((2, len(sizes))))
+    if xp is not np:
+        at = jax.lax.while_loop(goes_on, improve, at)
+    while xp is np and goes_on(at):
+        at = improve(at)
+    return influence(at, is_last=True), at.widths
+
+
+def with_prior(found: Influence, prior: CoefficientPrior) -> Influence:
+    """Take the estimate as a normal likelihood. A lasso is replaced by its variational bound."""
+    covariance, sizes = found.covariance, np.ones(len(found.estimate))
+    for _ in range(_REWEIGHTINGS if prior.is_laplace.any() else 1):
+        roots = np.sqrt(prior.is_normal + prior.is_laplace / sizes)
+        weighted = prior.matrix * roots[:, None]
+        shrinkage = np.linalg.inv(np.eye(len(sizes)) + covariance @ weighted.T @ weighted)
+        pulls = weighted @ shrinkage @ covariance
+        mean = shrinkage @ found.estimate + (roots * prior.shift) @ pulls
+        variances = ((prior.matrix @ shrinkage @ covariance) * prior.matrix).sum(axis=1)
+        sizes = np.sqrt((prior.matrix @ mean - prior.shift) ** 2 + abs(variances) + 1e-12)
+    shrunk = found.times(shrinkage.T)
+    # The standard errors are noisy only as far as the data, and not the prior, decide them.
+    noise = found.log_sd_variance * np.clip(np.linalg.eigvals(shrinkage).real.min(), 0, 1) ** 2
+    return Influence(mean, shrunk.units, shrunk.signs, np.vstack([pulls, shrunk.shared]), noise)
+
+
+def _linearised(
+    rows: Rows, quantile: AnyArray, at: Smoothing, totals: Any, is_last: bool
+) -> Influence:
+    """One Newton step, and the sandwich at its start. The last step removes the kernels' bias."""
+    xp, fitted = at.theta.__array_namespace__(), rows.matrix @ at.theta
+
+    def blurred(kinks: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """The chance of lying past each kink, the kernel there, and the bias of that chance."""
+        gaps = xp.clip((fitted - kinks) / at.widths, -30, 30)
+        kernel = xp.exp(-(gaps**2) / 2)
+        past = (special if xp is np else jax.scipy.special).ndtr(gaps)
+        return past, kernel, -gaps * kernel / np.sqrt(8 * np.pi) if is_last else 0 * gaps
+
+    below, kernel, bias = blurred(rows.value)
+    scores, doubts = quantile - below, below * (1 - below)
+    if rows.limits is not None:
+        # Beyond a limit the loss is flat, and a row that lies on the limit has no density there.
+        (left, _, left_bias), (right, _, right_bias) = map(blurred, rows.limits)
+        scores = quantile * left - below + (1 - quantile) * right
+        bias = bias - quantile * left_bias - (1 - quantile) * right_bias
+        is_exact = (rows.limits[0] < rows.value) & (rows.value < rows.limits[1])
+        kernel, doubts = kernel * is_exact, doubts * is_exact
+    floor = _FLOOR * quantile * (1 - quantile) / rows.weights.sum()
+    curvatures = rows.weights * (kernel + floor) / (np.sqrt(2 * np.pi) * at.widths)
+    levers = rows.matrix @ xp.linalg.inv((rows.matrix.T * curvatures) @ rows.matrix)
+    pulls = levers * scores[:, None]
+    # Only the rows' mean bias is known precisely enough to be taken off.
+    step = (
+        rows.weights * (scores + _BIAS_REMOVED * xp.average(bias, weights=rows.weights))
+    ) @ levers
+    return Influence(
+        at.theta + step,
+        pulls * xp.sqrt(rows.squared_weights)[:, None] if totals is None else totals(pulls),
+        levers * xp.sqrt(rows.squared_weights * (SIGN_VARIANCE * doubts + floor))[:, None],
+        xp.zeros((0, len(at.theta))),
+        # The curvature is a sum over the few rows within a kernel of the plane.
+        rows.squared_weights @ kernel**2 / ((rows.weights @ kernel) ** 2 + 1),
+    )

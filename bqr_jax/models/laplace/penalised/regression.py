@@ -1,0 +1,200 @@
+"""`laplace` and `tobit` as models, where the formula or the prior has variances to learn."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+from numpyro import distributions as dist
+
+from bqr_jax.data.design import Design
+from bqr_jax.data.response import Limits
+from bqr_jax.errors import InputError
+from bqr_jax.models import datasets
+from bqr_jax.models.additive import QuantileFit
+from bqr_jax.models.base import Draws, Settings, stream
+from bqr_jax.models.datasets import Groups, scalars, values_of
+from bqr_jax.models.laplace.base import LaplaceModel, scale_in_words
+from bqr_jax.models.laplace.options import CheckLossOptions
+from bqr_jax.models.laplace.penalised import censoring, clusters, model, warnings
+from bqr_jax.models.laplace.penalised.model import PenalisedParameters, PenalisedPosterior
+from bqr_jax.models.laplace.penalised.problem import PenalisedProblem
+from bqr_jax.models.laplace.penalised.sampler import PenalisedSampler
+from bqr_jax.models.laplace.penalised.scale import Pilot
+from bqr_jax.models.response import LocationScale, PerDrawAndRow
+from bqr_jax.models.unconstrained import POSITIVE, Unconstrained, Unknown, unconstrain
+from bqr_jax.sampling import driver
+from bqr_jax.sampling.chains import Chains
+from bqr_jax.sampling.runtime import float64
+from bqr_jax.terms.base import Variables
+from bqr_jax.terms.linear import COEFFICIENTS
+
+_PILOT_STREAM = 2**32 - 2
+
+
+class PenalisedRegression(LaplaceModel):
+    """In `tobit`, a row at one of its `limits` counts by its probability, as in `laplace`."""
+
+    description = (
+        "Each quantile is a sum of terms, fitted by itself. How far the curves bend, the groups "
+        "differ and any coefficients shrink is learnt from the data. The asymmetric Laplace "
+        "likelihood is only a working one, and its scale is set so that the intervals hold."
+    )
+
+    def __init__(self, options: CheckLossOptions, design: Design, limits: tuple[str, ...]) -> None:
+        if getattr(options, "precision", None) == "float32":
+            raise InputError(
+                "Smooth, group and shrunken terms need float64. Leave `precision` out."
+            )
+        self.problem, self.limits = PenalisedProblem(options, design), limits
+        is_dependent = design.clusters is not None or design.times is not None
+        if is_dependent and options.scale and not self.independent_units():
+            raise InputError(
+                "With these terms, `cluster` and `time` are allowed for through the errors' scale, "
+                "which you have set. Leave `scale` out."
+            )
+        super().__init__(options, design, self.problem.linear, *self.problem.terms)
+        self.shape_size = 1 + sum(
+            math.prod(map(len, x.coords.values())) for x in self.problem.terms
+        )
+
+    @property
+    def priors(self) -> str:
+        given = self.options.scale
+        scale = "set for each row to suit the quantile" if given is None else scale_in_words(given)
+        return f"{self.terms.prior_words}. sigma: {scale}."
+
+    @property
+    def has_proper_prior(self) -> bool:
+        return self.terms.has_proper_prior and self.options.scale != "reference"
+
+    def estimates_by_chains(self, chains: Draws) -> bool:
+        return True
+
+    def independent_units(self) -> Design | None:
+        return clusters.independent_units(self.problem)
+
+    def log_priors(self, draws: Draws) -> dict[str, np.ndarray]:
+        """A prior whose scale is learnt has no density of the coefficients alone."""
+        return {} if self.problem.shrinkage else super().log_priors(draws)
+
+    def log_likelihood(self, draws: Draws, part: slice, scales: Any = None) -> PerDrawAndRow:
+        """At `sigma`, or at these rows' `scales`."""
+        rows, (lower, upper) = self.rows.take(part), (bound[part] for bound in self.observed)
+        if scales is not None:
+            draws = draws._replace(
+                variables={**draws.variables, "sigma": np.ones(len(draws.coefficients))}
+            )
+        parts = (
+            self.terms(draws.variables, rows),
+            self.error_draws(draws, rows),
+            Limits.none(len(lower)),
+        )
+        return LocationScale(*parts, 1.0 if scales is None else scales).log_likelihood(lower, upper)
+
+    def summarised(self, draws: Draws) -> dict[str, Float[np.ndarray, " sample"]]:
+        return super().summarised(draws) | {x: draws.variables[x] for x in self.problem.sizes}
+
+    def diagnosed(self, groups: Groups) -> xr.Dataset:
+        """The coefficients, the sizes and a few values of each other term."""
+        posterior = groups["posterior"]
+        judged = posterior[[COEFFICIENTS, *self.problem.sizes]]
+        for term in self.problem.terms:
+            values = term.probes(
+                {term.name: posterior[term.name].transpose("chain", "draw", "quantile", ...).values}
+            )
+            dim = f"{term.name} probe"
+            labels = [f"probe {place + 1}" for place in range(values.shape[-1])]
+            judged = judged.assign(
+                {f"{term.name} ": (("chain", "draw", "quantile", dim), values)}
+            ).assign_coords({dim: labels})
+        return judged
+
+    def draw_prior(self, quantile: float, rng: np.random.Generator, count: int) -> Variables:
+        draws = model.draw_prior(rng, count, self.problem.posterior(quantile))
+        return self.problem.variables(draws) | self._sigma(draws.scale)
+
+    def log_density(self, quantile: float) -> Unconstrained:
+        target, start = (
+            self._posterior(quantile, self._pilot(0)),
+            self.problem.start(stream(0, quantile)),
+        )
+        # Padded levels would be parameters, and a traced index cannot subscript NumPy's arrays.
+        effects = tuple(
+            x[: len(term.counts)]
+            for x, term in zip(start.effects, self.problem.groups, strict=True)
+        )
+        error = min(self.design.weights.sum() ** -0.5, 0.1)
+        unknowns = PenalisedParameters(
+            Unknown(start.theta, spread=error),
+            Unknown(start.sizes, POSITIVE),
+            None if start.variances is None else Unknown(start.variances, POSITIVE),
+            tuple(Unknown(each, spread=0.1) for each in effects),
+            tuple(Unknown(each, dist.constraints.positive_definite) for each in start.covariances),
+            Unknown(start.scale, POSITIVE, error),
+        )
+
+        def variables(draws: PenalisedParameters) -> Variables:
+            return self.problem.variables(draws) | (
+                {} if target.fixed_scale else self._sigma(draws.scale)
+            )
+
+        return unconstrain(
+            lambda at: model.log_prior(at, target) + model.log_likelihood(at, target),
+            unknowns,
+            variables,
+        )
+
+    def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
+        return self.sample_each(
+            partial(self._sample_at, self._pilot(settings.seed)), quantiles, settings
+        )
+
+    def _pilot(self, seed: int) -> Pilot | None:
+        if self.options.scale is not None:
+            return None
+        with float64():
+            return Pilot.of(self.problem, stream(seed, 0.5, _PILOT_STREAM))
+
+    def _posterior(self, quantile: float, pilot: Pilot | None) -> PenalisedPosterior:
+        target = self.problem.posterior(quantile)
+        if pilot is None:
+            return target
+        scale = pilot.scale(quantile) * clusters.design_effect(self.problem, target, pilot)
+        target = target._replace(spreads=pilot.spreads, fixed_scale=np.float64(scale))
+        return censoring.with_matched_bounds(target, pilot.medians, pilot.errors)
+
+    def _sample_at(self, pilot: Pilot | None, quantile: float, chains: Chains) -> QuantileFit:
+        problem, target = self.problem, self._posterior(quantile, pilot)
+        starts = [problem.start(chains.rng) for _ in range(chains.count)]
+        if pilot is not None:
+            starts = [
+                x._replace(theta=pilot.last.theta, effects=pilot.last.effects) for x in starts
+            ]
+        sampler = PenalisedSampler(target, starts, self._watched, chains)
+        (draws, losses), stats = driver.sample(sampler, chains)
+        variables, scales = problem.variables(draws), draws.scale
+        if pilot is not None:
+            # As in a linear fit, sigma is the scale of the Laplace errors that fit the rows best.
+            shape, rate = target.scale_prior
+            scales = (rate + losses) / chains.rng.gamma(
+                shape + target.weights.sum(), size=len(losses)
+            )
+        by_row = problem.unit * np.median(draws.scale) * problem.by_row(target.spreads)
+        found = warnings.of_terms(problem, self.terms, quantile, values_of(variables))
+        return QuantileFit(variables | self._sigma(scales), scalars(stats), found, by_row)
+
+    def _sigma(self, scales: np.ndarray) -> Variables:
+        return (
+            {}
+            if isinstance(self.options.scale, float)
+            else datasets.scalars({"sigma": self.problem.unit * scales})
+        )
+
+    def _watched(self, draws: PenalisedParameters) -> np.ndarray:
+        variables = values_of(self.problem.variables(draws))
+        own = [variables[name] for name in (COEFFICIENTS, *self.problem.sizes)]
+        return np.column_stack(own + [term.probes(variables) for term in self.problem.terms])

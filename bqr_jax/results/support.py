@@ -1,0 +1,90 @@
+"""Warnings that too few rows, clusters or distinct values lie behind a fitted quantile."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from bqr_jax.data.dependence import FEWEST_CLUSTERS, is_series, series_places
+from bqr_jax.data.design import Design
+from bqr_jax.errors import at_quantile, listing
+
+_FEWEST_BEYOND = 5
+_FEWEST_UNITS = 1.5
+
+
+def near_quantile(
+    design: Design,
+    quantile: float,
+    fitted: Float[np.ndarray, " n"],
+    variances: Float[np.ndarray, " n"],
+) -> list[str]:
+    """`variances` are those of the `fitted` values over the chains."""
+    return at_quantile(
+        quantile, _tied(design, quantile, fitted, variances), _too_few_beyond(design, fitted)
+    )
+
+
+def few_units(design: Design) -> Iterator[str]:
+    """Calibration compares rows, clusters or stretches of time, and needs enough of them."""
+    clusters = design.clusters
+    if clusters is not None and design.times is None and clusters.max() + 1 < FEWEST_CLUSTERS:
+        yield (
+            f"There are only {clusters.max() + 1} clusters. With fewer than {FEWEST_CLUSTERS}, "
+            "cluster-robust intervals may be too narrow."
+        )
+    elif is_series(design) and (count := series_places(design).max() + 1) < FEWEST_CLUSTERS:
+        yield (
+            f"The series has only {count} distinct times. With fewer than {FEWEST_CLUSTERS}, its "
+            "intervals are unreliable. For a short panel, give the units as `cluster`."
+        )
+    elif not design.is_wide and (is_rough := _effective_units(design) < _FEWEST_UNITS).any():
+        yield (
+            f"The calibrated intervals of {listing(np.array(design.terms)[is_rough].tolist())} "
+            "rest on about one row or cluster, and are unreliable. Look for a rare category or "
+            "an outlying covariate."
+        )
+
+
+def _effective_units(design: Design) -> Float[np.ndarray, " p"]:
+    """Kish's number of the rows or clusters behind each coefficient of a least-squares fit."""
+    matrix = design.rows.matrix / np.linalg.norm(design.rows.matrix, axis=0)
+    squares = (matrix @ np.linalg.pinv((matrix.T * design.weights) @ matrix, hermitian=True)) ** 2
+    copies = design.weights**2 / design.squared_weights
+    squares *= (design.squared_weights / copies)[:, None]
+    if design.clusters is not None and not is_series(design):
+        squares = np.array([np.bincount(design.clusters, copies * x) for x in squares.T]).T
+        copies = np.ones(len(squares))
+    # A row of weight under 1 is still a whole row.
+    squares, copies = squares * np.minimum(copies, 1)[:, None], np.maximum(copies, 1)
+    return (copies @ squares) ** 2 / (copies @ squares**2)
+
+
+def _too_few_beyond(design: Design, fitted: np.ndarray) -> str | None:
+    (lower, upper), weights = design.response, design.weights
+    is_shrunken = bool(design.encoders) or design.is_wide
+    needed = _FEWEST_BEYOND if is_shrunken else max(_FEWEST_BEYOND, len(design.terms))
+    count, side = min((weights @ (upper < fitted), "below"), (weights @ (lower > fitted), "above"))
+    if count >= needed:
+        return None
+    return (
+        f"too few rows lie {side} the fitted quantile to estimate it: {count:.3g}, where at least "
+        f"{needed} are needed. Choose a quantile nearer the middle"
+        f"{'' if (lower == upper).all() else ' of the uncensored rows'}, or use more rows."
+    )
+
+
+def _tied(design: Design, quantile: float, fitted: np.ndarray, variances: np.ndarray) -> str | None:
+    """Whether the fit rests on one repeated value, to within the chains' spread."""
+    response = design.response
+    is_near = response.is_exact & ((response.lower - fitted) ** 2 < 9 * variances)
+    values, counts = np.unique(response.lower[is_near], return_counts=True)
+    noise = np.sqrt(len(fitted) * quantile * (1 - quantile))
+    if counts.max(initial=0) < max(10, 2 * noise, counts.sum() / 3):
+        return None
+    return (
+        f"the fit rests on {counts.max()} rows tied at {values[counts.argmax()]:g}, so it cannot "
+        "show how the terms move the response there, and its intervals may be too narrow. If the "
+        "response was rounded, write interval(y - 0.5, y + 0.5) or its like. Otherwise choose a "
+        "quantile away from that value."
+    )

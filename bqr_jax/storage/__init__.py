@@ -1,0 +1,1 @@
+"""Files of fits, the folders of batches, and the migration of older formats."""

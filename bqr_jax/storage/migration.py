@@ -1,0 +1,48 @@
+"""Bring a fit that an earlier release saved up to today's format. Nothing else knows older ones.
+
+Formats 1 and 6 hold the chains as `posterior`, beside a sandwich. Their rows and chains are kept,
+and the chains are calibrated as a new fit's would be.
+"""
+
+import json
+import math
+from typing import Any
+
+from bqr_jax.calibration.posterior import calibrate
+from bqr_jax.errors import InputError
+from bqr_jax.models.datasets import SCALES, Groups
+from bqr_jax.results.record import FORMAT_VERSION, RECIPE, Fit, refusing_damage
+
+_RELEASED = (1, 6)
+# A file of format 1 lacks these options, and was fitted with these values, not with the defaults.
+_WHEN_ABSENT: dict[str, dict[str, Any]] = {
+    "UniformMixture": {"resolution": 0, "sharpness": math.inf},
+    "DependentMixture": {"resolution": 0, "sharpness": math.inf},
+    "PolyaTree": {"smooth": False},
+    "Joint": {"resolution": 0, "loose": False},
+    "Density": {"loose": False, "method": "exact"},
+    "JointPlanes": {"resolution": 0, "loose": False},
+}
+
+
+def migrated(groups: Groups, source: str) -> Groups:
+    """The groups in today's format, or as they are if they are not those of an older fit."""
+    if "constant_data" not in groups or RECIPE not in (stored := groups["constant_data"]).attrs:
+        return groups
+    with refusing_damage(source):
+        recipe = json.loads(stored.attrs[RECIPE])
+        if recipe["format_version"] not in _RELEASED:
+            return groups
+        options = recipe["options"]
+        options["fields"] = _WHEN_ABSENT.get(options["class"], {}) | options["fields"]
+        recipe = {"term_states": []} | recipe | {"format_version": FORMAT_VERSION}
+        groups = groups | {"constant_data": stored.assign_attrs({RECIPE: json.dumps(recipe)})}
+        if SCALES in groups and "scale" in (sandwich := groups.pop(SCALES)):
+            groups[SCALES] = sandwich[["scale"]]
+        fit = Fit.from_groups(groups, source)
+        try:
+            seed = int(fit.posterior.attrs["seed"])
+        except InputError:
+            # Draws from a prior, or a selection from a fit, which no result can read.
+            return groups
+        return calibrate(fit.model, groups, seed)[0]
