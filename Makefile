@@ -39,10 +39,11 @@ validate: $(VENV)/.test
 	$(BIN)/python -m validation.term_coverage
 	$(BIN)/python -m validation.polya_tree_checks
 	$(BIN)/python -m validation.density_checks
-	$(BIN)/python -m validation.questions --only nulls curves
+	$(BIN)/python -m validation.questions --only nulls grids curves
 
 replicate: $(VENV)/.replicate
 	$(BIN)/python -m models.yu_stander
+	$(BIN)/python -m validation.populations
 	$(BIN)/python -m validation.survival
 	$(BIN)/python -m validation.questions --only anova held_out
 	$(BIN)/python -m models.tokdar_kadane

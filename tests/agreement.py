@@ -27,7 +27,7 @@ def assert_same_distribution(first, second):
 
 
 def sandwich_tolerance(*tables):
-    """A sandwich's sd scales as a posterior variance, whose relative error is sqrt(2 / size)."""
+    """At worst a calibrated sd scales as a variance of the chains, with error sqrt(2 / size)."""
     return Z * np.sqrt(sum(2 / table["ess_bulk"].min() for table in tables))
 
 

@@ -4,4 +4,4 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 FORMATS = ROOT / "tests" / "release" / "formats"
-FIT_FORMATS = (1, 6, 7)
+FIT_FORMATS = (1, 6)

@@ -37,7 +37,7 @@ def test_numpyro_still_works_when_arviz_was_imported_first():
 
 
 def uses_of_the_catalogue(source):
-    """Imports of `models/` or `kernels/`, and their modules' names in text, as for `python -m`."""
+    """Imports of `models/` or `validation/`, and their names in text, as for `python -m`."""
     names = []
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
@@ -46,11 +46,11 @@ def uses_of_the_catalogue(source):
             names.append(node.module)
         elif isinstance(node, ast.Constant) and "." in str(node.value):
             names.append(str(node.value))
-    return [name for name in names if re.fullmatch(r"(models|kernels)(\.\w+)*", name)]
+    return [name for name in names if re.fullmatch(r"(models|validation)(\.\w+)*", name)]
 
 
 def test_the_catalogue_uses_the_tests_and_never_the_reverse():
-    for use in ("import kernels.a", "from models import a", "run(['-m', 'kernels.a'])"):
+    for use in ("import validation.a", "from models import a", "run(['-m', 'validation.a'])"):
         assert uses_of_the_catalogue(use)
     paths = (ROOT / "tests").rglob("*.py")
     found = {path: uses_of_the_catalogue(path.read_text(encoding="utf-8")) for path in paths}

@@ -7,10 +7,7 @@ With `--out`, each row of the table is saved as it comes, and a later run goes o
 
 import argparse
 import json
-import multiprocessing
-import warnings
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -22,6 +19,7 @@ from bqr_jax.models.registry import MODELS
 from models import taddy_kottas
 from models.report import heading, show
 from tests.designs import LOGNORMAL, SCENARIOS, SHAPES, Scenario, heteroscedastic_tobit_target
+from validation.pool import each_quietly
 
 COLUMNS = (
     "Covered, %",
@@ -88,12 +86,11 @@ def one_fit(study: Study, index: int) -> tuple[np.ndarray, list[str]]:
     model = bqr.models.DependentMixture(covariate="x2") if name == "dependent_mixture" else name
     options = {"model": model, "quantiles": quantiles, "seed": index, "progress": False}
     options |= {} if (is_whole := name in ("laplace", "tobit")) else _SHORT
-    with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
-        idata = bqr.fit(design.formula, design.simulate(rng, rows), **design.arguments, **options)
-        if name == "density":
-            tables = [bqr.predict(idata, {"x": _GRID}, level=0.9, given="x")] * 2
-        else:
-            tables = [bqr.summary(idata, interval=kind) for kind in ("auto", "posterior")]
+    idata = bqr.fit(design.formula, design.simulate(rng, rows), **design.arguments, **options)
+    if name == "density":
+        tables = [bqr.predict(idata, {"x": _GRID}, level=0.9, given="x")] * 2
+    else:
+        tables = [bqr.summary(idata, interval=kind) for kind in ("auto", "posterior")]
     estimates = [
         [table.xs(at, level="quantile")[["mean", "lower", "upper"]].T for table in tables]
         for at in quantiles
@@ -138,18 +135,17 @@ def main() -> None:
     options = parser.parse_args()
     saved = json.loads(options.out.read_text()) if options.out and options.out.exists() else {}
     heading("Model", "Design", "Quantile", *COLUMNS)
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for study in STUDIES:
-            if study.model not in options.models or study.design not in options.designs:
-                continue
-            study = study._replace(datasets=options.datasets or study.datasets)
-            if (key := repr(tuple(study))) not in saved:
-                fits = list(pool.map(partial(one_fit, study), range(study.datasets)))
-                saved[key] = list(table_rows(study, fits))
-                if options.out:
-                    options.out.write_text(json.dumps(saved, indent=1))
-            for row in saved[key]:
-                show(*row)
+    for study in STUDIES:
+        if study.model not in options.models or study.design not in options.designs:
+            continue
+        study = study._replace(datasets=options.datasets or study.datasets)
+        if (key := repr(tuple(study))) not in saved:
+            fits = each_quietly(partial(one_fit, study), range(study.datasets))
+            saved[key] = list(table_rows(study, fits))
+            if options.out:
+                options.out.write_text(json.dumps(saved, indent=1))
+        for row in saved[key]:
+            show(*row)
 
 
 if __name__ == "__main__":

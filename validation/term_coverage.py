@@ -1,27 +1,27 @@
-"""How often the 95% intervals of smooth and group terms hold the truth.
+"""How often the 95% intervals of smooth, group and shrunken terms hold the truth.
 
-    python -m validation.term_coverage [--only curves groups] [--datasets 100]
+    python -m validation.term_coverage [--only curves groups shrinkage]
 
 Each fit is one chain of 800 draws, at the quantiles 0.1, 0.5 and 0.9.
 """
 
-import argparse
-import multiprocessing
-import warnings
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 import bqr_jax as bqr
-from models.report import heading, show
+from models.report import heading, run_parts, show
+from validation.pool import each_quietly
 
 QUANTILES = np.array([0.1, 0.5, 0.9])
 _GRID = np.linspace(0.02, 0.98, 25)
 _GROUPS, _GROUP_SD = 60, 0.5
-_ROWS = 400
+_ROWS, _DATASETS = 400, 100
+_SLOPES = np.r_[1, -0.5, 0.25, np.zeros(27)]
 
 
 def _normal(x: np.ndarray) -> Any:
@@ -55,10 +55,9 @@ def _observed(y: np.ndarray, limit: Any, rng: np.random.Generator) -> tuple[str,
     return "censored(y, event=is_seen)", {"y": np.minimum(y, limits), "is_seen": y <= limits}
 
 
-def _fit(formula: str, data: Any, index: int) -> Any:
-    with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
-        settings = {"chains": 1, "draws": 800, "warmup": 200, "seed": index, "progress": False}
-        return bqr.fit(formula, data, quantiles=QUANTILES, **settings)
+def _fit(formula: str, data: Any, index: int, model: Any = "laplace") -> Any:
+    settings = {"chains": 1, "draws": 800, "warmup": 200, "seed": index, "progress": False}
+    return bqr.fit(formula, data, quantiles=QUANTILES, model=model, **settings)
 
 
 def _curve(x: np.ndarray) -> np.ndarray:
@@ -71,8 +70,7 @@ def one_curve(name: str, index: int) -> np.ndarray:
     x = rng.uniform(size=_ROWS)
     left, data = _observed(_curve(x) + errors(x).rvs(random_state=rng), limit, rng)
     idata = _fit(f"{left} ~ s(x)", data | {"x": x}, index)
-    with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
-        _, lower, upper = bqr.predict(idata, {"x": _GRID}).to_numpy().T.reshape(3, len(_GRID), -1)
+    _, lower, upper = bqr.predict(idata, {"x": _GRID}).to_numpy().T.reshape(3, len(_GRID), -1)
     truth = _curve(_GRID)[:, None] + errors(_GRID[:, None]).ppf(QUANTILES)
     return np.array(
         [((lower <= truth) & (truth <= upper)).mean(axis=0), (upper - lower).mean(axis=0)]
@@ -95,39 +93,43 @@ def one_panel(name: str, index: int) -> np.ndarray:
     return np.column_stack([(lower <= truth) & (truth <= upper), mean[:, -1]])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--only", nargs="+", choices=("curves", "groups"), default=("curves", "groups")
-    )
-    parser.add_argument("--datasets", type=int, default=100)
-    options = parser.parse_args()
-    indices = range(options.datasets)
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        if "curves" in options.only:
-            heading("Errors", "Covered, %", "Width")
-            for name in CURVES:
-                covered, widths = np.mean(list(pool.map(partial(one_curve, name), indices)), axis=0)
-                show(
-                    name,
-                    ", ".join(f"{100 * x:.1f}" for x in covered),
-                    ", ".join(f"{x:.2f}" for x in widths),
-                )
-        if "groups" in options.only:
-            heading(
-                "Each group has",
-                "Quantile",
-                "Intercept",
-                "Within",
-                "Between",
-                "Groups' sd",
-                "Its mean",
-            )
-            for name in PANELS:
-                found = np.mean(list(pool.map(partial(one_panel, name), indices)), axis=0)
-                for quantile, (*covered, sd) in zip(QUANTILES, found, strict=True):
-                    show(name, quantile, *(f"{100 * x:.0f}" for x in covered), f"{sd:.2f}")
+def one_sparse(prior: Any, index: int) -> np.ndarray:
+    """By quantile, the share of the slopes that are covered: those that are zero, and the rest."""
+    x, errors = np.split(np.random.default_rng([index, 3]).normal(size=(200, 31)), [30], axis=1)
+    data = pd.DataFrame(x).add_prefix("x").assign(y=x @ _SLOPES + errors[:, 0])
+    table = bqr.summary(_fit("y ~ .", data, index, bqr.models.Laplace(prior=prior)))
+    lower, upper = (table[name].to_numpy().reshape(3, -1)[:, 1:-1] for name in ("lower", "upper"))
+    is_covered = (lower <= _SLOPES) & (upper >= _SLOPES)
+    return np.array([is_covered[:, 3:].mean(axis=1), is_covered[:, :3].mean(axis=1)])
+
+
+def _mean(function: Callable, design: Any) -> np.ndarray:
+    return np.mean(each_quietly(partial(function, design), range(_DATASETS)), axis=0)
+
+
+def _listed(values: np.ndarray, digits: int) -> str:
+    return ", ".join(f"{each:.{digits}f}" for each in values)
+
+
+def curves() -> None:
+    heading("Errors", "Covered, %", "Width")
+    for name in CURVES:
+        covered, widths = _mean(one_curve, name)
+        show(name, _listed(100 * covered, 1), _listed(widths, 2))
+
+
+def groups() -> None:
+    heading("Each group has", "Intercept", "Within", "Between", "Groups' sd", "Its mean")
+    for name in PANELS:
+        *covered, sds = _mean(one_panel, name).T
+        show(name, *(_listed(100 * each, 0) for each in covered), _listed(sds, 2))
+
+
+def shrinkage() -> None:
+    heading("Prior", "27 slopes that are zero", "3 that are not")
+    for name, prior in (("Lasso", bqr.models.Lasso(learn=True)), ("Horseshoe", "horseshoe")):
+        show(name, *(_listed(100 * each, 0) for each in _mean(one_sparse, prior)))
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, curves, groups, shrinkage)

@@ -121,7 +121,7 @@ def _scores(model: Model, chains: Draws, scales: np.ndarray) -> tuple[np.ndarray
 
 
 def _laplace_cdf(values: np.ndarray, quantile: float) -> np.ndarray:
-    tails = np.exp(-check_loss(values, quantile))
+    tails = np.exp(-check_loss(values.clip(-1e9, 1e9), quantile))
     return np.where(values < 0, quantile * tails, 1 - (1 - quantile) * tails)
 
 

@@ -92,7 +92,10 @@ def solve(
         at = jax.lax.while_loop(goes_on, improve, at)
     while xp is np and goes_on(at):
         at = improve(at)
-    return influence(at, is_last=True), at.widths
+    found = influence(at, is_last=True)
+    # A plane that lies on a point mass is known only as well as the narrowest kernels place it.
+    rounding = 5 * (_NARROWEST + _LEAST_SHARE * at.widths.max()) * xp.eye(len(start))
+    return found._replace(shared=xp.vstack([found.shared, rounding])), at.widths
 
 
 def with_prior(found: Influence, prior: CoefficientPrior) -> Influence:

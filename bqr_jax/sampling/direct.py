@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from bqr_jax.kernels import independence, student_t
 from bqr_jax.kernels.composite import NUM_PROPOSALS
-from bqr_jax.sampling import devices, lanes, lockstep
+from bqr_jax.sampling import devices, lanes
 from bqr_jax.sampling.approximation import Gaussian, LogDensity
 from bqr_jax.sampling.runtime import AnyArray, as_keys, key_data, take
 from bqr_jax.sampling.samplers.composite import Sample
@@ -95,14 +95,6 @@ def sample(posteriors: Sequence[Lane], chains: int, draws: int) -> list[Sample |
         return []
     plan = Plan(posteriors[0].logdensity, chains, draws)
     return list(map(_trusted, lanes.mapped(run, plan, list(map(_arguments, posteriors)), width())))
-
-
-def sample_one(lane: Lane, chains: int, draws: int) -> Sample | None:
-    """The same for one posterior. Those of a team share a program."""
-    plan, arguments = Plan(lane.logdensity, chains, draws), _arguments(lane)
-    if team := lockstep.team():
-        return _trusted(team.call(run, plan, *arguments))
-    return _trusted(*lanes.mapped(run, plan, [arguments], 1))
 
 
 def keys_from(rng: np.random.Generator) -> np.ndarray:

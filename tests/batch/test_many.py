@@ -1,5 +1,7 @@
 """A batch's fits are those of each group alone, whatever else is in it."""
 
+import subprocess
+import sys
 import warnings
 from concurrent.futures import Future
 
@@ -71,9 +73,9 @@ def test_a_posterior_is_that_of_the_group_alone(formula):
 
 
 @pytest.mark.parametrize("trouble", ["leverage", "outlier"])
-def test_skewed_posteriors_and_second_runs_stay_in_lanes(trouble, monkeypatch):
-    """A few far covariates skew a posterior, and an outlier calls for a run at another scale."""
-    rows, again, sample_one = sites((240,)), [], direct.sample_one
+def test_skewed_and_blurred_posteriors_stay_in_lanes(trouble, monkeypatch):
+    """A few far covariates skew a posterior, and an outlier blurs it."""
+    rows = sites((240,))
     if trouble == "leverage":
         rows["x"] = np.exp(2 * np.random.default_rng(0).normal(size=len(rows)))
         rows["y"] *= 1 + rows.x / 10
@@ -81,10 +83,8 @@ def test_skewed_posteriors_and_second_runs_stay_in_lanes(trouble, monkeypatch):
         rows.loc[0, "y"] = 500
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
         alone = bqr.fit(FORMULA, rows, quantiles=[0.1, 0.9], seed=0)
-        monkeypatch.setattr(direct, "sample_one", lambda *x: again.append(x) or sample_one(*x))
         monkeypatch.setattr(composite, "sample", lambda *_: pytest.fail("it left its lane"))
         found = many(rows, quantiles=[0.1, 0.9])[0]
-    assert bool(again) == (trouble == "outlier")
     assert_same_distribution(columns(found), columns(alone))
     a, b = bqr.summary(found), bqr.summary(alone)
     np.testing.assert_allclose(a["sd"], b["sd"], rtol=sandwich_tolerance(a, b))
@@ -336,3 +336,15 @@ def test_what_is_wrong_with_the_whole_batch_is_refused_at_once(options, message,
     monkeypatch.setattr(chunk, "_bind", lambda *_: pytest.fail("fitting began"))
     with pytest.raises(bqr.InputError, match=message):
         many(sites(), **options)
+
+
+@pytest.mark.slow
+def test_a_batch_of_many_terms_and_rows_does_not_hang():
+    """Under `vmap`, two threads that factorise such rows at once wait for each other for ever."""
+    code = """
+import numpy as np, pandas as pd, bqr_jax as bqr
+data = pd.DataFrame(np.random.default_rng(0).normal(size=(60_000, 9))).add_prefix("x")
+data["g"] = np.arange(120).repeat(500)
+print(len(bqr.fit_many("x8 ~ .", data, by="g", quantiles=[0.1, 0.5, 0.9], summary_only=True)))
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], timeout=600).split() == [b"120"]

@@ -28,7 +28,7 @@ def table(kind):
     if kind == "series":
         errors = np.convolve(np.append(errors, errors[:7]), np.ones(8) / 3, "valid")
     if kind == "rare":
-        z = 1.0 * (np.arange(120) < 2)
+        z = 1.0 * (np.arange(120) < 1)
     y = np.round(errors) if kind == "tied" else 100 + x + 3 * errors
     return pd.DataFrame({"x": x, "z": z, "y": y, "w": rng.uniform(1, 9, 120)})
 
@@ -45,7 +45,7 @@ def table(kind):
         ("usual", {"sampling_weights": "w"}, "too few rows"),
     ],
 )
-def test_the_density_sandwich_summary_and_warnings_are_a_lone_fits(
+def test_the_density_draws_summary_and_warnings_are_a_lone_fits(
     kind, options, expected, monkeypatch
 ):
     formula = "y ~ x + z" + " + offset(w * x)" * (kind == "offset")
@@ -64,7 +64,6 @@ def test_the_density_sandwich_summary_and_warnings_are_a_lone_fits(
         scales = iter(fit.sigma / problem.units.unit for fit in sampled.fits)
         monkeypatch.setattr(regression, "scales", lambda *_: next(scales))
         monkeypatch.setattr("bqr_jax.sampling.runtime.cores", lambda: 1)
-        monkeypatch.setattr("bqr_jax.models.laplace.scale.is_unsuited", lambda *_: False)
         lone, said = finish(model, *model.from_lanes(given, QUANTILES, settings), settings)
 
     assert list(sampled.warnings()) == said

@@ -6,9 +6,10 @@ import pytest
 from scipy import stats
 
 import bqr_jax as bqr
+from bqr_jax.calibration import smoothed
+from bqr_jax.calibration.redistribution import QuantileProcess, Rows
 from bqr_jax.data.design import build_design
 from bqr_jax.models import Laplace, Lasso, Normal
-from bqr_jax.models.laplace.problem import CheckLossProblem
 from bqr_jax.terms.linear import LinearTerm
 from tests.agreement import Z
 from tests.classical import quantile_regression
@@ -61,11 +62,12 @@ def test_a_far_tails_interval_reaches_outwards():
 
 def process_estimate(formula, data, quantile, weights=None):
     design = build_design(formula, data, weights)
-    problem = CheckLossProblem(LinearTerm(design), None, clips=False)
-    found, units = problem.quantile_process.at(quantile, design), problem.units
-    assert problem.quantile_process.has_converged
-    covariance = units.jacobian @ found.covariance @ units.jacobian.T
-    return units.to_beta(found.theta), np.diag(covariance) ** 0.5
+    units = LinearTerm(design).units
+    rows = Rows(units.matrix, *map(units.residual, design.response), design.weights)
+    process = QuantileProcess.fit(rows, units.residual(design.response.value))
+    assert process.has_converged
+    found = process.at(quantile, design)
+    return units.to_beta(found.estimate), np.diag(found.times(units.jacobian.T).covariance) ** 0.5
 
 
 @pytest.mark.parametrize(
@@ -138,3 +140,15 @@ def test_censored_rows_cannot_be_redistributed_without_an_intercept():
     x, error, limit = np.random.default_rng(0).normal(size=(3, 300))
     with pytest.warns(bqr.FitWarning, match="Without an intercept"):
         bqr.fit("censored(y, right=c) ~ 0 + x", {"x": x, "y": x + error, "c": limit}, seed=0)
+
+
+def test_many_terms_do_not_push_a_tail_outwards():
+    """Uncorrected, kernels that follow 100 terms put the level three errors too far out."""
+    x = np.random.default_rng(0).normal(size=(4000, 100))
+    data = pd.DataFrame(x[:, 1:]).add_prefix("x").assign(y=x[:, 0])
+    design = build_design("y ~ .", data)
+    units, weights = LinearTerm(design).units, design.weights
+    rows = smoothed.Rows(units.matrix, units.residual(x[:, 0]), weights, weights)
+    found = smoothed.solve(rows, 0.9, np.zeros(100))[0]
+    error = np.sqrt(found.times(units.jacobian.T).covariance[0, 0])
+    assert abs(units.to_beta(found.estimate)[0] - stats.norm.ppf(0.9)) < 2.58 * error

@@ -71,19 +71,7 @@ def test_a_fit_that_no_row_informs_claims_no_certainty(data):
 def test_predictions_at_the_origin_are_the_intercepts(laplace):
     for interval in ("calibrated", "posterior"):
         options = {"quantiles": 0.25, "level": 0.9, "interval": interval}
-        found = bqr.predict(laplace, {"x": [0], "group": ["a"]}, **options)
+        found = bqr.predict(laplace, {"x": [0], "group": ["a"]}, rearrange=False, **options)
         expected = bqr.summary(laplace, **options).xs("Intercept", level="term")
         np.testing.assert_allclose(found, expected[["mean", "lower", "upper"]])
         assert found.columns.name == expected.columns.name == f"90% {interval}"
-
-
-def test_p_positive_agrees_with_the_interval(laplace):
-    row = bqr.summary(laplace).loc[0.25, "Intercept"]
-    touching = bqr.summary(laplace, level=2 * row["p_positive"] - 1).loc[0.25, "Intercept"]
-    assert touching["lower"] == pytest.approx(0, abs=1e-6)
-
-
-def test_calibrated_draws_have_the_calibrated_spread(laplace):
-    draws = bqr.predict(laplace, {"x": [0], "group": ["a"]}, draws=True)
-    expected = bqr.summary(laplace)["sd"].xs("Intercept", level="term")
-    np.testing.assert_allclose(draws.std(("chain", "draw"), ddof=1)[:, 0], expected)

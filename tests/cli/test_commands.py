@@ -49,7 +49,19 @@ def test_fit_then_predict(folder, capsys, laplace):
     # Alone, this category looks like a number.
     Path("new.csv").write_text("x,group\n0,01\n,01\n")
     assert (
-        main(["predict", "fit.nc", "new.csv", "--quantiles", "0.5", "--out", "new-table.csv"]) == 0
+        main(
+            [
+                "predict",
+                "fit.nc",
+                "new.csv",
+                "--quantiles",
+                "0.5",
+                "--no-rearrange",
+                "--out",
+                "new-table.csv",
+            ]
+        )
+        == 0
     )
     out, err = capsys.readouterr()
     assert float(out.split()[-3]) == pytest.approx(expected["mean"][0.5, "Intercept"], rel=1e-4)
@@ -69,7 +81,7 @@ def test_an_untidy_file_with_dates_through_fit_and_predict(folder, data, monkeyp
     assert beta["x"] == pytest.approx(0.01, rel=0.2)
 
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"x,group\n01/02/2024,a\n")))
-    flags = ["--quantiles", "0.5", "--date-order", "dmy", "--out", "new.csv"]
+    flags = ["--quantiles", "0.5", "--no-rearrange", "--date-order", "dmy", "--out", "new.csv"]
     assert main(["predict", "fit.nc", "-", *flags]) == 0
     assert pd.read_csv("new.csv")["mean"][0] == pytest.approx(beta["Intercept"] + 19754 * beta["x"])
 

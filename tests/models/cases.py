@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 import bqr_jax as bqr
+from tests.agreement import chains
 from tests.reference import mean_error
 
 QUANTILE, LIMIT, KNOTS = 0.3, 0.0, (0.0, 0.5, 1.5, 2.0)
@@ -88,14 +89,14 @@ def invariance_distances(case: Case, idata: Any, data: pd.DataFrame) -> list[flo
 def units_distance(case: Case, data: pd.DataFrame) -> float:
     """The same for other units of the response and the covariate. The priors must be defaults."""
     moved = fit(case, (1000 * data).assign(x=10 * data["x"] + 1980), seed=1)
-    beta, sigma = (moved["posterior"][name].values for name in ("beta", "sigma"))
+    beta, sigma = (chains(moved)[name].values for name in ("beta", "sigma"))
     beta[:], sigma[:] = beta @ np.array([[1, 0], [1980, 10]]) / 1000, sigma / 1000
     return distance(fit(case, data), moved)
 
 
 def distance(*fits: Any) -> float:
     def columns(idata: Any) -> np.ndarray:
-        beta, sigma = (idata["posterior"][name].values for name in ("beta", "sigma"))
+        beta, sigma = (chains(idata)[name].values for name in ("beta", "sigma"))
         return np.dstack([beta[:, :, 0], np.log(sigma).reshape(*beta.shape[:2], -1)]).T
 
     return gap(*map(columns, fits))

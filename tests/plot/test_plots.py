@@ -167,7 +167,7 @@ def test_calibration_spans_what_censoring_hides(tobit):
 
 def test_traces_are_the_chains(laplace):
     axes = bqr.plot.trace(laplace, ["x", "sigma"], quantile=0.75)
-    posterior = to_groups(laplace)["posterior"].sel(quantile=0.75, term="x")
+    posterior = to_groups(laplace)["working_posterior"].sel(quantile=0.75, term="x")
     for ax, name in zip(axes, ("beta", "sigma"), strict=True):
         np.testing.assert_array_equal([line.get_ydata() for line in ax.lines], posterior[name])
 
@@ -260,13 +260,11 @@ def test_a_stacks_fan_holds_the_columns_of_all_its_fits(laplace, data):
     np.testing.assert_array_equal(marked(bqr.plot.fan(stack, "group"), ".")[:, 1], data.y[::-1])
 
 
-def test_a_fan_says_where_its_curves_cross_and_counts_no_grid(laplace):
-    with pytest.warns(bqr.FitWarning) as caught:
-        ax = bqr.plot.fan(laplace, "group", at={"x": -50})
-    (message,) = (str(each.message) for each in caught)
-    assert "cross (0.25 and 0.5; 0.5 and 0.75) where group is a or b." in message
-    assert "rows" not in message
-    assert keys(ax) == keys(bqr.plot.fan(laplace, "group", at={"x": -50}, rearrange=True))
+def test_a_fans_curves_cross_only_as_fitted(laplace):
+    for options, is_in_order in (({}, True), ({"rearrange": False}, False)):
+        ax = bqr.plot.fan(laplace.sel(quantile=[0.25, 0.75]), "group", at={"x": -50}, **options)
+        low, high = (each.lines[0].get_ydata() for each in ax.containers)
+        assert (low < high).all() == is_in_order
 
 
 @pytest.mark.parametrize("layout", [None, "constrained"])

@@ -10,13 +10,20 @@ import pytest
 from tests.release.interface import breaks, describe, describe_parser, describe_value, is_model
 
 RELEASES = sorted((Path(__file__).parent / "interfaces").glob("*.json"))
+IN_THE_CHANGELOG = {
+    "bqr_jax.predict: the default of rearrange was False, and is True",
+    "bqr_jax.plot.fan: the default of rearrange was False, and is True",
+    "bqr-jax predict --rearrange: action was 'StoreTrue', and is 'BooleanOptional'",
+    "bqr-jax predict --rearrange: default was False, and is True",
+}
 
 
 def test_no_release_is_broken():
     current = describe()
     assert RELEASES
     for release in RELEASES:
-        assert breaks(json.loads(release.read_text(encoding="utf-8")), current) == [], release.name
+        found = breaks(json.loads(release.read_text(encoding="utf-8")), current)
+        assert set(found) <= IN_THE_CHANGELOG, release.name
 
 
 def test_an_unknown_name_is_not_taken_for_a_model():

@@ -21,11 +21,10 @@ pytestmark = [
 
 def changed_tables(path, name):
     """The tables of the fit at `path` that are not what the release gave for `name`."""
-    found = results(bqr.load(path))
-    changes = {}
-    for table, expected in json.loads((FORMATS / f"{name}.json").read_text()).items():
+    expected, changes = json.loads((FORMATS / f"{name}.json").read_text()), {}
+    for table, found in results(bqr.load(path)).items():
         try:
-            frames = pd.DataFrame(found[table]), pd.DataFrame(expected)
+            frames = pd.DataFrame(found), pd.DataFrame(expected[table])
             pd.testing.assert_frame_equal(*frames, rtol=1e-7, atol=1e-10)
         except AssertionError as error:
             changes[table] = str(error)

@@ -56,15 +56,13 @@ NEW = {
 
 
 def results(idata: Any) -> dict[str, dict[str, list]]:
-    """Tables by their columns, with the labels of their rows."""
-    is_calibrated = idata["posterior"].attrs["model"] in ("laplace", "tobit", "laplace_mixture")
-    is_calibrated &= "shrinkage" not in idata["posterior"]
-    tables = {}
-    for interval in ("posterior", "calibrated") if is_calibrated else ("posterior",):
-        summary = bqr.summary(idata, interval=interval)
-        tables[f"summary, {interval}"] = summary[["mean", "sd", "lower", "upper", "p_positive"]]
-        tables[f"predict, {interval}"] = bqr.predict(idata, NEW, interval=interval)
-    tables["cdf"] = bqr.cdf(idata, NEW, [3.0])
+    """The chains' tables by their columns, with the labels of their rows."""
+    summary = bqr.summary(idata, interval="posterior")
+    tables = {
+        "summary, posterior": summary[["mean", "sd", "lower", "upper", "p_positive"]],
+        "predict, posterior": bqr.predict(idata, NEW, interval="posterior", rearrange=False),
+        "cdf": bqr.cdf(idata, NEW, [3.0]),
+    }
     return {name: table.reset_index().to_dict("list") for name, table in tables.items()}
 
 

@@ -55,7 +55,10 @@ def test_a_limit_flattens_the_average_slope(tobit):
 def test_a_curves_effect_is_the_slope_of_its_predictions(name):
     idata = bqr.load(FORMATS / f"version-6-{name}.nc")
     rows = pd.DataFrame({"x": [1.0, 2.5], "z": 15.0, "band": "low", "site": 3})
-    low, high = (bqr.predict(idata, rows.assign(x=rows["x"] + h))["mean"] for h in (-1e-4, 1e-4))
+    low, high = (
+        bqr.predict(idata, rows.assign(x=rows["x"] + h), rearrange=False)["mean"]
+        for h in (-1e-4, 1e-4)
+    )
     expected = ((high - low) / 2e-4).groupby("quantile").mean()
     np.testing.assert_allclose(bqr.effects(idata, "x", data=rows)["mean"], expected, rtol=1e-4)
 

@@ -79,7 +79,7 @@ def test_the_variance_of_an_autoregressions_sum():
     design = build_design("y ~ 1", {"y": values}, time=np.arange(100_000))
     dependence = Dependence.of(design, values)
     found = dependence.variance(values[:, None]).item() / len(values)
-    assert found == pytest.approx(1 / 0.2**2, rel=Z * np.sqrt(2 / dependence.cosines))
+    assert found == pytest.approx(1 / 0.2**2, rel=Z * np.sqrt(2 / dependence.score_df))
     # Its sum runs over about 40 lags.
     assert variance_inflation(values) == pytest.approx(9, rel=Z * np.sqrt(160 / len(values)))
 

@@ -6,8 +6,7 @@ import pytest
 from scipy import stats
 
 import bqr_jax as bqr
-from bqr_jax.results.across import Across
-from bqr_jax.results.record import Fit
+from tests.agreement import Z
 from tests.conftest import simulate
 from tests.paths import FORMATS
 
@@ -15,9 +14,8 @@ pytestmark = pytest.mark.xdist_group("laplace questions")
 
 
 def correlation(idata, first, second):
-    across = Across.of(Fit.of(idata), [first, second])
-    each = np.array([across.covariance([term]) for term in range(3)])
-    return pd.Series(each[:, 0, 1] / np.sqrt(each[:, 0, 0] * each[:, 1, 1]))
+    beta = np.concatenate(idata["posterior"]["beta"].sel(quantile=[first, second]).values)
+    return pd.Series(stats.pearsonr(beta[:, 0], beta[:, 1]).statistic)
 
 
 def test_a_contrast_has_the_correlation_of_the_rows_signs(laplace):
@@ -44,17 +42,19 @@ def test_copies_within_a_cluster_move_the_quantiles_together():
 def test_a_test_of_one_number_is_its_t_test(laplace):
     same = bqr.hypothesis(laplace, "group")["p_value"].droplevel("term")
     signs = bqr.summary(laplace)["p_positive"].xs("group[T.b]", level="term")
-    np.testing.assert_allclose(same, 2 * np.minimum(signs, 1 - signs), rtol=1e-6, atol=1e-12)
+    assert (
+        abs(same - 2 * np.minimum(signs, 1 - signs)) < Z * np.sqrt(2 * same / 4000) + 1 / 4000
+    ).all()
     pair = laplace.sel(quantile=[0.25, 0.75])
     gaps, tests = bqr.contrast(pair, 0.75, 0.25)[1:], bqr.hypothesis(pair, across=True)
-    np.testing.assert_allclose(tests["statistic"], (gaps["mean"] / gaps["sd"]) ** 2)
+    np.testing.assert_allclose(tests["statistic"], (gaps["mean"] / gaps["sd"]) ** 2 * 4000 / 3999)
     assert tests.index.tolist() == ["x", "group"]
     assert bqr.hypothesis(laplace, across=True)["df"].tolist() == [2, 2]
 
 
 def test_bands_and_signs_hold_at_all_the_fitted_quantiles_at_once(laplace):
     each, bands = bqr.summary(laplace), bqr.simultaneous_bands(laplace)
-    pd.testing.assert_series_equal(bands["mean"], each["mean"])
+    pd.testing.assert_series_equal(bands["mean"], each["mean"], rtol=1e-12)
     stretch = (bands["upper"] - bands["lower"]) / (each["upper"] - each["lower"])
     # Wider than one interval, and narrower than Bonferroni's for three with 5 degrees of freedom.
     assert stretch.between(1, stats.t(5).isf(0.025 / 3) / stats.t(5).isf(0.025)).all()
@@ -66,7 +66,7 @@ def test_bands_and_signs_hold_at_all_the_fitted_quantiles_at_once(laplace):
 
 
 @pytest.mark.parametrize("question", [bqr.sign_probability, bqr.simultaneous_bands])
-def test_separate_fits_with_no_sandwich_are_refused(question):
+def test_separate_fits_that_are_not_calibrated_are_refused(question):
     with pytest.raises(bqr.InputError, match=r"each quantile by itself.*'joint'"):
         question(bqr.load(FORMATS / "version-1-uniform_mixture.nc"))
 

@@ -19,9 +19,11 @@ NEW = pd.DataFrame(
 )
 
 
-def parameters(idata, data, quantile):
+def parameters(idata, data, quantile, interval="posterior"):
     """Each draw's plane at the rows of `data`, and its scale."""
-    posterior = idata["posterior"].sel(quantile=quantile)
+    posterior = idata["working_posterior" if interval == "posterior" else "posterior"].sel(
+        quantile=quantile
+    )
     matrix = np.column_stack([np.ones(len(data)), data.x, data.group == "b"])
     return posterior["beta"].values @ matrix.T, posterior["sigma"].values[..., None]
 
@@ -37,9 +39,9 @@ def test_posterior_layout(laplace):
 def test_arviz_reads_it(laplace):
     matplotlib.use("Agg")
     theirs = az.summary(laplace, var_names="beta", round_to="none")
-    ours = bqr.summary(laplace, interval="posterior")
-    for name in ("mean", "sd", "ess_bulk", "r_hat"):
-        np.testing.assert_allclose(theirs[name].astype(float), ours[name], rtol=1e-3)
+    chains = az.summary(laplace["working_posterior"], var_names="beta", round_to="none")
+    for name, table in {"mean": theirs, "sd": theirs, "ess_bulk": chains, "r_hat": chains}.items():
+        np.testing.assert_allclose(table[name].astype(float), bqr.summary(laplace)[name], rtol=1e-3)
     assert len(az.summary(laplace)) == 12
     az.plot_trace(laplace, var_names="beta")
     assert any(axes.lines for axes in matplotlib.pyplot.gcf().axes)
@@ -47,7 +49,7 @@ def test_arviz_reads_it(laplace):
 
 
 def test_summary(laplace):
-    table = bqr.summary(laplace, quantiles=[0.75, 0.25], level=0.5, interval="posterior")
+    table = bqr.summary(laplace, quantiles=[0.75, 0.25], level=0.5)
     assert table.index.names == ["quantile", "term"]
     assert list(table.index) == [(q, term) for q in (0.25, 0.75) for term in TERMS]
     assert list(table) == ["mean", "sd", "lower", "upper", "p_positive", "ess_bulk", "r_hat"]
@@ -61,12 +63,16 @@ def test_summary(laplace):
 @pytest.mark.parametrize("interval", ["calibrated", "posterior"])
 def test_predict_keeps_labels_across_chunks(laplace, data, interval, monkeypatch):
     monkeypatch.setattr(record, "_CHUNK_ELEMENTS", 4000 * 7)
-    table = bqr.predict(laplace, interval=interval)
+    table = bqr.predict(laplace, interval=interval, rearrange=False)
     assert table.index.names == ["row", "quantile"]
     median = table.xs(0.5, level="quantile")
     assert list(median.index) == list(data.index)
-    np.testing.assert_allclose(median["mean"], parameters(laplace, data, 0.5)[0].mean(axis=(0, 1)))
-    pd.testing.assert_frame_equal(bqr.predict(laplace, data[5:9], interval=interval), table[15:27])
+    np.testing.assert_allclose(
+        median["mean"], parameters(laplace, data, 0.5, interval)[0].mean(axis=(0, 1))
+    )
+    pd.testing.assert_frame_equal(
+        bqr.predict(laplace, data[5:9], interval=interval, rearrange=False), table[15:27]
+    )
 
 
 def test_predict_drops_incomplete_rows_and_keeps_any_labels(laplace, data):
@@ -112,17 +118,11 @@ def test_an_unseen_level_of_a_numeric_category(data):
 @pytest.mark.parametrize("interval", ["calibrated", "posterior"])
 def test_tobit_predictions_respect_each_rows_limits(tobit, interval):
     new = pd.DataFrame({"x": [-5, 2, 9], "group": "a", "limit": [0.5, -1, 1]})
-    table = bqr.predict(tobit, new, quantiles=0.7, interval=interval).to_numpy()
+    table = bqr.predict(tobit, new, quantiles=0.7, interval=interval, rearrange=False).to_numpy()
     np.testing.assert_array_equal(table[[0, 2]], [[0.5] * 3, [5.5] * 3])
-    assert table[1, 0] == pytest.approx(parameters(tobit, new, 0.7)[0][..., 1].mean())
+    assert table[1, 0] == pytest.approx(parameters(tobit, new, 0.7, interval)[0][..., 1].mean())
     with pytest.raises(bqr.InputError, match="no column 'limit'"):
         bqr.predict(tobit, new[["x", "group"]])
-
-
-def test_the_predicted_mean_does_not_depend_on_the_interval(tobit):
-    np.testing.assert_allclose(
-        *(bqr.predict(tobit, interval=i)["mean"] for i in ("auto", "posterior"))
-    )
 
 
 def test_one_row_of_scalars(laplace):
@@ -226,15 +226,20 @@ def test_priors_without_an_intercept_still_reach_the_response(data):
     assert (abs(table["mean"] - data.groupby("group").y.median().values) < table["sd"]).all()
 
 
-def test_rearranged_quantiles_do_not_cross(laplace):
+def test_quantiles_are_sorted_by_default(laplace):
     new = {"x": [2.0, -30.0], "group": ["a", "a"]}
-    with pytest.warns(bqr.FitWarning, match="cross at 1 of these 2 rows.*rearrange=True"):
-        plain = bqr.predict(laplace, new)
-    found = bqr.predict(laplace, new, rearrange=True)
-    pd.testing.assert_frame_equal(found.loc[[0]], plain.loc[[0]])
-    np.testing.assert_array_equal(found.loc[1], np.sort(plain.loc[1], axis=0))
-    assert not plain.loc[1, "mean"].is_monotonic_increasing
-    draws = bqr.predict(laplace, new, draws=True)
-    np.testing.assert_array_equal(
-        bqr.predict(laplace, new, draws=True, rearrange=True), np.sort(draws, axis=2)
-    )
+    lines, draws = (bqr.predict(laplace, new, draws=True, rearrange=x) for x in (False, True))
+    np.testing.assert_array_equal(draws, np.sort(lines, axis=2))
+    assert not bqr.predict(laplace, new, rearrange=False).loc[1, "mean"].is_monotonic_increasing
+
+    table, flat = bqr.predict(laplace, new), draws.values.reshape(4000, 3, 2).T.reshape(6, -1)
+    np.testing.assert_allclose(table.T, [flat.mean(axis=1), *np.quantile(flat, [0.025, 0.975], 1)])
+    assert (table.groupby("row").diff().dropna() > 0).all(axis=None)
+    singly = pd.concat([bqr.predict(laplace, new, quantiles=at) for at in (0.25, 0.5, 0.75)])
+    np.testing.assert_allclose(singly.sort_index(), table)
+
+
+def test_quantiles_that_were_drawn_apart_have_their_table_sorted(laplace):
+    new, options = {"x": [-30.0], "group": ["a"]}, {"interval": "posterior"}
+    lines = bqr.predict(laplace, new, rearrange=False, **options)
+    np.testing.assert_array_equal(bqr.predict(laplace, new, **options), np.sort(lines, axis=0))

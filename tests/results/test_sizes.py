@@ -21,7 +21,7 @@ def fit(**options):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda _: fit(draws=10**9), "The draws would hold 16,000,000,000 numbers"),
+        (lambda _: fit(draws=10**9), "The draws would hold 32,000,000,000 numbers"),
         (lambda _: fit(draws=10**6, model=LARGE), "The draws would hold"),
         (lambda _: fit(chains=10**6), "1,000,000 chains, and the limit is 1,024"),
         (lambda _: fit(quantiles=np.linspace(0.1, 0.9, 10**5)), "100,000 quantiles"),

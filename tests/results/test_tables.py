@@ -75,8 +75,12 @@ def test_a_single_quantile_serves_arviz_and_xarray(laplace):
     assert _arviz().loo(one).n_data_points == 240
     assert one["posterior_predictive"]["y"].dims == ("chain", "draw", "row")
     ends = one["posterior"]["beta"].quantile([0.025, 0.975], ["chain", "draw"])
-    raw = bqr.summary(laplace, interval="posterior").loc[0.75, ["lower", "upper"]]
-    np.testing.assert_allclose(ends.T, raw)
+    np.testing.assert_allclose(ends.T, bqr.summary(laplace).loc[0.75, ["lower", "upper"]])
+    # Sensitivity checks reweight the posterior by the chains' densities, so the two go together.
+    ours, theirs = (
+        one[x]["beta"].values.reshape(-1, 3) for x in ("posterior", "working_posterior")
+    )
+    assert (stats.pearsonr(ours, theirs).statistic > 0.9).all()
 
 
 def test_the_log_prior_is_that_of_each_draw(data):
@@ -85,6 +89,6 @@ def test_the_log_prior_is_that_of_each_draw(data):
     idata = bqr.log_likelihood(
         bqr.fit("y ~ x + group", data, quantiles=[0.4, 0.6], model=model, seed=0)
     )
-    drawn, found = idata["posterior"], idata["log_prior"]
+    drawn, found = idata["working_posterior"], idata["log_prior"]
     np.testing.assert_allclose(found["beta"], stats.norm(1, 2).logpdf(drawn["beta"]).sum(axis=-1))
     np.testing.assert_allclose(found["sigma"], stats.invgamma(3, scale=2).logpdf(drawn["sigma"]))

@@ -160,9 +160,11 @@ def imported():
 
 def test_a_time_limit_returns_the_draws_so_far(data, clock):
     """Ten chunks warm up, and so fourteen of the limit are left for the draws."""
-    whole = bqr.fit("y ~ x + group", data, draws=2000, seed=0)["posterior"]["beta"]
+    whole = bqr.fit("y ~ x + group", data, draws=2000, seed=0)["working_posterior"]["beta"]
     clock.clear()
-    cut = bqr.fit("y ~ x + group", data, draws=2000, seed=0, max_seconds=24)["posterior"]["beta"]
+    cut = bqr.fit("y ~ x + group", data, draws=2000, seed=0, max_seconds=24)["working_posterior"][
+        "beta"
+    ]
     assert (len(clock), cut.sizes["draw"]) == (24, 14 * CHUNK)
     np.testing.assert_array_equal(cut, whole[:, : 14 * CHUNK])
 

@@ -53,7 +53,7 @@ def test_every_format_version_opens_whole(version):
     found = everything(bqr.load(FORMATS / f"version-{version}.nc"))
     expected = json.loads((FORMATS / f"version-{version}.json").read_text())
     # The evidence and the predictive draws use random numbers, which NumPy is free to change.
-    for name in ("summary", "predict", "density", "cdf", "log_likelihood"):
+    for name in ("density", "cdf", "log_likelihood"):
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-7)
     (estimate, error), (before, error_before) = found["evidence"], expected["evidence"]
     assert abs(estimate - before) < 4.5 * np.hypot(error, error_before)

@@ -58,10 +58,10 @@ def test_another_rule_for_knots_changes_a_version_1_fit_and_no_later_one(monkeyp
             usual(pd.Series(np.linspace(x.min(), x.max(), 99)), **options, _state=state)
         return usual(x, **options, _state=state)
 
-    old, new = predictions(1), predictions(2)
+    old, new = predictions(1), predictions(6)
     changed_splines(monkeypatch, evenly)
     assert not np.allclose(predictions(1), old)
-    pd.testing.assert_frame_equal(predictions(2), new)
+    pd.testing.assert_frame_equal(predictions(6), new)
 
 
 def test_another_basis_on_the_same_knots_is_refused(monkeypatch):

@@ -145,7 +145,7 @@ def test_bad_questions(joint):
         (lambda: bqr.sign_probability(joint, 0.9, 0.1), "runs backwards"),
         (lambda: bqr.heteroscedasticity(joint, resolution={"X": 1}), "Did you mean 'x'"),
         (lambda: bqr.evidence(joint), "bqr.compare"),
-        (lambda: bqr.summary(joint, interval="calibrated"), "holds no calibration"),
+        (lambda: bqr.summary(joint, interval="calibrated"), "a working likelihood to calibrate"),
     ]:
         with pytest.raises(bqr.InputError, match=message):
             question()

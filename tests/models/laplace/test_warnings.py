@@ -31,21 +31,18 @@ def test_one_short_chain_without_warm_up_still_gives_a_fit(data):
 
 def test_chains_that_disagree(laplace):
     fit = Fit.of(laplace)
-    posterior = fit.posterior.copy(deep=True)
+    posterior = fit.working.posterior.copy(deep=True)
     posterior["beta"].values[0, :, 2, 1] += 0.5 * posterior["beta"].values[:, :, 2, 1].std()
-    found = "\n".join(diagnostics.warnings(Fit(fit.groups | {"posterior": posterior}, fit.model)))
+    found = "\n".join(
+        diagnostics.warnings(Fit(fit.groups | {"working_posterior": posterior}, fit.model))
+    )
     assert "R-hat is 1.0" in found
     assert "beta[0.75, x]" in found
 
 
-def test_crossing(data):
+def test_lines_that_cross_are_no_cause_for_a_warning(data):
     data["y"] = (data.x - 1).clip(lower=0.01) * np.random.default_rng(0).normal(size=240)
-    assert "quantiles cross at" in warnings_of("y ~ x", data, quantiles=[0.2, 0.8])
-
-
-def test_crossing_in_predictions(laplace):
-    with pytest.warns(bqr.FitWarning, match="cross at 1 of these 2 rows"):
-        bqr.predict(laplace, {"x": [1, -100], "group": ["a", "a"]})
+    assert warnings_of("y ~ x", data, quantiles=[0.2, 0.8]) == ""
 
 
 @pytest.mark.parametrize(("quantile", "side"), [(0.005, "below"), (0.995, "above")])
@@ -95,8 +92,12 @@ def test_an_outlier_changes_nothing_and_raises_no_warning(data):
 
 
 @pytest.mark.parametrize("scale", [1e-3, 50])
-def test_a_fixed_scale_that_does_not_suit_the_data(data, scale):
-    assert f"scale is fixed at {scale:g}" in warnings_of("y ~ x", data, model=Laplace(scale=scale))
+def test_a_fixed_scale_that_does_not_suit_the_data_leaves_the_answer_alone(data, laplace, scale):
+    found = bqr.summary(bqr.fit("y ~ x + group", data, model=Laplace(scale=scale), seed=0))
+    expected = bqr.summary(laplace, quantiles=0.5)
+    # Both solve one equation, to a fiftieth of a kernel's width, and share their multipliers.
+    gaps = abs(found - expected)[["mean", "lower", "upper"]]
+    assert gaps.div(expected["sd"], axis=0).max(axis=None) < 0.1
 
 
 def test_a_prior_that_overrules_the_data(data):

@@ -14,7 +14,7 @@ from scipy import stats
 import bqr_jax as bqr
 from bqr_jax.data.design import build_design
 from bqr_jax.models import Gamma, LaplaceMixture, UniformMixture, registry
-from bqr_jax.models.mixture.warnings import at_quantile
+from bqr_jax.models.mixture.warnings import of_mixture
 from bqr_jax.results.arviz_compat import to_groups
 from bqr_jax.results.record import Fit
 from tests.agreement import Z
@@ -119,7 +119,7 @@ def test_signs_of_a_misplaced_mode(errors, level, message):
     thetas = problem.units.to_theta(errors.ppf(level) + np.array([[[-1e-3], [1e-3]]]))
     weights = np.array([[[[1, 0]]] * 2])
     draws = np.concatenate(thetas), weights, np.ones(weights.shape)
-    found = list(at_quantile(problem, 0.95, *draws, is_calibrated=False))
+    found = list(of_mixture(problem, 0.95, *draws, is_calibrated=False))
     assert [message in each for each in found] == [True] * bool(message)
 
 
@@ -197,8 +197,8 @@ def test_a_grid_on_another_scale_warns(laplace):
 def everything(idata):
     """The result of every function of a mixture fit that does not depend on random numbers."""
     tables = {
-        "summary": bqr.summary(idata).iloc[:, :5],
-        "predict": bqr.predict(idata, NEW),
+        "summary": bqr.summary(idata, interval="posterior").iloc[:, :5],
+        "predict": bqr.predict(idata, NEW, interval="posterior", rearrange=False),
         "density": bqr.density(idata, NEW, [2.5, 4]),
         "survival": bqr.survival(idata, NEW, [2.5, 4]),
         "percentiles": bqr.percentiles(idata, NEW, [0.1, 0.8]),

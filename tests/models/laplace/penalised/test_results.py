@@ -78,7 +78,9 @@ def test_a_new_group_adds_the_groups_variance_and_keeps_its_draws(fit):
 
 def test_past_the_data_a_curve_goes_on_straight_with_a_warning(fit):
     with pytest.warns(bqr.FitWarning, match=r"3 of these 3 rows .* s\(x\) goes on straight"):
-        found = bqr.predict(fit, {"x": [1.5, 2, 2.5], "w": 0}, quantiles=0.5, groups=False)["mean"]
+        found = bqr.predict(
+            fit, {"x": [1.5, 2, 2.5], "w": 0}, quantiles=0.5, groups=False, rearrange=False
+        )["mean"]
     assert found.iloc[1] - found.iloc[0] > 0
     assert np.diff(found, 2) == pytest.approx(0, abs=1e-9)
 
