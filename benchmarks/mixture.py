@@ -20,6 +20,7 @@ from benchmarks import marginal
 from benchmarks.contenders import WORKLOADS
 from benchmarks.processes import apart
 from models.report import heading, run_parts, show
+from tests.agreement import chains
 from tests.reference import DATA
 
 EFFECTIVE_SIZE = 400
@@ -34,7 +35,7 @@ def _read(work: str) -> tuple[str, pd.DataFrame]:
 
 def _fit(*arguments: Any, **options: Any) -> np.ndarray:
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
-        return bqr.fit(*arguments, progress=False, **options)["posterior"]["beta"].values[:, :, 0]
+        return chains(bqr.fit(*arguments, progress=False, **options))["beta"].values[:, :, 0]
 
 
 def _timed(run: Callable[[], np.ndarray]) -> list[float]:

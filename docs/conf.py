@@ -7,7 +7,7 @@ from pathlib import Path
 project = html_title = "bqr-jax"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/*", "models/*", "kernels/*", "notebooks/*"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*", "models/*", "kernels/*", "notebooks/*"]
 
 myst_enable_extensions = ["html_image"]
 myst_heading_anchors = 4

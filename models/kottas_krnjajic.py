@@ -95,7 +95,12 @@ def igg() -> None:
         for name, idata in fits.items():
             row = table.loc[name, quantile]
             losses = row["P"], PAPER_P[name][index], row["G"], PAPER_G[name][index]
-            below = data["igg"].to_numpy() < bqr.predict(idata, quantiles=quantile)["mean"]
+            below = (
+                data["igg"].to_numpy()
+                < bqr.predict(idata, quantiles=quantile, interval="posterior", rearrange=False)[
+                    "mean"
+                ]
+            )
             show(
                 *(quantile, name, *(f"{each:,.0f}" for each in losses)),
                 *(f"{row['elpd_loo']:.1f}", f"{row['check_loss']:.3f}"),
@@ -110,8 +115,7 @@ def _two_groups(fits: dict[str, Any], digits: int, log_jacobian: float = 0) -> N
         "Effective size, R-hat",
     )
     for name, idata in fits.items():
-        summary = bqr.summary(idata, interval="posterior" if name == "M1" else "auto")
-        row, name = table.loc[name], name + ", raw posterior" * (name == "M1")
+        summary, row = bqr.summary(idata, interval="posterior"), table.loc[name]
         show(
             *(name, interval(summary.iloc[1], digits), f"{1 - summary['p_positive'].iloc[1]:.3f}"),
             f"{row['mean_log_cpo'] - log_jacobian:.3f}",
@@ -158,7 +162,7 @@ def dependent() -> None:
     distances = f"Distance at x = {', '.join(map(str, places))}"
     heading("Model", "Intercept", "Slope", "`elpd_loo`", distances, "Effective size, R-hat")
     for name, idata in fits.items():
-        summary, distances = bqr.summary(idata), []
+        summary, distances = bqr.summary(idata, interval="posterior"), []
         for x in places:
             grid = 6 * max(_split_sds(x)) * np.linspace(-1, 1, 400)
             true = stats.norm.pdf(grid, scale=np.where(grid < 0, *_split_sds(x)))
@@ -174,7 +178,10 @@ def _slope(model: Any, seed: int) -> np.ndarray:
     lengths = {"chains": 1, "draws": 250, "warmup": 100}
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
         idata = bqr.fit("y ~ x", split_normal_data(seed), model=model, seed=seed, **lengths)
-    return bqr.summary(idata)[["mean", "lower", "upper"]].iloc[1].to_numpy() - SLOPE
+    return (
+        bqr.summary(idata, interval="posterior")[["mean", "lower", "upper"]].iloc[1].to_numpy()
+        - SLOPE
+    )
 
 
 def repeats() -> None:

@@ -65,14 +65,14 @@ def estimate(formula: str, data: pd.DataFrame, tau: float, model: Tobit) -> np.n
     """The posterior means, then whether the data held the chains in the main mode."""
     idata = fit(formula, data, quantiles=tau, model=model, draws=500, warmup=300)
     is_adrift = re.search("left the main mode|undetermined", idata["posterior"].attrs["warnings"])
-    return np.append(bqr.summary(idata)["mean"], not is_adrift)
+    return np.append(bqr.summary(idata, interval="posterior")["mean"], not is_adrift)
 
 
 def simulated(name: str, tau: float, index: int) -> list[np.ndarray]:
     scenario = SCENARIOS[f"tobit-{name}"]
     data = scenario.simulate(np.random.default_rng(index), ROWS)
     # Section 3's normal prior is plugged in from an ordinary fit to the uncensored rows.
-    pilot = bqr.summary(fit("y ~ x1 + x2", data[data.y > 0], quantiles=tau))
+    pilot = bqr.summary(fit("y ~ x1 + x2", data[data.y > 0], quantiles=tau), interval="posterior")
     plugged_in = Tobit(prior=Normal(pilot["mean"].to_numpy(), pilot["sd"].to_numpy()), scale=1)
     return [estimate(scenario.formula, data, tau, model) for model in (PAPER, plugged_in, Tobit())]
 
