@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from bqr_jax.errors import InputError
+from bqr_jax.errors import InputError, unknown
 
 # One number for every term but the intercept, one number per term, or numbers by term name.
 PerTerm: TypeAlias = float | Sequence[float] | Mapping[str, float]
@@ -160,6 +160,24 @@ def settle_count(options: Any, field: str, allowed: range) -> None:
             f"`{field}` must be a whole number from {allowed[0]} to {allowed[-1]}, not {given!r}."
         )
     object.__setattr__(options, field, int(given))
+
+
+def check_flags(options: Any, *fields: str) -> None:
+    for field in fields:
+        if not isinstance(given := getattr(options, field), bool):
+            raise InputError(f"`{field}` must be True or False, not {given!r}.")
+
+
+def check_choice(
+    options: Any, field: str, *kinds: type, names: Sequence[str] = (), optional: bool = False
+) -> None:
+    """Refuse a field that is neither of one of these classes nor one of the `names`."""
+    if isinstance(given := getattr(options, field), str) and names:
+        if given not in names:
+            raise unknown(f"choice of `{field}` called", given, names)
+    elif not isinstance(given, kinds) and not (optional and given is None):
+        choices = [*map(repr, names), *(f"bqr.models.{kind.__name__}(...)" for kind in kinds)]
+        raise InputError(f"`{field}` must be {' or '.join(choices)}, not {given!r}.")
 
 
 def number(value: Any, name: str, *, is_positive: bool) -> float:

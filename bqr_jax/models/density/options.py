@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 
 from bqr_jax.errors import InputError, unknown
-from bqr_jax.priors import Gamma, number, settle_count, settle_numbers
+from bqr_jax.priors import Gamma, check_choice, check_flags, number, settle_count, settle_numbers
 
 Kind: TypeAlias = Literal["normal", "bernoulli", "multinomial", "poisson"]
 Method: TypeAlias = Literal["auto", "exact", "consensus"]
@@ -87,14 +87,11 @@ class Density:
         settle_numbers(self, "count_shape", is_positive=True)
         if self.components is not None:
             settle_count(self, "components", _COMPONENTS)
-        for field, allowed in (("concentration", Gamma), ("count_rate", Gamma | None)):
-            if not isinstance(given := getattr(self, field), allowed):
-                raise InputError(f"`{field}` must be bqr.models.Gamma(...), not {given!r}.")
+        check_choice(self, "concentration", Gamma)
+        check_choice(self, "count_rate", Gamma, optional=True)
         if self.method not in get_args(Method):
             raise unknown("method", self.method, get_args(Method))
-        for field in ("spread_ties", "loose"):
-            if not isinstance(given := getattr(self, field), bool):
-                raise InputError(f"`{field}` must be True or False, not {given!r}.")
+        check_flags(self, "spread_ties", "loose")
 
     def for_one_curve(self) -> "Density":
         """With one normal covariate, few components are fitted, and they round a curve off."""

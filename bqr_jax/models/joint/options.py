@@ -2,12 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any, ClassVar, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, get_args
 
-from bqr_jax.errors import InputError, unknown
+from bqr_jax.errors import InputError
 from bqr_jax.models import rounding
-from bqr_jax.priors import Beta, Cauchy, Gamma, number, settle_numbers
+from bqr_jax.priors import (
+    Beta,
+    Cauchy,
+    Gamma,
+    check_choice,
+    check_flags,
+    number,
+    settle_count,
+    settle_numbers,
+)
 
 FEWEST_DEGREES = 0.5
 MOST_SKEW = 3
@@ -123,32 +131,16 @@ class CurveOptions:
     loose: bool = True
     tail_sd: float | None = None
 
-    # Per field, the names and the classes that it takes.
-    _CHOICES: ClassVar[dict[str, tuple[tuple[str, ...], tuple[type, ...]]]] = {
-        "base": (tuple(NAMED_BASES), (StudentT, Gaussian, PowerPareto, Bounded)),
-        "location": (("weak", "flat"), (Cauchy,)),
-        "variance": (("reference",), (Gamma,)),
-        "precision": ((), (Gamma,)),
-        "roughness": ((), (Gamma,)),
-        "correlation": ((), (Beta,)),
-        "proximity": ((), (Beta,)),
-    }
-
     def __post_init__(self) -> None:
         if self.base == "bounded":
             raise InputError("A bounded base needs its bounds: bqr.models.Bounded(lower, upper).")
-        for field in self._CHOICES.keys() & vars(self):
-            _check_choice(field, getattr(self, field), *self._CHOICES[field])
-        for field, least, most in (("grid", 10, 2000), ("knots", 3, 51)):
-            given = getattr(self, field)
-            if not isinstance(given, Integral) or not least <= int(given) <= most:
-                raise InputError(
-                    f"`{field}` must be a whole number from {least} to {most}, not {given!r}."
-                )
-            object.__setattr__(self, field, int(given))
+        check_choice(self, "base", *get_args(BaseOptions), names=tuple(NAMED_BASES))
+        check_choice(self, "location", Cauchy, names=("weak", "flat"))
+        check_choice(self, "variance", Gamma, names=("reference",))
+        settle_count(self, "grid", range(10, 2001))
+        settle_count(self, "knots", range(3, 52))
         rounding.check(self)
-        if not isinstance(self.loose, bool):
-            raise InputError(f"`loose` must be True or False, not {self.loose!r}.")
+        check_flags(self, "loose")
         settle_numbers(self, "tail_sd", is_positive=False, optional=True)
         if not 0 <= (self.tail_sd or 0) <= _MOST_TAIL_SD:
             raise InputError(f"`tail_sd` must be from 0 to {_MOST_TAIL_SD}, not {self.tail_sd:g}.")
@@ -203,6 +195,9 @@ class Joint(CurveOptions):
     knots: int = 11
 
     def __post_init__(self) -> None:
+        check_choice(self, "precision", Gamma)
+        check_choice(self, "roughness", Gamma)
+        check_choice(self, "correlation", Beta)
         super().__post_init__()
         if self.variance == "reference":
             raise InputError(
@@ -228,24 +223,15 @@ class JointPlanes(CurveOptions):
     grid: int = 50
     knots: int = 6
 
-    _CHOICES: ClassVar = CurveOptions._CHOICES | {"precision": (("auto",), (Gamma,))}
-
     def __post_init__(self) -> None:
+        check_choice(self, "precision", Gamma, names=("auto",))
+        check_choice(self, "proximity", Beta)
         super().__post_init__()
         if isinstance(self.base, Bounded):
             raise InputError(
                 "joint_planes cannot hold every row to one upper bound, so it has no Bounded base. "
                 "Use Joint, or transform the response."
             )
-
-
-def _check_choice(field: str, given: Any, names: tuple[str, ...], kinds: tuple[type, ...]) -> None:
-    if isinstance(given, str) and names:
-        if given not in names:
-            raise unknown(f"choice of `{field}` called", given, names)
-    elif not isinstance(given, kinds):
-        choices = [*map(repr, names), *(f"bqr.models.{kind.__name__}(...)" for kind in kinds)]
-        raise InputError(f"`{field}` must be {' or '.join(choices)}, not {given!r}.")
 
 
 def _domain(given: Any) -> dict[str, tuple[float, float]]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from bqr_jax.errors import InputError, unknown
-from bqr_jax.priors import Gamma, Lasso, Normal, SpikeAndSlab, settle_count
+from bqr_jax.priors import Gamma, Lasso, Normal, SpikeAndSlab, check_choice, settle_count
 from bqr_jax.terms import coefficient_prior
 
 Prior: TypeAlias = (
@@ -63,9 +63,8 @@ class PolyaTree:
             coefficient_prior.check(given := getattr(self, field), can_select=True)
             if given == "spike_and_slab":
                 object.__setattr__(self, field, SpikeAndSlab())
-        for field, kinds in (("sigma", Gamma | None), ("precision", Gamma)):
-            if not isinstance(given := getattr(self, field), kinds):
-                raise InputError(f"`{field}` must be bqr.models.Gamma(...), not {given!r}.")
+        check_choice(self, "sigma", Gamma, optional=True)
+        check_choice(self, "precision", Gamma)
         for field, choices in _CHOICES.items():
             if not isinstance(given := getattr(self, field), str) or given not in choices:
                 raise unknown(f"`{field}` called", given, choices)
