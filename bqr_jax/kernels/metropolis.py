@@ -14,7 +14,7 @@ class MetropolisState(NamedTuple):
 
 
 class MetropolisInfo(NamedTuple):
-    """The share of a step's proposals, blocks or clouds that moved the chain."""
+    """The share of a step's proposals, blocks or clouds that moved the chain, or its chance to."""
 
     acceptance_rate: Float[Array, ""]
 

@@ -31,43 +31,32 @@ class StickBreakingState(NamedTuple):
     concentration: Float[Array, ""]
 
 
-class StickBreakingInfo(NamedTuple):
-    """The new component `k` is the old `order[k]`. The caller must reorder its atoms to match."""
+def step(
+    rng_key: PRNGKeyArray, state: StickBreakingState, counts: Array, shape: Array, rate: Array
+) -> tuple[StickBreakingState, Int[Array, " k"]]:
+    """Move under a Gamma(`shape`, `rate`) prior on the concentration, and give the labels' order.
 
-    order: Int[Array, " k"]
+    The new component `k` is the old `order[k]`. The caller must reorder its atoms to match.
+    """
+    swap_key, concentration_key, stick_key = jax.random.split(rng_key, 3)
+    order = _swap_labels(swap_key, counts, state.concentration)
+    counts = counts[order]
+    tails, mean = _tails(counts), shape / rate
 
+    def logdensity(position: Array) -> Array:
+        alpha = mean * jnp.exp(position[0])
+        ends = gammaln(alpha + counts[-1]) - gammaln(alpha + tails[0])
+        return shape * position[0] - rate * alpha + ends - jnp.log1p(tails[:-1] / alpha).sum()
 
-def build_kernel() -> Callable:
-    """A kernel under a Gamma(`shape`, `rate`) prior on the concentration."""
+    start = multiproposal.init(jnp.log(state.concentration / mean)[None], logdensity)
     move = multiproposal.build_kernel(_NUM_PROPOSALS)
+    moved, _ = move(concentration_key, start, logdensity, jnp.minimum(0.4, shape**-0.5))
+    alpha = mean * jnp.exp(moved.position[0])
 
-    def kernel(
-        rng_key: PRNGKeyArray,
-        state: StickBreakingState,
-        counts: Float[Array, " k"],
-        shape: Array,
-        rate: Array,
-    ) -> tuple[StickBreakingState, StickBreakingInfo]:
-        swap_key, concentration_key, stick_key = jax.random.split(rng_key, 3)
-        order = _swap_labels(swap_key, counts, state.concentration)
-        counts = counts[order]
-        tails, mean = _tails(counts), shape / rate
-
-        def logdensity(position: Array) -> Array:
-            alpha = mean * jnp.exp(position[0])
-            ends = gammaln(alpha + counts[-1]) - gammaln(alpha + tails[0])
-            return shape * position[0] - rate * alpha + ends - jnp.log1p(tails[:-1] / alpha).sum()
-
-        start = multiproposal.init(jnp.log(state.concentration / mean)[None], logdensity)
-        moved, _ = move(concentration_key, start, logdensity, jnp.minimum(0.4, shape**-0.5))
-        alpha = mean * jnp.exp(moved.position[0])
-
-        taken, left = gamma.log_sample(stick_key, jnp.stack([1 + counts[:-1], alpha + tails[1:]]))
-        whole = jnp.logaddexp(taken, left)
-        log_weights = jnp.append(taken - whole, 0) + jnp.append(0, jnp.cumsum(left - whole))
-        return StickBreakingState(jnp.exp(log_weights), alpha), StickBreakingInfo(order)
-
-    return kernel
+    taken, left = gamma.log_sample(stick_key, jnp.stack([1 + counts[:-1], alpha + tails[1:]]))
+    whole = jnp.logaddexp(taken, left)
+    log_weights = jnp.append(taken - whole, 0) + jnp.append(0, jnp.cumsum(left - whole))
+    return StickBreakingState(jnp.exp(log_weights), alpha), order
 
 
 def reweigh(

@@ -6,25 +6,18 @@ true density. The mass matrix is the identity.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
+from bqr_jax.kernels.metropolis import MetropolisInfo, MetropolisState, init
 
-class SurrogateHMCState(NamedTuple):
-    position: Any
-    logdensity: Float[Array, ""]
+__all__ = ["SurrogateHMCState", "build_kernel", "init"]
 
-
-class SurrogateHMCInfo(NamedTuple):
-    acceptance_rate: Float[Array, ""]
-
-
-def init(position: Any, logdensity_fn: Callable) -> SurrogateHMCState:
-    return SurrogateHMCState(position, logdensity_fn(position))
+# Its position may be any pytree.
+SurrogateHMCState = MetropolisState
 
 
 def build_kernel(num_leapfrogs: int | Array) -> Callable:
@@ -34,7 +27,7 @@ def build_kernel(num_leapfrogs: int | Array) -> Callable:
         logdensity_fn: Callable,
         surrogate_fn: Callable,
         step_size: Array,
-    ) -> tuple[SurrogateHMCState, SurrogateHMCInfo]:
+    ) -> tuple[SurrogateHMCState, MetropolisInfo]:
         momentum_key, accept_key = jax.random.split(rng_key)
         start, unravel = ravel_pytree(state.position)
         first_momentum = jax.random.normal(momentum_key, start.shape)
@@ -50,11 +43,10 @@ def build_kernel(num_leapfrogs: int | Array) -> Callable:
         end, momentum = jax.lax.fori_loop(0, num_leapfrogs, leapfrog, (start, first_momentum))
         proposal = init(unravel(end), logdensity_fn)
         slowing = (first_momentum @ first_momentum - momentum @ momentum) / 2
-        rate = jnp.nan_to_num(
-            jnp.minimum(jnp.exp(proposal.logdensity - state.logdensity + slowing), 1)
-        )
+        log_ratio = proposal.logdensity - state.logdensity + slowing
+        rate = jnp.nan_to_num(jnp.minimum(jnp.exp(log_ratio), 1))
         is_accepted = jax.random.uniform(accept_key) < rate
         state = jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), proposal, state)
-        return state, SurrogateHMCInfo(rate)
+        return state, MetropolisInfo(rate)
 
     return kernel

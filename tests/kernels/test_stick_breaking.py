@@ -57,8 +57,8 @@ def tilted(key, state, counts, shape):
 
 
 def given_counts(key, state, counts, shape):
-    state, info = stick_breaking.build_kernel()(key, state, counts, shape, RATE)
-    return state, counts[info.order]
+    state, order = stick_breaking.step(key, state, counts, shape, RATE)
+    return state, counts[order]
 
 
 def summed_out(key, state, counts, shape):

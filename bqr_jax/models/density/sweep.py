@@ -44,8 +44,8 @@ def sweep(
     row_key, stick_key, base_key, atom_key = jax.random.split(rng_key, 4)
     sticks, atoms, base, _ = state.mixture
     totals, labels, imputed = _allocate(row_key, state, target)
-    counts, reweigh = totals[:, 0], stick_breaking.build_kernel()
-    sticks, (order,) = reweigh(stick_key, sticks, counts, *target.prior.concentration)
+    counts = totals[:, 0]
+    sticks, order = stick_breaking.step(stick_key, sticks, counts, *target.prior.concentration)
     base = _draw_base(base_key, atoms, counts > 0, base, target.prior)
     statistics = Statistics.of(totals[order], atoms)
     atoms = _draw_atoms(atom_key, statistics, atoms.mean[order], base, target.prior)

@@ -109,9 +109,9 @@ def break_sticks(
     target: MixturePosterior,
 ) -> Mixture:
     """Draw the labels, concentrations and weights, and put the atoms in the new order."""
-    keys, kernel = jax.random.split(rng_key, len(counts)), stick_breaking.build_kernel()
-    sticks, info = jax.vmap(kernel)(keys, mixture.sticks, counts, *target.concentration)
-    atoms = mixture.atoms[jnp.arange(len(counts))[:, None], info.order]
+    keys, step = jax.random.split(rng_key, len(counts)), jax.vmap(stick_breaking.step)
+    sticks, order = step(keys, mixture.sticks, counts, *target.concentration)
+    atoms = mixture.atoms[jnp.arange(len(counts))[:, None], order]
     return Mixture(sticks, atoms, mixture.base, (counts > 0).sum(axis=1))
 
 
