@@ -17,7 +17,7 @@ from bqr_jax.models.mixture import process
 from bqr_jax.models.mixture.errors import TINY, UNIFORM, Errors, pick_side
 from bqr_jax.models.mixture.hamiltonian import LogAtoms
 from bqr_jax.models.mixture.model import Process, ProcessPrior, interpolate
-from bqr_jax.models.mixture.posterior import Allocation, Mixture, MixturePosterior, break_sticks
+from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, break_sticks
 
 _NUM_SLID = 8
 # A row that a knot has less of than this puts no bound on it.
@@ -47,11 +47,11 @@ def update(
     residuals = target.residuals(keys[0], theta, lambda part: errors(mixture, part.place))
     side, distance = (residuals >= 0).astype(int), abs(residuals) * target.weights
     masses = errors(mixture, target.places).component_densities(residuals)
-    paths, masses = _slide(keys[1], mixture, masses, _locate(side, distance, target), target)
+    rows = _locate(side, distance, target)
+    paths, masses = _slide(keys[1], mixture, masses, rows, target)
 
     labels = allocate(jax.random.uniform(keys[2], residuals.shape), masses)
-    allocation = Allocation(side, labels, distance)
-    mixture = redraw(keys[3], mixture._replace(atoms=paths), allocation, target)
+    mixture = _redraw(keys[3], mixture._replace(atoms=paths), rows, labels, target)
     by_part = [(part, errors(mixture, part.place)) for part in target.parts]
 
     def logdensity(theta: Array) -> Array:
@@ -61,14 +61,13 @@ def update(
     return theta, mixture, logdensity
 
 
-def redraw(
-    rng_key: PRNGKeyArray, mixture: Mixture, allocation: Allocation, target: MixturePosterior
+def _redraw(
+    rng_key: PRNGKeyArray, mixture: Mixture, rows: Located, labels: Array, target: MixturePosterior
 ) -> Mixture:
     """Draw the paths, their process and the weights, given the allocations."""
-    keys, (side, labels, distance) = jax.random.split(rng_key, 3), allocation
-    counts = jnp.zeros_like(mixture.sticks.weights).at[side, labels].add(target.weights)
-    conditional = partial(_conditional, mixture.base, target)
-    draw = partial(_draw_knots, _locate(side, distance, target), labels, conditional)
+    keys = jax.random.split(rng_key, 3)
+    counts = jnp.zeros_like(mixture.sticks.weights).at[rows.side, labels].add(rows.weights)
+    draw = partial(_draw_knots, rows, labels, partial(_conditional, mixture.base, target))
     paths, _ = jax.lax.scan(draw, mixture.atoms, (jax.random.split(keys[0]), jnp.arange(2)))
     mixture = refresh(keys[1], mixture._replace(atoms=paths), counts > 0, target.base)
     return break_sticks(keys[2], mixture, counts, target)

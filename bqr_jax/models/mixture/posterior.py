@@ -35,14 +35,13 @@ class MixtureRows(NamedTuple):
         fitted = theta @ self.matrix
         return fitted if self.limits is None else jnp.clip(fitted, *self.limits)
 
-    def likelihoods(self, theta: Array, errors: Any) -> Array:
+    def log_likelihood(self, theta: Array, errors: Any) -> Array:
         centre = self.centre(theta)
         if self.upper is None:
-            return errors.density(self.lower - centre)
-        return errors.probability(self.lower - centre, self.upper - centre)
-
-    def log_likelihood(self, theta: Array, errors: Any) -> Array:
-        return jnp.log(jnp.maximum(self.likelihoods(theta, errors), TINY)) @ self.weights
+            each = errors.density(self.lower - centre)
+        else:
+            each = errors.probability(self.lower - centre, self.upper - centre)
+        return jnp.log(jnp.maximum(each, TINY)) @ self.weights
 
     def residuals(self, rng_key: PRNGKeyArray, theta: Array, errors: Errors) -> Array:
         """Those of censored rows are drawn, for one update of the mixture."""
@@ -92,14 +91,6 @@ class Mixture(NamedTuple):
     @classmethod
     def of(cls, at: MixtureParameters) -> "Mixture":
         return cls(StickBreakingState(at.weights, at.concentration), at.atoms, at.base, None)
-
-
-class Allocation(NamedTuple):
-    """Each row's side of zero, its uniform component there, and its distance from zero."""
-
-    side: Int[Array, " n"]
-    label: Int[Array, " n"]
-    distance: Float[Array, " n"]
 
 
 def break_sticks(

@@ -16,13 +16,7 @@ from bqr_jax.models.mixture import posterior
 from bqr_jax.models.mixture.errors import TINY, UNIFORM, Errors
 from bqr_jax.models.mixture.hamiltonian import LogAtoms
 from bqr_jax.models.mixture.model import ScalePrior
-from bqr_jax.models.mixture.posterior import (
-    Allocation,
-    Mixture,
-    MixturePosterior,
-    MixtureRows,
-    break_sticks,
-)
+from bqr_jax.models.mixture.posterior import Mixture, MixturePosterior, MixtureRows, break_sticks
 from bqr_jax.models.mixture.steps import Steps
 
 # The first sticks hold nearly all the weight, and the atoms of light ones move freely anyway.
@@ -54,8 +48,9 @@ def update(
     )
     uniforms = jax.random.uniform(keys[2], distance.shape, minval=2.0**-53)
     labels = Steps.of(quantile, weights, atoms).allocate(uniforms, residuals)
-    allocation = Allocation(side, labels, distance)
-    mixture = redraw(keys[3], mixture._replace(atoms=atoms), allocation, target)
+    counts = jnp.zeros_like(atoms).at[side, labels].add(target.weights)
+    furthest = jnp.zeros_like(atoms).at[side, labels].max(distance)
+    mixture = _redraw(keys[3], mixture._replace(atoms=atoms), counts, furthest, target)
     steps = Steps.of(quantile, mixture.sticks.weights, mixture.atoms)
 
     def logdensity(theta: Array) -> Array:
@@ -64,18 +59,15 @@ def update(
     return theta, mixture, logdensity
 
 
-def redraw(
-    rng_key: PRNGKeyArray, mixture: Mixture, allocation: Allocation, target: MixturePosterior
+def _redraw(
+    rng_key: PRNGKeyArray, mixture: Mixture, counts: Array, bounds: Array, target: MixturePosterior
 ) -> Mixture:
-    """Draw the atoms, their base and the weights, given the allocations."""
-    keys, atoms, (side, label, distance) = jax.random.split(rng_key, 3), mixture.atoms, allocation
-    counts = jnp.zeros_like(atoms).at[side, label].add(target.weights)
-    furthest = jnp.zeros_like(atoms).at[side, label].max(distance)
-
+    """Draw the atoms, their base and the weights, given the counts and furthest rows (`bounds`)."""
+    keys, atoms = jax.random.split(rng_key, 3), mixture.atoms
     # An atom is an inverse gamma above its furthest row. Slicing under exp(-d / atom) turns that
     # factor into one more bound, and leaves a Pareto.
     slack, rise = jax.random.exponential(keys[0], (2, *atoms.shape))
-    least = jnp.maximum(furthest, 1 / (1 / atoms + slack / mixture.base[:, None]))
+    least = jnp.maximum(bounds, 1 / (1 / atoms + slack / mixture.base[:, None]))
     mixture = mixture._replace(atoms=least * jnp.exp(rise / (target.base.shape + counts)))
     mixture = posterior.refresh_scale(keys[1], mixture, counts > 0, target.base)
     return break_sticks(keys[2], mixture, counts, target)
@@ -85,10 +77,8 @@ def log_atoms(mixture: Mixture, target: MixturePosterior) -> LogAtoms:
     def log_prior(logs: Array) -> Array:
         return -(target.base.shape * logs + mixture.base[:, None, None] * jnp.exp(-logs)).sum()
 
-    logs = jnp.log(mixture.atoms)[..., None]
-    return LogAtoms(
-        logs, log_prior, jnp.full((2, 1, 1), target.base.shape), lambda logs: jnp.exp(logs[..., 0])
-    )
+    logs, precision = jnp.log(mixture.atoms)[..., None], jnp.full((2, 1, 1), target.base.shape)
+    return LogAtoms(logs, log_prior, precision, lambda logs: jnp.exp(logs[..., 0]))
 
 
 def _summed(theta: Array, steps: Steps, part: MixtureRows) -> Array:
