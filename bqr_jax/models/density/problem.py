@@ -179,9 +179,8 @@ class DensityProblem:
         # The paper's a_S is 2 (d + 1) too, which holds the components wider and smooths more.
         defaults = zip(DEGREES, (2.0 * size + 2, 2.0 * size + 2, float(size)), strict=True)
         degrees = [getattr(options, field) or default for field, default in defaults]
-        for field, value, least in zip(
-            DEGREES, degrees, (size + 1, size + 1, size - 1), strict=True
-        ):
+        bounds = size + 1, size + 1, size - 1
+        for field, value, least in zip(DEGREES, degrees, bounds, strict=True):
             if value <= least:
                 raise InputError(
                     f"With {size} normal variables, `{field}` must exceed {least}, so that the "

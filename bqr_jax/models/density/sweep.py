@@ -50,9 +50,8 @@ def sweep(
     statistics = Statistics.of(totals[order], atoms)
     atoms = _draw_atoms(atom_key, statistics, atoms.mean[order], base, target.prior)
     mixture = MixingDistribution(sticks, atoms, base, (counts > 0).sum())
-    renamed = (
-        jnp.zeros(len(order), jnp.int32).at[order].set(jnp.arange(len(order), dtype=jnp.int32))
-    )
+    places = jnp.arange(len(order), dtype=jnp.int32)
+    renamed = jnp.zeros_like(places).at[order].set(places)
     return DensityState(mixture, jax.tree.map(renamed.take, labels), imputed), mixture
 
 

@@ -48,10 +48,9 @@ class Pilot:
         spread /= spread[0]
         spread[1:] *= 0.8 / max(0.8, 1 - (matrix @ spread).min())
         count = int(np.clip(weights.sum().round(), 50, _MOST_RESIDUALS))
+        levels = (np.arange(count) + 0.4999) / count
         errors, values = (
-            np.quantile(
-                each, (np.arange(count) + 0.4999) / count, weights=shares, method="inverted_cdf"
-            )
+            np.quantile(each, levels, weights=shares, method="inverted_cdf")
             for each in (residuals / (rows @ spread), value)
         )
         return cls(plane, spread, errors, values)

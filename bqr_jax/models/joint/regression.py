@@ -119,9 +119,8 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
         if problem.has_scales:
             words = in_words(variance) if isinstance(variance, Gamma) else "the reference prior"
             parts.append(f"sigma squared: {words}")
-        return (
-            ". ".join([*parts, self.process_priors]) + "." + rounding.in_words(problem.resolution)
-        )
+        parts.append(self.process_priors)
+        return ". ".join(parts) + "." + rounding.in_words(problem.resolution)
 
     @property
     def has_proper_prior(self) -> bool:
@@ -158,10 +157,8 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
         def watch(draws: tuple[Any, Curves]) -> np.ndarray:
             return Ensemble(self.problem, draws[1]).coefficients(WATCHED)
 
-        target, step = (
-            self.posterior(),
-            PersistentStep(self.family.logdensity, self.family.complete),
-        )
+        target = self.posterior()
+        step = PersistentStep(self.family.logdensity, self.family.complete)
         sampler = PersistentSampler(step, target, self.guess(target), watch, chains)
         (_, stats, (parameters, _)), thinning = driver.sample(sampler, chains)
         return self.to_variables(parameters), stats | {"n_steps": thinning["thinning"]} | thinning

@@ -33,9 +33,8 @@ def update(
     sticks, (atoms,) = jax.tree.map(lambda each: each[0], mixture.sticks), mixture.atoms
     theta, skew = _unpack(position, target)
     current = errors(quantile, mixture.sticks.weights, mixture.atoms, skew)
-    losses = check_loss(
-        unskewed(target.residuals(keys[0], theta, lambda _: current), skew), quantile
-    )
+    residuals = target.residuals(keys[0], theta, lambda _: current)
+    losses = check_loss(unskewed(residuals, skew), quantile)
 
     # Measured from the widest component, a far row's masses do not all underflow.
     rates = 1 / atoms[:, None]
@@ -56,9 +55,8 @@ def update(
 
     def logdensity(position: Array) -> Array:
         (theta, skew), pairs = _unpack(position, target), zip(target.parts, scales, strict=True)
-        total = target.prior.log_kernel(theta) + sum(
-            _given(theta, skew, quantile, *p) for p in pairs
-        )
+        total = target.prior.log_kernel(theta)
+        total += sum(_given(theta, skew, quantile, *p) for p in pairs)
         if target.skew is None:
             return total
         return total + target.skew[0] * position[-1] - target.skew[1] * skew

@@ -59,10 +59,8 @@ class MixtureRegression(AdditiveModel):
         # `laplace` or `tobit` on the same rows, for their residuals and for where to start.
         self.problem = CheckLossProblem(self.linear, None, clips=bool(self.limits))
         self.tamed = CheckLossProblem(tamed, None, clips=bool(self.limits))
-        self.unit, self.shape_size = (
-            self.linear.units.unit,
-            2 * self.sides * self.options.components,
-        )
+        self.unit = self.linear.units.unit
+        self.shape_size = 2 * self.sides * self.options.components
         self.concentration = numbers(by_side(options.concentration, self.sides))
 
     @property
@@ -209,14 +207,11 @@ class MixtureRegression(AdditiveModel):
         by_chain = [x.reshape(chains.count, -1, self.sides, *x.shape[len(dims) :]) for x in each]
         thetas = self.linear.units.to_theta(variables[self.linear.name][1])
         is_calibrated = isinstance(self, HasWorkingLikelihood)
-        found = list(
-            warnings.of_mixture(
-                self.problem, quantile, thetas, *by_chain, is_calibrated=is_calibrated
-            )
+        found = warnings.of_mixture(
+            self.problem, quantile, thetas, *by_chain, is_calibrated=is_calibrated
         )
-        return QuantileFit(
-            variables, stats | {"truncated_mass": (dims[:-1], weights[..., -1])}, found
-        )
+        stats = stats | {"truncated_mass": (dims[:-1], weights[..., -1])}
+        return QuantileFit(variables, stats, found)
 
     def draw_posterior(self, quantile: float, chains: Chains) -> tuple[Variables, Variables]:
         """The variables and the sampler's statistics."""

@@ -33,10 +33,10 @@ def of_mixture(
     atoms: Float[np.ndarray, "chain draw side k ..."],
     *,
     is_calibrated: bool,
-) -> Iterator[str]:
+) -> list[str]:
     """A peak elsewhere makes the posterior too narrow, which calibration mends."""
     fitted = problem.units.matrix @ thetas.mean(axis=0)
-    yield from at_quantile(
+    return at_quantile(
         quantile,
         None if is_calibrated else _off_peak(problem, quantile, problem.value - fitted),
         undetermined(problem, thetas),

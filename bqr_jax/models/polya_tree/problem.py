@@ -144,9 +144,8 @@ class TreeProblem:
         count = len(np.unique(response.lower[response.is_exact])) + weights @ ~response.is_exact
         depth = np.log2(count)
         if self.is_smooth:
-            stretch = (self.shares @ self.residuals**2) ** 0.5 / typical_size(
-                self.residuals, self.shares
-            )
+            typical = typical_size(self.residuals, self.shares)
+            stretch = (self.shares @ self.residuals**2) ** 0.5 / typical
             depth = min(depth, max((depth + 1) / 2 + np.log2(stretch), _SHALLOWEST_SMOOTHED))
         return int(np.clip(round(depth), 2, DEPTHS[-1]))
 
