@@ -108,12 +108,9 @@ class MarginalTree:
         start, width, scales = _intervals(theta, part)
         baseline += (part.weights * jnp.log(jnp.where(scales > 0, width, jnp.nan))).sum()
         nodes, _ = _largest_node(start + latents * width, start, width, self.depth)
-        inner, deepest = _add(jnp.zeros(2 * cells.size), nodes, part.weights).reshape(2, -1)
+        by_node = jnp.zeros(2 * cells.size).at[nodes].add(part.weights, mode="promise_in_bounds")
+        inner, deepest = by_node.reshape(2, -1)
         return Counts(cells + deepest, inner), baseline
-
-
-def _add(counts: Array, places: Array, weights: np.ndarray) -> Array:
-    return counts.at[places].add(weights, mode="promise_in_bounds")
 
 
 def _unpack(position: Array, target: TreePosterior) -> tuple[Array, Array, Array]:
