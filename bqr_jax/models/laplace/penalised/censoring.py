@@ -54,14 +54,9 @@ def with_matched_bounds(
     atoms, totals = errors.ravel()[order], np.resize(target.weights, errors.size)[order].cumsum()
     bounds, levels = np.stack([target.lower, target.upper]), totals / totals[-1]
     below, above = np.interp((bounds - medians) / target.spreads, atoms, levels)
-    offsets = np.stack(
-        [
-            np.log(np.maximum(below / tau, _LEAST_LEVEL)) / (1 - tau),
-            -np.log(np.maximum((1 - above) / (1 - tau), _LEAST_LEVEL)) / tau,
-        ]
-    )
-    moved = medians + target.spreads * (
-        np.interp(tau, levels, atoms) + target.fixed_scale * offsets
-    )
+    down = np.log(np.maximum(below / tau, _LEAST_LEVEL)) / (1 - tau)
+    up = -np.log(np.maximum((1 - above) / (1 - tau), _LEAST_LEVEL)) / tau
+    offsets = np.interp(tau, levels, atoms) + target.fixed_scale * np.stack([down, up])
+    moved = medians + target.spreads * offsets
     lower, upper = np.where((below < tau) & (tau < above) & np.isfinite(bounds), moved, bounds)
     return target._replace(lower=lower, upper=upper)

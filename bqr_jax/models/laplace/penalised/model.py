@@ -126,10 +126,8 @@ def log_prior(at: PenalisedParameters, target: PenalisedPosterior) -> Array:
 
 def log_likelihood(at: PenalisedParameters, target: PenalisedPosterior) -> Array:
     scales = (target.fixed_scale or at.scale) * target.spreads
-    errors, fitted = (
-        AsymmetricLaplace(0.0, scales, target.quantile, validate_args=False),
-        target.fitted(at),
-    )
+    errors = AsymmetricLaplace(0.0, scales, target.quantile, validate_args=False)
+    fitted = target.fitted(at)
     upper = target.lower if target.upper is None else target.upper
     return log_prob_between(errors, target.lower - fitted, upper - fitted) @ target.weights
 
@@ -148,23 +146,18 @@ def draw_prior(
     theta, sizes = _draw_dense(rng, count, prior)
     for walls in [] if prior.constraints is None else prior.constraints:
         own = walls.any(axis=0)
+        own_blocks = prior.blocks @ own > 0
         while len(wrong := np.flatnonzero((theta @ walls.T < 0).any(axis=1))):
-            again = _draw_dense(rng, len(wrong), prior)
-            for kept, new, part in zip(
-                (theta, sizes), again, (own, prior.blocks @ own > 0), strict=True
-            ):
-                kept[np.ix_(wrong, part)] = new[:, part]
+            new_theta, new_sizes = _draw_dense(rng, len(wrong), prior)
+            theta[np.ix_(wrong, own)] = new_theta[:, own]
+            sizes[np.ix_(wrong, own_blocks)] = new_sizes[:, own_blocks]
     covariances = tuple(_draw_covariance(rng, count, factor) for factor in target.factors)
     effects = tuple(
         rng.normal(size=(count, len(factor.is_real), len(factor.columns)))
         @ np.linalg.cholesky(each).mT
         for factor, each in zip(target.factors, covariances, strict=True)
     )
-    scale = (
-        np.full(count, target.fixed_scale)
-        if target.fixed_scale
-        else rate / rng.gamma(shape, size=count)
-    )
+    scale = np.full(count, target.fixed_scale or rate / rng.gamma(shape, size=count))
     return PenalisedParameters(theta, sizes, None, effects, covariances, scale)
 
 

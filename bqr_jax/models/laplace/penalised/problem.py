@@ -54,9 +54,8 @@ class PenalisedProblem:
         self.smooths = [term for term in self.terms if not isinstance(term, GroupTerm)]
         self.rows = self._copies()
         columns = len(self._origin) + sum(term.transform.shape[1] for term in self.smooths)
-        limits.check(
-            columns, limits.TERMS, "The formula makes {} terms", "Lower a smooth term's `k`."
-        )
+        fix = "Lower a smooth term's `k`."
+        limits.check(columns, limits.TERMS, "The formula makes {} terms", fix)
 
     @property
     def sizes(self) -> list[str]:
@@ -96,10 +95,8 @@ class PenalisedProblem:
         """All but sigma, as a fit holds them. Fixed effects are measured from their average."""
         widths = [len(self._origin), *(term.transform.shape[1] for term in self.smooths)]
         counts = [int(bool(self.shrinkage)), *(len(term.sizes) for term in self.smooths)]
-        (own, *thetas), (shared, *sizes) = (
-            np.split(values, np.cumsum(lengths)[:-1], axis=1)
-            for values, lengths in ((draws.theta, widths), (draws.sizes, counts))
-        )
+        own, *thetas = np.split(draws.theta, np.cumsum(widths)[:-1], axis=1)
+        shared, *sizes = np.split(draws.sizes, np.cumsum(counts)[:-1], axis=1)
         beta = self.coefficients(own)
         variables: Variables = {COEFFICIENTS: ((TERM,), beta)}
         variables |= {SHRINKAGE: ((), shared[:, 0])} if self.shrinkage else {}
@@ -186,14 +183,9 @@ class PenalisedProblem:
         blocks = linalg.block_diag(shared, *(term.blocks for term in self.smooths))
         degrees = np.r_[np.ones(len(shared)), np.full(len(blocks) - len(shared), DEGREES)]
         scales = [1.0] * len(shared) + [x.scale / self.unit for x in self.smooths for _ in x.sizes]
-        return DensePrior(
-            widths,
-            blocks,
-            degrees,
-            np.array(scales),
-            kinds if kinds.any() else None,
-            self._constraints(size),
-        )
+        shrunken = kinds if kinds.any() else None
+        walls = self._constraints(size)
+        return DensePrior(widths, blocks, degrees, np.array(scales), shrunken, walls)
 
     def _constraints(self, size: int) -> Float[np.ndarray, "curve m p"] | None:
         start, curves = len(self._origin), []

@@ -13,7 +13,6 @@ from numpyro import distributions as dist
 from bqr_jax.data.design import Design
 from bqr_jax.data.response import Limits
 from bqr_jax.errors import InputError
-from bqr_jax.models import datasets
 from bqr_jax.models.additive import QuantileFit
 from bqr_jax.models.base import Draws, Settings, stream
 from bqr_jax.models.datasets import Groups, scalars, values_of
@@ -57,9 +56,8 @@ class PenalisedRegression(LaplaceModel):
                 "which you have set. Leave `scale` out."
             )
         super().__init__(options, design, self.problem.linear, *self.problem.terms)
-        self.shape_size = 1 + sum(
-            math.prod(map(len, x.coords.values())) for x in self.problem.terms
-        )
+        sizes = (math.prod(map(len, term.coords.values())) for term in self.problem.terms)
+        self.shape_size = 1 + sum(sizes)
 
     @property
     def priors(self) -> str:
@@ -85,15 +83,12 @@ class PenalisedRegression(LaplaceModel):
         """At `sigma`, or at these rows' `scales`."""
         rows, (lower, upper) = self.rows.take(part), (bound[part] for bound in self.observed)
         if scales is not None:
-            draws = draws._replace(
-                variables={**draws.variables, "sigma": np.ones(len(draws.coefficients))}
-            )
-        parts = (
-            self.terms(draws.variables, rows),
-            self.error_draws(draws, rows),
-            Limits.none(len(lower)),
-        )
-        return LocationScale(*parts, 1.0 if scales is None else scales).log_likelihood(lower, upper)
+            ones = np.ones(len(draws.coefficients))
+            draws = draws._replace(variables={**draws.variables, "sigma": ones})
+        fitted, errors = self.terms(draws.variables, rows), self.error_draws(draws, rows)
+        scale = 1.0 if scales is None else scales
+        response = LocationScale(fitted, errors, Limits.none(len(lower)), scale)
+        return response.log_likelihood(lower, upper)
 
     def summarised(self, draws: Draws) -> dict[str, Float[np.ndarray, " sample"]]:
         return super().summarised(draws) | {x: draws.variables[x] for x in self.problem.sizes}
@@ -103,14 +98,11 @@ class PenalisedRegression(LaplaceModel):
         posterior = groups["posterior"]
         judged = posterior[[COEFFICIENTS, *self.problem.sizes]]
         for term in self.problem.terms:
-            values = term.probes(
-                {term.name: posterior[term.name].transpose("chain", "draw", "quantile", ...).values}
-            )
-            dim = f"{term.name} probe"
+            draws = posterior[term.name].transpose("chain", "draw", "quantile", ...).values
+            values, dim = term.probes({term.name: draws}), f"{term.name} probe"
             labels = [f"probe {place + 1}" for place in range(values.shape[-1])]
-            judged = judged.assign(
-                {f"{term.name} ": (("chain", "draw", "quantile", dim), values)}
-            ).assign_coords({dim: labels})
+            probes = ("chain", "draw", "quantile", dim), values
+            judged = judged.assign({f"{term.name} ": probes}).assign_coords({dim: labels})
         return judged
 
     def draw_prior(self, quantile: float, rng: np.random.Generator, count: int) -> Variables:
@@ -118,15 +110,11 @@ class PenalisedRegression(LaplaceModel):
         return self.problem.variables(draws) | self._sigma(draws.scale)
 
     def log_density(self, quantile: float) -> Unconstrained:
-        target, start = (
-            self._posterior(quantile, self._pilot(0)),
-            self.problem.start(stream(0, quantile)),
-        )
+        target = self._posterior(quantile, self._pilot(0))
+        start = self.problem.start(stream(0, quantile))
         # Padded levels would be parameters, and a traced index cannot subscript NumPy's arrays.
-        effects = tuple(
-            x[: len(term.counts)]
-            for x, term in zip(start.effects, self.problem.groups, strict=True)
-        )
+        pairs = zip(start.effects, self.problem.groups, strict=True)
+        effects = [each[: len(term.counts)] for each, term in pairs]
         error = min(self.design.weights.sum() ** -0.5, 0.1)
         unknowns = PenalisedParameters(
             Unknown(start.theta, spread=error),
@@ -138,9 +126,8 @@ class PenalisedRegression(LaplaceModel):
         )
 
         def variables(draws: PenalisedParameters) -> Variables:
-            return self.problem.variables(draws) | (
-                {} if target.fixed_scale else self._sigma(draws.scale)
-            )
+            sigma = {} if target.fixed_scale else self._sigma(draws.scale)
+            return self.problem.variables(draws) | sigma
 
         return unconstrain(
             lambda at: model.log_prior(at, target) + model.log_likelihood(at, target),
@@ -149,9 +136,8 @@ class PenalisedRegression(LaplaceModel):
         )
 
     def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
-        return self.sample_each(
-            partial(self._sample_at, self._pilot(settings.seed)), quantiles, settings
-        )
+        sample_at = partial(self._sample_at, self._pilot(settings.seed))
+        return self.sample_each(sample_at, quantiles, settings)
 
     def _pilot(self, seed: int) -> Pilot | None:
         if self.options.scale is not None:
@@ -171,28 +157,23 @@ class PenalisedRegression(LaplaceModel):
         problem, target = self.problem, self._posterior(quantile, pilot)
         starts = [problem.start(chains.rng) for _ in range(chains.count)]
         if pilot is not None:
-            starts = [
-                x._replace(theta=pilot.last.theta, effects=pilot.last.effects) for x in starts
-            ]
+            last = pilot.last
+            starts = [each._replace(theta=last.theta, effects=last.effects) for each in starts]
         sampler = PenalisedSampler(target, starts, self._watched, chains)
         (draws, losses), stats = driver.sample(sampler, chains)
         variables, scales = problem.variables(draws), draws.scale
         if pilot is not None:
             # As in a linear fit, sigma is the scale of the Laplace errors that fit the rows best.
             shape, rate = target.scale_prior
-            scales = (rate + losses) / chains.rng.gamma(
-                shape + target.weights.sum(), size=len(losses)
-            )
+            gammas = chains.rng.gamma(shape + target.weights.sum(), size=len(losses))
+            scales = (rate + losses) / gammas
         by_row = problem.unit * np.median(draws.scale) * problem.by_row(target.spreads)
         found = warnings.of_terms(problem, self.terms, quantile, values_of(variables))
         return QuantileFit(variables | self._sigma(scales), scalars(stats), found, by_row)
 
     def _sigma(self, scales: np.ndarray) -> Variables:
-        return (
-            {}
-            if isinstance(self.options.scale, float)
-            else datasets.scalars({"sigma": self.problem.unit * scales})
-        )
+        is_fixed = isinstance(self.options.scale, float)
+        return {} if is_fixed else scalars({"sigma": self.problem.unit * scales})
 
     def _watched(self, draws: PenalisedParameters) -> np.ndarray:
         variables = values_of(self.problem.variables(draws))

@@ -82,10 +82,8 @@ class Pilot(NamedTuple):
         """
         beyond = min(quantile, 1 - quantile) * self.weights.sum()
         parameters = self.blur / (4 * self._sparsity_scale(0.5))
-        return max(
-            self._sparsity_scale(quantile) * beyond / (beyond + min(parameters, 3 * beyond)),
-            _SMALLEST,
-        )
+        lowered = self._sparsity_scale(quantile) * beyond / (beyond + min(parameters, 3 * beyond))
+        return max(lowered, _SMALLEST)
 
     def _sparsity_scale(self, quantile: float) -> float:
         weights, count = np.broadcast_to(self.weights, self.errors.shape), (self.weights > 0).sum()
@@ -100,10 +98,8 @@ def residuals(
     fitted = target.fitted(at)
     if target.upper is None:
         return target.lower - fitted
-    ends, uniforms = (
-        (target.lower - fitted, target.upper - fitted),
-        rng.uniform(size=(2, len(fitted))),
-    )
+    ends = target.lower - fitted, target.upper - fitted
+    uniforms = rng.uniform(size=(2, len(fitted)))
     return errors_between(uniforms, *ends, at.scale * target.spreads, target.quantile)
 
 

@@ -51,22 +51,17 @@ def sweep(
 
     slopes = target.weights / (2 * recorded.scale * target.spreads)
     precisions = slopes**2 * _laplace_precisions(keys[2], slopes * residuals)
-    rows = _Gaussian(
-        precisions, precisions * (fitted + residuals) + (2 * target.quantile - 1) * slopes
-    )
+    shifts = precisions * (fitted + residuals) + (2 * target.quantile - 1) * slopes
+    rows = _Gaussian(precisions, shifts)
     gram = (target.matrix * precisions) @ target.matrix.T
     at = _draw_coefficients(keys[3], recorded, rows, gram, target)
     if len(at.sizes):
         groups = (x.values(u).sum(axis=0) for x, u in zip(target.factors, at.effects, strict=True))
-        shift = target.matrix @ (
-            rows.less(sum(groups, jnp.zeros(()))) if target.factors else rows.shifts
-        )
+        shift = target.matrix @ (rows.less(sum(groups, jnp.zeros(()))) if at.effects else shifts)
         at = _draw_sizes(keys[4], at, gram, shift - gram @ at.theta, target.prior)
     at = at._replace(variances=_draw_variances(keys[5], at, target.prior))
-    return _draw_covariances(keys[6], at, rows, target), (
-        recorded._replace(variances=None),
-        losses.sum(),
-    )
+    at = _draw_covariances(keys[6], at, rows, target)
+    return at, (recorded._replace(variances=None), losses.sum())
 
 
 def complete(
@@ -79,12 +74,10 @@ def complete(
         ends = residuals, target.upper - fitted
         residuals = errors_between(uniforms, *ends, at.scale * target.spreads, target.quantile)
     losses = target.weights * check_loss(residuals, target.quantile)
-    shape, rate = target.scale_prior + jnp.stack(
-        [target.weights.sum(), losses @ (1 / target.spreads)]
-    )
-    scale = jnp.where(
-        target.fixed_scale > 0, target.fixed_scale, 1 / gamma.sample(keys[1], shape, rate)
-    )
+    totals = jnp.stack([target.weights.sum(), losses @ (1 / target.spreads)])
+    shape, rate = target.scale_prior + totals
+    drawn = 1 / gamma.sample(keys[1], shape, rate)
+    scale = jnp.where(target.fixed_scale > 0, target.fixed_scale, drawn)
     return at._replace(scale=scale), residuals, losses
 
 
@@ -131,9 +124,8 @@ def _draw_coefficients(
         shift = target.matrix @ rows.shifts
         return at._replace(theta=_draw_theta(rng_key, at.theta, precision, shift, target.prior))
     theta, effects = at.theta, list(at.effects)
-    for place, (factor, keys) in enumerate(
-        zip(target.factors, jax.random.split(rng_key, (len(effects), 2)), strict=True)
-    ):
+    pairs_of_keys = jax.random.split(rng_key, (len(effects), 2))
+    for place, (factor, keys) in enumerate(zip(target.factors, pairs_of_keys, strict=True)):
         others = (
             x.values(effects[k]).sum(axis=0) for k, x in enumerate(target.factors) if k != place
         )
@@ -155,9 +147,8 @@ def _by_level(factor: Factor, precisions: Array, shifts: Array, matrix: Array) -
     """Each level's precision of its own effects, between those and theta, and its shift."""
     size, columns = len(factor.columns), factor.columns.T
     both = jnp.vstack([factor.columns * precisions, matrix * precisions, shifts]).T
-    totals = jax.ops.segment_sum(
-        columns[:, :, None] * both[:, None], factor.codes, len(factor.is_real)
-    )
+    products = columns[:, :, None] * both[:, None]
+    totals = jax.ops.segment_sum(products, factor.codes, len(factor.is_real))
     return totals[..., :size], totals[..., size:-1], totals[..., -1]
 
 
@@ -197,9 +188,8 @@ def _draw_sizes(
         (theta, slopes), (key, is_own, size, degrees, scale) = carry, step
 
         def ratios(new: Array) -> Array:
-            return jnp.where(
-                is_own > 0, jnp.sqrt((information + size**-2) / (information + new**-2)), 1
-            )
+            of_variances = (information + size**-2) / (information + new**-2)
+            return jnp.where(is_own > 0, jnp.sqrt(of_variances), 1)
 
         def logdensity(log_size: Array) -> Array:
             moved = theta * (factors := ratios(new := jnp.exp(log_size)))
@@ -215,13 +205,8 @@ def _draw_sizes(
         change = theta * (ratios(new) - 1)
         return (theta + change, slopes - gram @ change), new
 
-    steps = (
-        jax.random.split(rng_key, len(at.sizes)),
-        prior.blocks,
-        at.sizes,
-        prior.degrees,
-        prior.scales,
-    )
+    keys = jax.random.split(rng_key, len(at.sizes))
+    steps = keys, prior.blocks, at.sizes, prior.degrees, prior.scales
     (theta, _), sizes = jax.lax.scan(move, (at.theta, slopes), steps)
     return at._replace(theta=theta, sizes=sizes)
 
@@ -235,9 +220,8 @@ def _draw_variances(
     (lasso_key, key), standard = jax.random.split(rng_key), at.theta / prior.sds(at.sizes)
     first, second = jax.random.exponential(key, (2, len(standard)))
     horseshoe = (first / (1 + 1 / at.variances) + standard**2 / 2) / second
-    return jnp.select(
-        list(prior.kinds > 0), [1 / _laplace_precisions(lasso_key, standard), horseshoe], 1.0
-    )
+    lasso = 1 / _laplace_precisions(lasso_key, standard)
+    return jnp.select(list(prior.kinds > 0), [lasso, horseshoe], 1.0)
 
 
 def _draw_covariances(
@@ -247,16 +231,11 @@ def _draw_covariances(
 
     The first is quick where the data say little of each group, and the second where they say much.
     """
-    effects, covariances, pulls = (
-        list(at.effects),
-        list(at.covariances),
-        rows.less(target.fitted(at)),
-    )
+    effects, covariances = list(at.effects), list(at.covariances)
+    pulls = rows.less(target.fitted(at))
     for place, factor in enumerate(target.factors):
-        keys, parts = (
-            jax.random.split(jax.random.fold_in(rng_key, place)),
-            factor.values(effects[place]),
-        )
+        keys = jax.random.split(jax.random.fold_in(rng_key, place))
+        parts = factor.values(effects[place])
         curvature = (parts * rows.precisions) @ parts.T
         factors = _multipliers(keys[0], factor, covariances[place], curvature, parts @ pulls)
         pulls -= rows.precisions * ((factors - 1) @ parts)
@@ -276,9 +255,8 @@ def _multipliers(
     (mixing_key, key), widths = jax.random.split(rng_key), jnp.diag(_inverse(covariance))
     shape, rates = (DEGREES + len(widths)) / 2, (1 + DEGREES * factor.scale**2 * widths) / 2
     precision = curvature + jnp.diag(gamma.sample(mixing_key, jnp.asarray(shape), rates))
-    return jnp.where(
-        factor.is_fixed, 1, conjugate.normal(key, precision, slopes + curvature.sum(axis=1))
-    )
+    drawn = conjugate.normal(key, precision, slopes + curvature.sum(axis=1))
+    return jnp.where(factor.is_fixed, 1, drawn)
 
 
 def _draw_covariance(
