@@ -38,10 +38,8 @@ def chib_jeliazkov(
 
     def log_weights(points: np.ndarray) -> np.ndarray:
         flat = points.reshape(-1, size)
-        whitened = np.linalg.solve(factor, (flat - mean).T).T
-        log_proposal = log_peak - (degrees + size) / 2 * np.log1p(
-            (whitened**2).sum(axis=1) / degrees
-        )
+        squares = (np.linalg.solve(factor, (flat - mean).T).T ** 2).sum(axis=1)
+        log_proposal = log_peak - (degrees + size) / 2 * np.log1p(squares / degrees)
         return (score(logdensity, flat, data)[0] - log_proposal).reshape(points.shape[:-1])
 
     # x* enters only through its weight p / q, and a middling one steadies both averages.

@@ -140,8 +140,5 @@ def wait_for(futures: Collection[Future], event: str) -> set[Future]:
 
 def take(table: AnyArray, places: Array) -> Array:
     """`table[places]` for places that are known to be in range, which spares checking them."""
-    return (
-        jax.numpy.asarray(table)
-        .at[places]
-        .get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+    entries = jax.numpy.asarray(table).at[places]
+    return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from bqr_jax.kernels import composite
 from bqr_jax.kernels.metropolis import MetropolisState
@@ -44,9 +44,7 @@ class CompositeStep:
     is_local: bool
 
     def __call__(self, rng_key: PRNGKeyArray, tuned: Tuned, tuning: Tuning) -> tuple[Tuned, Any]:
-        def whitened(position: Array) -> Array:
-            return self.logdensity(tuning.approximation.colour(position), tuning.data)
-
+        whitened = tuning.whitened(self.logdensity)
         kernel = composite.build_kernel(self.num_blocks, self.is_local)
         state, log_step_size = tuned
         state, info = kernel(rng_key, state, whitened, jnp.exp(log_step_size), tuning.extra)

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from blackjax.mcmc import nuts
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from bqr_jax.sampling import driver
 from bqr_jax.sampling.approximation import Gaussian, LogDensity
@@ -26,9 +26,7 @@ class NutsStep:
     logdensity: LogDensity
 
     def __call__(self, rng_key: PRNGKeyArray, tuned: Tuned, tuning: Tuning) -> tuple[Tuned, Any]:
-        def whitened(position: Array) -> Array:
-            return self.logdensity(tuning.approximation.colour(position), tuning.data)
-
+        whitened = tuning.whitened(self.logdensity)
         step_size, masses = jnp.exp(tuned.log_step_size), jnp.ones_like(tuned.state.position)
         kernel = nuts.build_kernel()
         state, info = kernel(rng_key, tuned.state, whitened, step_size, masses, MOST_DOUBLINGS)
@@ -54,9 +52,8 @@ class NutsSampler(WhiteningSampler):
     thinning = Thinning(most=4, aim=np.inf)
 
     def __init__(self, step: NutsStep, data: Any, guess: Gaussian, chains: Chains) -> None:
-        self.tuned = Tuned(
-            dispersed(guess, chains), np.full(chains.count, np.log(_FIRST_STEP_SIZE))
-        )
+        log_step_sizes = np.full(chains.count, np.log(_FIRST_STEP_SIZE))
+        self.tuned = Tuned(dispersed(guess, chains), log_step_sizes)
         self.step, self.data, self.guess = step, data, guess
 
     def advance(self, chains: Chains, draws: int, thinning: int, window: Window | None) -> Any:

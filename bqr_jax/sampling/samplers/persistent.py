@@ -40,9 +40,7 @@ class PersistentStep:
         data, approximation, gain, (num_steps, friction) = tuning
         (path_key, draw_key), step_size = jax.random.split(rng_key), jnp.exp(tuned.log_step_size)
         kernel, renewal = delayed_rejection.build_kernel(), -jnp.expm1(-2 * friction * step_size)
-
-        def whitened(position: Array) -> Array:
-            return self.logdensity(approximation.colour(position), data)
+        whitened = tuning.whitened(self.logdensity)
 
         def leapfrog(index: Array, carry: tuple) -> tuple:
             state, total, has_diverged = carry
@@ -51,9 +49,8 @@ class PersistentStep:
             rate = info.acceptance_rate * jnp.where(info.num_failures > 0, _WORTH_OF_RETRY, 1)
             return state, total + rate, has_diverged | info.is_divergent
 
-        state, total, diverged = jax.lax.fori_loop(
-            0, num_steps, leapfrog, (tuned.state, 0.0, False)
-        )
+        start = tuned.state, 0.0, False
+        state, total, diverged = jax.lax.fori_loop(0, num_steps, leapfrog, start)
         stats = {
             "lp": state.logdensity,
             "acceptance_rate": total / num_steps,

@@ -4,12 +4,13 @@ During warm-up each chain moves its own log step size after every step, by a gai
 between that step's acceptance rate and the target. After a window, the chains pool their values.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from bqr_jax.sampling.approximation import Gaussian
+from bqr_jax.sampling.approximation import Gaussian, LogDensity
 from bqr_jax.sampling.runtime import AnyArray
 
 
@@ -27,6 +28,10 @@ class Tuning(NamedTuple):
     approximation: Gaussian
     gain: float
     extra: Any = None
+
+    def whitened(self, logdensity: LogDensity) -> Callable[[AnyArray], AnyArray]:
+        """The log density of a position in the approximation's whitened coordinates."""
+        return lambda position: logdensity(self.approximation.colour(position), self.data)
 
 
 def pooled(log_step_sizes: Float[np.ndarray, "chain draw"]) -> Float[np.ndarray, " chain"]:
