@@ -8,11 +8,7 @@ from scipy import stats
 
 from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.base import Settings
-from bqr_jax.models.protocols import (
-    HasAllQuantiles,
-    HasCoefficients,
-    ModelsCovariates,
-)
+from bqr_jax.models.protocols import HasAllQuantiles, HasCoefficients, ModelsCovariates
 from bqr_jax.plot import canvas, fitted, legends, linear, style
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.record import Fit, Interval
@@ -167,9 +163,8 @@ def chosen_terms(
         raise InputError("`terms` is empty. Name some, or leave it out to draw them all.")
     chosen = []
     for name in wanted:
-        if not (
-            found := spellings.get(name) or spellings.get(style.term(str(name)).replace(" ", ""))
-        ):
+        found = spellings.get(name) or spellings.get(style.term(str(name)).replace(" ", ""))
+        if not found:
             raise unknown("term", name, members)
         chosen += found
     return list(dict.fromkeys(chosen))

@@ -49,7 +49,11 @@ def smooths(
         seen = values[codes == code, : len(term.smooth.covariates)]
         coefficients = {at: each.variables[term.name] for at, each in draws.items()}
         if seen.shape[1] == 1:
-            entries = _curve(panel, term, code, seen[:, 0], coefficients, level)
+            period = term.smooth.period
+            rug = seen[:, 0] % period if period else seen[:, 0]
+            grid = np.linspace(0 if period else rug.min(), period or rug.max(), _ALONG)
+            basis = _basis(term, code, grid[:, None])
+            entries = curves(panel, grid, basis, coefficients, rug, level)
             style.label(panel, x=str(term.smooth.covariates[0]), y=_meaning(fit, term), title=name)
             if panel is axes[0] or isinstance(ax, canvas.Sheets):
                 legends.add(panel, entries, f"{100 * level:g}% intervals")
@@ -92,10 +96,8 @@ def groups(
         if is_named:
             labels = [style.text(term.encoder.levels[code], 20) for code in shown]
             panel.set_yticks(1 + ranks, labels, fontsize="x-small")
-        factor, meaning = (
-            term.grouping.factor_name,
-            f"Effect at {chosen:g}, with {100 * level:g}% intervals",
-        )
+        factor = term.grouping.factor_name
+        meaning = f"Effect at {chosen:g}, with {100 * level:g}% intervals"
         style.label(panel, x=meaning, y=factor if is_named else f"Rank of {factor}", title=name)
     return axes
 
@@ -139,20 +141,6 @@ def _basis(term: SmoothTerm, code: int, points: np.ndarray) -> np.ndarray:
     return term.basis(Block(values, np.full(len(points), code)))
 
 
-def _curve(
-    ax: Axes,
-    term: SmoothTerm,
-    code: int,
-    seen: np.ndarray,
-    coefficients: dict[float, np.ndarray],
-    level: float,
-) -> list[tuple[Any, str]]:
-    period = term.smooth.period
-    seen = seen % period if period else seen
-    grid = np.linspace(0 if period else seen.min(), period or seen.max(), _ALONG)
-    return curves(ax, grid, _basis(term, code, grid[:, None]), coefficients, seen, level)
-
-
 def curves(
     ax: Axes,
     grid: np.ndarray,
@@ -176,12 +164,9 @@ def _surface(
     ax: Axes, term: SmoothTerm, code: int, seen: np.ndarray, coefficients: np.ndarray
 ) -> None:
     x, y = np.meshgrid(*np.linspace(seen.min(axis=0), seen.max(axis=0), _ACROSS).T)
-    heights = (_basis(term, code, np.column_stack([x.ravel(), y.ravel()])) @ coefficients).reshape(
-        x.shape
-    )
-    filled = ax.contourf(x, y, heights, levels=9, cmap=style.SHADES)
-    contours = ax.contour(
-        x, y, heights, filled.levels, colors="black", linewidths=0.8, linestyles="-"
-    )
+    heights = _basis(term, code, np.column_stack([x.ravel(), y.ravel()])) @ coefficients
+    field = x, y, heights.reshape(x.shape)
+    filled = ax.contourf(*field, levels=9, cmap=style.SHADES)
+    contours = ax.contour(*field, filled.levels, colors="black", linewidths=0.8, linestyles="-")
     ax.clabel(contours, fmt=style.value, fontsize="small")
     ax.plot(*seen[:: 1 + len(seen) // _MOST_TICKS].T, ".", color=style.GREY, markersize=2)

@@ -92,7 +92,7 @@ def _across(rows: pd.DataFrame, ax: Any) -> None:
     is_named, by_quantile = len(order) <= _MOST_NAMED, rows.groupby("quantile")
     panel, entries = canvas.one(ax) if is_named else canvas.panels(ax, 1)[0], []
     for index, (quantile, some) in enumerate(by_quantile):
-        look = {"color": style.lines(len(by_quantile))[index]["color"]}
+        look = style.lines(len(by_quantile))[index]
         if is_named:
             places = order.get_indexer(some.index) + 0.7 * ((index + 0.5) / len(by_quantile) - 0.5)
             line = style.barred(panel, places, some, look["color"], style.MARKERS[index])
@@ -100,10 +100,9 @@ def _across(rows: pd.DataFrame, ax: Any) -> None:
         else:
             ranks = np.unique(np.linspace(0, len(some) - 1, _MOST_POINTS).round().astype(int))
             some, places = some.sort_values("mean").iloc[ranks], ranks + 1
-            panel.vlines(places, some["lower"], some["upper"], alpha=0.25, lw=0.8, **look)
-            line = panel.plot(
-                places, some["mean"].to_numpy(), **style.lines(len(by_quantile))[index]
-            )[0]
+            ends = some["lower"], some["upper"]
+            panel.vlines(places, *ends, color=look["color"], alpha=0.25, lw=0.8)
+            line = panel.plot(places, some["mean"].to_numpy(), **look)[0]
         entries.append((line, f"{quantile:g}"))
     # One group's very wide interval should not flatten the others.
     low, high = np.quantile(rows["lower"], 0.2), np.quantile(rows["upper"], 0.8)

@@ -39,9 +39,8 @@ def draw(
         if not (fitted := design.rows.matrix[is_in][:, places]).any():
             continue
         seen, grid = along.values[is_in], along.grid(_ALONG)
-        grid = grid[(grid > seen.min()) & (grid < seen.max())].union(
-            seen.agg(["min", "max"]).unique()
-        )
+        ends = seen.agg(["min", "max"]).unique()
+        grid = grid[(grid > seen.min()) & (grid < seen.max())].union(ends)
         rows = section(fit, {along.name: grid}, at)
         basis = fit.rows(rows.data, groups=rows.groups).matrix[:, places]
         basis = basis - np.average(fitted, axis=0, weights=design.weights[is_in])
@@ -50,7 +49,6 @@ def draw(
         entries = terms.curves(panel, x, basis, coefficients, rug, level)
         ticks(panel, along)
         title = ", ".join([term.name, *(f"{n} = {style.value(v)}" for n, v in at.items())])
-        style.label(
-            panel, x=along.label, y=f"Added to {style.response(fit)}", title=style.term(title)
-        )
+        meaning = f"Added to {style.response(fit)}"
+        style.label(panel, x=along.label, y=meaning, title=style.term(title))
         legends.add(panel, entries, f"{100 * level:g}% intervals")
