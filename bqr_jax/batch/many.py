@@ -83,9 +83,8 @@ def fit_many(
     """
     levels, options = arguments.quantiles(quantiles), registry.options_of(model)
     kind = registry.model_of(options)
-    job = Job(
-        options, levels, settings_of(kind, chains, draws, warmup, seed, progress), summary_only
-    )
+    settings = settings_of(kind, chains, draws, warmup, seed, progress)
+    job = Job(options, levels, settings, summary_only)
     if not isinstance(summary_only, bool):
         raise InputError(f"`summary_only` must be True or False, not {summary_only!r}.")
     if not isinstance(memory, Real) or not 0 < memory < 1e5:

@@ -97,9 +97,8 @@ def _from_batch(fits: Fits, ask: Callable[..., Any], options: argparse.Namespace
     one = next(iter(parts.values()))
     names = [f"{x}_" if x in (*one.index.names, *one.columns) else x for x in folder.keys.names]
     table = pd.concat(parts, names=names).rename_axis(columns=one.columns.name)
-    table = table.reorder_levels(
-        [len(names), *range(len(names)), *range(len(names) + 1, table.index.nlevels)]
-    )
+    row = len(names)
+    table = table.reorder_levels([row, *range(row), *range(row + 1, table.index.nlevels)])
     return table.iloc[table.index.get_level_values(0).argsort(kind="stable")]
 
 
@@ -117,9 +116,8 @@ def _members(
         count = sum(len(groups[label]) for label in strange)
         words = f"The batch has no group {listing(map(_plain, strange))}"
         if len(strange) == len(groups):
-            raise InputError(
-                f"{words}. Choose from {listing(dict.fromkeys(map(_plain, labels.values())))}."
-            )
+            choices = listing(dict.fromkeys(map(_plain, labels.values())))
+            raise InputError(f"{words}. Choose from {choices}.")
         warn(f"{words}, so {count} of {len(data)} rows are left out.", DataWarning)
     return ((key, groups[label]) for key, label in labels.items() if label in groups)
 

@@ -102,9 +102,8 @@ def check_terms(matrix: np.ndarray, terms: Sequence[str], response: Response, na
         is_spline = terms[index].startswith(("cr(", "cs(", "cc("))
         fix = "Give it constraints='center'." if is_spline else "Remove it from the formula."
         spline = terms[index].rpartition("[")[0]
-        if spline.startswith("bs(") and all(
-            x == "Intercept" or x.startswith(spline) for x in others
-        ):
+        is_within_itself = all(x == "Intercept" or x.startswith(spline) for x in others)
+        if spline.startswith("bs(") and is_within_itself:
             fix = (
                 "The spline's knots are tied, or have too few values between them. Give it fewer, "
                 "or write s(x), which allows for that."

@@ -43,9 +43,8 @@ class Rows(NamedTuple):
         columns = {name: values[part] for name, values in self.columns.items()}
         some = {name: Block(*(x[part] for x in block)) for name, block in self.blocks.items()}
         offset = self.offset if isinstance(self.offset, float) else self.offset[part]
-        return Rows(
-            self.labels[part], self.matrix[part], limits, columns, self.is_within, some, offset
-        )
+        labels, matrix = self.labels[part], self.matrix[part]
+        return Rows(labels, matrix, limits, columns, self.is_within, some, offset)
 
 
 class RowOptions(NamedTuple):
@@ -126,10 +125,9 @@ class Design:
         return _materialise_parts(formula, blank, frame)
 
     def check_terms(self) -> None:
+        response, name = self.net_response, self.formula.left_side
         for part in self.parts:
-            checks.check_terms(
-                part.rows.matrix, part.terms, self.net_response, self.formula.left_side
-            )
+            checks.check_terms(part.rows.matrix, part.terms, response, name)
 
     @property
     def net_response(self) -> Response:

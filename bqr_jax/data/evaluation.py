@@ -42,10 +42,8 @@ def compute(expression: Expression, frame: pd.DataFrame, state: dict[str, Any]) 
     except InputError:
         raise
     except Exception as error:
-        reason, fix = (
-            str(error).rstrip("."),
-            "Check its arguments, and that its columns hold numbers.",
-        )
+        reason = str(error).rstrip(".")
+        fix = "Check its arguments, and that its columns hold numbers."
         if "extend beyond" in reason:
             fix = "Stay within the fitted range, or fit with bs(x, extrapolation='extend')."
         raise InputError(f"Cannot evaluate {expression}: {reason}. {fix}") from error

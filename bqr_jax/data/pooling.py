@@ -92,11 +92,8 @@ class Pool:
 
     def _pooled(self) -> Design | None:
         split, first = self._split, self._split.members[0]
-        if (
-            issubclass(self._kind, CovariateDesign)
-            or first.response is not None
-            or len(split.members) == 1
-        ):
+        has_groups_alone = first.response is None and len(split.members) > 1
+        if not has_groups_alone or issubclass(self._kind, CovariateDesign):
             return None
         table, options = split.shared.table, split.shared.options
         if options.sampling_weights is not None or options.time is not None:
@@ -107,7 +104,5 @@ class Pool:
                 whole = design_of(formula, table, options, self._kind)
         except InputError:
             return None
-        has_learnt = bool(whole.encoders) or any(
-            map(learns, [*formula.response.values(), *formula.factors.values()])
-        )
-        return None if has_learnt else whole
+        expressions = [*formula.response.values(), *formula.factors.values()]
+        return None if whole.encoders or any(map(learns, expressions)) else whole
