@@ -81,7 +81,7 @@ class Sampled(NamedTuple):
                 "sigma": (convergence(scales), [quantiles]),
             }
             yield from diagnostics.unmixed(diagnostics.Mixing.of(judged))
-        yield from support.few_units(design)
+        yield from support.few_units(design, quantiles)
         for quantile, fit, own in zip(quantiles, self.fits, fitted, strict=True):
             yield from support.near_quantile(design, quantile, own, fit.variances[: len(own)])
         yield from independence.runs(design, quantiles, fitted)
@@ -176,8 +176,8 @@ def _lane(
     value = units.residual(rows.value)
     standard = smoothed.Rows(units.matrix, value, rows.weights, rows.squared_weights)
     found, _ = smoothed.solve(standard, quantile, start)
-    errors = multipliers.studentised(multipliers.errors(found), found, are_few=is_survey)
-    return Lane(chains, units.to_beta(found.estimate)[:, None] + units.jacobian @ errors)
+    thetas = smoothed.draws(found, standard, multipliers, are_few=is_survey)
+    return Lane(chains, units.origin[:, None] + units.jacobian @ thetas)
 
 
 def _convergence(fits: Sequence[PlainChains], chains: int) -> tuple[Convergence, np.ndarray]:

@@ -22,27 +22,26 @@ _NEGLIGIBLE = 1e-14
 
 
 class Influence(NamedTuple):
-    """An estimate, and independent parts of its error, one in each row of the three matrices.
+    """An estimate, and independent parts of its error, one in each row of the two matrices.
 
-    `units` are the pulls of the rows, the clusters or a series' waves. `signs` are those of the
-    rows whose signs are in doubt. `shared` is the part, such as a prior's, that no row explains.
-    `log_sd_variance` is the sampling variance of the log standard errors, from the curvature.
+    `units` are the pulls of the rows, the clusters or a series' waves. `shared` is the rest, such
+    as a prior's part, which is taken to move every quantile alike. `log_sd_variance` is the
+    sampling variance of the log standard errors, from the noise in the curvature.
     """
 
     estimate: Float[AnyArray, " p"]
     units: Float[AnyArray, "unit p"]
-    signs: Float[AnyArray, "n p"]
     shared: Float[AnyArray, "k p"]
     log_sd_variance: AnyArray = 0.0
 
     @property
     def covariance(self) -> Float[AnyArray, "p p"]:
-        return self.units.T @ self.units + self.signs.T @ self.signs + self.shared.T @ self.shared
+        return self.units.T @ self.units + self.shared.T @ self.shared
 
     def times(self, matrix: Float[AnyArray, "p q"]) -> "Influence":
         """That of `estimate @ matrix`."""
-        parts = self.estimate, self.units, self.signs, self.shared
-        return Influence(*(each @ matrix for each in parts), self.log_sd_variance)  # type: ignore[call-arg]
+        estimate, units, shared, noise = self
+        return Influence(estimate @ matrix, units @ matrix, shared @ matrix, noise)
 
 
 class Multipliers(NamedTuple):
@@ -53,27 +52,26 @@ class Multipliers(NamedTuple):
     Chazelle 2009). That costs one pass over the units, and keeps their covariance.
     """
 
-    flips: Float[AnyArray, "2 n"]
+    flips: Float[AnyArray, " unit"]
     mixing: Float[AnyArray, "side side"]
     normals: Float[AnyArray, " sample"]
 
     @classmethod
-    def of(cls, seed: int, draws: int, rows: int, purpose: int = 0) -> Self:
+    def of(cls, seed: int, draws: int, units: int, purpose: int = 0) -> Self:
         rng, side = np.random.default_rng([seed, _STREAM, purpose]), math.ceil(draws**0.5)
         mixing, normals = rng.random((side, side)) - 0.5, rng.standard_normal(draws)
-        return cls(np.sign(rng.random((2, rows)) - 0.5), np.sign(mixing), normals)
+        return cls(np.sign(rng.random(units) - 0.5), np.sign(mixing), normals)
 
     def errors(self, influence: Influence) -> Float[AnyArray, "p sample"]:
         """Draws of the estimate's error, with a mean of zero."""
-        xp, rows = influence.units.__array_namespace__(), self.flips.shape[1]
-        pairs = zip((influence.units, influence.signs), self.flips, strict=True)
-        parts = [*(part.T * flips[: len(part)] for part, flips in pairs), influence.shared.T]
-        cells, total = self.mixing.size, 0
-        for place, part in enumerate(parts):
-            start = place * rows % cells
-            padded = xp.pad(part, [(0, 0), (start, -(start + part.shape[1]) % cells)])
-            total += padded.reshape(len(part), -1, cells).sum(axis=1)
-        return self.rotate(total)
+        xp, (_, units, shared, _) = influence.units.__array_namespace__(), influence
+
+        def dealt(parts: AnyArray) -> AnyArray:
+            padded = xp.pad(parts, [(0, 0), (0, -parts.shape[1] % self.mixing.size)])
+            return padded.reshape(len(parts), -1, self.mixing.size).sum(axis=1)
+
+        # The shared parts fill the cells from the other end, however many units there are.
+        return self.rotate(dealt(units.T * self.flips[: len(units)]) + dealt(shared.T)[:, ::-1])
 
     def rotate(self, cells: Float[AnyArray, "p cell"]) -> Float[AnyArray, "p sample"]:
         side = len(self.mixing)
@@ -83,25 +81,31 @@ class Multipliers(NamedTuple):
         return draws - draws.mean(axis=1, keepdims=True)
 
     def studentised(
-        self, errors: Float[AnyArray, "p sample"], influence: Influence, *, are_few: bool
+        self, errors: Float[AnyArray, "p sample"], log_sd_variances: AnyArray
     ) -> Float[AnyArray, "p sample"]:
         """Give each draw its own standard error, as Student's t does, since that is estimated too.
 
-        If the units `are_few`, as clusters and waves may be, the variance of their sum of squares
-        adds to that noise. It is largest along any direction that one unit decides.
+        With nu degrees of freedom, the log of that factor has a mean and a variance of 1 / (2 nu).
         """
-        xp, variances = errors.__array_namespace__(), influence.log_sd_variance
-        to_axes = from_axes = xp.eye(len(errors))
-        if are_few:
-            whitening = matrix_power(covariance := influence.covariance, -0.5)
-            units = influence.units @ whitening
-            axes = xp.linalg.eigh((units.T * (units**2).sum(axis=1)) @ units)[1]
-            variances = variances + ((units @ axes) ** 4).sum(axis=0)[:, None] / 4
-            to_axes, from_axes = axes.T @ whitening, covariance @ whitening @ axes
-        scaled = from_axes @ (
-            xp.exp(variances + variances**0.5 * self.normals) * (to_axes @ errors)
-        )
+        xp = errors.__array_namespace__()
+        variances = xp.reshape(log_sd_variances, (-1, 1))
+        scaled = errors * xp.exp(variances + variances**0.5 * self.normals)
         return scaled - scaled.mean(axis=1, keepdims=True)
+
+    def of_few_units(
+        self, errors: Float[AnyArray, "p sample"], influence: Influence
+    ) -> Float[AnyArray, "p sample"]:
+        """Studentise for a sum of few squares, as of clusters, waves or heavily weighted rows.
+
+        Whitened, its variance is about the sum of the fourth powers, and its root's is a quarter.
+        """
+        whitening = matrix_power(covariance := influence.covariance, -0.5)
+        units = influence.units @ whitening
+        axes = errors.__array_namespace__().linalg.eigh((units.T * (units**2).sum(axis=1)) @ units)[
+            1
+        ]
+        along = self.studentised(axes.T @ whitening @ errors, ((units @ axes) ** 4).sum(axis=0) / 4)
+        return covariance @ whitening @ axes @ along
 
 
 def matrix_power(matrix: Float[AnyArray, "p p"], exponent: float) -> Float[AnyArray, "p p"]:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from bqr_jax.calibration.bootstrap import SIGN_VARIANCE, Multipliers, matrix_power
+from bqr_jax.calibration.bootstrap import Multipliers
 from bqr_jax.data.design import Design
 from bqr_jax.terms.group import GroupTerm
 
@@ -38,7 +38,7 @@ class GroupEffects:
         self._root = sparse.block_diag(list(map(_prior_root, self._terms, effects)), "csc")
         self._mean = np.hstack([each.mean(axis=0).ravel() for each in effects])
         self._ends = np.cumsum([each[0].size for each in effects])[:-1]
-        precision = (self._columns.T * curvatures) @ self._columns + self._root @ self._root
+        precision = (self._columns.T * curvatures) @ self._columns + self._root.T @ self._root
         self._solve = splu(sparse.csc_array(precision), "NATURAL", diag_pivot_thresh=0).solve
 
     def within(self, columns: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
@@ -54,21 +54,20 @@ class GroupEffects:
         if not self._terms:
             return scores
         weights = self._design.weights
-        excess = self._columns.T @ (weights * scores) - self._root @ (self._root @ self._mean)
+        excess = self._columns.T @ (weights * scores) - self._root.T @ (self._root @ self._mean)
         return scores - self._curvatures / weights * (self._columns @ self._solve(excess))
 
     def errors(
-        self, scores: np.ndarray, doubts: np.ndarray, multipliers: Multipliers
+        self, scores: np.ndarray, multipliers: Multipliers
     ) -> dict[str, Float[np.ndarray, "sample effect"]]:
         """By term, draws about the effects' mean, from their rows' scores and from their prior."""
         if not self._terms:
             return {}
-        codes, weights = self._terms[0].codes, self._design.squared_weights
-        pulls = np.sqrt(weights) * np.stack([scores, np.sqrt(SIGN_VARIANCE * doubts)])
+        codes, pulls = self._terms[0].codes, scores * np.sqrt(self._design.squared_weights)
         # The scores give the correlation between quantiles, and the curvature gives the size.
-        wanted, found = (np.bincount(codes, x) for x in (self._curvatures, (pulls**2).sum(axis=0)))
-        pulls *= multipliers.flips * np.sqrt(wanted / np.maximum(found, 1e-300))[codes]
-        parts = sparse.vstack([*(self._columns * x[:, None] for x in pulls), self._root])
+        wanted, found = (np.bincount(codes, each) for each in (self._curvatures, pulls**2))
+        pulls *= multipliers.flips[: len(codes)] * np.sqrt(wanted / (found + 1e-300))[codes]
+        parts = sparse.vstack([self._columns * pulls[:, None], self._root])
         count, places = multipliers.mixing.size, np.arange(parts.shape[0])
         dealt = sparse.csr_array(
             (np.ones(len(places)), (places, places % count)), shape=(len(places), count)
@@ -88,7 +87,9 @@ def _prior_root(term: GroupTerm, effects: Float[np.ndarray, "sample level q"]) -
     """Of the precision that would give the effects their posterior mean square."""
     flat = effects.reshape(-1, effects.shape[-1])
     covariance = np.array([[term.scale**2]]) if term.is_fixed else flat.T @ flat / len(flat)
-    return sparse.kron(sparse.eye_array(len(term.counts)), matrix_power(covariance, -0.5))
+    return sparse.kron(
+        sparse.eye_array(len(term.counts)), np.linalg.inv(np.linalg.cholesky(covariance))
+    )
 
 
 def _slices(count: int, each: int) -> list[slice]:

@@ -8,7 +8,7 @@ from scipy import special
 
 from bqr_jax.calibration import redistribution, sandwich, smoothed
 from bqr_jax.calibration.bootstrap import Influence, Multipliers
-from bqr_jax.data.dependence import Dependence, are_few
+from bqr_jax.data.dependence import Dependence, are_few, independent_clusters
 from bqr_jax.errors import at_quantile
 from bqr_jax.models.base import Draws, Model
 from bqr_jax.models.datasets import WORKING, Groups, working_scales
@@ -16,7 +16,7 @@ from bqr_jax.models.protocols import HasWorkingLikelihood
 from bqr_jax.terms.linear import COEFFICIENTS
 
 # In binomial standard errors, the weight of censored rows across the plane that is let pass. It
-# bounds the bias, in standard errors of the estimate.
+# bounds the bias in any direction, in standard errors of the estimate.
 _MOST_ACROSS = 0.25
 
 
@@ -44,18 +44,19 @@ class _Calibration:
 
     def __init__(self, model: Any, seed: int, draws: int) -> None:
         self.model, self.design, self.warnings = model, model.design, list[str]()
-        self._sizes = seed, draws, len(model.design.weights)
+        # `sandwich.py` has a unit for each row's sign, and up to as many again for the scores.
+        self._sizes = seed, draws, 2 * len(model.design.weights)
         self._multipliers = Multipliers.of(*self._sizes)
 
     def at(self, chains: Draws, scales: np.ndarray | None) -> dict[str, np.ndarray]:
-        model = self.model
+        model, design = self.model, self.design
         if model.estimates_by_chains(chains) or not (found := self._linear(chains)):
             scales = model.row_scales(chains) if scales is None else scales
             multipliers = self._multipliers, Multipliers.of(*self._sizes, purpose=1)
             return sandwich.draws(model, chains, scales, model.independent_units(), multipliers)
-        errors = self._multipliers.errors(found)
-        errors = self._multipliers.studentised(errors, found, are_few=are_few(self.design))
-        return {COEFFICIENTS: model.linear.units.to_beta(found.estimate + errors.T)}
+        dependence: Any = {"are_few": are_few(design), "clusters": independent_clusters(design)}
+        thetas = smoothed.draws(found, self._rows, self._multipliers, **dependence)
+        return {COEFFICIENTS: model.linear.units.to_beta(thetas.T)}
 
     def _linear(self, chains: Draws) -> Influence | None:
         """In standardised units, or None where censored rows can be placed only by the chains."""
@@ -63,8 +64,8 @@ class _Calibration:
         start, prior = term.units.to_theta(chains.coefficients.mean(axis=0)), term.prior
         prior, totals = prior.on_theta(term.units), None
         if design.clusters is not None or design.times is not None:
-            fitted = self.model.rows.limits.clip(term.units.to_beta(start) @ design.rows.matrix.T)
-            totals = Dependence.of(design, tau - (design.net_response.value <= fitted)).totals
+            fitted = np.clip(rows.matrix @ start, *(rows.limits or (None, np.inf)))
+            totals = Dependence.of(design, tau - (rows.value <= fitted)).totals
         # The weak prior follows the response's spread, so it would pull a far quantile inwards.
         is_needed = term.given != "weak" or rows.limits is not None
         found, widths = smoothed.solve(rows, tau, start, prior if is_needed else None, totals)
@@ -75,8 +76,12 @@ class _Calibration:
         fitted, weights = rows.matrix @ found.estimate, design.weights
         past_lower, past_upper = (special.ndtr((fitted - end) / widths) for end in self._bounds)
         noise = np.sqrt(weights.sum() * tau * (1 - tau))
-        if weights @ (past_lower - past_upper) <= _MOST_ACROSS * noise:
+        if (
+            np.linalg.norm(weights * (past_lower - past_upper) @ rows.matrix)
+            <= _MOST_ACROSS * noise
+        ):
             return found
+        # Some change of the coefficients must raise every row, as the intercept's does.
         if (rows.matrix @ np.average(rows.matrix, axis=0, weights=weights) < 0).any():
             self.warnings += at_quantile(
                 tau,
@@ -85,7 +90,7 @@ class _Calibration:
                 "Add one.",
             )
             return None
-        if not self._process.has_converged:
+        if not self._process.has_converged(tau):
             self.warnings += at_quantile(
                 tau,
                 "the censored rows could not be placed consistently, so the estimates may be "

@@ -72,13 +72,13 @@ class Knots(NamedTuple):
 
 
 class QuantileProcess(NamedTuple):
-    """The planes at the knots, and the derivative of the equations that they solve."""
+    """The planes at the knots, the derivative of their equations, and how far those miss."""
 
     rows: Rows
     knots: Knots
     planes: Float[np.ndarray, "k p"]
     jacobian: Float[np.ndarray, "k*p k*p"]
-    has_converged: bool
+    misses: Float[np.ndarray, " k"]
 
     @classmethod
     def fit(cls, rows: Rows, values: Float[np.ndarray, " n"]) -> Self:
@@ -103,7 +103,12 @@ class QuantileProcess(NamedTuple):
             # No plane moves more than half way to its neighbour at once.
             lengths = np.linalg.norm(step, axis=1) / slopes / knots.gap
             planes = planes + step / np.maximum(2 * lengths, 1)[:, None]
-        return cls(rows, knots, planes, jacobian, bool(misses.max() < _MOST_MISS))
+        return cls(rows, knots, planes, jacobian, misses)
+
+    def has_converged(self, quantile: float) -> bool:
+        """Whether the equations were solved at the knots about this quantile."""
+        distances = abs(self.knots.probits - special.ndtri(quantile))
+        return self.misses[distances <= distances.min() + self.knots.gap].max() < _MOST_MISS
 
     def at(self, quantile: float, design: Design) -> Influence:
         knots, size, probit = self.knots, self.planes.shape[1], special.ndtri(quantile)
@@ -120,11 +125,11 @@ class QuantileProcess(NamedTuple):
         units = Dependence.of(design, np.concatenate(signals)).totals(np.vstack(pulls))
         # Where the penalty decides, the error is that of coefficients which do bend.
         bends = np.kron(np.diff(np.eye(len(hats)), 2, axis=0), np.eye(size)) @ pull
+        # The curvature rests on the bounded rows within a knot and a half of this plane.
         nearness = is_bounded * np.maximum(1 - np.concatenate(distances) / 1.5, 0)
         return Influence(
             hats @ self.planes,
             units * np.sqrt(count / max(count - size, 1)),
-            np.empty((0, size)),
             _STIFFNESS / knots.gap**1.5 * bends,
             design.squared_weights @ nearness**2 / ((design.weights @ nearness) ** 2 + 1),
         )

@@ -7,7 +7,7 @@ widened to match, and the other terms follow them by regression.
 """
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import special
 
 from bqr_jax.calibration.bootstrap import SIGN_VARIANCE, Influence, Multipliers, matrix_power
@@ -21,17 +21,17 @@ from bqr_jax.terms.group import GroupTerm
 
 _FITTED_DRAWS, _ROWS_AT_ONCE = 200, 8192
 # The most that is added to the sd of the fitted values, in spreads of the errors.
-_MOST_WIDENING = 0.5
+_MOST_WIDENING = 0.4
 
 
 def draws(
     model: Model,
     chains: Draws,
     scales: Float[np.ndarray, " n"],
-    units: Design | None,
+    nested: Design | None,
     multipliers: tuple[Multipliers, Multipliers],
 ) -> dict[str, np.ndarray]:
-    """Each term's coefficients. `units` is the design with clusters that hold whole groups."""
+    """Each term's coefficients. `nested` is the design with clusters that hold whole groups."""
     variables, size = chains.variables, len(model.design.terms)
     dense = [term for term in model.terms if isinstance(term, BasisTerm)]
     centred = np.hstack([_centred(variables[term.name]) for term in dense])
@@ -47,24 +47,27 @@ def draws(
     within = effects.within(levers)
     # With whole groups in each cluster, a cluster's score needs no adjusting (Fisher's identity).
     pulls = (
-        within * scores[:, None] if units is None else levers * effects.balanced(scores)[:, None]
+        within * scores[:, None] if nested is None else levers * effects.balanced(scores)[:, None]
     )
     signs = within * np.sqrt(SIGN_VARIANCE * doubts)[:, None]
-    if units is not None and any(term.is_fixed for term in groups):
-        # Fixed effects take up each cluster's share of the intercept's score.
-        signs += np.outer(scores, np.average(levers, axis=0, weights=curvatures))
-    design = units or model.design
+    if nested and any(term.is_fixed for term in groups):
+        # Fixed effects balance every cluster's scores, so only the rows show the intercept's error.
+        signs += np.outer(scores, np.average(within, axis=0, weights=curvatures))
+    design = nested or model.design
     totals = Dependence.of(design, scores * scales).totals(pulls)
-    signs *= np.sqrt(design.squared_weights)[:, None]
-    pulled = Influence(white.mean(axis=0), totals, signs, np.empty((0, len(white.T))))
+    units = np.vstack([signs * np.sqrt(design.squared_weights)[:, None], totals])
+    pulled = Influence(white.mean(axis=0), units, np.empty((0, len(white.T))))
 
     variances, axes = np.linalg.eigh(pulled.covariance)
     capped = pulled.times((axes * np.maximum(variances, 1) ** -0.5) @ axes.T)
     rest = (axes * np.sqrt(1 - variances.clip(0, 1))) @ axes.T
     errors = multipliers[0].errors(capped._replace(shared=rest))
     # The linear coefficients keep the chains' shape, such as a horseshoe's peak.
-    shaped = np.sort(white.T[:size])
-    np.put_along_axis(errors[:size], errors[:size].argsort(), shaped, axis=1)
+    if model.limits and len(model.terms) == 1:
+        # Their margins alone would not keep them off the far side of a plateau's edge.
+        errors = white[matching(white, errors.T)].T
+    else:
+        np.put_along_axis(errors[:size], errors[:size].argsort(), np.sort(white.T[:size]), axis=1)
     if "shrinkage" not in variables and not design.is_wide:
         # On `tobit`'s plateau the chains' covariance says nothing of the curvature.
         spread = np.median(scales) / (chains.quantile * (1 - chains.quantile))
@@ -72,12 +75,27 @@ def draws(
         errors[:size] = _widened(errors[:size], pulled, reach, multipliers[0], design)
 
     found = {}
-    own = effects.errors(scores, doubts, multipliers[1])
+    own = effects.errors(scores, multipliers[1])
     for term in model.terms:
         values = variables[term.name].reshape(len(white), -1)
         moved = errors.T @ _slopes(white, values) + values.mean(axis=0) + own.get(term.name, 0)
         found[term.name] = term.constrained(moved.reshape(variables[term.name].shape))
     return found
+
+
+def matching(
+    draws: Float[np.ndarray, "sample p"], targets: Float[np.ndarray, "sample p"]
+) -> Int[np.ndarray, " sample"]:
+    """The order of `draws` that puts each beside a target that is like it.
+
+    Both sets are halved again and again, along one coordinate after another.
+    """
+    orders = np.tile(places := np.arange(len(draws)), (2, 1))
+    for level in range(len(draws).bit_length()):
+        cells = places * 2**level // len(draws)
+        for order, points in zip(orders, (draws, targets), strict=True):
+            order[:] = order[np.lexsort([points[order, level % points.shape[1]], cells])]
+    return orders[0][orders[1].argsort()]
 
 
 def _widened(
@@ -87,13 +105,13 @@ def _widened(
     multipliers: Multipliers,
     design: Design,
 ) -> Float[np.ndarray, "p sample"]:
-    """Stretch whitened draws to the sandwich where that is wider, by at most 1 in `reach`."""
+    """Stretch whitened draws to a wider sandwich, by an sd of at most 1 in `reach`."""
     linear = pulled.times(np.eye(len(pulled.estimate), len(errors)))
     variances, axes = np.linalg.eigh(linear.covariance)
     most = 1 + (np.mean((reach @ axes) ** 2, axis=0) + 1e-100) ** -0.5
     stretched = (axes * np.sqrt(variances.clip(1, most**2))) @ axes.T @ errors
     linear = linear._replace(shared=(axes * np.sqrt(1 - variances.clip(0, 1))).T)
-    return multipliers.studentised(stretched, linear, are_few=are_few(design))
+    return multipliers.of_few_units(stretched, linear) if are_few(design) else stretched
 
 
 def _scores(model: Model, chains: Draws, scales: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from bqr_jax.calibration.bootstrap import SIGN_VARIANCE, Influence
+from bqr_jax.calibration.bootstrap import SIGN_VARIANCE, Influence, Multipliers, matrix_power
+from bqr_jax.data.dependence import concentration
 from bqr_jax.sampling.runtime import AnyArray
 from bqr_jax.terms.coefficient_prior import CoefficientPrior
 from bqr_jax.terms.standardise import weighted_quantile
@@ -25,7 +26,9 @@ _NARROWEST, _LEAST_SHARE = 1e-10, 1e-5
 # What each row counts for beside a row on the plane, so that the curvature is never singular.
 _FLOOR = 1e-3
 # Smoothing moves the plane outwards, and overfitting brings it back by about a quarter of that.
-_BIAS_REMOVED = 0.75
+_BIAS_REMOVED, _WIDE = 0.75, 2.0
+# A direction is in doubt once a few units hold more of its information than this.
+_MOST_CONCENTRATION = 0.2
 _MOST_STEPS, _TOLERANCE, _LONGEST_STEP, _REWEIGHTINGS = 80, 0.02, 1.5, 30
 
 
@@ -63,17 +66,21 @@ def solve(
     """The influence, and the kernels' widths. `totals` adds up the scores of dependent rows."""
     xp, is_real, sizes = start.__array_namespace__(), rows.weights > 0, abs(rows.value)
     # With only a few rows behind a coefficient, its kernels and its error would feed each other.
-    widest = sizes + weighted_quantile(sizes, 0.9, rows.weights) + _NARROWEST
+    spread = weighted_quantile(sizes, 0.9, rows.weights) + _NARROWEST
+    widest = sizes + spread
+
+    def narrowest(widths: AnyArray) -> AnyArray:
+        return _NARROWEST + _LEAST_SHARE * xp.minimum(widths.max(), spread)
 
     def influence(at: Smoothing, *, is_last: bool = False) -> Influence:
-        found = _linearised(rows, quantile, at, totals, is_last)
+        found = _linearised(rows, quantile, at, totals, spread if is_last else None)
         return found if prior is None else with_prior(found, prior)
 
     def improve(at: Smoothing) -> Smoothing:
         step = (found := influence(at)).estimate - at.theta
         variances = ((rows.matrix @ found.covariance) * rows.matrix) @ xp.ones(len(step))
         wanted = xp.minimum(_BANDWIDTH * xp.sqrt(abs(variances)), widest)
-        wanted = xp.maximum(wanted, _NARROWEST + _LEAST_SHARE * wanted.max())
+        wanted = xp.maximum(wanted, narrowest(wanted))
         moves = is_real * xp.stack([rows.matrix @ step / at.widths, xp.log(wanted / at.widths)])
         # A step that turns back on the last one has overshot.
         rate = xp.minimum(at.rate * xp.where(xp.vdot(moves, at.moves) < 0, 0.5, 1.3), 1)
@@ -94,8 +101,23 @@ def solve(
         at = improve(at)
     found = influence(at, is_last=True)
     # A plane that lies on a point mass is known only as well as the narrowest kernels place it.
-    rounding = 5 * (_NARROWEST + _LEAST_SHARE * at.widths.max()) * xp.eye(len(start))
+    rounding = 5 * narrowest(at.widths) * xp.eye(len(start))
     return found._replace(shared=xp.vstack([found.shared, rounding])), at.widths
+
+
+def draws(
+    found: Influence, rows: Rows, multipliers: Multipliers, *, are_few: bool, clusters: Any = None
+) -> Float[AnyArray, "p sample"]:
+    """Of the standardised coefficients, from `solve`'s influence or from redistribution's."""
+    xp, errors = found.estimate.__array_namespace__(), multipliers.errors(found)
+    errors = multipliers.of_few_units(errors, found) if are_few else errors
+    # A row or cluster that alone decides some direction is fitted exactly, and shows no error.
+    shares, axes = xp.linalg.eigh(
+        concentration(rows.matrix, rows.weights, rows.squared_weights, clusters)
+    )
+    excess = xp.clip(shares - _MOST_CONCENTRATION, 0, None) / (2 * xp.maximum(1 - shares, 0.4))
+    along = multipliers.studentised(axes.T @ errors, found.log_sd_variance + excess)
+    return found.estimate[:, None] + axes @ along
 
 
 def with_prior(found: Influence, prior: CoefficientPrior) -> Influence:
@@ -112,13 +134,16 @@ def with_prior(found: Influence, prior: CoefficientPrior) -> Influence:
     shrunk = found.times(shrinkage.T)
     # The standard errors are noisy only as far as the data, and not the prior, decide them.
     noise = found.log_sd_variance * np.clip(np.linalg.eigvals(shrinkage).real.min(), 0, 1) ** 2
-    return Influence(mean, shrunk.units, shrunk.signs, np.vstack([pulls, shrunk.shared]), noise)
+    return Influence(mean, shrunk.units, np.vstack([pulls, shrunk.shared]), noise)
 
 
 def _linearised(
-    rows: Rows, quantile: AnyArray, at: Smoothing, totals: Any, is_last: bool
+    rows: Rows, quantile: AnyArray, at: Smoothing, totals: Any, spread: AnyArray | None
 ) -> Influence:
-    """One Newton step, and the sandwich at its start. The last step removes the kernels' bias."""
+    """One Newton step, and the sandwich at its start.
+
+    Given the residuals' `spread`, as the last step is, it also removes the kernels' bias.
+    """
     xp, fitted = at.theta.__array_namespace__(), rows.matrix @ at.theta
 
     def blurred(kinks: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
@@ -126,7 +151,7 @@ def _linearised(
         gaps = xp.clip((fitted - kinks) / at.widths, -30, 30)
         kernel = xp.exp(-(gaps**2) / 2)
         past = (special if xp is np else jax.scipy.special).ndtr(gaps)
-        return past, kernel, -gaps * kernel / np.sqrt(8 * np.pi) if is_last else 0 * gaps
+        return past, kernel, -gaps * kernel / np.sqrt(8 * np.pi)
 
     below, kernel, bias = blurred(rows.value)
     scores, doubts = quantile - below, below * (1 - below)
@@ -140,16 +165,22 @@ def _linearised(
     floor = _FLOOR * quantile * (1 - quantile) / rows.weights.sum()
     curvatures = rows.weights * (kernel + floor) / (np.sqrt(2 * np.pi) * at.widths)
     levers = rows.matrix @ xp.linalg.inv((rows.matrix.T * curvatures) @ rows.matrix)
-    pulls = levers * scores[:, None]
-    # Only the rows' mean bias is known precisely enough to be taken off.
-    step = (
-        rows.weights * (scores + _BIAS_REMOVED * xp.average(bias, weights=rows.weights))
-    ) @ levers
+    pulls, doubts = (
+        levers * scores[:, None],
+        rows.squared_weights * (SIGN_VARIANCE * doubts + floor),
+    )
+    if spread is not None:
+        # Only the rows' mean bias is precise enough to take off, unless their kernels are wide.
+        mean, own = (
+            xp.average(bias, weights=rows.weights),
+            xp.minimum(_WIDE * at.widths / spread, 1),
+        )
+        scores = scores + _BIAS_REMOVED * (mean + own**2 * (bias - mean))
+    units = pulls * xp.sqrt(rows.squared_weights)[:, None] if totals is None else totals(pulls)
     return Influence(
-        at.theta + step,
-        pulls * xp.sqrt(rows.squared_weights)[:, None] if totals is None else totals(pulls),
-        levers * xp.sqrt(rows.squared_weights * (SIGN_VARIANCE * doubts + floor))[:, None],
-        xp.zeros((0, len(at.theta))),
+        at.theta + (rows.weights * scores) @ levers,
+        units,
+        matrix_power((levers.T * doubts) @ levers, 0.5),
         # The curvature is a sum over the few rows within a kernel of the plane.
         rows.squared_weights @ kernel**2 / ((rows.weights @ kernel) ** 2 + 1),
     )

@@ -1,6 +1,6 @@
 """The variance of a sum over the rows, allowing for clusters, time and sampling weights."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -63,9 +63,28 @@ def are_few(design: Design) -> bool:
     return any(each is not None for each in (design.clusters, design.times, design.sampling))
 
 
+def concentration(
+    whitened: Float[Any, "n p"], weights: Any, squared_weights: Any, clusters: Any = None
+) -> Float[Any, "p p"]:
+    """The sum of the squares of each unit's share of the information, for NumPy or JAX.
+
+    In any direction, it is about one over the number of rows or clusters that decide it.
+    """
+    total = weights.sum()
+    if clusters is None:
+        return (whitened.T * (whitened**2).sum(axis=1) * squared_weights) @ whitened / total**2
+    shares = (_members(clusters, weights * each / total) @ whitened for each in whitened.T)
+    return np.asarray(sum(each.T @ each for each in shares))
+
+
 def is_series(design: Design) -> bool:
     has_many = design.clusters is not None and design.clusters.max() + 1 >= FEWEST_CLUSTERS
     return design.times is not None and not has_many
+
+
+def independent_clusters(design: Design) -> Int[np.ndarray, " n"] | None:
+    """The clusters, unless they are so few that they are laid end to end as one series."""
+    return None if is_series(design) else design.clusters
 
 
 def series_places(design: Design) -> Int[np.ndarray, " n"]:

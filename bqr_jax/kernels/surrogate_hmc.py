@@ -14,20 +14,19 @@ from jaxtyping import Array, PRNGKeyArray
 
 from bqr_jax.kernels.metropolis import MetropolisInfo, MetropolisState, init
 
-__all__ = ["SurrogateHMCState", "build_kernel", "init"]
+__all__ = ["build_kernel", "init"]
 
 # Its position may be any pytree.
-SurrogateHMCState = MetropolisState
 
 
 def build_kernel(num_leapfrogs: int | Array) -> Callable:
     def kernel(
         rng_key: PRNGKeyArray,
-        state: SurrogateHMCState,
+        state: MetropolisState,
         logdensity_fn: Callable,
         surrogate_fn: Callable,
         step_size: Array,
-    ) -> tuple[SurrogateHMCState, MetropolisInfo]:
+    ) -> tuple[MetropolisState, MetropolisInfo]:
         momentum_key, accept_key = jax.random.split(rng_key)
         start, unravel = ravel_pytree(state.position)
         first_momentum = jax.random.normal(momentum_key, start.shape)

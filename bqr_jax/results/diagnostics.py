@@ -48,7 +48,7 @@ def warnings(fit: Fit, *, was_stopped: bool = False) -> Iterator[str]:
     yield from independence.weights(fit.design)
     yield from unmixed(mixing(fit.working), was_stopped=was_stopped)
     if fit.is_calibrated:
-        yield from support.few_units(fit.design)
+        yield from support.few_units(fit.design, fit.quantiles())
     yield from _divergences(fit)
     if isinstance(fit.model, HasAllQuantiles):
         yield from unseen_tails(fit, fit.quantiles())

@@ -71,7 +71,7 @@ def hypothesis(
                 "quantiles=[0.1, 0.5, 0.9]."
             )
         questions.check_across(fit, "hypothesis(across=True)")
-        rows = [_test(fit, term, quantiles) for term in chosen.values()]
+        rows = [_test(fit, term, sorted(quantiles)) for term in chosen.values()]
         return Results(rows, pd.Index(chosen, name="term"))
     rows = [_test(fit, term, [at]) for at in quantiles for term in chosen.values()]
     return Results(
@@ -157,7 +157,8 @@ def _of_curve(
     parts = values @ axes[:, -rank:]
     if len(quantiles) > 1:
         return parts
-    # With no curve, a part's estimate varies by only the share of its posterior that the data give.
+    # A posterior's variance is the data's part plus the prior's. With no curve, the estimate varies
+    # by the data's part alone, so the draws are drawn in to that.
     share = np.minimum(spreads[-rank:] / spreads.sum() * np.mean(sizes), 1).mean()
     return (mean := parts.mean(axis=1)) + np.sqrt(share) * (parts - mean)
 

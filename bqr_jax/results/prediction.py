@@ -90,7 +90,8 @@ def predict(
     if data is not None:
         diagnostics.warn_of(diagnostics.extrapolation(fit, rows))
     # Sorting among all the fitted quantiles keeps separate calls in order too.
-    among = fit.quantiles() if rearrange and not isinstance(fit.model, HasAllQuantiles) else chosen
+    is_whole = rearrange and not isinstance(fit.model, HasAllQuantiles)
+    among = sorted(fit.quantiles() if is_whole else chosen)
     places = [among.index(at) for at in chosen]
     parts = _by_chunk(fit, rows, among, is_sorted=rearrange and (draws or fit.is_joint))
     if draws:

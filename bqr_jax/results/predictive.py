@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from itertools import cycle
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bqr_jax.calibration.sandwich import matching
 from bqr_jax.data.design import Rows
 from bqr_jax.data.transform import Scale, Transform
 from bqr_jax.errors import InputError
@@ -106,17 +106,12 @@ def single_quantile(idata: InferenceData, quantile: float | None = None) -> Infe
 def _beside_chains(posterior: xr.Dataset, chains: xr.Dataset) -> xr.Dataset:
     """The calibrated draws, each in the place of a draw of the chains that is like it.
 
-    ArviZ's sensitivity checks reweight `posterior` by the chains' log densities. Both sets are
-    halved again and again along their principal axes, and matched in that order.
+    ArviZ's sensitivity checks reweight `posterior` by the chains' log densities.
     """
     ours, theirs = (flat(each, 0)[COEFFICIENTS] for each in (posterior, chains))
     sds = theirs.std(axis=0) + 1e-300
     axes = np.linalg.svd((theirs - theirs.mean(axis=0)) / sds, full_matrices=False).Vh / sds
-    orders = np.tile(places := np.arange(len(ours)), (2, 1))
-    for level, axis in zip(range(len(ours).bit_length()), cycle(axes)):
-        for order, draws in zip(orders, (ours, theirs), strict=True):
-            order[:] = order[np.lexsort([draws[order] @ axis, places * 2**level // len(ours)])]
-    chain, draw = np.divmod(orders[0][orders[1].argsort()], posterior.sizes["draw"])
+    chain, draw = np.divmod(matching(ours @ axes.T, theirs @ axes.T), posterior.sizes["draw"])
     return posterior.copy(
         data={x: y.values[chain, draw].reshape(y.shape) for x, y in posterior.items()}
     )

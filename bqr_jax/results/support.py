@@ -1,16 +1,22 @@
 """Warnings that too few rows, clusters or distinct values lie behind a fitted quantile."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
-from bqr_jax.data.dependence import FEWEST_CLUSTERS, is_series, series_places
+from bqr_jax.data.dependence import (
+    FEWEST_CLUSTERS,
+    concentration,
+    independent_clusters,
+    is_series,
+    series_places,
+)
 from bqr_jax.data.design import Design
 from bqr_jax.errors import at_quantile, listing
 
 _FEWEST_BEYOND = 5
-_FEWEST_UNITS = 1.5
+_FEWEST_UNITS, _FEWEST_IN_TAIL = 1.5, 0.35
 
 
 def near_quantile(
@@ -25,7 +31,7 @@ def near_quantile(
     )
 
 
-def few_units(design: Design) -> Iterator[str]:
+def few_units(design: Design, quantiles: Sequence[float]) -> Iterator[str]:
     """Calibration compares rows, clusters or stretches of time, and needs enough of them."""
     clusters = design.clusters
     if clusters is not None and design.times is None and clusters.max() + 1 < FEWEST_CLUSTERS:
@@ -38,26 +44,26 @@ def few_units(design: Design) -> Iterator[str]:
             f"The series has only {count} distinct times. With fewer than {FEWEST_CLUSTERS}, its "
             "intervals are unreliable. For a short panel, give the units as `cluster`."
         )
-    elif not design.is_wide and (is_rough := _effective_units(design) < _FEWEST_UNITS).any():
-        yield (
-            f"The calibrated intervals of {listing(np.array(design.terms)[is_rough].tolist())} "
-            "rest on about one row or cluster, and are unreliable. Look for a rare category or "
-            "an outlying covariate."
-        )
+    elif not design.is_wide:
+        yield from _rough(design, quantiles)
 
 
-def _effective_units(design: Design) -> Float[np.ndarray, " p"]:
-    """Kish's number of the rows or clusters behind each coefficient of a least-squares fit."""
-    matrix = design.rows.matrix / np.linalg.norm(design.rows.matrix, axis=0)
-    squares = (matrix @ np.linalg.pinv((matrix.T * design.weights) @ matrix, hermitian=True)) ** 2
-    copies = design.weights**2 / design.squared_weights
-    squares *= (design.squared_weights / copies)[:, None]
-    if design.clusters is not None and not is_series(design):
-        squares = np.array([np.bincount(design.clusters, copies * x) for x in squares.T]).T
-        copies = np.ones(len(squares))
-    # A row of weight under 1 is still a whole row.
-    squares, copies = squares * np.minimum(copies, 1)[:, None], np.maximum(copies, 1)
-    return (copies @ squares) ** 2 / (copies @ squares**2)
+def _rough(design: Design, quantiles: Sequence[float]) -> Iterator[str]:
+    """By the number of rows or clusters behind each coefficient of a least-squares fit."""
+    matrix, weights = design.rows.matrix, design.weights
+    inverse = np.linalg.inv(np.linalg.qr(matrix * np.sqrt(weights / weights.sum())[:, None], "r"))
+    clusters = independent_clusters(design)
+    shares = concentration(matrix @ inverse, weights, design.squared_weights, clusters)
+    units = (inverse**2).sum(axis=1) / ((inverse @ shares) * inverse).sum(axis=1)
+    for quantile in quantiles:
+        in_tail = _FEWEST_IN_TAIL / min(quantile, 1 - quantile) * (clusters is None)
+        if terms := np.array(design.terms)[units < max(_FEWEST_UNITS, in_tail)].tolist():
+            yield from at_quantile(
+                quantile,
+                f"the calibrated intervals of {listing(terms)} rest on about one row or cluster "
+                "near the fitted quantile, and are unreliable. Look for a rare category or an "
+                "outlying covariate.",
+            )
 
 
 def _too_few_beyond(design: Design, fitted: np.ndarray) -> str | None:
@@ -78,13 +84,15 @@ def _tied(design: Design, quantile: float, fitted: np.ndarray, variances: np.nda
     """Whether the fit rests on one repeated value, to within the chains' spread."""
     response = design.response
     is_near = response.is_exact & ((response.lower - fitted) ** 2 < 9 * variances)
-    values, counts = np.unique(response.lower[is_near], return_counts=True)
-    noise = np.sqrt(len(fitted) * quantile * (1 - quantile))
+    values, places = np.unique(response.lower[is_near], return_inverse=True)
+    copies = np.maximum(design.weights**2 / design.squared_weights, 1)
+    counts = np.bincount(places, copies[is_near])
+    noise = np.sqrt(copies.sum() * quantile * (1 - quantile))
     if counts.max(initial=0) < max(10, 2 * noise, counts.sum() / 3):
         return None
     return (
-        f"the fit rests on {counts.max()} rows tied at {values[counts.argmax()]:g}, so it cannot "
-        "show how the terms move the response there, and its intervals may be too narrow. If the "
-        "response was rounded, write interval(y - 0.5, y + 0.5) or its like. Otherwise choose a "
-        "quantile away from that value."
+        f"the fit rests on {counts.max():.0f} rows tied at {values[counts.argmax()]:g}, so it "
+        "cannot show how the terms move the response there, and its intervals may be too narrow. "
+        "If the response was rounded, write interval(y - 0.5, y + 0.5) or its like. Otherwise "
+        "choose a quantile away from that value."
     )

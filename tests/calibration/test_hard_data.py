@@ -65,7 +65,7 @@ def process_estimate(formula, data, quantile, weights=None):
     units = LinearTerm(design).units
     rows = Rows(units.matrix, *map(units.residual, design.response), design.weights)
     process = QuantileProcess.fit(rows, units.residual(design.response.value))
-    assert process.has_converged
+    assert process.has_converged(quantile)
     found = process.at(quantile, design)
     return units.to_beta(found.estimate), np.diag(found.times(units.jacobian.T).covariance) ** 0.5
 
@@ -152,3 +152,31 @@ def test_many_terms_do_not_push_a_tail_outwards():
     found = smoothed.solve(rows, 0.9, np.zeros(100))[0]
     error = np.sqrt(found.times(units.jacobian.T).covariance[0, 0])
     assert abs(units.to_beta(found.estimate)[0] - stats.norm.ppf(0.9)) < 2.58 * error
+
+
+@pytest.mark.slow
+def test_censored_rows_of_a_small_category_are_redistributed():
+    y, places = np.random.default_rng(0).normal(10, 1, 4000), np.arange(4000)
+    data = {"y": np.where(places < 11, 5, y), "seen": places >= 11, "small": places < 24}
+    row = bqr.summary(bqr.fit("censored(y, event=seen) ~ small", data, seed=0)).iloc[1]
+    # Taken as exact, the early rows would put the median at the least of the category's others.
+    assert abs(row["mean"] - (np.median(y[11:24]) - 10)) < row["sd"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bqr_jax.FitWarning")
+def test_a_quantile_on_tobits_plateau_does_not_lift_the_next_one():
+    treated = np.arange(400) % 2
+    y = np.maximum(0, np.random.default_rng(0).normal(size=400) + 1.5 * treated - 0.5)
+    options = {"model": "tobit", "quantiles": [0.5, 0.8], "seed": 0}
+    idata = bqr.fit("censored(y, left=0) ~ treated", {"y": y, "treated": treated}, **options)
+    ordered, fitted = (
+        bqr.predict(idata, {"treated": [0]}, quantiles=0.8, rearrange=x) for x in (True, False)
+    )
+    np.testing.assert_allclose(ordered, fitted, atol=(fitted["upper"] - fitted["mean"]).item() / 2)
+
+
+def test_a_frequency_table_warns_of_ties_as_its_rows_would():
+    values, counts = np.unique(np.random.default_rng(0).poisson(3, 1000), return_counts=True)
+    with pytest.warns(bqr.FitWarning, match=f"{counts[3]} rows tied at 3"):
+        bqr.fit("y ~ 1", {"y": values, "count": counts}, weights="count", seed=0)

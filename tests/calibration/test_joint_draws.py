@@ -21,7 +21,7 @@ SHORT = {"chains": 1, "draws": 600, "warmup": 150, "seed": 0}
 @pytest.mark.parametrize("units", [1, 4, 300, 20_000])
 def test_multipliers_are_normal_and_keep_the_units_covariance(units):
     pulls = np.random.default_rng(0).standard_t(5, (units, 2)) @ [[1, 0.5], [0, 1]]
-    influence = Influence(np.zeros(2), pulls, np.empty((0, 2)), np.empty((0, 2)))
+    influence = Influence(np.zeros(2), pulls, np.empty((0, 2)))
     errors = Multipliers.of(0, 4000, units).errors(influence)
     sds = np.diag(influence.covariance) ** 0.5
     gaps = (np.cov(errors) - influence.covariance) / np.outer(sds, sds)

@@ -237,6 +237,8 @@ def test_quantiles_are_sorted_by_default(laplace):
     assert (table.groupby("row").diff().dropna() > 0).all(axis=None)
     singly = pd.concat([bqr.predict(laplace, new, quantiles=at) for at in (0.25, 0.5, 0.75)])
     np.testing.assert_allclose(singly.sort_index(), table)
+    backwards = bqr.predict(laplace.sel(quantile=[0.75, 0.5, 0.25]), new)
+    np.testing.assert_allclose(backwards.sort_index(), table)
 
 
 def test_quantiles_that_were_drawn_apart_have_their_table_sorted(laplace):

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, check_loss, log_prob_between
 from bqr_jax.kernels import surrogate_hmc
-from bqr_jax.kernels.surrogate_hmc import SurrogateHMCState
+from bqr_jax.kernels.metropolis import MetropolisState
 from bqr_jax.models.laplace.penalised.model import (
     DensePrior,
     PenalisedParameters,
@@ -91,7 +91,7 @@ def step(
     log_prior = coordinates.parameters(start, target.prior)[2]
     end, info = surrogate_hmc.build_kernel(tuning.num_leapfrogs)(
         keys[2],
-        SurrogateHMCState(start, log_prior + _log_likelihood(fitted, at.scale, target)),
+        MetropolisState(start, log_prior + _log_likelihood(fitted, at.scale, target)),
         partial(logdensity, target.matrix),
         partial(logdensity, tuning.matrix),
         tuning.step_size * jax.random.uniform(keys[3], (), float, *_JITTER),
