@@ -126,14 +126,14 @@ def nulls() -> None:
 
 def grids() -> None:
     heading("Rejected or missed, %", "Independent rows", "40 groups")
-    both = [_rates(partial(of_grids, False), 300), _rates(partial(of_grids, True), 120)]
+    both = [_rates(partial(of_grids, False), 200), _rates(partial(of_grids, True), 100)]
     for row in pd.concat(both, axis=1).itertuples():
         show(*row)
 
 
 def curves() -> None:
     heading("Rejected or missed, %", "Independent rows")
-    for row in _rates(of_curves, 300).items():
+    for row in _rates(of_curves, 150).items():
         show(*row)
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from scipy import fft
 
 from bqr_jax.sampling.runtime import AnyArray
+from bqr_jax.terms import linalg
 
 # A row near the fit has a sign that is in doubt. This share of that variance is counted, which
 # makes up for the fit having drawn such rows towards itself.
@@ -101,9 +102,7 @@ class Multipliers(NamedTuple):
         """
         whitening = matrix_power(covariance := influence.covariance, -0.5)
         units = influence.units @ whitening
-        axes = errors.__array_namespace__().linalg.eigh((units.T * (units**2).sum(axis=1)) @ units)[
-            1
-        ]
+        axes = linalg.eigh((units.T * (units**2).sum(axis=1)) @ units)[1]
         along = self.studentised(axes.T @ whitening @ errors, ((units @ axes) ** 4).sum(axis=0) / 4)
         return covariance @ whitening @ axes @ along
 
@@ -111,7 +110,7 @@ class Multipliers(NamedTuple):
 def matrix_power(matrix: Float[AnyArray, "p p"], exponent: float) -> Float[AnyArray, "p p"]:
     """Of a symmetric matrix, leaving out the directions in which it is not positive."""
     xp = matrix.__array_namespace__()
-    values, axes = xp.linalg.eigh(matrix)
+    values, axes = linalg.eigh(matrix)
     is_kept = values > _NEGLIGIBLE * abs(values).max(initial=0)
     return (axes * xp.where(is_kept, values, 1) ** exponent * is_kept) @ axes.T
 

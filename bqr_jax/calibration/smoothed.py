@@ -16,6 +16,7 @@ from scipy import special
 from bqr_jax.calibration.bootstrap import SIGN_VARIANCE, Influence, Multipliers, matrix_power
 from bqr_jax.data.dependence import concentration
 from bqr_jax.sampling.runtime import AnyArray
+from bqr_jax.terms import linalg
 from bqr_jax.terms.coefficient_prior import CoefficientPrior
 from bqr_jax.terms.standardise import weighted_quantile
 
@@ -112,7 +113,7 @@ def draws(
     xp, errors = found.estimate.__array_namespace__(), multipliers.errors(found)
     errors = multipliers.of_few_units(errors, found) if are_few else errors
     # A row or cluster that alone decides some direction is fitted exactly, and shows no error.
-    shares, axes = xp.linalg.eigh(
+    shares, axes = linalg.eigh(
         concentration(rows.matrix, rows.weights, rows.squared_weights, clusters)
     )
     excess = xp.clip(shares - _MOST_CONCENTRATION, 0, None) / (2 * xp.maximum(1 - shares, 0.4))
@@ -164,7 +165,7 @@ def _linearised(
         kernel, doubts = kernel * is_exact, doubts * is_exact
     floor = _FLOOR * quantile * (1 - quantile) / rows.weights.sum()
     curvatures = rows.weights * (kernel + floor) / (np.sqrt(2 * np.pi) * at.widths)
-    levers = rows.matrix @ xp.linalg.inv((rows.matrix.T * curvatures) @ rows.matrix)
+    levers = rows.matrix @ linalg.inv((rows.matrix.T * curvatures) @ rows.matrix)
     pulls, doubts = (
         levers * scores[:, None],
         rows.squared_weights * (SIGN_VARIANCE * doubts + floor),

@@ -21,6 +21,7 @@ from bqr_jax.sampling import devices, lanes
 from bqr_jax.sampling.approximation import Gaussian, LogDensity
 from bqr_jax.sampling.runtime import AnyArray, as_keys, key_data, take
 from bqr_jax.sampling.samplers.composite import Sample
+from bqr_jax.terms import linalg
 
 MOST_COORDINATES = 20
 _CPU_LANES, GPU_LANES = 4, 48
@@ -112,7 +113,7 @@ def run(plan: Plan, keys: Array, tries: Array, guess: Gaussian, data: Any) -> Wa
         count, guess, _ = carry
         found = _walk(logdensity, plan, tries, as_keys(keys[count]), guess)
         mean, covariance = moments(found.positions)
-        return count + 1, Gaussian(mean, jnp.linalg.cholesky(covariance)), found
+        return count + 1, Gaussian(mean, linalg.cholesky(covariance)), found
 
     guess, zeros = _match_values(logdensity, guess), jnp.zeros(plan.chains * plan.draws)
     blank = Walk(jnp.tile(zeros, (len(guess.mean), 1)), zeros, zeros, -np.inf)
@@ -147,7 +148,7 @@ def _match_values(logdensity: Callable, guess: Gaussian) -> Gaussian:
         count, _, guess = carry
         is_finite = jnp.isfinite(values := _score(logdensity, guess.colour(points).T)).all()
         terms = regression @ jnp.where(is_finite, values, 0)
-        precisions, axes = jnp.linalg.eigh(terms[size:].reshape(size, size))
+        precisions, axes = linalg.eigh(terms[size:].reshape(size, size))
         # Growth and movement are capped: the values say nothing of places far from the points.
         widths = jnp.where(is_finite, jnp.maximum(precisions, 1 / 9) ** -0.5, 0.5)
         shift = jnp.clip(widths**2 * (terms[:size] @ axes), -4, 4)

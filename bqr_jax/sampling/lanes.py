@@ -1,4 +1,4 @@
-"""Run one function on many data sets in one program, each in a lane of its own.
+"""Run one function on many data sets under `vmap`, each in a lane of its own.
 
 A program always has the same number of lanes, and spare ones repeat a neighbour. So it is compiled
 once, and what a lane computes does not depend on what the others hold.
@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from bqr_jax.sampling import devices, runtime
+from bqr_jax.sampling import runtime
 from bqr_jax.sampling.compilation import program, shape_of
 
 
@@ -50,8 +50,4 @@ def unstacked(results: Any, count: int) -> list[Any]:
 @program(static=2)
 def across(function: Callable, static: Hashable, *arguments: Any) -> Any:
     """`function(static, *arguments)` in every lane."""
-    if devices.is_cpu():
-        # Under `vmap`, jaxlib shares a factorisation's batch out to its own threads and waits for
-        # them. Once every thread is waiting, as with nine terms on two cores, nothing can go on.
-        return jax.lax.map(lambda each: function(static, *each), arguments)
     return jax.vmap(partial(function, static))(*arguments)

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from bqr_jax.data.design import Design
 from bqr_jax.data.response import Response
+from bqr_jax.terms import linalg
 from bqr_jax.terms.sorting import argsort
 
 _PILOT_ROUNDS = 8
@@ -46,9 +47,9 @@ class Standardised:
     ) -> "Standardised":
         """They may be NumPy's or JAX's."""
         xp, shares = given.__array_namespace__(), weights / weights.sum()
-        triangle = xp.linalg.qr(given * xp.sqrt(shares)[:, None], mode="r")
+        triangle = linalg.qr_triangle(given * xp.sqrt(shares)[:, None])
         triangle *= xp.sign(xp.diag(triangle))[:, None]
-        inverse = xp.linalg.inv(triangle)
+        inverse = linalg.inv(triangle)
         matrix = given @ inverse
 
         centre = (shares @ value) * (shares @ matrix)
@@ -79,7 +80,7 @@ class Standardised:
 def least_squares(matrix: np.ndarray, value: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Weighted least squares on a whitened matrix, where the normal equations are safe."""
     weighted = matrix.T * weights
-    return matrix.__array_namespace__().linalg.lstsq(weighted @ matrix, weighted @ value)[0]
+    return linalg.lstsq(weighted @ matrix, weighted @ value)[0]
 
 
 def weighted_quantile(values: np.ndarray, quantile: Any, weights: np.ndarray) -> Any:

@@ -340,7 +340,7 @@ def test_what_is_wrong_with_the_whole_batch_is_refused_at_once(options, message,
 
 @pytest.mark.slow
 def test_a_batch_of_many_terms_and_rows_does_not_hang():
-    """Under `vmap`, two threads that factorise such rows at once wait for each other for ever."""
+    """Two threads that each factorise a batch of such rows would wait for each other for ever."""
     code = """
 import numpy as np, pandas as pd, bqr_jax as bqr
 data = pd.DataFrame(np.random.default_rng(0).normal(size=(60_000, 9))).add_prefix("x")
