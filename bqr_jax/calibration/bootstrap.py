@@ -61,7 +61,8 @@ class Multipliers(NamedTuple):
     def of(cls, seed: int, draws: int, units: int, purpose: int = 0) -> Self:
         rng, side = np.random.default_rng([seed, _STREAM, purpose]), math.ceil(draws**0.5)
         mixing, normals = rng.random((side, side)) - 0.5, rng.standard_normal(draws)
-        return cls(np.sign(rng.random(units) - 0.5), np.sign(mixing), normals)
+        # The factors of `studentised` are bounded, or a few draws would decide the sd.
+        return cls(np.sign(rng.random(units) - 0.5), np.sign(mixing), normals.clip(-2.5, 2.5))
 
     def errors(self, influence: Influence) -> Float[AnyArray, "p sample"]:
         """Draws of the estimate's error, with a mean of zero."""

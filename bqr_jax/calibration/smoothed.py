@@ -71,7 +71,7 @@ def solve(
     widest = sizes + spread
 
     def narrowest(widths: AnyArray) -> AnyArray:
-        return _NARROWEST + _LEAST_SHARE * xp.minimum(widths.max(), spread)
+        return _NARROWEST + _LEAST_SHARE * xp.minimum((is_real * widths).max(), spread)
 
     def influence(at: Smoothing, *, is_last: bool = False) -> Influence:
         found = _linearised(rows, quantile, at, totals, spread if is_last else None)
