@@ -263,7 +263,7 @@ def test_a_stacks_fan_holds_the_columns_of_all_its_fits(laplace, data):
 def test_a_fans_curves_cross_only_as_fitted(laplace):
     for options, is_in_order in (({}, True), ({"rearrange": False}, False)):
         ax = bqr.plot.fan(laplace.sel(quantile=[0.25, 0.75]), "group", at={"x": -50}, **options)
-        low, high = (each.lines[0].get_ydata() for each in ax.containers)
+        low, high = (line.get_ydata() for line in ax.lines[-2:])
         assert (low < high).all() == is_in_order
 
 

@@ -42,7 +42,8 @@ def test_an_effect_in_original_units_is_that_of_the_predictions(logged, data):
     gaps, found = (after - before).mean("row"), bqr.effects(logged, "group", scale="original")
     np.testing.assert_allclose(found["mean"], gaps.mean(["chain", "draw"]))
     np.testing.assert_allclose(found["sd"], gaps.std(["chain", "draw"], ddof=1))
-    assert (found["upper"] - found["lower"] > 2 * 1.96 * found["sd"]).all()
+    ends = np.quantile(gaps, [0.025, 0.975], axis=(0, 1))
+    np.testing.assert_allclose(found[["lower", "upper"]].T, ends)
 
 
 def test_a_limit_flattens_the_average_slope(tobit):
