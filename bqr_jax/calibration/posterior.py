@@ -14,6 +14,7 @@ from bqr_jax.models.base import Draws, Model
 from bqr_jax.models.datasets import WORKING, Groups, working_scales
 from bqr_jax.models.protocols import HasWorkingLikelihood
 from bqr_jax.terms.linear import COEFFICIENTS
+from bqr_jax.terms.smooth import SmoothTerm
 
 # In binomial standard errors, the weight of censored rows across the plane that is let pass. It
 # bounds the bias in any direction, in standard errors of the estimate.
@@ -29,14 +30,18 @@ def calibrate(model: Model, groups: Groups, seed: int) -> tuple[Groups, list[str
         return groups, []
     chains = groups["posterior"].transpose("chain", "draw", "quantile", ...)
     calibration = _Calibration(model, seed, chains.sizes["chain"] * chains.sizes["draw"])
-    posterior, read = chains.copy(deep=True), model.reader(chains)
+    posterior, working, read = chains.copy(deep=True), chains.copy(), model.reader(chains)
     for place, quantile in enumerate(chains["quantile"].values.tolist()):
-        for name, values in calibration.at(
-            read(quantile), working_scales(groups, quantile)
-        ).items():
+        found = calibration.at(read(quantile), working_scales(groups, quantile))
+        for name, values in found.items():
             kept = posterior.variables[name].values[:, :, place]
             kept[:] = values.reshape(kept.shape)
-    return groups | {"posterior": posterior, WORKING: groups["posterior"]}, calibration.warnings
+    # The chains of a monotone curve are free until now, since projecting twice would bias it.
+    for term in filter(lambda term: isinstance(term, SmoothTerm), model.terms):
+        free = chains[term.name]
+        values = term.constrained(free.values.reshape(-1, free.shape[-1]))
+        working[term.name] = free.copy(data=values.reshape(free.shape))
+    return groups | {"posterior": posterior, WORKING: working}, calibration.warnings
 
 
 class _Calibration:

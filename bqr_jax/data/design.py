@@ -72,7 +72,7 @@ class Design:
 
     `specs` encodes each part of the formula. A term that is in both has one column. `weights` is a
     row's copies times any `sampling` weight, and `times` is the rank of its time. `encoders` are
-    those of the smooth and group terms.
+    those of the smooth and group terms. `weight_columns` name the columns that gave the weights.
     """
 
     formula: Formula
@@ -85,6 +85,7 @@ class Design:
     sampling: Float[np.ndarray, " n"] | None = None
     times: Int[np.ndarray, " n"] | None = None
     encoders: tuple[Encoder, ...] = ()
+    weight_columns: tuple[str, ...] = ()
 
     # A row is dropped if a column that one of these parts of the formula reads is missing.
     required: ClassVar[tuple[str, ...]] = ("terms", "value", "left", "right", "event")
@@ -260,7 +261,9 @@ def design_of(
         sampling=sampling if "sampling_weights" in given else None,
         times=_time_ranks(given["time"][keep]) if "time" in given else None,
     )
-    return checked(design)
+    named = [x for x in (options.weights, options.sampling_weights) if x is not None]
+    are_columns = all(isinstance(each, str) for each in named)
+    return checked(replace(design, weight_columns=tuple(named * are_columns)))
 
 
 def checked(design: Design) -> Design:

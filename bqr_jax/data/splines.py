@@ -4,16 +4,46 @@ from typing import Any
 
 import numpy as np
 from formulaic.utils.stateful_transforms import stateful_transform
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.interpolate import BSpline
 
 DEGREE = 3
+_MOST_GAPS, _FEWEST_NARROW = 4, 6
 
 
 def quantile_knots(values: np.ndarray, size: int) -> Float[np.ndarray, " knot"]:
-    """Knots for at most `size` functions. They follow the distinct values, and so are distinct."""
+    """Knots for about `size` functions, which follow the distinct values.
+
+    Each end of a wide gap has a triple knot, so that the curve on one side does not bind the other.
+    """
     distinct = np.unique(values)
-    return np.quantile(distinct, np.linspace(0, 1, max(min(size, len(distinct)) - 2, 2)))
+    count, wide = max(min(size, len(distinct)) - 2, 2), _wide_gaps(distinct)
+    ranks, step = np.linspace(0, len(distinct) - 1, count, retstep=True)
+    is_clear = (abs(ranks[:, None] - wide - 0.5) > (1 + step) / 2).all(axis=1)
+    ends = np.setdiff1d([wide, wide + 1], ranks[[0, -1]]).repeat(DEGREE)
+    ranks = np.sort(np.r_[ranks[[0, -1]], ranks[1:-1][is_clear[1:-1]], ends])
+    return np.interp(ranks, np.arange(len(distinct)), distinct)
+
+
+def ramps(values: np.ndarray, knots: Any) -> tuple[Float[np.ndarray, " k"], list[np.ndarray]]:
+    """The coefficients of x with its wide gaps closed up, and of a ramp across each of those."""
+    distinct, every = np.unique(values), clamped(knots).t[1:-1]
+    wide = _wide_gaps(distinct) if len(set(knots)) < len(knots) else np.array([], int)
+    starts, widths = distinct[wide], distinct[wide + 1] - distinct[wide]
+    climbs = np.clip((every - starts[:, None]) / widths[:, None], 0, 1)
+    usual = (np.ptp(distinct) - widths.sum()) / len(knots)
+    closed = every - every[0] - (widths - DEGREE * usual) @ climbs
+    # A straight line's coefficients are its means over three neighbouring knots.
+    line, *others = (np.convolve(x, np.ones(DEGREE) / DEGREE, "valid") for x in (closed, *climbs))
+    return line, others
+
+
+def _wide_gaps(distinct: np.ndarray) -> Int[np.ndarray, " gap"]:
+    """The few gaps, as before a stray, that are wider than half of all narrower ones together."""
+    order = np.argsort(gaps := np.diff(distinct))
+    first = max(len(gaps) - _MOST_GAPS, _FEWEST_NARROW)
+    is_wide = np.logical_or.accumulate((3 * gaps[order] > gaps[order].cumsum())[first:])
+    return order[first:][is_wide]
 
 
 def clamped(knots: Any) -> BSpline:

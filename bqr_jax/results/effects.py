@@ -1,7 +1,7 @@
 """Average marginal effects: how far a covariate moves each quantile, over the rows."""
 
 import ast
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -9,9 +9,9 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import sparse
 
-from bqr_jax.data import limits, names, times
+from bqr_jax.data import checks, limits, names, times
 from bqr_jax.data.conform import conform
-from bqr_jax.data.design import Rows, complete, gaps, select
+from bqr_jax.data.design import Design, Rows, complete, gaps, select
 from bqr_jax.data.syntax import Usage
 from bqr_jax.data.table import as_frame, column, is_categorical, plain
 from bqr_jax.data.transform import Scale, Transform
@@ -23,8 +23,10 @@ from bqr_jax.results.record import Fit, chunks
 from bqr_jax.results.tables import estimates, headed
 
 _MOST_GROUPS, _MOST_LEVELS = 1000, 200
-# As a share of a covariate's range, the step over which its slope is taken.
-_STEP = 1e-6
+# A step starts at this share of the covariate's spread, and shrinks until the slope settles.
+_STEP, _SHRINKAGE, _SETTLED, _MOST_ROUNDS = 1e-6, 100, 1e-3, 20
+# As a share of the value itself, the step under which rounding would show.
+_LEAST_STEP = 1e-10
 # Where each row must be predicted under each draw, this many draws are used.
 _SOLVED_DRAWS = 500
 _STEPPED = {"np.floor", "np.ceil", "np.round", "np.sign"}
@@ -61,7 +63,8 @@ def effects(
     by
         Columns within whose values to average.
     data
-        The rows to average over. By default they are the fitted ones, with their weights.
+        The rows to average over, which are by default the fitted ones. They are weighted by the
+        same columns as the fit was, if they have those.
     quantiles, level, scale
         As for `predict`.
 
@@ -134,7 +137,11 @@ def _rows(
     frame, labels = select(table, needed), pd.DataFrame({x: column(table, x).array for x in by})
     required = [variable] if isinstance(fit.model, ModelsCovariates) else needed
     is_kept = complete(gaps(frame, required) | gaps(labels, by), frame)
-    weights = (design.weights if data is None else np.ones(len(frame)))[is_kept]
+    weights = design.weights if data is None else _weights(design, table, frame)
+    is_kept &= weights > 0
+    if not is_kept.any():
+        raise InputError("Every weight is zero or missing, so there is nothing to average.")
+    weights = weights[is_kept]
     codes, groups = np.zeros(len(weights), int), pd.Index([0])
     if by:
         grouped = labels[is_kept].groupby(by, observed=True)
@@ -142,6 +149,26 @@ def _rows(
         limits.check(len(groups), _MOST_GROUPS, "`by` makes {} groups", "Cut it into bands first.")
     shares = weights / np.bincount(codes, weights)[codes]
     return frame[is_kept], groups, sparse.csc_array((shares, (codes, np.arange(len(codes)))))
+
+
+def _weights(design: Design, table: pd.DataFrame, frame: pd.DataFrame) -> Float[np.ndarray, " n"]:
+    """From the columns that weighed the fit or, failing that, from the fitted rows themselves."""
+    named = [names.match(name, table.columns) for name in design.weight_columns]
+    if named and all(name in table for name in named):
+        return np.nan_to_num(np.prod([checks.check_weights(column(table, x)) for x in named], 0))
+    fitted = design.frame[frame.columns]
+    if np.ptp(design.weights) == 0:
+        return np.ones(len(frame))
+    if frame.index.equals(fitted.index) or not fitted.index.is_unique:
+        places = np.where(frame.index.equals(fitted.index), np.arange(len(frame)), -1)
+    else:
+        places = fitted.index.get_indexer(frame.index)
+    is_same = fitted.iloc[places].to_numpy(object, na_value=None) == frame.to_numpy(
+        object, na_value=None
+    )
+    is_fitted = (places >= 0) & is_same.all(axis=1)
+    is_subset = is_fitted.sum() >= min(len(frame), len(fitted))
+    return is_fitted * design.weights[places] if is_subset else np.ones(len(frame))
 
 
 def _changes(
@@ -171,16 +198,61 @@ def _changes(
         return
     _check_smooth(fit, name)
     given = conform(plain(frame[name]), seen)
-    values, step = times.as_numbers(given).to_numpy(float), _STEP * (most - least)
-    # A spline may not go past the fitted range, so a step from either end goes inwards.
-    down, up = np.clip(values - least, 0, step), np.clip(most - values, 0, step)
-    down, up = (0 * down, 0 * up + 1) if kind == "poisson" else (down, up)
-    before, after = (
-        given + (pd.to_timedelta(x, "D").to_numpy() if given.dtype.kind in "mM" else x)
-        for x in (-down, up)
+    values = times.as_numbers(given).to_numpy(float)
+
+    def across(down: np.ndarray, up: np.ndarray) -> tuple[Rows, Rows, np.ndarray]:
+        """The rows on either side of each value, and how far apart those are."""
+        before, after = (
+            given + (pd.to_timedelta(x, "D").to_numpy() if given.dtype.kind in "mM" else x)
+            for x in (-down, up)
+        )
+        widths = (times.as_numbers(after) - times.as_numbers(before)).to_numpy(float)
+        return rows(before.array), rows(after.array), widths
+
+    def around(steps: np.ndarray) -> tuple[Rows, Rows, np.ndarray]:
+        # A spline may not go past the fitted range, so a step from either end goes inwards.
+        return across(np.clip(values - least, 0, steps), np.clip(most - values, 0, steps))
+
+    if kind == "poisson":
+        before, after, widths = across(0 * values, 0 * values + 1)
+    else:
+        spread = np.ptp(np.quantile(times.as_numbers(seen).unique(), [0.25, 0.75]))
+        before, after, widths = _settled(around, values, spread, name)
+    yield Change(name, before, after, sparse.csc_array(shares / widths))
+
+
+def _settled(
+    around: Callable[[np.ndarray], tuple[Rows, Rows, np.ndarray]],
+    values: Float[np.ndarray, " n"],
+    spread: float,
+    name: str,
+) -> tuple[Rows, Rows, np.ndarray]:
+    """Shorten each row's step until the slopes of all its terms stop changing."""
+
+    def slopes(before: Rows, after: Rows, widths: np.ndarray) -> Float[np.ndarray, "n k"]:
+        start, end = (
+            np.column_stack(
+                [x.matrix, 0 * widths + x.offset, *(b.values for b in x.blocks.values())]
+            )
+            for x in (before, after)
+        )
+        return (end - start) / widths[:, None]
+
+    least = _LEAST_STEP * abs(values)
+    steps = np.maximum(_STEP * spread, least)
+    for _ in range(_MOST_ROUNDS):
+        shorter = np.maximum(steps / _SHRINKAGE, least)
+        coarse, fine = slopes(*(found := around(steps))), slopes(*around(shorter))
+        is_loose = (abs(coarse - fine) > _SETTLED * (abs(fine) + abs(fine).mean(axis=0))).any(
+            axis=1
+        )
+        if not is_loose.any():
+            return found
+        steps = np.where(is_loose, shorter, steps)
+    raise InputError(
+        f"A term is infinitely steep where {name!r} is {values[is_loose][0]:g}, so its slope has "
+        "no average. Leave those rows out of `data`, or compare bqr.predict at two values."
     )
-    widths = (times.as_numbers(after) - times.as_numbers(before)).to_numpy(float)
-    yield Change(name, rows(before.array), rows(after.array), sparse.csc_array(shares / widths))
 
 
 def _check_smooth(fit: Fit, name: str) -> None:

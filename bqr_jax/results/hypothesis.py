@@ -39,7 +39,7 @@ def hypothesis(
 ) -> pd.DataFrame:
     """Test whether each term is zero, with all of a factor's levels or a curve's parts together.
 
-    A monotone curve cannot be zero, so to test one, the model is fitted again with that curve free.
+    To test a monotone curve, the model is fitted again with that curve free.
 
     Parameters
     ----------
@@ -125,7 +125,7 @@ def _independent_units(fit: Fit) -> float:
 
 @once_per_fit
 def _unconstrained(fit: Fit) -> Fit:
-    """The fit again with its monotone curves set free, since no draw of such a curve is zero."""
+    """The fit again with its monotone curves set free, since projection pushes one from zero."""
     encoders = tuple(
         replace(x, term=replace(x.term, direction=0)) if isinstance(x.term, Smooth) else x
         for x in fit.design.encoders

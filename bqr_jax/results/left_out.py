@@ -1,13 +1,20 @@
-"""Each fitted row's quantiles as the other rows predict them, by importance sampling."""
+"""Each fitted row's quantiles as the other rows predict them.
 
-from collections.abc import Sequence
+A row is left out by importance sampling. A stretch of time or a set of clusters sways the fit too
+much for that, so the model is fitted again without it.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import logsumexp
 
-from bqr_jax.models.base import Draws
+from bqr_jax.data.design import Design, Rows
+from bqr_jax.models import registry
+from bqr_jax.models.base import Draws, Settings
 from bqr_jax.models.datasets import SCALES, working_scales
 from bqr_jax.models.protocols import HasAllQuantiles, ModelsCovariates
 from bqr_jax.results.arviz_compat import leave_one_out
@@ -16,6 +23,11 @@ from bqr_jax.results.record import Fit, chunks
 MOST_PARETO_K = 0.7
 # Where each row's quantile must be solved for under each draw, this many draws are used.
 _SOLVED_DRAWS = 1000
+# With many rows each moves the fit little, so a few draws will do: this many numbers' worth.
+_MOST_NUMBERS, _FEWEST_DRAWS = 2**24, 400
+_STRETCHES, _CLUSTER_FOLDS, _REFIT_DRAWS = 3, 5, 100
+# A row that is left out of a refit keeps this share of its weight, so that every term has rows.
+_TRACE, _MOST_LEVERAGE = 1e-3, 10
 
 
 class Reweighted(NamedTuple):
@@ -63,25 +75,76 @@ def _at_row_scales(fit: Fit, draws: Draws, part: slice) -> Float[np.ndarray, "sa
     return cast(Any, fit.model).log_likelihood(draws, part, scales[part])
 
 
-def predictions(fit: Fit, quantiles: Sequence[float]) -> LeftOut:
-    answer, fit = fit, fit.working
-    fit = fit.thinned(_SOLVED_DRAWS) if isinstance(fit.model, ModelsCovariates) else fit
-    shape = len(quantiles), len(fit.design.weights)
-    found = LeftOut(np.empty(shape), np.empty(shape, bool))
-    shifts, is_joint = np.zeros(shape), isinstance(fit.model, HasAllQuantiles)
+def predictions(fit: Fit, quantiles: Sequence[float], without: Collection[str] = ()) -> LeftOut:
+    """The group terms named in `without` are zero, as is expected of a new group."""
+    design, answer, fit = fit.design, fit, fit.working
+    absent = {x.term.name: x.absent(len(design.frame)) for x in design.encoders}
+    blocks = {
+        name: absent[name] if name in without else x for name, x in design.rows.blocks.items()
+    }
+    rows = fit.model.rows._replace(blocks=blocks)
+    most = _SOLVED_DRAWS if isinstance(fit.model, ModelsCovariates) else fit.num_draws
+    means, shifts, is_doubtful = _row_by_row(
+        fit.thinned(min(most, max(_MOST_NUMBERS // len(design.frame), _FEWEST_DRAWS))),
+        quantiles,
+        rows,
+    )
+    # A skewed mixture cannot be fitted with the weights that leave rows out.
+    for is_out in () if getattr(fit.model.options, "skew", None) else _folds(design, without):
+        refit = _without(fit, quantiles, is_out)
+        moves = [refit.fitted_values(at, rows) - fit.fitted_values(at, rows) for at in quantiles]
+        shifts[:, is_out], is_doubtful[:, is_out] = np.array(moves)[:, is_out], False
+    if answer.is_calibrated:
+        means = np.array([answer.fitted_values(at, rows) for at in quantiles])
+    return LeftOut(rows.limits.clip(means + shifts), is_doubtful)
+
+
+def _row_by_row(fit: Fit, quantiles: Sequence[float], rows: Rows) -> tuple[np.ndarray, ...]:
+    """The mean predictions, how far each moves without its row, and whether that is in doubt."""
+    shape, is_joint = (len(quantiles), len(rows.labels)), isinstance(fit.model, HasAllQuantiles)
+    means, shifts, is_doubtful = np.empty(shape), np.empty(shape), np.empty(shape, bool)
     for part in chunks(shape[1], fit.posterior):
-        rows = fit.model.rows.take(part)
         for place, quantile in enumerate(quantiles):
             if not (place and is_joint):
                 _, removed, log_weights, pareto_k = reweighted(fit, quantile, part)
-            fitted = fit.model.quantiles(fit.draws(quantile), rows)
-            mean = found.predictions[place, part] = fitted.mean(axis=0)
+            fitted = fit.model.quantiles(fit.draws(quantile), rows.take(part))
+            mean = means[place, part] = fitted.mean(axis=0)
             shift = (np.exp(log_weights) * (fitted - mean)).sum(axis=0)
             # Failed weights move a prediction too little, and the first-order change may be more.
             linear = -((fitted - mean) * removed).mean(axis=0)
-            is_doubtful = found.is_doubtful[place, part] = pareto_k > MOST_PARETO_K
-            is_short = is_doubtful & (abs(linear) > abs(shift)) & (not is_joint)
+            has_failed = is_doubtful[place, part] = pareto_k > MOST_PARETO_K
+            is_short = has_failed & (abs(linear) > abs(shift)) & (not is_joint)
             shifts[place, part] = np.where(is_short, linear, shift)
-    if answer.is_calibrated:
-        found.predictions[:] = [answer.fitted_values(at) for at in quantiles]
-    return found._replace(predictions=fit.model.rows.limits.clip(found.predictions + shifts))
+    return means, shifts, is_doubtful
+
+
+def _folds(design: Design, without: Collection[str]) -> Iterator[Bool[np.ndarray, " n"]]:
+    """Stretches of time or sets of clusters, less any rows whose terms no other row informs."""
+    if design.times is not None:
+        folds = design.times * _STRETCHES // (design.times.max() + 1)
+    elif design.clusters is not None:
+        # The clusters are dealt out by their mean response, which no order of the rows can change.
+        sizes = np.bincount(design.clusters)
+        means = np.bincount(design.clusters, design.response.value) / sizes
+        folds = means.argsort().argsort()[design.clusters] % _CLUSTER_FOLDS
+    else:
+        return
+    basis = np.linalg.qr(design.rows.matrix[:, : 1 if design.is_wide else None]).Q
+    for fold in np.unique(folds):
+        rest = basis[is_in := folds != fold]
+        inverse = np.linalg.inv(rest.T @ rest + 1e-10 * np.eye(len(rest.T)))
+        is_out = ~is_in & (((basis @ inverse) * basis).sum(axis=1) < _MOST_LEVERAGE)
+        for name, block in design.rows.blocks.items():
+            is_out &= (name in without) or np.isin(block.codes, block.codes[is_in])
+        if is_out.any():
+            yield is_out
+
+
+def _without(fit: Fit, quantiles: Sequence[float], is_out: Bool[np.ndarray, " n"]) -> Fit:
+    design, shares = fit.design, np.where(is_out, _TRACE, 1)
+    sampling = shares * (1 if design.sampling is None else design.sampling)
+    design = replace(design, weights=shares * design.weights, sampling=sampling)
+    model = registry.bind(fit.model.options, design)
+    chains, seed = fit.posterior.sizes["chain"], int(fit.posterior.attrs["seed"])
+    settings = Settings(chains, _REFIT_DRAWS, model.default_warmup, seed, progress="auto")
+    return Fit(model.sample(quantiles, settings)[0], model)

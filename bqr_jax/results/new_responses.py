@@ -1,8 +1,9 @@
 """Prediction intervals: where a new response will fall, and not only where its quantiles lie."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import joblib
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -19,6 +20,8 @@ from bqr_jax.results.stacking import Stack
 from bqr_jax.results.tables import headed
 
 _DRAWS, _BISECTIONS = 200, 12
+# Two numbers for each set of fits, ends and new factors that has been asked for, by its digest.
+_CORRECTIONS: dict[str, np.ndarray] = {}
 
 
 def prediction_interval(
@@ -30,7 +33,8 @@ def prediction_interval(
     a stack, must have the quantiles at the interval's ends, such as 0.05 and 0.95. Those are then
     moved until the right share of the fitted rows fall beyond their leave-one-out predictions
     (Romano, Patterson and Candès 2019). That holds on average over new rows like the fitted ones,
-    even if the formula is wrong, though not at every row.
+    even if the formula is wrong, though not at every row. With `time` or `cluster`, whole stretches
+    or clusters are left out, which takes a few short refits.
 
     Parameters
     ----------
@@ -57,8 +61,10 @@ def prediction_interval(
         data = source.complete(data) if isinstance(source, Stack) and data is not None else data
         means, kind = predict(source, data, quantiles=pair)["mean"], "conformal"
         with collected():
-            rows = fit.rows(data)
-        ends = means.to_numpy().reshape(-1, 2).T + _corrections(source, pair, rows)
+            rows, each = fit.rows(data), [x.rows(data) for x in _fits(source)]
+        is_new = {name: block.codes < 0 for x in each for name, block in x.blocks.items()}
+        diagnostics.warn_of(_too_few(fit.design, pair[0]))
+        ends = means.to_numpy().reshape(-1, 2).T + _corrections(source, pair, is_new)
         ends = rows.limits.clip(np.sort(ends, axis=0))
     columns = dict(zip(("lower", "upper"), transform.to_original(ends), strict=True))
     return headed(pd.DataFrame(columns, rows.labels.to_flat_index().rename("row")), kind, level)
@@ -103,23 +109,37 @@ def _between(ordered: np.ndarray, places: np.ndarray) -> np.ndarray:
     return below + places % 1 * (above - below)
 
 
-def _corrections(source: Fit | Stack, pair: list[float], rows: Rows) -> Float[np.ndarray, "2 #n"]:
-    """How far to move each end."""
-    if isinstance(source, Stack):
-        fit, predictions = source.lead, source.left_out(pair)
-    else:
-        fit, predictions = source, np.sort(left_out.predictions(source, pair).predictions, axis=0)
-    design = fit.design
-    diagnostics.warn_of(_too_few(design, pair[0]))
-    known = _residual_quantiles(design, predictions, pair)
-    new = [name for name, block in rows.blocks.items() if (block.codes < 0).any()]
-    if not new:
-        return known
-    # A new group's effect is unknown, so its rows are set beside predictions that lack theirs.
-    with collected():
-        typical = predict(source, quantiles=pair, groups=False)["mean"]
-    unknown = _residual_quantiles(design, typical.to_numpy().reshape(-1, 2).T, pair)
-    return np.where(np.any([rows.blocks[name].codes < 0 for name in new], axis=0), unknown, known)
+def _fits(source: Fit | Stack) -> list[Fit]:
+    return list(source.used.values()) if isinstance(source, Stack) else [source]
+
+
+def _corrections(
+    source: Fit | Stack, pair: list[float], is_new: Mapping[str, np.ndarray]
+) -> Float[np.ndarray, "2 #n"]:
+    """How far to move each end. `is_new` marks the rows whose group a term has not seen.
+
+    Those rows are set beside predictions that lack that term too.
+    """
+    if not any(map(np.any, is_new.values())):
+        return _correction(source, pair, [])
+    names = np.array(sorted(is_new))
+    kinds, places = np.unique([is_new[name] for name in names], axis=1, return_inverse=True)
+    return np.hstack([_correction(source, pair, names[x].tolist()) for x in kinds.T])[:, places]
+
+
+def _correction(source: Fit | Stack, pair: list[float], without: list[str]) -> np.ndarray:
+    held = [
+        (x.posterior.to_dict("array"), x.groups["constant_data"].to_dict("array"))
+        for x in _fits(source)
+    ]
+    key = joblib.hash([held, source.weights if isinstance(source, Stack) else 1, pair, without])
+    if key not in _CORRECTIONS:
+        if isinstance(source, Stack):
+            fit, predictions = source.lead, source.left_out(pair, without)
+        else:
+            fit, predictions = source, np.sort(left_out.predictions(source, pair, without)[0], 0)
+        _CORRECTIONS[key] = _residual_quantiles(fit.design, predictions, pair)
+    return _CORRECTIONS[key]
 
 
 def _residual_quantiles(design: Design, predictions: np.ndarray, pair: list[float]) -> np.ndarray:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
@@ -54,6 +54,7 @@ def data_groups(model: Model) -> Groups:
         "check_weights": check_weights.tolist(),
         "options": registry.encode(model.options),
         "frame": description,
+        "weight_columns": design.weight_columns,
     }
     observed = {"y": ("row", design.response.value)}
     if not design.response.is_exact.all():
@@ -185,10 +186,11 @@ class Fit:
         """A function that takes a quantile and returns the posterior's draws there."""
         return self.model.reader(self.posterior)
 
-    def fitted_values(self, quantile: float) -> np.ndarray:
+    def fitted_values(self, quantile: float, rows: Rows | None = None) -> np.ndarray:
         """The mean sum of the terms in each fitted row, before any limit cuts it off."""
         terms, variables = self.model.terms, self.draws(quantile).variables
-        return terms({x.name: variables[x.name].mean(axis=0) for x in terms}, self.design.rows)
+        means = {x.name: variables[x.name].mean(axis=0) for x in terms}
+        return terms(means, rows or self.design.rows)
 
     def thinned(self, most: int) -> "Fit":
         """The fit with about `most` evenly spaced draws, where a posterior mean is all we need."""
@@ -330,4 +332,5 @@ def _rebuild(stored: xr.Dataset, source: str) -> Model:
                 "Either its data were changed, or this version of formulaic computes a transform "
                 "differently. Fit the model again."
             )
-    return registry.bind(options, design)
+    named = tuple(recipe.get("weight_columns", ()))
+    return registry.bind(options, replace(design, weight_columns=named))

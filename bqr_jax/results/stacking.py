@@ -1,6 +1,6 @@
 """Blend several fits' quantiles, with the weights that best predict rows that were left out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -73,8 +73,10 @@ class Stack:
         present = [name for name in needed if names.match(name, table.columns) in table]
         return table[complete(gaps(select(table, present), present), table)] if present else table
 
-    def left_out(self, quantiles: Sequence[float]) -> Float[np.ndarray, "quantile n"]:
-        each = _left_out(self.used, self.orders, quantiles, self.lead.design)
+    def left_out(
+        self, quantiles: Sequence[float], without: Collection[str]
+    ) -> Float[np.ndarray, "quantile n"]:
+        each = _left_out(self.used, self.orders, quantiles, self.lead.design, without)
         return np.sort(np.tensordot(self.weights[list(self.used)], each, 1), axis=0)
 
 
@@ -102,10 +104,15 @@ def stack(fits: Mapping[str, InferenceData]) -> Stack:
 
 
 def _left_out(
-    fits: Mapping[str, Fit], orders: Mapping[str, Any], quantiles: Sequence[float], design: Design
+    fits: Mapping[str, Fit],
+    orders: Mapping[str, Any],
+    quantiles: Sequence[float],
+    design: Design,
+    without: Collection[str] = (),
 ) -> Float[np.ndarray, "model quantile n"]:
     found = [
-        [x[:, orders[name]] for x in left_out.predictions(fits[name], quantiles)] for name in fits
+        [x[:, orders[name]] for x in left_out.predictions(fits[name], quantiles, without)]
+        for name in fits
     ]
     predictions, is_doubtful = (np.sort([x for x, _ in found], axis=1), [x for _, x in found])
     residuals = predictions.clip(*design.response) - predictions

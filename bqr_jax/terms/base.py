@@ -39,7 +39,7 @@ class Term(Protocol):
     def values(self, variables: Mapping[str, Any], rows: Rows) -> Float[Any, "*draws n"]: ...
 
     def constrained(self, coefficients: np.ndarray, /) -> np.ndarray:
-        """Draws that calibration has moved, brought back within any constraint."""
+        """Draws of the sampler or of calibration, brought within any constraint."""
         return coefficients
 
     def warnings(self, rows: Rows) -> Iterable[str]:

@@ -9,14 +9,14 @@ parts, and each product that bends has its own size (Wood, Scheipl and Faraway 2
 import ast
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy import linalg
+from scipy import linalg, optimize
 
 from bqr_jax.data import blocks, encoding, limits, special, splines
 from bqr_jax.data.blocks import Block, Encoder
@@ -37,6 +37,7 @@ _MANY_CURVES, _SPLINES_AMONG_MANY = 3, 12
 _FEWEST_DISTINCT = 3
 # A column is left out if less than this share of its length is new.
 _COLLINEAR = 1e-7
+_LEAST_MASS = 1e-9
 _PROBES = np.linspace(0.05, 0.95, 5)
 
 
@@ -139,7 +140,8 @@ class SmoothTerm(BasisTerm):
         self._fitted = design.rows.blocks[encoder.term.name]
         self._shares = design.weights / design.weights.sum()
         self._raw = self.basis(self._fitted)
-        parts = self._parts()
+        # The first part is the constant, which only a curve with a `by` may have.
+        parts = self._parts()[0 if self.smooth.by else 1 :]
         self._size, self.straight = len(parts[0].coefficients), np.empty((len(self._raw), 0))
         kept = [x for x in self._by_level(parts) if x.bends or self._is_new(x, earlier)]
         self.transform = np.hstack([part.coefficients for part in kept])
@@ -152,15 +154,6 @@ class SmoothTerm(BasisTerm):
     def matrix(self) -> Float[np.ndarray, "n p"]:
         """At the fitted rows, what theta multiplies."""
         return self._raw @ self.transform
-
-    @property
-    def constraints(self) -> Float[np.ndarray, "curve k-1 p"]:
-        """A spline rises if its coefficients do, so these times theta may not be negative."""
-        by_level = self.transform.reshape(-1, self._size, self.transform.shape[1])
-        return (
-            self.smooth.direction
-            * np.diff(by_level, axis=1)[: None if self.smooth.direction else 0]
-        )
 
     @property
     def coords(self) -> dict[str, Any]:
@@ -177,11 +170,18 @@ class SmoothTerm(BasisTerm):
         return self.basis(rows.blocks[self.smooth.name])
 
     def constrained(self, coefficients: Float[np.ndarray, "sample k"]) -> np.ndarray:
-        """A monotone curve's coefficients are sorted."""
-        if not (sign := self.smooth.direction):
+        """A monotone curve is the nearest to each draw that has its coefficients in order.
+
+        That is Lin and Dunson's (2014) projection. Unlike a truncated prior, it can be flat.
+        """
+        if not self.smooth.direction:
             return coefficients
-        by_level = sign * coefficients.reshape(len(coefficients), -1, self._size)
-        return sign * np.sort(by_level).reshape(coefficients.shape)
+        masses = (self._shares @ self._raw).reshape(-1, self._size) + _LEAST_MASS
+        nearest = partial(optimize.isotonic_regression, increasing=self.smooth.direction > 0)
+        curves = coefficients.reshape(len(coefficients), *masses.shape).copy()
+        for draw, level in np.argwhere((self.smooth.direction * np.diff(curves) < 0).any(axis=-1)):
+            curves[draw, level] = nearest(curves[draw, level], weights=masses[level]).x
+        return curves.reshape(coefficients.shape)
 
     def basis(self, block: Block) -> Float[np.ndarray, "n k"]:
         count, levels = len(self.smooth.covariates), len(self.encoder.levels)
@@ -245,15 +245,12 @@ class SmoothTerm(BasisTerm):
         if self.smooth.period:
             changes = np.roll(identity, 1, 0) - 2 * identity + np.roll(identity, -1, 0)
         else:
-            # With these as its coefficients, a spline is x itself.
-            knots = splines.clamped(self.encoder.knots[place]).t
-            places = np.convolve(knots[1:-1] - knots[0], np.ones(3) / 3, "valid")
+            places, ramps = splines.ramps(self._fitted.values[:, place], self.encoder.knots[place])
             gaps = np.diff(places)[:, None]
             changes = np.diff(np.diff(identity, axis=0) / gaps, axis=0) * (gaps[1:] + gaps[:-1])
-            line = places - shares @ basis @ places
-            straight.append(
-                _Part(line[:, None] / np.sqrt(line @ gram @ line), False, (f"linear {name}",))
-            )
+            line = (line := np.column_stack([places, *ramps])) - shares @ basis @ line
+            line = line @ np.linalg.inv(np.linalg.cholesky(line.T @ gram @ line)).T
+            straight.append(_Part(line, False, (f"linear {name}",)))
         lines = np.hstack([part.coefficients for part in straight])
         _, singular, axes = np.linalg.svd(changes)
         rank = len(identity) - len(straight)

@@ -56,7 +56,7 @@ def with_matched_bounds(
     below, above = np.interp((bounds - medians) / target.spreads, atoms, levels)
     down = np.log(np.maximum(below / tau, _LEAST_LEVEL)) / (1 - tau)
     up = -np.log(np.maximum((1 - above) / (1 - tau), _LEAST_LEVEL)) / tau
-    offsets = np.interp(tau, levels, atoms) + target.fixed_scale * np.stack([down, up])
-    moved = medians + target.spreads * offsets
+    quantiles = medians + target.spreads * np.interp(tau, levels, atoms)
+    moved = quantiles + target.weighted_scales(target.fixed_scale) * np.stack([down, up])
     lower, upper = np.where((below < tau) & (tau < above) & np.isfinite(bounds), moved, bounds)
     return target._replace(lower=lower, upper=upper)

@@ -102,11 +102,17 @@ def step(
 
 def _log_likelihood(fitted: Float[Array, " n"], scale: Array, target: PenalisedPosterior) -> Array:
     """Up to a constant, in the precision of `fitted`. A censored row counts by its probability."""
-    lower, upper, weights, scales, quantile = jax.tree.map(
+    lower, upper, is_real, scales, quantile = jax.tree.map(
         lambda each: each.astype(fitted.dtype),
-        (target.lower, target.upper, target.weights, scale * target.spreads, target.quantile),
+        (
+            target.lower,
+            target.upper,
+            target.weights > 0,
+            target.weighted_scales(scale),
+            target.quantile,
+        ),
     )
     if upper is None:
-        return -(weights / scales) @ check_loss(lower - fitted, quantile)
+        return -(is_real / scales) @ check_loss(lower - fitted, quantile)
     errors = AsymmetricLaplace(fitted, scales, quantile, validate_args=False)
-    return weights @ log_prob_between(errors, lower, upper)
+    return is_real @ log_prob_between(errors, lower, upper)

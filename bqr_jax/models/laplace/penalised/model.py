@@ -8,13 +8,14 @@ theta holds the linear terms and the smooth terms' splines, each in the basis in
 
 An element in no block b has an sd of 1. v_j is 1 in a normal prior, exponential with mean 2 in a
 lasso (Park and Casella 2008), and the square of a half-Cauchy in a horseshoe (Carvalho, Polson and
-Scott 2010). Monotone curves cut this joint prior down to where their coefficients are in order.
+Scott 2010).
 
 The groups of each factor k have effects u_k ~ Normal(0, Sigma_k), with Huang and Wand's (2013)
 
     Sigma | a ~ InverseWishart(nu + q - 1, 2 nu diag(1 / a)),    a_j ~ InverseGamma(1/2, 1 / A^2).
 
-The s_i are given, and sigma is fixed or inverse gamma. A censored row counts by its probability.
+The s_i are given, and sigma is fixed or inverse gamma. A row's density is raised to its weight, and
+is then integrated between its bounds if it is censored.
 """
 
 from typing import Any, NamedTuple
@@ -51,7 +52,7 @@ class Factor(NamedTuple):
 class DensePrior(NamedTuple):
     """`widths` are infinite where the prior is flat. `kinds` marks the lasso's and the horseshoe's.
 
-    `constraints @ theta` may not be negative. What is None is left out of the compiled code.
+    What is None is left out of the compiled code.
     """
 
     widths: Float[AnyArray, " p"]
@@ -59,7 +60,6 @@ class DensePrior(NamedTuple):
     degrees: Float[AnyArray, " block"]
     scales: Float[AnyArray, " block"]
     kinds: Float[AnyArray, "2 p"] | None
-    constraints: Float[AnyArray, "curve m p"] | None
 
     def sds(self, sizes: Float[AnyArray, "... block"]) -> Float[AnyArray, "... p"]:
         """Of each coefficient, but for its v."""
@@ -87,6 +87,10 @@ class PenalisedPosterior(NamedTuple):
         pairs = zip(self.factors, at.effects, strict=True)
         return sum((each.values(u).sum(axis=0) for each, u in pairs), at.theta @ self.matrix)
 
+    def weighted_scales(self, scale: AnyArray) -> Float[AnyArray, " n"]:
+        """The density raised to a weight is again asymmetric Laplace, with these scales."""
+        return scale * self.spreads / (self.weights + (self.weights == 0))
+
 
 class PenalisedParameters(NamedTuple):
     """theta, the blocks' sds, any v, each factor's u and Sigma, and sigma."""
@@ -111,8 +115,6 @@ def log_prior(at: PenalisedParameters, target: PenalisedPosterior) -> Array:
         variances = jnp.where(is_own, v, 1)
     sds = prior._replace(widths=np.where(is_flat, 1, prior.widths)).sds(at.sizes) * variances**0.5
     total += dist.Normal(0, sds).log_prob(at.theta) @ ~is_flat
-    if prior.constraints is not None:
-        total += jnp.where((prior.constraints @ at.theta >= 0).all(), 0, -jnp.inf)
     for factor, effects, covariance in zip(target.factors, at.effects, at.covariances, strict=True):
         if factor.is_fixed:
             total += dist.Normal(0, factor.scale).log_prob(effects).sum() - covariance.sum()
@@ -125,11 +127,12 @@ def log_prior(at: PenalisedParameters, target: PenalisedPosterior) -> Array:
 
 
 def log_likelihood(at: PenalisedParameters, target: PenalisedPosterior) -> Array:
-    scales = (target.fixed_scale or at.scale) * target.spreads
-    errors = AsymmetricLaplace(0.0, scales, target.quantile, validate_args=False)
-    fitted = target.fitted(at)
+    scale, weights = target.fixed_scale or at.scale, target.weights
+    scales, fitted = target.weighted_scales(scale), target.fitted(at)
+    errors = AsymmetricLaplace(fitted, scales, target.quantile, validate_args=False)
     upper = target.lower if target.upper is None else target.upper
-    return log_prob_between(errors, target.lower - fitted, upper - fitted) @ target.weights
+    logs = log_prob_between(errors, target.lower, upper) + (1 - weights) * jnp.log(scale)
+    return logs @ (weights > 0)
 
 
 def _huang_wand(covariance: Float[Array, "q q"], scale: Any) -> Array:
@@ -143,14 +146,11 @@ def draw_prior(
     rng: np.random.Generator, count: int, target: PenalisedPosterior
 ) -> PenalisedParameters:
     prior, (shape, rate) = target.prior, target.scale_prior
-    theta, sizes = _draw_dense(rng, count, prior)
-    for walls in [] if prior.constraints is None else prior.constraints:
-        own = walls.any(axis=0)
-        own_blocks = prior.blocks @ own > 0
-        while len(wrong := np.flatnonzero((theta @ walls.T < 0).any(axis=1))):
-            new_theta, new_sizes = _draw_dense(rng, len(wrong), prior)
-            theta[np.ix_(wrong, own)] = new_theta[:, own]
-            sizes[np.ix_(wrong, own_blocks)] = new_sizes[:, own_blocks]
+    sizes = prior.scales * abs(rng.standard_t(prior.degrees, (count, len(prior.scales))))
+    standard = rng.normal(size=(count, len(prior.widths)))
+    if prior.kinds is not None:
+        heavy = [rng.laplace(size=standard.shape), standard * rng.standard_cauchy(standard.shape)]
+        standard = np.select(list(prior.kinds > 0), heavy, standard)
     covariances = tuple(_draw_covariance(rng, count, factor) for factor in target.factors)
     effects = tuple(
         rng.normal(size=(count, len(factor.is_real), len(factor.columns)))
@@ -158,16 +158,9 @@ def draw_prior(
         for factor, each in zip(target.factors, covariances, strict=True)
     )
     scale = np.full(count, target.fixed_scale or rate / rng.gamma(shape, size=count))
-    return PenalisedParameters(theta, sizes, None, effects, covariances, scale)
-
-
-def _draw_dense(rng: np.random.Generator, count: int, prior: DensePrior) -> tuple[Any, Any]:
-    sizes = prior.scales * abs(rng.standard_t(prior.degrees, (count, len(prior.scales))))
-    standard = rng.normal(size=(count, len(prior.widths)))
-    if prior.kinds is not None:
-        heavy = [rng.laplace(size=standard.shape), standard * rng.standard_cauchy(standard.shape)]
-        standard = np.select(list(prior.kinds > 0), heavy, standard)
-    return prior.sds(sizes) * standard, sizes
+    return PenalisedParameters(
+        prior.sds(sizes) * standard, sizes, None, effects, covariances, scale
+    )
 
 
 def _draw_covariance(rng: np.random.Generator, count: int, factor: Factor) -> np.ndarray:

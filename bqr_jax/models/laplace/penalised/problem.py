@@ -74,9 +74,7 @@ class PenalisedProblem:
     def start(self, rng: np.random.Generator) -> PenalisedParameters:
         """Flat curves and equal groups, with sizes of the chain's own choice."""
         prior, factors = self._posterior.prior, self._posterior.factors
-        theta, walls = np.zeros(len(prior.widths)), prior.constraints
-        if walls is not None:
-            theta = 0.01 * np.sign(walls.sum(axis=(0, 1))) * (prior.blocks.sum(axis=0) == 0)
+        theta = np.zeros(len(prior.widths))
         sds = [each.scale * (1 if each.is_fixed else rng.uniform(0.1, 1)) for each in factors]
         return PenalisedParameters(
             theta,
@@ -132,21 +130,20 @@ class PenalisedProblem:
 
     def _copies(self) -> np.ndarray:
         """The sampler's rows, where each copy of a censored row has a response of its own."""
-        weights, is_exact = self.design.weights, self.design.response.is_exact
-        hidden = weights[~is_exact]
-        if (hidden != hidden.round()).any() or hidden.sum() > max(_MOST_COPIES, len(hidden)):
-            raise InputError(
-                "With smooth, group or shrunken terms, the weights of censored rows must be whole "
-                f"numbers that add up to at most {_MOST_COPIES:,}. Give such `weights`, or use "
-                "bs(x) and `cluster` in place of those terms."
-            )
-        return np.repeat(np.arange(len(weights)), np.where(is_exact, 1, weights).astype(int))
+        weights, sampling = self.design.weights, self.design.sampling
+        copies = np.maximum(np.round(weights if sampling is None else weights / sampling), 1)
+        copies[self.design.response.is_exact] = 1
+        extra = copies.sum() - len(copies)
+        fix = "Give them as `sampling_weights`, or use bs(x) and `cluster` in place of those terms."
+        what = "With smooth, group or shrunken terms, `weights` make {} copies of censored rows"
+        limits.check(int(extra), _MOST_COPIES, what, fix)
+        return np.repeat(np.arange(len(weights)), copies.astype(int))
 
     @cached_property
     def _posterior(self) -> PenalisedPosterior:
         design, response = self.design, self.design.response
         # Padding repeats a real row, so that its values are always in range.
-        rows, weights = pad(self.rows, 0), np.where(response.is_exact, design.weights, 1)
+        rows, weights = pad(self.rows, 0), design.weights / np.bincount(self.rows)
         linear = design.rows.matrix @ self._to_beta / self.unit
         matrix = np.hstack([linear, *(term.matrix for term in self.smooths)])
         known = design.rows.matrix @ self._origin + design.rows.offset
@@ -184,17 +181,4 @@ class PenalisedProblem:
         degrees = np.r_[np.ones(len(shared)), np.full(len(blocks) - len(shared), DEGREES)]
         scales = [1.0] * len(shared) + [x.scale / self.unit for x in self.smooths for _ in x.sizes]
         shrunken = kinds if kinds.any() else None
-        walls = self._constraints(size)
-        return DensePrior(widths, blocks, degrees, np.array(scales), shrunken, walls)
-
-    def _constraints(self, size: int) -> Float[np.ndarray, "curve m p"] | None:
-        start, curves = len(self._origin), []
-        most = max((term.constraints.shape[1] for term in self.smooths), default=0)
-        for term in self.smooths:
-            _, count, width = term.constraints.shape
-            curves += [
-                np.pad(x, [(0, most - count), (start, size - start - width)])
-                for x in term.constraints
-            ]
-            start += width
-        return np.stack(curves) if curves else None
+        return DensePrior(widths, blocks, degrees, np.array(scales), shrunken)

@@ -107,7 +107,7 @@ class PenalisedRegression(LaplaceModel):
 
     def draw_prior(self, quantile: float, rng: np.random.Generator, count: int) -> Variables:
         draws = model.draw_prior(rng, count, self.problem.posterior(quantile))
-        return self.problem.variables(draws) | self._sigma(draws.scale)
+        return self._constrained(draws) | self._sigma(draws.scale)
 
     def log_density(self, quantile: float) -> Unconstrained:
         target = self._posterior(quantile, self._pilot(0))
@@ -127,7 +127,7 @@ class PenalisedRegression(LaplaceModel):
 
         def variables(draws: PenalisedParameters) -> Variables:
             sigma = {} if target.fixed_scale else self._sigma(draws.scale)
-            return self.problem.variables(draws) | sigma
+            return self._constrained(draws) | sigma
 
         return unconstrain(
             lambda at: model.log_prior(at, target) + model.log_likelihood(at, target),
@@ -170,6 +170,13 @@ class PenalisedRegression(LaplaceModel):
         by_row = problem.unit * np.median(draws.scale) * problem.by_row(target.spreads)
         found = warnings.of_terms(problem, self.terms, quantile, values_of(variables))
         return QuantileFit(variables | self._sigma(scales), scalars(stats), found, by_row)
+
+    def _constrained(self, draws: PenalisedParameters) -> Variables:
+        variables = self.problem.variables(draws)
+        for term in self.problem.smooths:
+            dims, values = variables[term.name]
+            variables[term.name] = dims, term.constrained(values)
+        return variables
 
     def _sigma(self, scales: np.ndarray) -> Variables:
         is_fixed = isinstance(self.options.scale, float)

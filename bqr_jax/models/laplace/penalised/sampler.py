@@ -81,7 +81,7 @@ class PenalisedSampler(Sampler):
 def suits_paths(target: PenalisedPosterior) -> bool:
     """A sweep is costly with many columns, and moves little where censoring hides the curve."""
     prior, (columns, rows) = target.prior, target.matrix.shape
-    has_curves_alone = not target.factors and prior.kinds is None and prior.constraints is None
+    has_curves_alone = not target.factors and prior.kinds is None
     is_slow = rows * columns**2 >= _LEAST_WORK or target.upper is not None
     return has_curves_alone and len(prior.blocks) > 0 and is_slow
 

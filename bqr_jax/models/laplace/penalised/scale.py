@@ -119,14 +119,13 @@ def _log_spreads(
     sizes = sizes - weighted_quantile(sizes, _SIZE_QUANTILE, shares)
     is_straight = prior.blocks.sum(axis=0) == 0
     widths = _STRAIGHT_SD / np.sqrt(max(is_straight.sum(), 1) * median.matrix**2 @ shares)
-    free = None if prior.constraints is None else 0 * prior.constraints
     target = median._replace(
         quantile=np.float64(_SIZE_QUANTILE),
         lower=sizes,
         upper=None if median.upper is None else sizes,
         fixed_scale=np.float64(_SIZE_SCALE),
         prior=prior._replace(
-            widths=np.where(is_straight, widths, 1), scales=0 * prior.scales + 0.5, constraints=free
+            widths=np.where(is_straight, widths, 1), scales=0 * prior.scales + 0.5
         ),
         factors=tuple(
             x._replace(scale=np.float64(0.2), is_fixed=np.False_) for x in median.factors

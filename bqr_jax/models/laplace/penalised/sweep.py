@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bqr_jax.distributions.asymmetric_laplace import check_loss
-from bqr_jax.kernels import conjugate, gamma, lattice, truncated_gaussian
+from bqr_jax.kernels import conjugate, gamma, lattice
 from bqr_jax.kernels.conjugate import apply
 from bqr_jax.models.laplace.penalised.model import (
     DEGREES,
@@ -72,7 +72,8 @@ def complete(
     if target.upper is not None:
         uniforms = [each.astype(float) for each in _pair_of_uniforms(keys[0], len(fitted))]
         ends = residuals, target.upper - fitted
-        residuals = errors_between(uniforms, *ends, at.scale * target.spreads, target.quantile)
+        scales = target.weighted_scales(at.scale)
+        residuals = errors_between(uniforms, *ends, scales, target.quantile)
     losses = target.weights * check_loss(residuals, target.quantile)
     totals = jnp.stack([target.weights.sum(), losses @ (1 / target.spreads)])
     shape, rate = target.scale_prior + totals
@@ -122,7 +123,7 @@ def _draw_coefficients(
     precision = gram + jnp.diag(jnp.maximum(sds, _LEAST_SD) ** -2)
     if not target.factors:
         shift = target.matrix @ rows.shifts
-        return at._replace(theta=_draw_theta(rng_key, at.theta, precision, shift, target.prior))
+        return at._replace(theta=_draw_theta(rng_key, at.theta, precision, shift))
     theta, effects = at.theta, list(at.effects)
     pairs_of_keys = jax.random.split(rng_key, (len(effects), 2))
     for place, (factor, keys) in enumerate(zip(target.factors, pairs_of_keys, strict=True)):
@@ -138,7 +139,7 @@ def _draw_coefficients(
         standard = apply(root, apply(own, effects[place])) - centres + slopes @ theta
         flat = slopes.reshape(-1, len(theta))
         shift = target.matrix @ shifts - centres.ravel() @ flat
-        theta = _draw_theta(keys[0], theta, precision - flat.T @ flat, shift, target.prior)
+        theta = _draw_theta(keys[0], theta, precision - flat.T @ flat, shift)
         effects[place] = apply(root.mT, centres - slopes @ theta + _overrelaxed(keys[1], standard))
     return at._replace(theta=theta, effects=tuple(effects))
 
@@ -152,17 +153,10 @@ def _by_level(factor: Factor, precisions: Array, shifts: Array, matrix: Array) -
     return totals[..., :size], totals[..., size:-1], totals[..., -1]
 
 
-def _draw_theta(
-    rng_key: PRNGKeyArray, theta: Array, precision: Array, shift: Array, prior: DensePrior
-) -> Array:
+def _draw_theta(rng_key: PRNGKeyArray, theta: Array, precision: Array, shift: Array) -> Array:
     root = jnp.linalg.cholesky(precision, symmetrize_input=False)
     centre = solve_triangular(root, shift, lower=True)
-    standard = theta @ root - centre
-    if prior.constraints is None:
-        standard = _overrelaxed(rng_key, standard)
-    else:
-        walls = solve_triangular(root, prior.constraints.reshape(-1, len(theta)).T, lower=True).T
-        standard = truncated_gaussian.step(rng_key, standard, walls, walls @ centre)
+    standard = _overrelaxed(rng_key, theta @ root - centre)
     return solve_triangular(root, centre + standard, lower=True, trans=1)
 
 
@@ -196,10 +190,7 @@ def _draw_sizes(
             change = moved - theta
             total = change @ (slopes - gram @ change / 2)
             total += is_own @ (jnp.log(factors) - log_size - (moved / widths / new) ** 2 / 2)
-            total += log_size - (degrees + 1) / 2 * jnp.log1p((new / scale) ** 2 / degrees)
-            if prior.constraints is None:
-                return total
-            return jnp.where((prior.constraints @ moved >= 0).all(), total, -jnp.inf)
+            return total + log_size - (degrees + 1) / 2 * jnp.log1p((new / scale) ** 2 / degrees)
 
         new = jnp.exp(lattice.step(key, jnp.log(size), logdensity, _NUM_PLACES, _SPACING))
         change = theta * (ratios(new) - 1)

@@ -39,7 +39,7 @@ class Case(NamedTuple):
 
 CASES = {
     "curves, censored": Case("s(x, k=5, by=two) + s(z, k=4, period=1)", is_censored=True),
-    "monotone, lasso": Case("z + w + s(x, k=5, monotone=True)", Laplace(prior=Lasso(learn=True))),
+    "curve, lasso": Case("z + w + s(x, k=5)", Laplace(prior=Lasso(learn=True))),
     "slopes, crossed with fixed effects": Case("x + (1 + x | three) + C(four)"),
     "horseshoe": Case("x + z + w", Laplace(prior="horseshoe")),
     "paths, censored": Case("z + s(x, k=5, by=two)", is_censored=True, on_paths=True),

@@ -13,12 +13,7 @@ NU = 3
 
 
 def draw_prior(target: Any, count: int, rng: np.random.Generator) -> tuple:
-    theta, sizes, variances = _dense(
-        target.prior, 200 * count if _has_walls(target) else count, rng
-    )
-    if _has_walls(target):
-        is_kept = (np.einsum("cmp,sp->scm", target.prior.constraints, theta) >= 0).all(axis=(1, 2))
-        theta, sizes, variances = (each[is_kept][:count] for each in (theta, sizes, variances))
+    theta, sizes, variances = _dense(target.prior, count, rng)
     covariances = tuple(_covariances(factor, count, rng) for factor in target.factors)
     effects = tuple(
         np.einsum(
@@ -38,10 +33,6 @@ def draw_prior(target: Any, count: int, rng: np.random.Generator) -> tuple:
         covariances,
         scale,
     )
-
-
-def _has_walls(target: Any) -> bool:
-    return target.prior.constraints is not None
 
 
 def _dense(prior: Any, count: int, rng: np.random.Generator) -> tuple:

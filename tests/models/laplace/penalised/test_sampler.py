@@ -2,14 +2,11 @@
 
 import warnings
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import bqr_jax as bqr
-from bqr_jax.kernels import truncated_gaussian
 from bqr_jax.models.laplace.penalised.sampler import PenalisedSampler
 from tests.models.cases import FAILURE
 from tests.models.laplace.penalised import checks
@@ -75,18 +72,3 @@ def test_curves_converge_on_paths_unless_the_posterior_does_not_suit_them(
     assert used[-1] == is_on_paths
     assert bqr.summary(idata)["ess_bulk"].min() > 400
     assert idata["sample_stats"]["thinning"].max() <= 4
-
-
-def test_paths_between_walls_sample_a_truncated_normal():
-    walls, margins, count = np.array([[1.0, 0], [-1, 0]]), np.array([-0.5, 2]), 4000
-
-    def chain(key):
-        def move(position, key):
-            return truncated_gaussian.step(key, position, jax.numpy.asarray(walls), margins), None
-
-        return jax.lax.scan(move, np.array([1.0, 0]), jax.random.split(key, 20))[0]
-
-    with jax.enable_x64(True):
-        first, second = np.array(jax.vmap(chain)(jax.random.split(jax.random.key(0), count))).T
-    assert stats.kstest(first, stats.truncnorm(0.5, 2).cdf).pvalue > 1e-3
-    assert stats.kstest(second, stats.norm.cdf).pvalue > 1e-3
