@@ -51,7 +51,7 @@ class Encoder:
                 f"The categories {learnt[0]} would change with the rows that they are computed "
                 "from. Compute them as a column of the data first."
             )
-        values, spec = materialise(formula, encoding.spec_of(columns, state), frame)
+        values, spec = materialise(formula, encoding.spec_of(columns, state), frame, term.is_random)
         if state is not None:
             return cls(term, spec, factors, state["groups"], state["knots"])
         levels = _labels(factors, frame)[1] if factors else []
@@ -62,7 +62,7 @@ class Encoder:
         return encoding.learnt(self.spec) | {"groups": self.levels, "knots": self.knots}
 
     def encode(self, formula: Formula, frame: pd.DataFrame) -> Block:
-        values, term = materialise(formula, self.spec, frame)[0], self.term
+        values, term = materialise(formula, self.spec, frame, self.term.is_random)[0], self.term
         if not self.levels:
             return Block(values, np.zeros(len(frame), np.int64))
         places, labels = _labels(self.factors, frame)
@@ -128,7 +128,10 @@ def is_factor(expression: Expression, frame: pd.DataFrame) -> bool:
 
 def _labels(factors: Sequence[Expression], frame: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
     """Each row's place among the combinations that occur, and those as text, in order."""
-    each = [pd.factorize(_values(x, frame), sort=True, use_na_sentinel=False) for x in factors]
+    each = []
+    for factor in factors:
+        checks.check_known(factor, values := _values(factor, frame), frame.index)
+        each.append(pd.factorize(values, sort=True, use_na_sentinel=False))
     found, places = np.unique([codes for codes, _ in each], axis=1, return_inverse=True)
     words = [[_as_text(value) for value in levels] for _, levels in each]
     return places.ravel(), [":".join(map(list.__getitem__, words, codes)) for codes in found.T]

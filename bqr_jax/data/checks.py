@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from bqr_jax.data.response import Response
+from bqr_jax.data.syntax import Expression
 from bqr_jax.data.table import first_row
 from bqr_jax.data.text import first_word
 from bqr_jax.errors import InputError, listing
 
 # Relative to a column's length. Rounding leaves about 1e-15, and a cubic in years about 1e-8.
-_COLLINEAR = 1e-11
+COLLINEAR = 1e-11
 
 
 def check_weights(values: pd.Series) -> np.ndarray:
@@ -44,6 +45,12 @@ def check_finite(values: np.ndarray, names: Sequence[str], labels: pd.Index, kin
             f"{kind} {names[index]!r} is {values[rows, index][0]} in {first_row(labels, rows)}, "
             "and must be finite. Correct or drop such rows, and check the range of any transform."
         )
+
+
+def check_known(factor: Expression, values: pd.Series, labels: pd.Index) -> None:
+    """Refuse a NaN among categories, which would otherwise be taken for one."""
+    if factor.is_like_r:
+        check_finite(np.where(values.isna(), np.nan, 0)[:, None], [str(factor)], labels, "The term")
 
 
 def check_levels(name: str, levels: Sequence[object]) -> None:
@@ -79,6 +86,13 @@ def check_response(response: Response, name: str) -> None:
         )
 
 
+def triangle_of(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The R of a QR decomposition, and the sizes by which the columns were first divided."""
+    sizes = np.abs(columns).max(axis=0)
+    sizes[sizes == 0] = 1
+    return np.asarray(np.linalg.qr(columns / sizes, mode="r")), sizes
+
+
 def check_terms(matrix: np.ndarray, terms: Sequence[str], response: Response, name: str) -> None:
     """Refuse too few rows, collinear terms, and terms that leave no error to model."""
     num_rows, num_terms = matrix.shape
@@ -90,10 +104,8 @@ def check_terms(matrix: np.ndarray, terms: Sequence[str], response: Response, na
             "rows than terms: add rows, remove terms, or shrink them with "
             'model=bqr.models.Laplace(prior="horseshoe").'
         )
-    columns = np.column_stack([matrix, response.value])
-    sizes = np.abs(columns).max(axis=0)
-    triangle = np.asarray(np.linalg.qr(columns / np.where(sizes > 0, sizes, 1), mode="r"))
-    is_dependent = np.abs(np.diag(triangle)) <= _COLLINEAR * np.linalg.norm(triangle, axis=0)
+    triangle, _ = triangle_of(np.column_stack([matrix, response.value]))
+    is_dependent = np.abs(np.diag(triangle)) <= COLLINEAR * np.linalg.norm(triangle, axis=0)
     index = int(is_dependent.argmax())
     if is_dependent[:-1].any():
         mix = np.linalg.solve(triangle[:index, :index], triangle[:index, index])
@@ -122,7 +134,7 @@ def check_within(matrix: np.ndarray, terms: Sequence[str], codes: np.ndarray, na
     """Refuse a term that, with those before it, does not vary within the fixed effects' groups."""
     columns = pd.DataFrame(matrix[:, 1:] / np.linalg.norm(matrix[:, 1:], axis=0))
     within = (columns - columns.groupby(codes).transform("mean")).to_numpy()
-    if (is_lost := np.abs(np.diag(np.linalg.qr(within, mode="r"))) <= _COLLINEAR).any():
+    if (is_lost := np.abs(np.diag(np.linalg.qr(within, mode="r"))) <= COLLINEAR).any():
         raise InputError(
             f"The term {terms[1 + is_lost.argmax()]!r} is collinear with the fixed effects of "
             f"{name}, so its coefficient cannot be estimated. Remove it, or give the groups random "

@@ -117,7 +117,7 @@ def _covariates(formula: Formula) -> dict[str, list[str]]:
 
 
 def _encode(formula: Formula, name: str, spec: Any, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
-    matrix, spec = materialise(formula, spec, frame)
+    matrix, spec = materialise(formula, spec, frame, codes_booleans=False)
     _, state = spec.encoder_state.get(name, (None, {}))
     if "categories" in state:
         values = evaluate(formula.factors[name], frame).astype(object)

@@ -15,7 +15,7 @@ import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.algos.tokenize import tokenize
-from formulaic.parser.types import Factor, Operator, Term
+from formulaic.parser.types import Factor, Operator, OrderedSet, Term
 
 from bqr_jax.data import limits, names
 from bqr_jax.data.syntax import Expression
@@ -24,7 +24,7 @@ from bqr_jax.errors import InputError
 _FEWER = "Use fewer covariates or interactions."
 
 
-def tokenise(text: str, available: Collection[str]) -> list[str | Expression]:
+def tokenise(text: str, available: Collection[str], is_like_r: bool) -> list[str | Expression]:
     """Split a formula into expressions (columns and Python) and text (operators and numbers)."""
 
     def read(token: Any) -> str | Expression:
@@ -32,8 +32,15 @@ def tokenise(text: str, available: Collection[str]) -> list[str | Expression]:
             case "name":
                 return Expression.of_column(names.match(token.token, available))
             case "python":
-                return Expression.parse(token.token, available)
-        return f"%{token.token}%" if token.token.isalpha() else token.token
+                expression = Expression.parse(token.token, available)
+                if not is_like_r:
+                    expression.leave_to_numpy()
+                return expression
+        if not is_like_r:
+            return "%nested%" if token.token == "in" else token.token
+        if token.token != "in" and text[token.source_start] == "%":
+            raise _unreadable(text, "%in% is the only operator with a %. Put arithmetic in I(...).")
+        return "%in%" if token.token == "in" else token.token
 
     try:
         return [read(token) for token in tokenize(text, word_chars=re.compile(names.CHARACTER))]
@@ -116,7 +123,13 @@ def _parts(text: str, parsed: Any) -> tuple[Any, ...]:
 def _unreadable(text: str, reason: str) -> InputError:
     reason = reason.partition("\n")[0]
     hint = " Put a name with spaces in backticks." if "Missing operator" in reason else ""
+    hint += " Put a comparison inside I(...), as in I(x > 2)." * ("Unknown operator" in reason)
     return InputError(f"Cannot read the formula {text!r}: {reason}{hint}")
+
+
+def _within(inner: Any, outer: Any) -> Any:
+    common = [factor for term in outer for factor in term.factors]
+    return OrderedSet(Term([*term.factors, *common]) for term in inner)
 
 
 @dataclass
@@ -127,8 +140,16 @@ class _BoundedResolver(DefaultOperatorResolver):
 
     @property
     def operators(self) -> list[Any]:
-        usual = super().operators
-        cross = next(operator for operator in usual if operator.symbol == ":")
+        usual = [operator for operator in super().operators if operator.symbol != "in"]
+        cross, nest = (next(x for x in usual if x.symbol == symbol) for symbol in ":/")
+        left_to_right = partial(Operator, arity=2, associativity="left")
+        # R's %in% adds no term for the outer factors. Formulaic's, here %nested%, is / reversed.
+        usual += [
+            left_to_right("in", precedence=cross.precedence - 1, to_terms=_within),
+            left_to_right(
+                "nested", precedence=nest.precedence, to_terms=lambda a, b: nest.to_terms(b, a)
+            ),
+        ]
 
         def bounded(operator: Any) -> Any:
             if operator.arity != 2 or operator.structural:

@@ -1,7 +1,8 @@
 """Parse a formula, and evaluate its expressions on a frame."""
 
 import ast
-from collections.abc import Collection, Iterable
+import re
+from collections.abc import Collection, Iterable, KeysView
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise, takewhile
@@ -34,7 +35,8 @@ class Formula:
     `response` maps a role (`value`, `left`, `right`, `event`, `lower`, `upper`) to its expression,
     and `reads` maps each of those roles, and `terms`, to the columns that it needs. `parts` holds
     the terms before any `|`, and then the scale's terms after it, but for the `special` ones.
-    `group_columns` are read by group terms and by nothing else.
+    `group_columns` are read by group terms and by nothing else. Unless it `is_like_r`, it has the
+    meaning that NumPy and formulaic give it, which a saved fit may need.
     """
 
     text: str
@@ -46,21 +48,24 @@ class Formula:
     reads: dict[str, Usage]
     special: Special
     group_columns: frozenset[str]
+    is_like_r: bool
 
     @classmethod
-    def parse(cls, text: str, available: Collection[str]) -> "Formula":
+    def parse(cls, text: str, available: Collection[str], is_like_r: bool = True) -> "Formula":
         """Parse `text`; `available` names the columns that a `.` stands for."""
         check_is_text(text)
         fix = "Write . for all the other columns."
         limits.check(len(text), limits.LENGTH, "The formula has {} characters", fix)
-        return cls._parse(text, tuple(available))
+        return cls._parse(text, tuple(available), is_like_r)
 
     @classmethod
     @lru_cache(maxsize=16)
-    def _parse(cls, text: str, available: tuple[str, ...]) -> "Formula":
+    def _parse(cls, text: str, available: tuple[str, ...], is_like_r: bool) -> "Formula":
         known = dict.fromkeys(available)
-        tokens = expansion.tokenise(text, known)
+        tokens = expansion.tokenise(text, known, is_like_r)
         left = _left_side(text, tokens)
+        if is_like_r:
+            _check_intercepts(text, tokens)
         response = _roles(left)
         reads = {role: Usage() for role in (*response, "terms")}
         for role, expression in response.items():
@@ -71,11 +76,13 @@ class Formula:
             expression.check(known, reads["terms"])
         own = frozenset[str]()
         if apart.terms:
-            labels, others = (_reads(each, known) for each in apart.by_role(parts, factors))
-            reads["terms"].categorical |= labels
-            reads["terms"].labels |= labels
+            labels, others = (columns_read(each, known) for each in apart.by_role(parts, factors))
+            reads["terms"].categorical.update(labels)
+            reads["terms"].labels.update(labels)
             own = frozenset(reads["terms"].columns.keys() - others - taken)
-        return cls(text, list(available), str(left), response, parts, factors, reads, apart, own)
+        return cls(
+            text, list(available), str(left), response, parts, factors, reads, apart, own, is_like_r
+        )
 
     @property
     def as_factors(self) -> set[str]:
@@ -98,11 +105,11 @@ def check_is_text(formula: object) -> None:
         raise InputError(f'The formula must be text such as "y ~ x", not {type(formula).__name__}.')
 
 
-def _reads(expressions: Iterable[Expression], known: Collection[str]) -> set[str]:
+def columns_read(expressions: Iterable[Expression], known: Collection[str]) -> KeysView[str]:
     usage = Usage()
     for expression in expressions:
         expression.check(known, usage)
-    return set(usage.columns)
+    return usage.columns.keys()
 
 
 def _left_side(text: str, tokens: list[str | Expression]) -> Expression:
@@ -111,7 +118,7 @@ def _left_side(text: str, tokens: list[str | Expression]) -> Expression:
         raise expansion.wrong_form(text)
     # Formulaic would read `after - before` as `after`, and `x^2` as `x`, without a word.
     for base, operator in pairwise(tokens):
-        if operator in ("^", "**") and base != ")":
+        if operator in ("^", "**") and base not in (")", "."):
             raise InputError(
                 f"In a formula, {operator} crosses terms. For a power, write I({base}**2)."
             )
@@ -122,6 +129,21 @@ def _left_side(text: str, tokens: list[str | Expression]) -> Expression:
         f"The left side of {text!r} must be one response. Put arithmetic inside I(...), and a "
         "name with spaces in backticks."
     )
+
+
+def _check_intercepts(text: str, tokens: list[str | Expression]) -> None:
+    """Refuse a 0 or 1 in a product or in brackets, or two signs, which R reads in its own way."""
+    shape = "".join(x if isinstance(x, str) and x[0] not in "\"'" else "x" for x in tokens)
+    shape = re.sub(r"(\*\*|[\^<>=])-?[\d.]+|[\d.]{2,}", "", shape)
+    is_misplaced = re.search(r"[*:/%][01]|[01][*:/%]|-[-+]", shape)
+    for _ in range(limits.NESTING):
+        is_misplaced = is_misplaced or re.search(r"\((?=[^()|]*\))[^()]*[01]", shape)
+        shape = re.sub(r"\([^()]*\)", "x", shape)
+    if is_misplaced:
+        raise InputError(
+            f"In {text!r}, a 0 or 1 is in a product or in brackets, or a sign follows a minus. "
+            "Write y ~ 0 + x for no intercept, and put arithmetic inside I(...), as in I(1 / x)."
+        )
 
 
 def _roles(left: Expression) -> dict[str, Expression]:

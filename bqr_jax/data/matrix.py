@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.materializers import FactorValues
 
 from bqr_jax.data import checks, limits
 from bqr_jax.data.evaluation import compute
@@ -29,14 +30,25 @@ class _Size(NamedTuple):
     has_levels: bool
 
 
-def materialise(formula: Formula, spec: Any, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
-    """The matrix of `spec`'s terms, and the spec that encodes new rows in the same way."""
+def materialise(
+    formula: Formula, spec: Any, frame: pd.DataFrame, codes_booleans: bool = True
+) -> tuple[np.ndarray, Any]:
+    """The matrix of `spec`'s terms, and the spec that encodes new rows in the same way.
+
+    With `codes_booleans`, a Boolean has a column for False too wherever a factor would have.
+    """
     rows = frame.reset_index(drop=True)
     terms = [[f.expr for f in t.factors if f.eval_method.value != "literal"] for t in spec.formula]
     values, sizes, least = {}, {}, 0
     for code in dict.fromkeys(chain(*terms)):
         values[code] = compute(formula.factors[code], rows, spec.transform_state)
-        sizes[code] = size = _size(formula.factors[code], values[code], len(rows))
+        size = _size(formula.factors[code], values[code], frame.index)
+        if size == (1, False) and codes_booleans and formula.is_like_r:
+            # New rows may give a Boolean as a number, or the reverse.
+            booleans = spec.transform_state.setdefault("booleans", {})
+            if booleans.setdefault(code, np.asarray(values[code]).dtype == bool):
+                values[code], size = _two_levels(values[code]), _Size(2, True)
+        sizes[code] = size
         least += 1 if size.has_levels else size.width
         _check_columns(least, len(rows))
     _check_terms(terms, sizes, len(rows))
@@ -58,10 +70,22 @@ def materialise(formula: Formula, spec: Any, frame: pd.DataFrame) -> tuple[np.nd
     return matrix, built.model_spec
 
 
-def _size(expression: Expression, values: Any, num_rows: int) -> _Size:
+def _two_levels(flags: Any) -> Any:
+    """Where one column is enough, it has the Boolean's own name."""
+    true = np.asarray(flags, float)
+    return FactorValues(
+        {"False": 1 - true, "True": true},
+        kind="numerical",
+        spans_intercept=True,
+        drop_field="False",
+        format_reduced="{name}",
+    )
+
+
+def _size(expression: Expression, values: Any, labels: pd.Index) -> _Size:
     if isinstance(values, dict):
         return _Size(len(values), False)
-    if np.shape(values)[:1] != (num_rows,):
+    if np.shape(values)[:1] != labels.shape:
         raise InputError(f"{expression} must give a value in each row. Let it read a column.")
     if np.ndim(values) > 1:
         return _Size(math.prod(np.shape(values)[1:]), False)
@@ -69,6 +93,7 @@ def _size(expression: Expression, values: Any, num_rows: int) -> _Size:
     column = pd.Series(getattr(values, "__wrapped__", values))
     if column.dtype.kind in "biuf" and not (about and about.kind.value == "categorical"):
         return _Size(1, False)
+    checks.check_known(expression, column, labels)
     # `levels=` and a custom contrast can list more than the rows hold.
     lists = (node for node in ast.walk(expression.tree) if isinstance(node, _LISTS))
     listed = [len(node.keys if isinstance(node, ast.Dict) else node.elts) for node in lists]

@@ -5,6 +5,7 @@ evaluated, in new fits too: whatever can be fitted can then be reopened.
 """
 
 import ast
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
@@ -26,13 +27,29 @@ _ARITY |= dict.fromkeys(("np.power", "np.minimum", "np.maximum", "np.round"), 2)
 _ARITY |= dict.fromkeys(("np.clip", "np.where"), 3)
 FUNCTIONS = frozenset(_TRANSFORMS.split()) | frozenset(_ARITY) | CONTRASTS
 _CONSTANTS = CONTRASTS | {"np.pi", "np.e", "np.inf"}
-_FROM_R = dict.fromkeys(("factor", "as.factor", "ordered", "as.character"), "C(x)") | {
-    "Surv": "censored(time, event=status)",
-    "as.numeric": "x, and convert its column to numbers first",
-    "ifelse": "np.where(condition, a, b)",
-    "pmin": "np.minimum(a, b)",
-    "pmax": "np.maximum(a, b)",
-    **dict.fromkeys(("qss", "ti", "t2", "lo"), "s(x) or te(x, z)"),
+# How to write what R writes otherwise.
+_FROM_R = dict.fromkeys(("factor(", "as.factor(", "ordered(", "as.character("), "C(x)") | {
+    "Surv(": "censored(time, event=status)",
+    **dict.fromkeys(("as.numeric(", "as.integer("), "I(1 * x), if x holds numbers or Booleans"),
+    "ifelse(": "np.where(condition, a, b)",
+    "pmin(": "np.minimum(a, b)",
+    "pmax(": "np.maximum(a, b)",
+    "ceiling(": "np.ceil(x)",
+    **{f"a{name}(": f"np.arc{name}(x)" for name in ("sin", "cos", "tan", "sinh")},
+    **dict.fromkeys(("mean(", "sd("), "center(x) or scale(x)"),
+    **dict.fromkeys(("qss(", "ti(", "t2(", "lo("), "s(x) or te(x, z)"),
+    **dict.fromkeys(("relevel(", "contr.treatment, base="), "C(x, Treatment(level))"),
+    "interaction(": "a:b",
+    **dict.fromkeys(("%in%", " in "), "(x == 1) | (x == 2)"),
+    "c(": "[1, 2]",
+    "%%": "% for a remainder",
+    "%/%": "// for a whole quotient",
+    **dict.fromkeys(("&&", " and "), "(x > 0) & (z > 0)"),
+    **dict.fromkeys(("||", " or "), "(x > 0) | (z > 0)"),
+    **dict.fromkeys(("!", "not "), "~(x > 0)"),
+    "Boundary.knots=": "bs(x, lower_bound=a, upper_bound=b)",
+    "intercept=": "bs(x, include_intercept=True)",
+    "digits=": "np.round(x, 2)",
 }
 _R_CONSTANTS = {"TRUE": "True", "FALSE": "False", "NULL": "None"}
 _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop)
@@ -79,12 +96,8 @@ class Expression:
         except (SyntaxError, ValueError) as error:
             if "too many nested" in (reason := getattr(error, "msg", str(error))):
                 raise _too_deep() from error
-            if (function := code.partition("(")[0].strip()) in _FROM_R:
-                raise InputError(f"{function} is R's. Write {_FROM_R[function]}.") from error
-            raise InputError(
-                f"Cannot read {code!r} in the formula: {reason}. "
-                "Put a name with spaces in backticks."
-            ) from error
+            fix = respelling(code) or "Put a name with spaces in backticks."
+            raise InputError(f"Cannot read {code!r} in the formula: {reason}. {fix}") from error
         except (RecursionError, MemoryError) as error:
             raise _too_deep() from error
         level: list[ast.AST] = [tree]
@@ -99,6 +112,15 @@ class Expression:
     @classmethod
     def of_column(cls, name: str) -> "Expression":
         return cls(ast.Name(name, ast.Load()), {name: name})
+
+    @property
+    def is_like_r(self) -> bool:
+        return not hasattr(self.tree, "is_numpys")
+
+    def leave_to_numpy(self) -> None:
+        """Give it NumPy's meaning, not R's. Every node is marked, since parts are taken out."""
+        for node in ast.walk(self.tree):
+            vars(node)["is_numpys"] = True
 
     def __str__(self) -> str:
         if isinstance(self.tree, ast.Name):
@@ -157,8 +179,9 @@ class Expression:
         function = ast.unparse(call.func)
         if function not in FUNCTIONS:
             raise self._refusal(call.func)
-        too_many = len(call.args) > _ARITY.get(function, len(call.args))
-        if too_many or any(k.arg in (None, "out") or str(k.arg)[0] == "_" for k in call.keywords):
+        if len(call.args) > _ARITY.get(function, len(call.args)):
+            raise too_many_arguments(self, function)
+        if any(k.arg in (None, "out") or str(k.arg)[0] == "_" for k in call.keywords):
             raise self._refusal(call)
         return function
 
@@ -170,13 +193,32 @@ class Expression:
             fix = f"{code}(...) must be the whole left side, with any transform inside it."
         elif code in ("s", "te", "offset"):
             fix = f"{code}(...) must be a whole term of the right side, joined by +."
-        elif code in _FROM_R:
-            fix = f"Write {_FROM_R[code]}."
         else:
-            fix = "Compute it as a column of the data first."
+            fix = respelling(f"{code}(") or "Compute it as a column of the data first."
         return InputError(
             f"{code!r} is not on the list of functions and syntax allowed in a formula. {fix}"
         )
+
+
+def respelling(code: str) -> str | None:
+    """Advice for code that has failed, if it holds one of R's spellings."""
+    for theirs, ours in _FROM_R.items():
+        pattern = r"(?<![\w.])" * theirs[0].isalpha() + re.escape(theirs) + "(?!=)"
+        if re.search(pattern, code):
+            return f"Write {ours}."
+    return None
+
+
+def too_many_arguments(expression: Expression, function: str) -> InputError:
+    fix = (
+        "For another base, write log(x, base)."
+        if "log" in function
+        else "Drop some, or nest calls."
+    )
+    return InputError(
+        f"In {expression}, {function} has arguments that are not on the list: it takes "
+        f"{_ARITY.get(function, 1)}. {fix}"
+    )
 
 
 def _too_deep() -> InputError:

@@ -137,9 +137,16 @@ class _Unwrapper:
     def _peel(self, node: ast.expr) -> tuple[ast.expr, Step]:
         match node:
             case ast.Call(args=[ast.BinOp(y, ast.Div(), ast.BinOp(ast.Constant(1), ast.Sub(), z))]):
-                if _called(node) == "log" and ast.dump(y) == ast.dump(z):
+                if _called(node) == "log" and not node.keywords and ast.dump(y) == ast.dump(z):
                     return y, _LOGIT
         match node:
+            case (
+                ast.Call(args=[inner, base])
+                | ast.Call(args=[inner], keywords=[ast.keyword("base", base)])
+            ) if _called(node) == "log" and self._expression.is_like_r:
+                if not any(self._columns(base)):
+                    self._positive((number := self._values(base)[0]) - 1)
+                    return inner, _logarithm(number)
             case ast.Call(args=[inner]) if _called(node) in _FUNCTIONS:
                 return inner, _FUNCTIONS[_called(node)]
             case ast.Call(args=[inner, *_]) if _called(node) in _LINEAR:

@@ -48,6 +48,7 @@ def data_groups(model: Model) -> Groups:
     recipe = {
         "format_version": FORMAT_VERSION,
         "formula": design.formula.text,
+        "is_like_r": design.formula.is_like_r,
         "available": design.formula.available,
         "terms": design.terms,
         "term_states": [term.state() for term in model.terms],
@@ -309,7 +310,7 @@ def _rebuild(stored: xr.Dataset, source: str) -> Model:
     # With no states, knots and levels are learnt again, and every factor has its columns.
     designs = registry.design_kind(options) if states else registry.model_of(options).design_kind
     design = designs.assemble(
-        Formula.parse(recipe["formula"], recipe["available"]),
+        Formula.parse(recipe["formula"], recipe["available"], recipe["is_like_r"]),
         columns.decode(stored, recipe["frame"]),
         stored["weight"].values,
         optional["cluster"],

@@ -1,7 +1,8 @@
 """Bring a fit that an earlier release saved up to today's format. Nothing else knows older ones.
 
 Formats 1 and 6 hold the chains as `posterior`, beside a sandwich. Their rows and chains are kept,
-and the chains are calibrated as a new fit's would be.
+and the chains are calibrated as a new fit's would be. Their formulas keep the meaning that NumPy
+and formulaic gave them, in which a sum of Booleans is an "or".
 """
 
 import json
@@ -35,7 +36,8 @@ def migrated(groups: Groups, source: str) -> Groups:
             return groups
         options = recipe["options"]
         options["fields"] = _WHEN_ABSENT.get(options["class"], {}) | options["fields"]
-        recipe = {"term_states": []} | recipe | {"format_version": FORMAT_VERSION}
+        recipe = {"term_states": []} | recipe
+        recipe |= {"format_version": FORMAT_VERSION, "is_like_r": False}
         groups = groups | {"constant_data": stored.assign_attrs({RECIPE: json.dumps(recipe)})}
         if SCALES in groups and "scale" in (sandwich := groups.pop(SCALES)):
             groups[SCALES] = sandwich[["scale"]]

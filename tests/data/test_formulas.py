@@ -27,7 +27,7 @@ def nfd(text):
     "terms",
     [
         "(x + limit + group)**3",
-        "group/x + limit %in% group",
+        "group/x + limit:group",
         "0 + 2:x + {limit + 1}",
         "bs(x, knots=(1, 2), degree=2):group + poly(scale(limit), 2)",
         "C(group, contr.treatment('b')) + I((x > 2) & (limit < 1.5)) + I(-x % 2 / np.pi)",
