@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from bqr_jax.data import blocks, checks, encoding, text, times
+from bqr_jax.data import blocks, cells, checks, encoding, text, times
 from bqr_jax.data.blocks import Block, Encoder
 from bqr_jax.data.conform import conform
 from bqr_jax.data.formula import Formula, evaluate
 from bqr_jax.data.matrix import materialise
 from bqr_jax.data.response import Limits, Response, is_missing, read_limits, read_response
 from bqr_jax.data.table import as_frame, column, is_categorical, per_row, plain
-from bqr_jax.errors import DataWarning, InputError, warn
+from bqr_jax.errors import DataWarning, InputError, listing, warn
 
 # A model matrix, the specs that encode new rows like it, and the numeric columns that it reads.
 Encoded = tuple[np.ndarray, tuple[Any, ...], dict[str, np.ndarray]]
@@ -122,7 +122,19 @@ class Design:
     @staticmethod
     def _encode_terms(formula: Formula, frame: pd.DataFrame, learnt: Sequence[dict]) -> Encoded:
         blank = [encoding.spec_of(*each) for each in zip_longest(formula.parts, learnt)]
-        return _materialise_parts(formula, blank, frame)
+        matrix, specs, _ = encoded = _materialise_parts(formula, blank, frame)
+        if learnt:
+            return encoded
+        names = pd.Index([name for spec in specs for name in spec.column_names]).unique()
+        for spec in specs:
+            own = matrix[:, names.get_indexer(spec.column_names)] if len(specs) > 1 else matrix
+            if found := cells.find(spec, own):
+                spec.transform_state["left_out"] = found
+        return (
+            _materialise_parts(formula, specs, frame)
+            if any(map(cells.left_out, specs))
+            else encoded
+        )
 
     def check_terms(self) -> None:
         response, name = self.net_response, self.formula.left_side
@@ -269,6 +281,12 @@ def checked(design: Design) -> Design:
         checks.check_levels(code, levels)
         text.warn_of_spellings(code, levels)
     design.check_terms()
+    if lost := [name for spec in design.specs for name in cells.left_out(spec)]:
+        warn(
+            f"Left out {listing(lost)}, which cannot be estimated, as when an interaction has an "
+            "empty cell. The other cells are fitted, and an empty one cannot be predicted.",
+            DataWarning,
+        )
     return design
 
 

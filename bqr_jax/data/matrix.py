@@ -13,7 +13,7 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.materializers import FactorValues
 
-from bqr_jax.data import checks, limits
+from bqr_jax.data import cells, checks, limits
 from bqr_jax.data.evaluation import compute
 from bqr_jax.data.formula import Formula
 from bqr_jax.data.syntax import Expression
@@ -37,6 +37,7 @@ def materialise(
 
     With `codes_booleans`, a Boolean has a column for False too wherever a factor would have.
     """
+    spec = spec.update(structure=None) if cells.left_out(spec) else spec
     rows = frame.reset_index(drop=True)
     terms = [[f.expr for f in t.factors if f.eval_method.value != "literal"] for t in spec.formula]
     values, sizes, least = {}, {}, 0
@@ -67,6 +68,8 @@ def materialise(
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"Two terms are named {repeated[0]!r}. Rename the column of that name.")
     checks.check_finite(matrix, names, frame.index, "The term")
+    if cells.left_out(spec):
+        return cells.leave_out(formula, built.model_spec, matrix, frame)
     return matrix, built.model_spec
 
 

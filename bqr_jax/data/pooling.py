@@ -2,7 +2,7 @@
 
 A group's design is sliced from one built on all rows. That gives the very same arrays, unless
 something is learnt from the rows: a spline's knots, a mean to centre on, which levels a factor or a
-group term has, the size of sampling weights or the order of times.
+group term has, which cells are empty, the size of sampling weights or the order of times.
 
 The responses of one group share its terms, unless they leave out different rows.
 """
@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bqr_jax.data import cells
 from bqr_jax.data.covariates import CovariateDesign
 from bqr_jax.data.design import Design, check_text, checked, complete, design_of, missing_values
 from bqr_jax.data.evaluation import learns
@@ -47,7 +48,7 @@ class Pool:
             return self._of_response(member)
         if whole := self._whole:
             rows = self._places[member.rows[self._is_kept[member.rows]]]
-            if len(rows) and self._has_every_level(whole, rows):
+            if len(rows) and self._has_every_cell(whole, rows):
                 return self._cut(whole, member, rows)
         return design_of(self._split.formula(member), *self._split.inputs(member), self._kind)
 
@@ -86,7 +87,9 @@ class Pool:
         response, rows = read_response(formula, frame, limits), other.rows._replace(limits=limits)
         return checked(replace(other, formula=formula, frame=frame, rows=rows, response=response))
 
-    def _has_every_level(self, whole: Design, rows: np.ndarray) -> bool:
+    def _has_every_cell(self, whole: Design, rows: np.ndarray) -> bool:
+        if any(cells.find(part.specs[0], part.rows.matrix[rows]) for part in whole.parts):
+            return False
         has_clusters = whole.clusters is None or np.ptp(whole.clusters[rows]) > 0
         return has_clusters and all(len(set(x[rows])) == len(every) for x, every in self._factors)
 
@@ -105,4 +108,5 @@ class Pool:
         except InputError:
             return None
         expressions = [*formula.response.values(), *formula.factors.values()]
-        return None if whole.encoders or any(map(learns, expressions)) else whole
+        has_learnt = any(map(learns, expressions)) or any(map(cells.left_out, whole.specs))
+        return None if whole.encoders or has_learnt else whole
