@@ -42,7 +42,7 @@ def calibration(
     those that were fitted, so this finds a model that is too stiff, and not one that overfits.
     """
     fit, level = Fit.of(idata).thinned(fitted.FEW_DRAWS), arguments.probability(level, "`level`")
-    design, chosen = fit.design, fitted.several(fit, quantiles)
+    design, chosen = fit.design, fitted.few(fitted.several(fit, quantiles))
     along = None if x is None else Covariate.named(fit, x)
     diagnostics.warn_of(diagnostics.later_quantiles(fit, chosen))
     some = fitted.some_rows(design.weights > 0, _MOST_ROWS)

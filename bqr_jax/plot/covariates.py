@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bqr_jax.data import names, times
+from bqr_jax.data import cells, names, times
 from bqr_jax.data.table import is_categorical
 from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.protocols import HasErrors, HasScaleTerms, ModelsCovariates
@@ -153,6 +153,9 @@ def section(source: Source, varied: Mapping[str, Any], at: Mapping[str, Any]) ->
         needed += fit.design.formula.columns(*fit.model.limits) if fit.model.limits else []
     rest = [name for name in needed if name not in (*varied, *at)]
     still = {**at, **{name: Covariate.of(source, name).typical for name in rest}}
+    for fit in members(source):
+        if any(map(cells.left_out, fit.design.specs)):
+            still |= _commonest_cell(fit, rest, at)
 
     own = _group_columns(source)
     groups = not own or bool(own & {*varied, *at})
@@ -165,6 +168,16 @@ def section(source: Source, varied: Mapping[str, Any], at: Mapping[str, Any]) ->
     count = len(next(iter(varied.values()), [None]))
     data = pd.DataFrame({**varied, **still}, index=range(count))
     return Section(data, given, ", ".join(words), groups)
+
+
+def _commonest_cell(fit: Fit, free: Collection[str], at: Mapping[str, Any]) -> dict[str, Any]:
+    """Each factor's commonest level by itself could make a cell that has no rows."""
+    frame = fit.design.frame
+    factors = [x for x in fit.design.needs() if Covariate(fit, x).is_factor]
+    for name in at.keys() & factors:
+        frame = frame[is_held] if (is_held := frame[name] == at[name]).any() else frame
+    counts = frame[chosen].value_counts() if (chosen := [x for x in factors if x in free]) else None
+    return {} if counts is None else counts.index.to_frame().loc[counts.idxmax()].to_dict()
 
 
 def _columns(source: Source, *roles: str) -> list[str]:

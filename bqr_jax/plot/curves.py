@@ -26,7 +26,7 @@ from bqr_jax.results.stacking import Stack
 
 MOST_CATEGORIES = 40
 _MOST_POINTS = 5000
-_ALONG, _ACROSS = 80, 50
+_ALONG, _ACROSS, _NAMED_BANDS = 80, 50, 4
 
 
 def fan(
@@ -43,6 +43,8 @@ def fan(
     ax: Axes | None = None,
 ) -> Axes:
     """Quantile curves with bands, over the data, with censored rows marked.
+
+    More than seven quantiles are drawn as nested bands, without their intervals.
 
     Parameters
     ----------
@@ -67,6 +69,7 @@ def fan(
         limits.check(len(along.distinct), MOST_CATEGORIES, what, fix)
     data, given, words, groups = section(source, {along.name: along.grid(_ALONG)}, still)
     used = source.used.values() if isinstance(source, Stack) else [source]
+    every, data = data, data[np.all([fitted.estimable(x, data) for x in used], axis=0)]
     is_shown = np.all([fitted.supported(x, x.rows(data, given, response)) for x in used], axis=0)
     options: dict[str, Any] = {"given": given, "groups": groups, "response": response}
     options |= {"level": level, "interval": interval, "rearrange": rearrange, "scale": scale}
@@ -75,18 +78,11 @@ def fan(
         bands = predict(source, shown, quantiles=chosen, **options)
     fitted.warn_of_grid(messages)
 
-    ax, places, curves = canvas.one(ax), along.places(data[along.name]), []
+    ax, places = canvas.one(ax), along.places(every[along.name])
     marks = _points(ax, source, along, still, transform)
-    looks = style.lines(len(chosen), solid=chosen.index(most_central(chosen)))
-    for index, (quantile, look) in enumerate(zip(chosen, looks, strict=True)):
-        curve = bands.xs(quantile, level="quantile").reindex(data.index)
-        if along.is_factor:
-            shift = 0.6 * ((index + 0.5) / len(chosen) - 0.5)
-            marker = style.MARKERS[index % len(style.MARKERS)]
-            line = style.barred(ax, places + shift, curve, look["color"], marker)
-        else:
-            line = style.banded(ax, places, curve, look)
-        curves.append((line, f"Quantile {quantile:g}"))
+    each = {at: bands.xs(at, level="quantile").reindex(every.index) for at in sorted(chosen)}
+    draw = _lines if len(chosen) <= fitted.MOST_LINES else _nested
+    entries = draw(ax, places, each, is_factor=along.is_factor)
     ticks(ax, along)
     # Cut off a band so wide that it would flatten the data.
     values = np.append(transform.to_original(lead.design.response.value), bands["mean"])
@@ -94,7 +90,7 @@ def fan(
     (bottom, top), spare = ax.get_ylim(), np.ptp(values) / 2
     ax.set_ylim(max(bottom, values.min() - spare), min(top, values.max() + spare))
     style.label(ax, x=along.label, y=style.response(lead, scale), title=words)
-    legends.add(ax, [*curves[::-1], *marks], style.interval(bands), ncols=1 + len(curves) // 10)
+    legends.add(ax, [*entries, *marks], style.interval(bands) * (draw is _lines))
     return ax
 
 
@@ -144,6 +140,43 @@ def surface(
     title = f"Quantile {chosen:g} of {style.response(fit, scale)}" + f": {words}" * bool(words)
     style.label(ax, x=pair[0].label, y=pair[1].label, title=title)
     return ax
+
+
+def _lines(
+    ax: Axes, places: np.ndarray, curves: Mapping[float, pd.DataFrame], *, is_factor: bool
+) -> list[tuple[Artist, str]]:
+    """Each quantile with its interval. Gives the legend's entries."""
+    looks = style.lines(len(curves), solid=list(curves).index(most_central(curves)))
+    entries: list[tuple[Artist, str]] = []
+    for index, ((quantile, curve), look) in enumerate(zip(curves.items(), looks, strict=True)):
+        if is_factor:
+            shift = 0.6 * ((index + 0.5) / len(curves) - 0.5)
+            marker = style.MARKERS[index % len(style.MARKERS)]
+            line = style.barred(ax, places + shift, curve, look["color"], marker)
+        else:
+            line = style.banded(ax, places, curve, look)
+        entries.append((line, f"Quantile {quantile:g}"))
+    return entries[::-1]
+
+
+def _nested(
+    ax: Axes, places: np.ndarray, curves: Mapping[float, pd.DataFrame], *, is_factor: bool
+) -> list[tuple[Artist, str]]:
+    """Bands between pairs of quantiles, which darken towards the middle one."""
+    levels, means = list(curves), [curve["mean"].to_numpy() for curve in curves.values()]
+    count = len(levels) // 2
+    named = np.linspace(0, count, min(count, _NAMED_BANDS), endpoint=False).round()
+    entries: list[tuple[Artist, str]] = []
+    for depth, colour in enumerate(style.SHADES(np.linspace(0.2, 1, count))):
+        low, high, look = means[depth], means[-1 - depth], {"color": colour, "zorder": 0}
+        if is_factor:
+            band: Artist = ax.bar(places, high - low, 0.8, low, **look)[0]
+        else:
+            band = ax.fill_between(places, low, high, linewidth=0, **look)
+        if depth in named:
+            entries.append((band, f"Quantiles {levels[depth]:g} to {levels[-1 - depth]:g}"))
+    line = ax.plot(places, means[count], "o" if is_factor else "-", color=style.INK)[0]
+    return [(line, f"Quantile {levels[count]:g}"), *entries[::-1]]
 
 
 def _points(

@@ -2,11 +2,15 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from bqr_jax.data import cells
 from bqr_jax.data.design import Rows
+from bqr_jax.errors import InputError
 from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.results import diagnostics
 from bqr_jax.results.record import Fit, chunks
@@ -17,6 +21,7 @@ TWENTIETHS = tuple(step / 20 for step in range(1, 20))
 # For pictures with no band. Their error is then about a twentieth of the posterior's sd.
 FEW_DRAWS = 400
 _VALUES = re.compile(r"^\d+ of these \d+ (quantiles|values of `grid`)")
+MOST_LINES = 7
 _ROWS = re.compile(r"^\d+ of these \d+ rows( \(labelled .*?\))?")
 
 
@@ -25,6 +30,12 @@ def several(fit: Fit | Stack, wanted: Any) -> list[float]:
     if wanted is None and isinstance(fit, Fit) and len(fit.quantiles()) == 1:
         return filled_in(fit, FIVE)
     return fit.quantiles(wanted)
+
+
+def few(quantiles: Sequence[float]) -> list[float]:
+    """As many as can be told apart as lines, from the lowest to the highest."""
+    places = np.linspace(0, len(quantiles) - 1, min(len(quantiles), MOST_LINES))
+    return [quantiles[place] for place in places.round().astype(int)]
 
 
 def filled_in(fit: Fit, more: Sequence[float]) -> list[float]:
@@ -46,6 +57,15 @@ def supported(fit: Fit, rows: Rows) -> np.ndarray:
         return np.ones(len(rows.labels), bool)
     is_inside = ~diagnostics.reach(fit, rows).is_outside
     return is_inside if is_inside.sum() > 1 else np.ones_like(is_inside)
+
+
+def estimable(fit: Fit, data: pd.DataFrame) -> np.ndarray:
+    """Flag the rows that are in no empty cell. If none is, flag all, and an error follows."""
+    found = np.zeros(len(data), bool)
+    for place in range(len(data) * any(map(cells.left_out, fit.design.specs))):
+        with suppress(InputError):
+            found[place] = bool(fit.rows(data.iloc[[place]]))
+    return found if found.any() else ~found
 
 
 def warn_of_grid(messages: list[str], *, is_of_rows: bool = True) -> None:

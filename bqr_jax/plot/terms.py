@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from bqr_jax.data.blocks import Block
 from bqr_jax.errors import InputError
-from bqr_jax.plot import canvas, legends, style
+from bqr_jax.plot import canvas, fitted, legends, style
 from bqr_jax.plot.parameters import chosen_terms
 from bqr_jax.results import arguments
 from bqr_jax.results.arviz_compat import InferenceData
@@ -150,10 +150,10 @@ def curves(
     level: float,
 ) -> list[tuple[Any, str]]:
     """Draw a basis times each quantile's draws, over a rug. Gives the legend's entries."""
-    quantiles, entries = list(coefficients), []
+    quantiles, entries = fitted.few(list(coefficients)), []
     looks = style.lines(len(quantiles), solid=quantiles.index(most_central(quantiles)))
-    for (quantile, draws), look in zip(coefficients.items(), looks, strict=True):
-        curve = pd.DataFrame(band(draws @ basis.T, level).T, columns=BAND)
+    for quantile, look in zip(quantiles, looks, strict=True):
+        curve = pd.DataFrame(band(coefficients[quantile] @ basis.T, level).T, columns=BAND)
         entries.append((style.banded(ax, grid, curve, look), f"Quantile {quantile:g}"))
     ticks = np.sort(seen)[np.linspace(0, len(seen) - 1, min(len(seen), _MOST_TICKS)).astype(int)]
     ax.vlines(ticks, 0, 0.025, style.GREY, linewidth=0.5, transform=ax.get_xaxis_transform())

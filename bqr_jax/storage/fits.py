@@ -102,7 +102,7 @@ def _opened(outcome: Outcome) -> Groups:
 def warn_of(keys: pd.Index, outcomes: Sequence[Outcome]) -> None:
     """Give one warning of each kind for a whole batch, with the first group's as an example."""
     kinds: list[tuple[str, str, type[Warning], Callable[[Outcome], Sequence]]] = [
-        ("lost rows", "warnings", DataWarning, lambda x: x.notes),
+        ("lost rows or terms", "warnings", DataWarning, lambda x: x.notes),
         ("could not be fitted", "failures", FitWarning, lambda x: [x.failure]),
         ("have doubtful fits", "warnings", FitWarning, lambda x: x.warnings),
     ]

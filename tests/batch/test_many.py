@@ -144,7 +144,7 @@ def test_bad_groups_are_reported_and_stop_nothing(fits, monkeypatch):
     with pytest.warns(UserWarning) as caught:
         found = many(data)
     lost, failed = (str(each.message) for each in caught)
-    assert lost.startswith("1 of 7 groups lost rows")
+    assert lost.startswith("1 of 7 groups lost rows or terms")
     assert failed.startswith("3 of 7 groups could not be fitted")
     assert list(found) == [1, 3, 4, 5]
     reasons = {0: "is constant", 2: "'x' is inf", 6: "Singular matrix"}

@@ -342,3 +342,20 @@ def test_panels_go_on_the_axes_given(laplace):
     assert bqr.plot.coefficients(laplace, ax=given).tolist() == given.ravel()[:3].tolist()
     with pytest.raises(bqr.InputError, match="3 panels, and `ax` holds 2"):
         bqr.plot.coefficients(laplace, ax=given[0])
+
+
+@pytest.mark.parametrize("x", ["x", "group"])
+def test_many_quantiles_are_nested_bands_with_a_short_legend(data, x):
+    idata = bqr.fit("y ~ x + group", data, quantiles=np.arange(1, 20) / 20, seed=0)
+    labels = [each.get_text() for each in bqr.plot.fan(idata, x).get_legend().get_texts()]
+    assert (labels[0], labels[-1], len(labels)) == ("Quantile 0.5", "Quantiles 0.05 to 0.95", 5)
+    assert len(bqr.plot.calibration(idata, x).get_legend().get_texts()) == 8
+
+
+def test_a_fan_leaves_a_gap_at_an_empty_cell(data):
+    data["band"] = np.resize(list("pqr"), len(data))
+    rows = data[(data["group"] == "b") | (data["band"] != "r")]
+    with pytest.warns(bqr.DataWarning, match="Left out"):
+        idata = bqr.fit("y ~ group * band", rows, quantiles=0.5, seed=0)
+    line = bqr.plot.fan(idata, "band", at={"group": "a"}).lines[-1]
+    assert np.isnan(line.get_ydata()).tolist() == [False, False, True]

@@ -1,5 +1,7 @@
 """Average effects, and answers on the response's original scale."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -126,3 +128,44 @@ def test_a_rising_transform_is_undone(left):
 def test_any_other_is_refused(left, reason):
     with pytest.raises(bqr.InputError, match=reason):
         transform_of(left)
+
+
+@pytest.mark.parametrize("given", ["column", "values"])
+def test_rows_weigh_the_same_in_any_table(given, tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=400), "a": np.resize(["u", "v"], 400)})
+    data["w"], data["half"] = np.where(data.a == "u", 9, 1), data.index < 200
+    data["y"] = np.where(data.a == "u", 1, 5) * data.x + 0.1 * rng.normal(size=400)
+    weights = "w" if given == "column" else data.w.to_numpy()
+    idata = bqr.fit("y ~ x * a", data, quantiles=0.5, sampling_weights=weights, seed=0)
+    bqr.save(idata, tmp_path / "fit.nc")
+    idata, other = bqr.load(tmp_path / "fit.nc"), data.assign(x=0.0).reset_index(drop=True)
+    own = bqr.effects(idata, "x")["mean"].item()
+    assert own == pytest.approx(1.4, abs=0.05)
+    for table in [data, data[::-1], data[100:]] + [other] * (given == "column"):
+        np.testing.assert_allclose(bqr.effects(idata, "x", data=table, by="half")["mean"], own)
+
+
+@pytest.mark.parametrize(
+    ("term", "slope"),
+    [
+        ("log(x)", lambda x: 1 / x),
+        ("np.sqrt(x)", lambda x: 0.5 / x**0.5),
+        ("I(1 / x)", lambda x: -(x**-2)),
+    ],
+)
+def test_a_slope_is_exact_over_many_orders_of_magnitude(term, slope):
+    rng = np.random.default_rng(0)
+    x = 10 ** rng.uniform(-6, 4, 240)
+    with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
+        idata = bqr.fit(
+            f"y ~ {term}", {"x": x, "y": np.log(x) + rng.normal(size=240)}, quantiles=0.5, seed=0
+        )
+    expected = bqr.summary(idata)["mean"].iloc[1] * slope(x).mean()
+    assert bqr.effects(idata, "x")["mean"].item() == pytest.approx(expected, rel=2e-3)
+
+
+def test_an_infinite_slope_is_refused(data):
+    idata = bqr.fit("y ~ np.sqrt(x)", data.assign(x=data.x.round(1)), quantiles=0.5, seed=0)
+    with pytest.raises(bqr.InputError, match="infinitely steep where 'x' is 0"):
+        bqr.effects(idata, "x")

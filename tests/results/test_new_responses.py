@@ -1,6 +1,7 @@
 """Prediction intervals and stacks."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -122,3 +123,64 @@ def test_a_stack_of_format_1_opens():
     _, lower, upper = np.array(json.loads((FORMATS / "stack-1.json").read_text())).T
     assert bqr.predict(stack, {"x": [0.5, 3.0]})["mean"].between(lower, upper).all()
     assert all(Fit.of(each).is_calibrated for each in stack.fits.values())
+
+
+def short(formula, data, **options):
+    with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
+        return bqr.fit(formula, data, quantiles=[0.1, 0.9], chains=2, draws=300, seed=0, **options)
+
+
+def width(source, rows):
+    ends = bqr.prediction_interval(source, rows, level=0.8)
+    return (ends["upper"] - ends["lower"]).to_numpy()
+
+
+@pytest.fixture(scope="module")
+def pupils():
+    """The schools' and rooms' effects have sds of exactly 3 and 0.3."""
+    rng, room = np.random.default_rng(0), np.arange(900) // 6
+    schools, rooms = (rng.permutation(stats.norm.ppf((np.arange(n) + 0.5) / n)) for n in (30, 150))
+    y = 3 * schools[room // 5] + 0.3 * rooms[room] + rng.normal(size=900)
+    return pd.DataFrame({"y": y, "z": rng.normal(size=900), "school": room // 5, "room": room % 5})
+
+
+@pytest.mark.slow
+def test_each_factor_is_known_or_new_by_itself(pupils):
+    idata = short("y ~ (1 | school/room)", pupils)
+    rows = pd.concat([pupils, pupils.assign(room=99), pupils.assign(school=99)])
+    found = width(idata, rows).reshape(3, -1).mean(axis=1)
+    # The width of 900 residuals has a standard error of 3%, and estimating the effects adds 5%.
+    np.testing.assert_allclose(found, 2.563 * np.sqrt([1.09, 1.09, 10.09]), rtol=0.15)
+
+
+@pytest.mark.slow
+def test_a_stacks_interval_for_new_groups_ignores_the_order_of_its_fits(pupils):
+    fits = {"pooled": short("y ~ z", pupils), "grouped": short("y ~ z + (1 | school)", pupils)}
+    rows = {"z": [0.0, 0.0], "school": [0, 99]}
+    first, second = (
+        width(bqr.stack(dict(x)), rows) for x in (fits.items(), reversed(fits.items()))
+    )
+    np.testing.assert_allclose(first, second, rtol=1e-4)
+    assert first[1] == pytest.approx(2.563 * 10.09**0.5, rel=0.15)
+
+
+@pytest.mark.parametrize("option", ["time", "cluster"])
+def test_dependent_rows_are_left_out_together(option):
+    """Twelve blocks have levels of their own, which five terms of the blocks' own overfit."""
+    rng, block = np.random.default_rng(0), np.arange(240) // 20
+    data = pd.DataFrame(rng.normal(size=(12, 5))[block], columns=list("abcde"))
+    data = data.assign(block=block, y=rng.normal(size=12)[block] + 0.1 * rng.normal(size=240))
+    fit = Fit.of(short("y ~ a + b + c + d + e", data, **{option: "block"}))
+    inside = np.array([fit.fitted_values(at) for at in (0.1, 0.9)])
+    outside, y = left_out.predictions(fit, [0.1, 0.9]).predictions, data.y.to_numpy()
+    held = [((low < y) & (y < high)).mean() for low, high in (inside, outside)]
+    assert held[0] > 0.75
+    assert held[1] < held[0] - 0.2
+
+
+def test_the_correction_is_worked_out_once(laplace, monkeypatch):
+    first = bqr.prediction_interval(laplace, NEW, level=0.5)
+    monkeypatch.delattr(left_out, "predictions")
+    pd.testing.assert_frame_equal(bqr.prediction_interval(laplace, NEW, level=0.5), first)
+    with pytest.raises(AttributeError):
+        bqr.prediction_interval(laplace.isel(draw=slice(333)), NEW, level=0.5)
