@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import bqr_jax as bqr
-from bqr_jax.cli import model_options, output, reading
+from bqr_jax.cli import inputs, model_options, output
 from bqr_jax.cli.output import say
-from bqr_jax.data.reading import wanted
+from bqr_jax.cli.reading import wanted
 from bqr_jax.errors import InputError
 from bqr_jax.models import registry
 from bqr_jax.models.protocols import HasWorkingLikelihood
@@ -48,7 +48,7 @@ def _inputs(options: argparse.Namespace, *more: str) -> dict[str, Any]:
     # The file's text is read with its accents composed, and the formula may quote a category.
     formula = unicodedata.normalize("NFC", options.formula)
     named = {name: vars(options)[name] for name in (*_PER_ROW, "by", "responses")}
-    data = reading.table(options, wanted.to_fit(formula, **named))
+    data = inputs.table(options, wanted.to_fit(formula, **named))
     return {"formula": formula, "data": data} | {n: x for n, x in given.items() if x is not None}
 
 
@@ -68,11 +68,11 @@ def _fit_many(options: argparse.Namespace, model: Any) -> None:
         raise InputError(f"A batch is saved as a folder. Take the .nc off {options.out}.")
     if options.summary_only and (options.level, options.interval) != (0.95, "auto"):
         raise InputError("--level and --interval need the draws. Leave out --summary-only.")
-    inputs = _inputs(options, "by", "responses", "out", "memory", "summary_only")
+    arguments = _inputs(options, "by", "responses", "out", "memory", "summary_only")
     with warnings.catch_warnings():
         # Each group gets a line of its own below, in place of these totals.
         warnings.filterwarnings("ignore", r"\d+ of \d+ groups ")
-        fits = bqr.fit_many(model=model, **inputs)
+        fits = bqr.fit_many(model=model, **arguments)
     for key, messages in fits.warnings.items():
         for message in messages:
             say(f"warning: in {key!r}: {message}")

@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 
 import bqr_jax as bqr
-from bqr_jax.cli import output, reading
+from bqr_jax.cli import inputs, output
+from bqr_jax.cli.reading import wanted
 from bqr_jax.data.design import complete, gaps, select
-from bqr_jax.data.reading import wanted
 from bqr_jax.errors import DataWarning, InputError, collected, listing, warn
 from bqr_jax.results.arguments import probability
 from bqr_jax.results.record import Fit
@@ -35,11 +35,11 @@ def predict(options: argparse.Namespace) -> None:
     if isinstance(source, Stack):
         fits = list(source.members.values())
         for name, fit in source.used.items():
-            reading.recall(reading.warnings_of(fit), repr(name))
+            inputs.recall(inputs.warnings_of(fit), repr(name))
     else:
         fits = [source]
-        reading.recall(reading.warnings_of(source))
-    data = reading.table(options, *(_wanted(fit, options) for fit in fits))
+        inputs.recall(inputs.warnings_of(source))
+    data = inputs.table(options, *(_wanted(fit, options) for fit in fits))
     output.deliver(ask(source, data), options.out)
 
 
@@ -75,7 +75,7 @@ def _from_batch(fits: Fits, ask: Callable[..., Any], options: argparse.Namespace
         for name, values in labels.items()
     }
     first = Fit.of(fits[next(iter(fits))])
-    data = reading.table(options, lambda _: kinds, _wanted(first, options))
+    data = inputs.table(options, lambda _: kinds, _wanted(first, options))
 
     parts, reasons = {}, []
     for key, rows in _members(folder.keys, list(labels), data):
@@ -87,7 +87,7 @@ def _from_batch(fits: Fits, ask: Callable[..., Any], options: argparse.Namespace
         except InputError as error:
             reasons.append(f"{key!r} has no predictions: {error}")
             continue
-        reading.recall(fits.warnings.get(key, ()), repr(key))
+        inputs.recall(fits.warnings.get(key, ()), repr(key))
         for message in messages:
             output.say(f"warning: in {key!r}: {message}")
     if not parts:

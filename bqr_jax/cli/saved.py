@@ -4,18 +4,18 @@ import argparse
 from pathlib import Path
 
 import bqr_jax as bqr
-from bqr_jax.cli import output, reading
-from bqr_jax.data.reading import wanted
+from bqr_jax.cli import inputs, output
+from bqr_jax.cli.reading import wanted
 from bqr_jax.errors import InputError
 from bqr_jax.results.stacking import Stack
 
 
 def effects(options: argparse.Namespace) -> None:
     output.check_paths([options.fit, options.file], [options.out])
-    fit, data = reading.one_fit(options.fit, "effects"), None
+    fit, data = inputs.one_fit(options.fit, "effects"), None
     if options.file:
         needed = wanted.to_predict(fit.design, with_limits=fit.is_cut_off())
-        data = reading.table(options, lambda _: dict.fromkeys(options.by, "codes"), needed)
+        data = inputs.table(options, lambda _: dict.fromkeys(options.by, "codes"), needed)
     elif absent := [name for name in options.by if name not in fit.design.frame]:
         raise InputError(
             f"The fit holds only the columns of its formula, and {absent[0]!r} is not one. Give a "
@@ -27,7 +27,7 @@ def effects(options: argparse.Namespace) -> None:
 
 def hypothesis(options: argparse.Namespace) -> None:
     output.check_paths([options.fit], [options.out])
-    fit = reading.one_fit(options.fit, "hypothesis")
+    fit = inputs.one_fit(options.fit, "hypothesis")
     output.deliver(bqr.hypothesis(fit, options.terms or None, across=options.across), options.out)
 
 
@@ -35,7 +35,7 @@ def stack(options: argparse.Namespace) -> None:
     output.check_paths(options.fits, [options.out])
     stems = [Path(path).stem for path in options.fits]
     names = stems if len(set(stems)) == len(stems) else options.fits
-    fits = {x: reading.one_fit(path, "stack") for x, path in zip(names, options.fits, strict=True)}
+    fits = {x: inputs.one_fit(path, "stack") for x, path in zip(names, options.fits, strict=True)}
     blend = bqr.stack(fits)
     try:
         if options.out:

@@ -12,9 +12,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from bqr_jax.data.reading import encoding
-from bqr_jax.data.reading.grid import HEAD, SPACE, TEXT, Grid, find_header, tidy_name, trimmed
-from bqr_jax.data.reading.options import Options
+from bqr_jax.cli.reading import encoding
+from bqr_jax.cli.reading.grid import HEAD, SPACE, TEXT, Grid, find_header, tidy_name, trimmed
+from bqr_jax.cli.reading.options import Options
 from bqr_jax.errors import DataWarning, InputError, warn
 
 # Rarer ones first: a tie goes to the one that is less likely to be part of a value.

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from bqr_jax.data.reading.wanted import Kind
+from bqr_jax.cli.reading.wanted import Kind
 from bqr_jax.data.table import first_row
 from bqr_jax.data.text import MONTH
 from bqr_jax.data.times import ISO

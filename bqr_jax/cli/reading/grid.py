@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from bqr_jax.cli.reading.options import Options
 from bqr_jax.data.names import composed
-from bqr_jax.data.reading.options import Options
 from bqr_jax.data.text import MISSING
 from bqr_jax.errors import InputError
 

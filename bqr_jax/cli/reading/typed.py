@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet
 from pandas.io.stata import StataReader
 
-from bqr_jax.data.reading.stata import formats_and_label_sets
-from bqr_jax.data.reading.wanted import Kind
+from bqr_jax.cli.reading.stata import formats_and_label_sets
+from bqr_jax.cli.reading.wanted import Kind
 from bqr_jax.errors import DataWarning, InputError, listing, warn
 
 # For each column that has them, Stata's labels by code.

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from bqr_jax.cli.reading import dates, numbers
+from bqr_jax.cli.reading.grid import ERRORS
+from bqr_jax.cli.reading.options import Options
+from bqr_jax.cli.reading.wanted import Kind
 from bqr_jax.data import text
 from bqr_jax.data.names import as_it_looks
-from bqr_jax.data.reading import dates, numbers
-from bqr_jax.data.reading.grid import ERRORS
-from bqr_jax.data.reading.options import Options
-from bqr_jax.data.reading.wanted import Kind
 from bqr_jax.errors import DataWarning, InputError, listing, warn
 
 _CASES = (str.lower, str.upper, str.title)

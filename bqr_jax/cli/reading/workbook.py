@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
 
+from bqr_jax.cli.reading.grid import HEAD, TEXT, Grid, find_header, tidy_name, trimmed
+from bqr_jax.cli.reading.options import Options
+from bqr_jax.cli.reading.wanted import Wanted, are_among
 from bqr_jax.data.names import composed
-from bqr_jax.data.reading.grid import HEAD, TEXT, Grid, find_header, tidy_name, trimmed
-from bqr_jax.data.reading.options import Options
-from bqr_jax.data.reading.wanted import Wanted, are_among
 from bqr_jax.errors import InputError, listing
 
 _NUMBERS = (int, float, datetime.timedelta)

@@ -8,13 +8,13 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
+from bqr_jax.cli.reading import columns, dates, encoding, numbers, source, totals, typed
+from bqr_jax.cli.reading.delimited import read_delimited
+from bqr_jax.cli.reading.grid import SPACE, TEXT, Grid, tidy_name
+from bqr_jax.cli.reading.options import Options
+from bqr_jax.cli.reading.wanted import Kind, Wanted, respelt
+from bqr_jax.cli.reading.workbook import read_workbook
 from bqr_jax.data.names import match
-from bqr_jax.data.reading import columns, dates, encoding, numbers, source, totals, typed
-from bqr_jax.data.reading.delimited import read_delimited
-from bqr_jax.data.reading.grid import SPACE, TEXT, Grid, tidy_name
-from bqr_jax.data.reading.options import Options
-from bqr_jax.data.reading.wanted import Kind, Wanted, respelt
-from bqr_jax.data.reading.workbook import read_workbook
 from bqr_jax.data.table import is_categorical
 from bqr_jax.errors import InputError, unknown
 

@@ -16,10 +16,10 @@ import pyarrow as pa
 import pytest
 
 import bqr_jax as bqr
+from bqr_jax.cli.reading import wanted
+from bqr_jax.cli.reading.options import Options
+from bqr_jax.cli.reading.table import read_table
 from bqr_jax.data.design import build_design
-from bqr_jax.data.reading import wanted
-from bqr_jax.data.reading.options import Options
-from bqr_jax.data.reading.table import read_table
 from bqr_jax.storage.writing import write_csv
 
 CLEAN = """y,n,town name,day

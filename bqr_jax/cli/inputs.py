@@ -10,9 +10,9 @@ import pandas as pd
 import bqr_jax as bqr
 from bqr_jax.cli.output import say
 from bqr_jax.cli.parser import MARKS
-from bqr_jax.data.reading.options import Options
-from bqr_jax.data.reading.table import read_table
-from bqr_jax.data.reading.wanted import Wanted
+from bqr_jax.cli.reading.options import Options
+from bqr_jax.cli.reading.table import read_table
+from bqr_jax.cli.reading.wanted import Wanted
 from bqr_jax.errors import InputError
 from bqr_jax.results.record import Fit
 from bqr_jax.results.stacking import Stack
