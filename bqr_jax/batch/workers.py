@@ -6,10 +6,11 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any, TypeAlias
 
+from joblib import cpu_count as cores
+
 from bqr_jax.batch.chunk import Job, fit_chunk
 from bqr_jax.data.splitting import Member, Split
 from bqr_jax.sampling import devices
-from bqr_jax.sampling.cores import cores
 from bqr_jax.sampling.progress import Progress
 from bqr_jax.sampling.runtime import wait_for
 from bqr_jax.storage.outcome import Outcome

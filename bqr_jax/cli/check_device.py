@@ -10,12 +10,13 @@ _HEADING = "model groups rows CPU(s) device(s) speed-up distance/limit agrees re
 
 def check_device(options: argparse.Namespace) -> None:
     """Print a row as each case finishes. The status is 1 if any posterior differs."""
+    from joblib import cpu_count
+
     from bqr_jax.batch.device_check import compare
     from bqr_jax.sampling import devices
-    from bqr_jax.sampling.cores import cores
 
     names = ", ".join(each.device_kind for each in devices.resolve(options.device))
-    say(f"Comparing {names} with {cores()} CPU cores. This takes some minutes.")
+    say(f"Comparing {names} with {cpu_count()} CPU cores. This takes some minutes.")
     print(_ROW.format(*_HEADING.split()), flush=True)
     differing = []
     for found in compare(options.device):

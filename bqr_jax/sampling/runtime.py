@@ -9,10 +9,10 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
+from joblib import cpu_count as cores
 
 from bqr_jax.sampling import devices
 from bqr_jax.sampling.compilation import program
-from bqr_jax.sampling.cores import cores
 from bqr_jax.sampling.progress import Progress
 
 Item = TypeVar("Item")
