@@ -2,17 +2,14 @@
 
 import argparse
 from collections.abc import Iterable
-from dataclasses import fields
-from typing import Any
 
 import pandas as pd
 
 import bqr_jax as bqr
 from bqr_jax.cli.output import say
 from bqr_jax.cli.parser import MARKS
-from bqr_jax.cli.reading.options import Options
 from bqr_jax.cli.reading.table import read_table
-from bqr_jax.cli.reading.wanted import Wanted
+from bqr_jax.cli.reading.wanted import Kind, Wanted
 from bqr_jax.errors import InputError
 from bqr_jax.results.record import Fit
 from bqr_jax.results.stacking import Stack
@@ -21,14 +18,12 @@ from bqr_jax.storage.fits import Fits
 
 def table(options: argparse.Namespace, *wanted: Wanted) -> pd.DataFrame:
     """Read the columns that any of `wanted` asks for."""
-    given = {field.name: getattr(options, field.name) for field in fields(Options)}
-    given["decimal"] = MARKS.get(options.decimal, options.decimal)
-    given |= {name: tuple(given[name]) for name in ("skip_rows", "missing")}
 
-    def kinds(names: list[str]) -> dict[str, Any]:
+    def kinds(names: list[str]) -> dict[str, Kind]:
         return {name: kind for each in wanted for name, kind in each(names).items()}
 
-    return read_table(options.file, Options(**given), kinds)
+    options.decimal = MARKS.get(options.decimal, options.decimal)
+    return read_table(options, kinds)
 
 
 def one_fit(path: str, command: str) -> Fit:

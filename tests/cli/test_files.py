@@ -13,12 +13,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet
 import pytest
 
 import bqr_jax as bqr
+from bqr_jax.cli import inputs
+from bqr_jax.cli.parser import build_parser
 from bqr_jax.cli.reading import wanted
-from bqr_jax.cli.reading.options import Options
-from bqr_jax.cli.reading.table import read_table
 from bqr_jax.data.design import build_design
 from bqr_jax.storage.writing import write_csv
 
@@ -48,12 +49,18 @@ TOWNS = ["Москва", "Тула"]
 FILES = Path(__file__).parent / "files"
 
 
+def read_table(path, wanted=None, **flags):
+    options = build_parser().parse_args(["fit", str(path), "y ~ 1"])
+    vars(options).update({k: list(x) if isinstance(x, tuple) else x for k, x in flags.items()})
+    return inputs.table(options, wanted or (lambda names: dict.fromkeys(names, "any")))
+
+
 @pytest.fixture
 def read(tmp_path):
     def read(content, formula=None, **options):
         path = tmp_path / "table.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, Options(**options), formula and wanted.to_fit(formula))
+        return read_table(path, formula and wanted.to_fit(formula), **options)
 
     return read
 
@@ -143,6 +150,10 @@ FORMS = {
     "xz": lambda: lzma.compress(CLEAN.encode()),
     "zstd": lambda: pa.compress(CLEAN.encode(), "zstd", asbytes=True),
     "zip": lambda: zipped(table=CLEAN),
+    "zip from a Mac": lambda: zipped(**{"a/t.csv": CLEAN, "a/.DS_Store": "", "__MACOSX/._t": ""}),
+    "gzipped workbook": lambda: gzip.compress(workbook(data=ROWS)),
+    "utf-32": lambda: CLEAN.encode("utf-32"),
+    "null after a value": lambda: CLEAN.replace("Oslo", "Oslo\0"),
     "tar": lambda: tarred(CLEAN.encode()),
     "xlsx": lambda: workbook(empty=[], data=ROWS),
     "xlsx with a title": lambda: workbook(data=[["Survey"], [], *([None, *row] for row in ROWS)]),
@@ -166,6 +177,40 @@ def test_standard_input(monkeypatch):
 def test_a_supposed_code_page_is_announced(read):
     with pytest.warns(bqr.DataWarning, match="Windows-1252.*'Zürich' in row 2.*--encoding"):
         assert read(GERMAN.encode("cp1252")).to_dict("list") == EXPECTED
+
+
+@pytest.mark.filterwarnings("ignore:The file is not UTF-8")
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+)
+def test_short_files_with_accents(read, encoding):
+    names = "Zürich é Ñ Île CAFÉ ÅÄÖ Århus Hyvää JOÃO Größe Œuvre Škoda L\u2019Haÿ € µg/m³ °C ½"
+    for name in names.split():
+        assert read(f"y,{name}\n1,2".encode(encoding)).to_dict("list") == {"y": [1], name: [2]}
+        assert read(f"y;t\r\n1,5;{name}\r\n".encode(encoding)).t.tolist() == [name]
+
+
+@pytest.mark.filterwarnings("ignore:The file is not UTF-8")
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_only_accent_may_come_late(read, encoding):
+    assert (
+        read(("y,t\n" + "1,Oslo\n" * 200_000 + "2,Ålesund").encode(encoding)).t.iloc[-1]
+        == "Ålesund"
+    )
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "shift-jis"])
+def test_another_code_page_is_shown_and_can_be_named(read, encoding):
+    content = "y,x\n{},1\n{},2\n".format(*TOWNS).encode(encoding)
+    with pytest.warns(bqr.DataWarning, match="Windows-1252, which gives .* in row 2.*--encoding"):
+        read(content)
+    assert read(content, encoding=encoding).y.tolist() == TOWNS
+
+
+@pytest.mark.parametrize("separator", [";", "\t", "|"])
+def test_commas_in_every_name_and_number_do_not_separate(read, separator):
+    content = "Weight, kg;Height, m\n70,5;1,82\n61,2;1,64\n".replace(";", separator)
+    assert read(content).to_dict("list") == {"Weight, kg": [70.5, 61.2], "Height, m": [1.82, 1.64]}
 
 
 @pytest.mark.parametrize(
@@ -196,15 +241,9 @@ def test_a_supposed_code_page_is_announced(read):
             list(pd.to_datetime(["2024-02-01 00:00", "2024-02-03 13:30"])),
         ),
         ("y\n1/31/99", "--date-order", {"date_order": "mdy"}, [pd.Timestamp("1999-01-31")]),
-        (
-            "\n".join(["y", *TOWNS]).encode("cp1251"),
-            "row 2 has 'Ìîñêâà'.*--encoding",
-            {"encoding": "cp1251"},
-            TOWNS,
-        ),
         ("Wave,2\ny,x\n1,2\n3,4", "--header-row 2", {"header_row": 2}, [1, 3]),
         ("A,B\ny,x\n1,2\n3,4", "from row 1; --header-row", {"header_row": 2}, [1, 3]),
-        ("y,x\nkg,m\n1,2\n3,4", "'kg' in row 2", {"skip_rows": (2,)}, [1, 3]),
+        ("y,x\nkg,m\n1,2\n3,4", "'kg' in row 2.*--skip-rows", {"skip_rows": (2,)}, [1, 3]),
         ("y,x\n1,2\n\n3,4,5\n6,7", "row 4 .* 3 fields.*--skip-rows 4", {"skip_rows": (4,)}, [1, 6]),
         ("y,x\n1,2\n3,4\nSource: us", "row 4 .* 1 field,", {"skip_rows": (4,)}, [1, 3]),
         ("x,y\na,1\nb,2\nTotal,3", "'Total'.*--skip-rows 4", {"skip_rows": (4,)}, [1, 2]),
@@ -262,9 +301,9 @@ def test_the_file_settles_it(read, content, expected):
         (bytes(range(256)), "not a CSV"),
         (gzip.compress(CLEAN.encode())[:-9], "cut short"),
         (zipped(a=CLEAN, b=CLEAN), "archive of 2 files"),
-        (b"PAR1\x15\x00", "Parquet file, but damaged"),
-        (b"<stata_dta><header>", "Stata file, but damaged"),
-        (b"\xd0\xcf\x11\xe0 and no more", "not a workbook"),
+        (b"PAR1\x15\x00", "Parquet file is damaged"),
+        (b"<stata_dta><header>", "Stata file is damaged"),
+        (b"\xd0\xcf\x11\xe0 and no more", "Excel file is damaged.*password"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "bytes",
 )
@@ -427,10 +466,63 @@ def test_stata_codes_serve_where_numbers_are_needed(read, tmp_path):
     assert read_table(path, wanted=columns).died.tolist() == [0, 1, 1, 1]
 
 
-def test_a_stata_year_is_a_number(read):
-    frame = pd.DataFrame({"year": pd.to_datetime(["2001-01-01", None, "2003-01-01"])})
-    content = saved("to_stata", frame, write_index=False, convert_dates={"year": "ty"})
-    assert read(content).year.dropna().tolist() == [2001, 2003]
+def stata(values, form):
+    """A file whose one column has this display format."""
+    content = saved("to_stata", pd.DataFrame({"t": values}), write_index=False, version=118)
+    start, end = content.index(b"<formats>") + 9, content.index(b"</formats>")
+    return content[:start] + form.encode().ljust(end - start, b"\0") + content[end:]
+
+
+@pytest.mark.parametrize("form", ["%ty", "%-ty", "%tyCCYY"])
+@pytest.mark.parametrize("dtype", ["float32", "float64", "Int16"])
+def test_a_stata_year_is_a_number(read, form, dtype):
+    years = read(stata(pd.Series([1981, None, 2003], dtype=dtype), form)).t
+    assert years.dropna().to_dict() == {1: 1981, 3: 2003}
+
+
+@pytest.mark.parametrize(
+    ("form", "count", "date"),
+    [
+        ("%td", 23406, "2024-01-31"),
+        ("%-td", 23406, "2024-01-31"),
+        ("%tdDD/NN/CCYY", -1, "1959-12-31"),
+        ("%d", 2936549, "9999-12-31"),
+        ("%tc", 23406.5 * 86_400_000, "2024-01-31 12:00"),
+        ("%tC", 366.5 * 86_400_000, "1961-01-01 12:00"),
+        ("%-tCHH:MM", 23406 * 86_400_000 + 27_000, "2024-01-31 00:00:27"),
+        ("%tw", 52 * 64 + 51, "2024-12-23"),
+        ("%-tm", -1, "1959-12-01"),
+        ("%tq", 257, "2024-04-01"),
+        ("%th", 129, "2024-07-01"),
+    ],
+)
+def test_statas_dates(read, form, count, date):
+    assert read(stata([count, np.nan], form)).t.dropna().to_dict() == {1: pd.Timestamp(date)}
+
+
+@pytest.mark.parametrize("release", [120, 121])
+def test_a_newer_stata_format_is_refused_by_name(read, release):
+    content = stata([1.5], "%9.0g").replace(b"<release>118", b"<release>%d" % release)
+    with pytest.raises(bqr.InputError, match=f"Stata's format {release}.*saveold"):
+        read(content)
+
+
+@pytest.mark.parametrize("store_schema", [True, False])
+@pytest.mark.parametrize("date", ["9999-12-31", "0001-01-01", "2500-01-01T12:30:00.000001"])
+def test_parquets_old_timestamps_reach_any_year(read, date, store_schema):
+    table = pa.table({"t": np.array([date, "NaT", "2024-01-31"], "M8[us]")})
+    options = {"use_deprecated_int96_timestamps": True, "store_schema": store_schema}
+    pyarrow.parquet.write_table(table, buffer := io.BytesIO(), **options)
+    np.testing.assert_array_equal(read(buffer.getvalue()).t, table["t"])
+
+
+def test_parquets_columns_keep_their_types(read):
+    columns = {"g": pd.Categorical(["b", "?", "a"]), "id": pd.array([2**60 + 1, None, 2], "Int64")}
+    frame = pd.DataFrame(columns | {"n": pd.array(["1.234", None, " 2"], "string"), "x": [[1]] * 3})
+    found = read(saved("to_parquet", frame), "n ~ g + id", missing=("?",))
+    assert found.g.dtype == "category"
+    expected = {"g": ["b", "a"], "id": [2**60 + 1, 2], "n": [1.234, 2]}
+    assert found.drop(columns="x").dropna().to_dict("list") == expected
 
 
 @pytest.mark.parametrize("method", ["to_stata", "to_parquet"])

@@ -1,11 +1,8 @@
 """Cells as dates. The order of day and month comes from the column, or from the user."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from bqr_jax.cli.reading.wanted import Kind
 from bqr_jax.data.table import first_row
 from bqr_jax.data.text import MONTH
 from bqr_jax.data.times import ISO
@@ -14,21 +11,20 @@ from bqr_jax.errors import DataWarning, InputError, warn
 _TIME = r"(?:,? \d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[aApP][mM])?)?"
 _NUMERIC = rf"(\d{{4}}|\d\d?)([-/.]) ?(\d\d?)[-/.] ?(\d{{4}}|\d\d?)({_TIME})"
 _NAMED = rf"(?i:\d\d?[-. ]*{MONTH}[-., ]*\d{{4}}|{MONTH}\.? (?:\d\d?,? )?\d{{4}}){_TIME}"
-_ISO = rf"(?:{ISO})"
 _ZONE = r":\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
 
 
 def parse(cells: pd.Series, order: str | None) -> pd.Series | None:
     """The dates, or None unless most cells are dates."""
-    if _matches(cells.iloc[:1000], f"(?:{_ISO}|{_NUMERIC}|{_NAMED})").mean() <= 0.5:
+    if cells.iloc[:1000].str.fullmatch(f"(?:{ISO}|{_NUMERIC}|{_NAMED})").mean() <= 0.5:
         return None
     codes, distinct = pd.factorize(cells)
     texts = pd.Series(distinct)
-    is_iso = _matches(texts, _ISO)
-    is_numeric, is_named = _matches(texts, _NUMERIC) & ~is_iso, _matches(texts, _NAMED)
+    is_iso, is_named = texts.str.fullmatch(ISO), texts.str.fullmatch(_NAMED)
+    is_numeric = texts.str.fullmatch(_NUMERIC) & ~is_iso
 
-    def where(is_bad: np.ndarray) -> str:
-        rows = first_row(cells.index, is_bad[codes])
+    def where(is_bad: pd.Series) -> str:
+        rows = first_row(cells.index, is_bad.to_numpy(bool)[codes])
         return f"column {cells.name!r} has {texts[is_bad].iloc[0]!r} in {rows}"
 
     parts = [_convert(texts[is_iso], "ISO8601"), _convert(texts[is_named], "mixed")]
@@ -40,12 +36,12 @@ def parse(cells: pd.Series, order: str | None) -> pd.Series | None:
                 "--date-order dmy, mdy or ymd. A year of two digits is taken to be 1969 to 2068."
             )
         parts.append(_assemble(fields, chosen))
-    has_zone = texts.str.contains(_ZONE).to_numpy(bool)
+    has_zone = texts.str.contains(_ZONE)
     if has_zone.any() and (is_bad := ~has_zone & (is_iso | is_numeric | is_named)).any():
         raise InputError(f"{where(is_bad)}, with no time zone. Give one in every row or in none.")
 
     dates = pd.concat(parts).reindex(texts.index)
-    if (is_bad := dates.isna().to_numpy()).any():
+    if (is_bad := dates.isna()).any():
         if is_iso.any() and texts.str.fullmatch(r"\d{4}-\d\d").all():
             return None  # Seasons, such as 2019-20.
         raise InputError(
@@ -54,7 +50,7 @@ def parse(cells: pd.Series, order: str | None) -> pd.Series | None:
         )
     # A spreadsheet that expects the other order converts the dates that it can, wrongly, and
     # leaves those after the 12th as text.
-    is_early, could_swap = (dates.dt.day <= 12).to_numpy(), dates.dt.day != dates.dt.month
+    is_early, could_swap = dates.dt.day <= 12, dates.dt.day != dates.dt.month
     if is_numeric.any() and (is_iso == is_early).all() and could_swap[is_iso].any():
         warn(
             f"A spreadsheet may have swapped days and months: {where(is_iso)}, all up to the 12th "
@@ -65,13 +61,11 @@ def parse(cells: pd.Series, order: str | None) -> pd.Series | None:
     return pd.Series(dates.to_numpy()[codes], cells.index)
 
 
-def check_packed(values: pd.Series, kind: Kind) -> None:
+def check_packed(values: pd.Series) -> None:
     """Warn of dates such as 20240131. As numbers, they jump at the end of each month."""
-    if kind in ("labels", "codes") or values.dtype.kind not in "iu":
-        return
     seen = values.dropna()
-    is_in_range = len(seen) and seen.between(19000101, 20991231).all()
-    if is_in_range and _convert(seen.drop_duplicates().astype(str), "%Y%m%d").notna().all():
+    is_in_range = values.dtype.kind in "iu" and len(seen) and seen.between(19e6, 21e6).all()
+    if is_in_range and _convert(seen.astype(str), "%Y%m%d").notna().all():
         warn(
             f"Column {values.name!r} has {seen.iloc[0]} in row {seen.index[0]}, and was read as "
             "numbers. If they are dates, write each as 2024-01-31.",
@@ -79,34 +73,24 @@ def check_packed(values: pd.Series, kind: Kind) -> None:
         )
 
 
-def _matches(texts: pd.Series, form: str) -> np.ndarray:
-    return texts.str.fullmatch(form).to_numpy(bool)
-
-
 def _order(fields: pd.DataFrame) -> str | None:
-    first, mark, second, last = (fields[position] for position in range(4))
-    if (first.str.len() == 4).all():
-        return "ymd"
-    if not (last.str.len() == 4).all():
-        return None
-    first, second = first.astype(int), second.astype(int)
-    days_first, days_second = (first > 12).sum(), (second > 12).sum()
-    if days_first or days_second:
-        return "dmy" if days_first >= days_second else "mdy"
+    if not (fields[3].str.len() == 4).all():
+        return "ymd" if (fields[0].str.len() == 4).all() else None
+    first, second = fields[0].astype(int), fields[2].astype(int)
+    if (first > 12).any() or (second > 12).any():
+        return "dmy" if (first > 12).sum() >= (second > 12).sum() else "mdy"
     # No country writes the month first with dots.
-    return "dmy" if (mark == ".").all() or (first == second).all() else None
+    return "dmy" if (fields[1] == ".").all() or (first == second).all() else None
 
 
 def _assemble(fields: pd.DataFrame, order: str) -> pd.Series:
     year, month, day = (fields[(0, 2, 3)[order.index(letter)]] for letter in "ymd")
-    century = np.where(year.str.len() > 2, "", np.where(year.astype(int) > 68, "19", "20"))
-    days = _convert(year.radd(century) + "-" + month + "-" + day, "%Y-%m-%d")
-    codes, clocks = pd.factorize(fields[4].fillna("").str.lstrip(", "))
-    times = _convert("1970-01-01 " + pd.Series(clocks), "mixed") - pd.Timestamp("1970-01-01")
-    return (days + times.to_numpy()[codes]).dt.as_unit("us")
+    days = year + "-" + month + "-" + day
+    days = _convert(days, "%Y-%m-%d").fillna(_convert(days, "%y-%m-%d"))
+    times = _convert("1970-01-01 " + fields[4].fillna("").str.lstrip(", "), "mixed")
+    return days + (times - np.datetime64("1970-01-01", "us"))
 
 
 def _convert(texts: pd.Series, form: str) -> pd.Series:
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        dates = pd.to_datetime(texts, format=form, errors="coerce", utc=True)
+    dates = pd.to_datetime(texts, format=form, errors="coerce", utc=True)
     return dates.dt.tz_localize(None).dt.as_unit("us")

@@ -1,14 +1,13 @@
-"""The cells of a text file or a sheet, and where among them the header is."""
+"""The cells of a file, and where among them the header is."""
 
 import re
+from argparse import Namespace
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import pandas as pd
 
-from bqr_jax.cli.reading.options import Options
-from bqr_jax.data.names import composed
 from bqr_jax.data.text import MISSING
 from bqr_jax.errors import InputError
 
@@ -16,54 +15,44 @@ TEXT = pd.StringDtype("pyarrow")
 # The header is sought among this many rows.
 HEAD = 200
 SPACE = " \t\r\n\x00\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
-# What a spreadsheet's error cell becomes in a text file, from Excel, LibreOffice or Google Sheets,
-# in English and then in German, French, Spanish, Italian, Portuguese and Dutch.
-_ERROR_WORDS = (
-    "#DIV/0! #N/A #NAME? #NULL! #NUM! #REF! #VALUE! #SPILL! #CALC! #FIELD! #ERROR! #BLOCKED! "
-    "#BUSY! #CONNECT! #UNKNOWN! #GETTING_DATA "
-    "#NV #WERT! #BEZUG! #ZAHL! #VALEUR! #NOM? #NOMBRE! #NUL! "
-    "#¡DIV/0! #¡VALOR! #¡REF! #¡NUM! #¡NULO! #¿NOMBRE? #N/D #VALORE! #RIF! #NOME? "
-    "#VALOR! #NÚM! #DEEL/0! #N/B #WAARDE! #VERW! #GETAL! #NAAM?"
-)
-ERRORS = frozenset([*_ERROR_WORDS.split(), *(f"Err:{code}" for code in range(501, 541))])
-_DATUM = re.compile(r"[-+(\u2212]?[.,]?\d[-+\d.,:/'\s)eETZ]*")
+# A spreadsheet's error cell as text, in any language: #DIV/0!, #¿NOMBRE?, #N/A or Err:502.
+ERROR = r"(?:#[¡¿]?[A-ZÚ/0]{3,}[!?]|#N/[ABD]|#NV|#GETTING_DATA|Err:5\d\d)"
+_DATUM = re.compile(rf"[-+(\u2212]?[.,]?\d[-+\d.,:/'\s)eETZ]*|{ERROR}")
 
 
 class Grid(NamedTuple):
-    """The rows below a header, as trimmed text under their row numbers. Columns are positions.
+    """The rows below a header, under their row numbers. Columns are positions.
 
-    `is_stored` marks the cells that a workbook holds as numbers, which need no decimal mark.
-    `decimal` is the mark to assume where the numbers do not show it.
+    `decimal` is the mark to assume where the numbers do not show it. `stored` has the rows in
+    which a workbook holds numbers, which need none. `labels` are Stata's, by column and code.
     """
 
     names: list[str]
-    header_row: int
     cells: pd.DataFrame
-    is_stored: pd.DataFrame | None = None
+    header_row: int | None = None
     decimal: str | None = None
-    is_encoding_guessed: bool = False
+    stored: Mapping[int, list[int]] = {}
+    labels: Mapping[int, dict[int, str]] = {}
+    encoding: str | None = None
 
 
-def tidy_name(name: object) -> str:
-    return " ".join(composed(str(name)).strip(SPACE).split())
-
-
-def find_header(rows: Sequence[Sequence[str]], options: Options) -> int:
-    """Find the header's row number, which is that of the fullest row of words above the data.
+def find_header(rows: Iterable[list[str]], options: Namespace) -> tuple[int, list[str]]:
+    """Find the number and the names of the fullest row of words above the data.
 
     A wrong choice only causes an error, as the formula's names are then not found. Skipping a
     row of data would lose it silently, so that is refused.
     """
+    head = dict(zip(range(1, 1 + (options.header_row or HEAD)), rows, strict=False))
     filled = {
         number: cells
-        for number, row in enumerate(rows, 1)
+        for number, row in head.items()
         if (cells := [text for cell in row if (text := cell.strip(SPACE))])
         and number not in options.skip_rows
     }
+    if options.header_row in filled:
+        return options.header_row, head[options.header_row]
     if options.header_row is not None:
-        if options.header_row not in filled:
-            raise InputError(f"row {options.header_row} is empty. Give another --header-row.")
-        return options.header_row
+        raise InputError(f"row {options.header_row} is empty. Give another --header-row.")
     if not filled:
         raise InputError("it is empty.")
     counts = Counter(map(len, filled.values()))
@@ -89,19 +78,14 @@ def find_header(rows: Sequence[Sequence[str]], options: Options) -> int:
             f"row {header} looks like the header, but row {above[0]} above it looks like data. "
             f"Say which row has the column names, as in --header-row {header}."
         )
-    return header
+    return header, head[header]
 
 
 def _is_datum(cell: str) -> bool:
-    return cell.lower() in MISSING or cell in ERRORS or _DATUM.fullmatch(cell) is not None
+    return cell.lower() in MISSING or _DATUM.fullmatch(cell) is not None
 
 
-def trimmed(cells: pd.DataFrame, options: Options) -> pd.DataFrame:
-    """Strip the spaces round each value, and drop empty rows and those in --skip-rows."""
+def trimmed(cells: pd.DataFrame) -> pd.DataFrame:
+    """Strip the spaces round each value, and drop empty rows."""
     cells = pd.DataFrame({key: values.str.strip(SPACE) for key, values in cells.items()})
-    is_filled = pd.Series(False, cells.index)
-    for _, values in cells.items():
-        if (is_filled := is_filled | (values != "")).all():
-            break
-    keep = is_filled.to_numpy(bool) & ~cells.index.isin(options.skip_rows)
-    return cells if keep.all() else cells[keep]
+    return cells[(cells != "").to_numpy(bool).any(axis=1)]

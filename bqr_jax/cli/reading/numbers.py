@@ -1,7 +1,7 @@
 """Cells as numbers, with a decimal point or a decimal comma, and any thousands separators."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -14,62 +14,41 @@ _OTHER = {".": ",", ",": "."}
 _NAMES = {".": "point", ",": "comma"}
 # A value that reads under either mark, as two different numbers.
 _AMBIGUOUS = "[-+\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}"
-_SAMPLE = 1000
+SAMPLE = 1000
 
 
-class Clue(NamedTuple):
-    """A decimal mark that another column shows.
-
-    It is sure if the formula reads that column as numbers. In any other, 1,2 may be two answers to
-    a question, and 1.2 a heading's number.
-    """
-
-    mark: str
-    example: str
-    is_sure: bool
-
-
-def _pattern(mark: str) -> str:
+def _matches(cells: pd.Series, mark: str) -> pd.Series:
     grouped = f"[1-9][0-9]{{0,2}}(([{_OTHER[mark]}][0-9]{{3}})+|([{_GAPS}][0-9]{{3}})+)"
     digits = f"(([0-9]+|{grouped})([{mark}][0-9]*)?|[{mark}][0-9]+)([eE][-+]?[0-9]+)?"
-    return f"[-+\u2212]?({digits}|[iI]nf(inity)?)"
+    return cells.str.fullmatch(f"[-+\u2212]?({digits}|[iI]nf(inity)?)")
 
 
-def _matches(cells: pd.Series, mark: str) -> np.ndarray:
-    return cells.str.fullmatch(f"(?:{_pattern(mark)})").to_numpy(bool)
-
-
-def find_clue(cells: pd.DataFrame, is_used: np.ndarray) -> Clue | None:
-    """Infer the decimal mark from the first rows of the used columns, or else of the others."""
+def find_clue(columns: list[pd.Series], used: list[str]) -> tuple[str, str, bool]:
+    """The decimal mark that other columns show, if any, an example, and whether it is sure."""
+    # In a column that is not used as numbers, 1,2 may be two answers and 1.2 a heading's number.
     for is_sure in (True, False):
         examples: dict[str, str] = {}
-        for name, column in cells.iloc[:_SAMPLE, is_used == is_sure].items():
-            filled = column[column != ""]
+        for filled in (each for each in columns if (each.name in used) == is_sure):
             point, comma = (_matches(filled, mark) for mark in _OTHER)
             for mark, only in ((".", point & ~comma), (",", comma & ~point)):
                 if only.any() and (point | comma).mean() > 0.5:
-                    examples.setdefault(mark, f"column {name!r} has {_first(filled, only)}")
+                    examples.setdefault(mark, f"column {filled.name!r} has {_first(filled, only)}")
         if examples:
-            return Clue(*examples.popitem(), is_sure) if len(examples) == 1 else None
-    return None
+            break
+    return (*examples.popitem(), is_sure) if len(examples) == 1 else ("", "", False)
 
 
 def parse(
-    cells: pd.Series, given: str | None, usual: str | None, clue: Callable[[], Clue | None]
+    cells: pd.Series, given: str | None, usual: str | None, clue: Callable
 ) -> np.ndarray | None:
-    """The numbers, or None if some cell is not one.
-
-    The mark is the `given` one, or the one that the column shows, or that of a `clue` from other
-    columns. Failing those, a value that holds the `usual` mark is a decimal.
-    """
-    start = cells.iloc[:_SAMPLE]
-    point, comma = (_matches(start, mark) for mark in _OTHER)
+    """The numbers, or None if some cell is not one. `usual` is the mark of such files."""
+    point, comma = (_matches(cells.iloc[:SAMPLE], mark) for mark in _OTHER)
     if not (point | comma).all():
         return None
     # Most columns need no pattern matched past their first rows.
-    is_plain = given == "." or (given is None and not (comma.all() and _contains(cells, ".").any()))
-    if is_plain and (numbers := _cast(cells)) is not None:
-        return numbers
+    if given == "." or not (given or (comma.all() and cells.str.contains("[.]").any())):
+        with suppress(pa.ArrowInvalid):
+            return np.asarray(pa.array(cells).cast(pa.float64()))
     fits = {mark: _matches(cells, mark) for mark in _OTHER}
     if not (fits["."] | fits[","]).all():
         return None
@@ -80,46 +59,35 @@ def parse(
             f"a decimal {_NAMES[mark]}. Correct it, or change --decimal."
         )
     cells = cells.str.replace(f"[{_OTHER[mark]}{_GAPS}]", "", regex=True)
-    return _cast(cells.str.replace(",", ".").str.replace("\u2212", "-"))
+    return cells.str.replace(",", ".").str.replace("\u2212", "-").astype(float).to_numpy()
 
 
-def _choose_mark(
-    cells: pd.Series, fits: dict, usual: str | None, clue: Callable[[], Clue | None]
-) -> str:
-    possible = [mark for mark, rows in fits.items() if rows.all()]
-    if not possible:
-        raise InputError(
-            f"column {cells.name!r} has both {_first(cells, ~fits[','])} and "
-            f"{_first(cells, ~fits['.'])}. Use one decimal mark throughout."
-        )
-    is_ambiguous = cells.str.fullmatch(_AMBIGUOUS).to_numpy(bool)
-    if not is_ambiguous.any():
-        return possible[0]
+def _choose_mark(cells: pd.Series, fits: dict, usual: str | None, clue: Callable) -> str:
+    if not (possible := [mark for mark in fits if fits[mark].all()]):
+        raise InputError(f"{_both(cells, ~fits[','], ~fits['.'])}.")
+    mark, other = possible[0], _OTHER[possible[0]]
+    if not (is_ambiguous := cells.str.fullmatch(_AMBIGUOUS)).any():
+        return mark
     if len(possible) == 1:
-        mark, other = possible[0], _OTHER[possible[0]]
-        is_grouped, is_proof = _contains(cells, other), ~fits[other]
+        is_grouped, is_proof = cells.str.contains(f"[{other}]"), ~fits[other]
         # One mistyped 2,5 must not make thousands of a column of 1.234 and the like.
-        is_slip = is_grouped.sum() > 5 * is_proof.sum() and not (is_grouped & is_proof).any()
-        if mark == usual or not is_slip:
+        if mark == usual or is_grouped.sum() <= 5 * is_proof.sum() or is_grouped[is_proof].any():
             return mark
-        raise InputError(
-            f"column {cells.name!r} has both {_first(cells, is_grouped)} and "
-            f"{_first(cells, is_proof)}. Use one decimal mark throughout, or give --decimal "
-            f"{_NAMES[mark]} if the {_NAMES[other]}s separate thousands."
-        )
-    if (found := clue()) is None:
-        if usual and not _contains(cells, _OTHER[usual]).any():
-            return usual
-    elif found.is_sure or found.mark == usual:
-        return found.mark
-    elif usual is None:
+        fix = f"give --decimal {_NAMES[mark]} if the {_NAMES[other]}s separate thousands"
+        raise InputError(f"{_both(cells, is_grouped, is_proof)}, or {fix}.")
+    found, example, is_sure = clue()
+    if not found and usual and not cells.str.contains(f"[{_OTHER[usual]}]").any():
+        return usual
+    if is_sure or found == usual:
+        return found
+    if found and not usual:
         warn(
             f"Column {cells.name!r} has {_first(cells, is_ambiguous)}, and was read with a decimal "
-            f"{_NAMES[found.mark]}, since {found.example}. If that is wrong, give --decimal "
-            f"{_NAMES[_OTHER[found.mark]]}.",
+            f"{_NAMES[found]}, since {example}. If that is wrong, give --decimal "
+            f"{_NAMES[_OTHER[found]]}.",
             DataWarning,
         )
-        return found.mark
+        return found
     value = cells[is_ambiguous].iloc[0]
     raise InputError(
         f"column {cells.name!r} has {_first(cells, is_ambiguous)}, which may be a decimal or "
@@ -127,16 +95,10 @@ def _choose_mark(
     )
 
 
-def _cast(cells: pd.Series) -> np.ndarray | None:
-    try:
-        return np.asarray(pa.array(cells).cast(pa.float64()))
-    except pa.ArrowInvalid:
-        return None
+def _both(cells: pd.Series, one: pd.Series, other: pd.Series) -> str:
+    values = f"{_first(cells, one)} and {_first(cells, other)}"
+    return f"column {cells.name!r} has both {values}. Use one decimal mark throughout"
 
 
-def _contains(cells: pd.Series, mark: str) -> np.ndarray:
-    return cells.str.contains(mark, regex=False).to_numpy(bool)
-
-
-def _first(cells: pd.Series, rows: np.ndarray) -> str:
-    return f"{cells[rows].iloc[0]!r} in row {cells.index[rows][0]}"
+def _first(cells: pd.Series, rows: pd.Series) -> str:
+    return f"{cells[rows].iloc[0]!r} in row {cells[rows].index[0]}"

@@ -1,65 +1,46 @@
 """Read a table from a file of any supported format."""
 
-import os
+from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 
-import numpy as np
 import pandas as pd
 
 from bqr_jax.cli.reading import columns, dates, encoding, numbers, source, totals, typed
 from bqr_jax.cli.reading.delimited import read_delimited
-from bqr_jax.cli.reading.grid import SPACE, TEXT, Grid, tidy_name
-from bqr_jax.cli.reading.options import Options
+from bqr_jax.cli.reading.grid import TEXT, Grid
 from bqr_jax.cli.reading.wanted import Kind, Wanted, respelt
 from bqr_jax.cli.reading.workbook import read_workbook
 from bqr_jax.data.names import match
-from bqr_jax.data.table import is_categorical
 from bqr_jax.errors import InputError, unknown
 
-# The flags that do not apply to each format.
-_INAPPLICABLE = {
-    "text": ("sheet",),
-    "Excel": ("encoding", "separator"),
-    "Parquet": ("sheet", "encoding", "separator", "header_row"),
-    "Stata": ("sheet", "encoding", "separator", "header_row"),
-}
+# The flags that only some formats take.
+_FORMATS = {"sheet": "Excel", "encoding": "text", "separator": "text", "header-row": "text Excel"}
 
 
-def read_table(
-    path: str | os.PathLike[str], options: Options | None = None, wanted: Wanted | None = None
-) -> pd.DataFrame:
-    """Read a file, or standard input for `-`.
-
-    Only the `wanted` columns are parsed and checked, by default all. The rest are left as found.
-    """
-    options, path = options or Options(), os.fspath(path)
-    wanted = wanted or (lambda names: dict.fromkeys(names, "any"))
-    with _reading(path):
-        content = source.read_bytes(path)
-        form = source.format_of(content)
-        for field in _INAPPLICABLE[form]:
-            if getattr(options, field) is not None:
-                flag = field.replace("_", "-")
-                raise InputError(f"--{flag} does not apply to {form} files. Leave it out.")
-        labels: typed.ValueLabels = {}
-        if form == "Parquet":
-            frame = typed.read_parquet(content)
-        elif form == "Stata":
-            frame, labels = typed.read_stata(content)
-        elif form == "Excel":
-            grid = read_workbook(content, options, wanted)
-        else:
-            grid = read_delimited(content, options)
-    if form in ("text", "Excel"):
-        return _from_grid(path, grid, options, wanted)
-    return _from_typed(path, frame, labels, options, wanted)
+def read_table(options: Namespace, wanted: Wanted) -> pd.DataFrame:
+    """Read the command's file, as its flags say. Only the `wanted` columns are parsed."""
+    with _reading(options.file):
+        grid = _read_grid(source.read_bytes(options.file), options, wanted)
+    cells = grid.cells.drop(index=options.skip_rows, errors="ignore")
+    # An empty column is dropped unless it has a name, which a formula may ask for.
+    cells = cells[[key for key in cells if grid.names[key].strip() or (cells[key] != "").any()]]
+    names = respelt(wanted, [grid.names[key].strip() or f"Unnamed: {key}" for key in cells])
+    kinds = {match(name, names): kind for name, kind in wanted(names).items()}
+    hint = f" These are from row {grid.header_row}; --header-row names another."
+    hint += " If they are misread, give --separator or --encoding." * bool(grid.encoding)
+    for name in kinds:
+        if name not in names:
+            raise InputError(f"{unknown('column', name, names)}{hint * bool(grid.header_row)}")
+        if names.count(name) > 1:
+            raise InputError(f"The data have several columns named {name!r}. Rename all but one.")
+    with _reading(options.file):
+        return _parsed(grid._replace(names=names, cells=cells), kinds, options)
 
 
 @contextmanager
 def _reading(path: str) -> Iterator[None]:
-    """Put the name of the file before the errors of the other modules."""
     try:
         yield
     except InputError as error:
@@ -67,70 +48,48 @@ def _reading(path: str) -> Iterator[None]:
         raise InputError(f"Cannot read {name}: {error}") from error
 
 
-def _from_grid(path: str, grid: Grid, options: Options, wanted: Wanted) -> pd.DataFrame:
-    # An empty column is dropped unless it has a name, which a formula may ask for.
-    kept = [key for key, name in enumerate(grid.names) if name or (grid.cells[key] != "").any()]
-    names = respelt(wanted, [grid.names[key] or f"Unnamed: {key}" for key in kept])
-    cells = grid.cells[kept].set_axis(names, axis=1)
-    stored = None if grid.is_stored is None else grid.is_stored[kept].set_axis(names, axis=1)
-    hint = f" These are from row {grid.header_row}; --header-row names another."
-    if len(names) == 1 and grid.is_stored is None:
-        hint += " If that is several names, give --separator."
-    if grid.is_encoding_guessed and not "".join(names).isascii():
-        hint += " If they are garbled, give --encoding."
-    kinds = _kinds(wanted, names, hint)
-
-    @cache
-    def clue() -> numbers.Clue | None:
-        typed_in = cells if stored is None else cells.mask(stored.to_numpy(), "")
-        is_used = np.array([kinds.get(name) in ("any", "numbers") for name in names])
-        return numbers.find_clue(typed_in, is_used)
-
-    frame = cells.copy(deep=False)
-    with _reading(path):
-        if grid.is_encoding_guessed:
-            header = pd.Series(list(kinds), [grid.header_row] * len(kinds), TEXT)
-            encoding.check_guessed(header, [cells[name] for name in kinds])
-        if not options.keeps_totals:
-            totals.check_labels(cells)
-        for name, kind in kinds.items():
-            is_stored = None if stored is None else stored[name].to_numpy()
-            frame[name] = columns.convert(
-                cells[name], kind, options, is_stored=is_stored, usual=grid.decimal, clue=clue
-            )
-            dates.check_packed(frame[name], kind)
-        if not options.keeps_totals:
-            totals.check_sums(frame[list(kinds)])
-    return frame
+def _read_grid(content: bytes, options: Namespace, wanted: Wanted) -> Grid:
+    form = "compressed"
+    try:
+        form = source.format_of(content := source.unpacked(content))
+        for flag, forms in _FORMATS.items():
+            if vars(options)[flag.replace("-", "_")] is not None and form not in forms:
+                raise InputError(f"--{flag} does not apply to {form} files. Leave it out.")
+        if form == "Excel":
+            return read_workbook(content, options, wanted)
+        if form != "text":
+            return typed.read_parquet(content) if form == "Parquet" else typed.read_stata(content)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        reason = str(error).partition("\n")[0].rstrip(".")
+        words = f"this {form} file is damaged, cut short or has a password ({reason})"
+        raise InputError(f"{words}. Save it again.") from error
+    return read_delimited(content, options)
 
 
-def _from_typed(
-    path: str, frame: pd.DataFrame, labels: typed.ValueLabels, options: Options, wanted: Wanted
-) -> pd.DataFrame:
-    frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1)).rename(columns=tidy_name)
-    spellings = dict(zip(frame.columns, respelt(wanted, list(frame.columns)), strict=True))
-    labels = {spellings.get(name, name): each for name, each in labels.items()}
-    frame = frame.drop(index=list(options.skip_rows), errors="ignore").rename(columns=spellings)
-    for name, kind in _kinds(wanted, list(frame.columns), "").items():
-        values = columns.without(typed.widened(frame[name]), options.missing)
-        if name in labels:
-            values = typed.with_labels(values, labels[name], kind, options.missing)
-        if is_categorical(values):
-            values = values.mask(values.isin(options.missing))
-        elif pd.api.types.infer_dtype(values) == "string":
-            cells = values.astype(TEXT).fillna("").str.strip(SPACE)
-            with _reading(path):
-                values = columns.convert(cells, kind, options, usual=".")
+def _parsed(grid: Grid, kinds: dict[str, Kind], options: Namespace) -> pd.DataFrame:
+    frame = grid.cells.set_axis(grid.names, axis=1)
+    keys = dict(zip(grid.names, grid.cells, strict=True))
+    used = [name for name, kind in kinds.items() if kind in ("any", "numbers")]
+    texts = frame.head(numbers.SAMPLE).select_dtypes(TEXT).items()
+    typed_in = [x[(x != "") & ~x.index.isin(grid.stored.get(keys[name], ()))] for name, x in texts]
+    clue = cache(partial(numbers.find_clue, typed_in, used))
+    parse = partial(numbers.parse, given=options.decimal, usual=grid.decimal, clue=clue)
+    if grid.encoding == encoding.SUPPOSED and not options.encoding:
+        encoding.warn_of_supposed(frame[list(kinds)], grid.header_row)
+    if may_have_totals := grid.header_row and 0 not in options.skip_rows:
+        totals.check_labels(frame)
+    for name, kind in kinds.items():
+        values = frame[name] if grid.header_row else typed.plain(frame[name])
+        if values.dtype == TEXT:
+            values = columns.convert(values, kind, options, parse, grid.stored.get(keys[name], ()))
+        values = columns.without(values.rename(name), options.missing)
+        if labels := grid.labels.get(keys[name]):
+            values = typed.with_labels(values, labels, kind, options.missing)
         frame[name] = columns.whole(values)
-        dates.check_packed(frame[name], kind)
+        if name in used:
+            dates.check_packed(frame[name])
+    if may_have_totals:
+        totals.check_sums(frame[list(kinds)])
     return frame
-
-
-def _kinds(wanted: Wanted, names: list[str], hint: str) -> dict[str, Kind]:
-    kinds = {match(name, names): kind for name, kind in wanted(names).items()}
-    for name in kinds:
-        if name not in names:
-            raise InputError(f"{unknown('column', name, names)}{hint}")
-        if names.count(name) > 1:
-            raise InputError(f"The data have several columns named {name!r}. Rename all but one.")
-    return kinds

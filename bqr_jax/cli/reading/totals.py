@@ -12,7 +12,13 @@ _FOOT = 5
 
 def check_labels(cells: pd.DataFrame) -> None:
     """Refuse a row at the foot that some column calls a total, and warn of one higher up."""
-    _refuse(_labelled(cells))
+    found: dict[int, str] = {}
+    for _, values in cells.items():
+        foot = values.tail(min(_FOOT, len(cells) // 2))
+        labels = foot[foot.str.fullmatch(rf"(?i:{_TOTAL}([ :(].*)?|({_SUMMARY}):?)")]
+        # A label that recurs is only a category.
+        found |= {row: f"it has {x!r}" for row, x in labels.items() if (values == x).sum() == 1}
+    _refuse(found)
     for _, values in cells.iloc[:, :2].items():
         subtotals = values[values.str.fullmatch(f"(?i:(.* )?{_TOTAL}:?)")]
         if 0 < len(subtotals) < len(values) / 4:
@@ -27,8 +33,7 @@ def check_labels(cells: pd.DataFrame) -> None:
 def check_sums(columns: pd.DataFrame) -> None:
     """Refuse a last value that is the sum of its column."""
     for name, values in columns.select_dtypes("number").items():
-        numbers = values.dropna().to_numpy(np.float64)
-        if len(numbers) < 8 or not np.isfinite(numbers).all():
+        if len(numbers := values.dropna().to_numpy(np.float64)) < 8 or np.isinf(numbers).any():
             continue
         # Small counts, and signs that cancel, would add up to the last value by chance.
         above, last = numbers[:-1], numbers[-1]
@@ -42,15 +47,3 @@ def _refuse(reasons: dict[int, str]) -> None:
             f"row {rows[0]} looks like a summary of the rows above: {reasons[rows[0]]}. Leave it "
             f"out with --skip-rows {' '.join(map(str, rows))}, or give --skip-rows 0 if it is data."
         )
-
-
-def _labelled(cells: pd.DataFrame) -> dict[int, str]:
-    """Find last rows with a label such as "Total". A label that recurs is only a category."""
-    found, size = {}, min(_FOOT, len(cells) // 2)
-    for _, values in cells.items():
-        foot = values.iloc[len(cells) - size :]
-        labels = foot[foot.str.fullmatch(rf"(?i:{_TOTAL}([ :(].*)?|({_SUMMARY}):?)")]
-        for row, label in labels.items():
-            if (values == label).sum() == 1:
-                found[row] = f"it has {label!r}"
-    return found

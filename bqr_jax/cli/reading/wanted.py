@@ -3,8 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
+from bqr_jax.cli.reading.grid import SPACE
 from bqr_jax.data.design import Design
-from bqr_jax.data.names import match, match_header
+from bqr_jax.data.names import composed, match, match_header
 from bqr_jax.data.splitting import parse
 from bqr_jax.data.syntax import Usage
 from bqr_jax.data.table import is_categorical
@@ -16,18 +17,13 @@ Kind: TypeAlias = Literal["any", "numbers", "labels", "codes", "text"]
 Wanted: TypeAlias = Callable[[list[str]], Mapping[str, Kind]]
 
 
-def to_fit(
-    formula: str,
-    weights: str | None = None,
-    cluster: str | None = None,
-    by: Sequence[str] = (),
-    responses: Sequence[str] = (),
-    sampling_weights: str | None = None,
-    time: str | None = None,
-) -> Wanted:
+def to_fit(formula: str, by: Sequence = (), responses: Sequence = (), **named: Any) -> Wanted:
+    """Choose the columns of a formula and of flags. `named` has those such as `weights`."""
+
     def wanted(names: list[str]) -> dict[str, Kind]:
-        options: dict[str | None, Kind] = dict.fromkeys([cluster, *by], "codes")
-        options |= dict.fromkeys([weights, sampling_weights, time, *responses], "numbers")
+        options: dict[str | None, Kind] = dict.fromkeys([named.get("cluster"), *by], "codes")
+        numeric = [*(named[flag] for flag in named if flag != "cluster"), *responses]
+        options |= dict.fromkeys(numeric, "numbers")
         kinds = {match(name, names): kind for name, kind in options.items() if name}
         first = match(responses[0], names) if responses else None
         parsed = parse(formula, tuple(name for name in names if name not in kinds), first)
@@ -61,25 +57,18 @@ def to_predict(
         # The design says best what to do about an absent column. If the file has none of the
         # fit's, it was more likely split wrongly, and the reader knows the flags for that.
         others = [name for name in names if name not in design.frame]
-        present = [
-            name for name in design.frame if name in names or match_header(name, others) in others
-        ]
+        present = [x for x in design.frame if x in names or match_header(x, others) in others]
         return {name: kind(name) for name in needed if not present or name in present}
 
     return wanted
 
 
 def respelt(wanted: Wanted, names: list[str]) -> list[str]:
-    """The headers, in the command's own spelling where one differs from that only in case."""
+    """The headers, tidied, and in the command's spelling where that differs only in case."""
+    names = [" ".join(composed(name).strip(SPACE).split()) for name in names]
     absent = [name for name in wanted(names) if match(name, names) not in names]
     spellings = {match_header(name, names): name for name in absent}
     renamed = [spellings.get(name, name) for name in names]
     # A command that has both spellings means two columns.
     lost = set(names) - set(renamed)
     return names if lost and lost & set(wanted(renamed)) else renamed
-
-
-def are_among(wanted: Wanted, names: list[str]) -> bool:
-    """Whether these headers have every column that is wanted."""
-    needed = wanted(names := respelt(wanted, names))
-    return bool(needed) and all(match(name, names) in names for name in needed)
