@@ -1,7 +1,6 @@
 """The command line. Tables go to standard output, and all else to standard error."""
 
 import io
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -16,7 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success and 2 on bad input."""
     options = build_parser().parse_args(argv)
     # Imported only now, since pandas and JAX would slow `--help`.
-    from bqr_jax.cli.output import say
+    from bqr_jax.cli.output import close_stdout, say
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A terminal that lacks a category's letters should not cost the user the table.
@@ -29,8 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             resolve_name(f"bqr_jax.cli.{options.run}")(options)
             sys.stdout.flush()
     except BrokenPipeError:
-        # The reader, such as `head`, has had enough. Python would complain again on exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        # The reader, such as `head`, has had enough.
+        close_stdout()
     except (InputError, OSError) as error:
         say(f"error: {error}")
         return 2

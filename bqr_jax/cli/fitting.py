@@ -3,6 +3,7 @@
 import argparse
 import unicodedata
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from bqr_jax.errors import InputError
 from bqr_jax.models import registry
 from bqr_jax.models.protocols import HasWorkingLikelihood
 from bqr_jax.results.arguments import probability
+from bqr_jax.storage.folder import DESCRIPTION
+from bqr_jax.storage.writing import check_writable
 
 _DEMO_FORMULA = "foodexp ~ income"
 _PER_ROW = ("weights", "cluster", "sampling_weights", "time")
@@ -66,6 +69,8 @@ def _fit_many(options: argparse.Namespace, model: Any) -> None:
     output.check_paths([options.file], list(map(str, paths)))
     if options.out and Path(options.out).suffix == ".nc":
         raise InputError(f"A batch is saved as a folder. Take the .nc off {options.out}.")
+    if options.out and Path(options.out).expanduser().is_dir():
+        check_writable(Path(options.out, DESCRIPTION))
     if options.summary_only and (options.level, options.interval) != (0.95, "auto"):
         raise InputError("--level and --interval need the draws. Leave out --summary-only.")
     arguments = _inputs(options, "by", "responses", "out", "memory", "summary_only")
@@ -81,8 +86,8 @@ def _fit_many(options: argparse.Namespace, model: Any) -> None:
     total = len(fits) + len(fits.failures)
     say(f"{options.model}: {options.formula} ({len(fits)} of {total} groups, seed {fits.seed})")
     bands = {"level": options.level, "interval": options.interval}
-    output.deliver(fits.summary(**bands), options.summary)
-    _report(fits, options.report, **bands)
+    report = options.report, partial(_report, fits, **bands)
+    output.deliver(fits.summary(**bands), options.summary, report)
 
 
 def _fit_one(options: argparse.Namespace, model: Any) -> None:
@@ -102,24 +107,26 @@ def _fit_one(options: argparse.Namespace, model: Any) -> None:
     bands = {"level": options.level, "interval": options.interval}
     table = bqr.summary(idata, **bands)
     _describe(idata)
-    try:
-        if options.out:
-            bqr.save(idata, options.out)
-    finally:
-        output.deliver(table, options.summary)
-    if options.table:
-        output.write_for_paper(bqr.table(idata, level=options.level), options.table)
-    _report(idata, options.report, scale=options.scale, **bands)
-    if options.plot:
-        from bqr_jax.plot.saving import save_fan
-
-        save_fan(idata, options.plot, options.scale, **bands)
+    output.deliver(
+        table,
+        options.summary,
+        (options.out, partial(bqr.save, idata)),
+        (options.table, lambda x: output.write_for_paper(bqr.table(idata, level=options.level), x)),
+        (options.report, partial(_report, idata, scale=options.scale, **bands)),
+        (options.plot, partial(_plot, idata, scale=options.scale, **bands)),
+    )
 
 
 def _describe(idata: Any) -> None:
     about, rows = idata["posterior"].attrs, idata["observed_data"].sizes["row"]
     say(f"{about['model']}: {about['formula']} ({rows} rows, seed {about['seed']})")
     say(f"Priors: {about['priors']}")
+
+
+def _plot(idata: Any, path: str, **options: Any) -> None:
+    from bqr_jax.plot.saving import save_fan
+
+    save_fan(idata, path, **options)
 
 
 def _report(idata: Any, path: str | None, **options: Any) -> None:

@@ -1,10 +1,13 @@
 """Messages, and tables on the screen or in a file."""
 
+import io
+import os
 import shutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -13,6 +16,8 @@ from bqr_jax.storage.writing import check_writable, replacing, write_csv
 
 PICTURES = (".pdf", ".png", ".svg")
 TABLES = (".md", ".tex", ".html", ".xlsx", ".csv")
+# A file's name, if the user gave one, and what writes it.
+Output: TypeAlias = tuple[str | None, Callable[[str], object]]
 _FORMATS = {"ess_bulk": "{:.0f}", "r_hat": "{:.3f}", "p_positive": "{:.3f}"}
 
 
@@ -35,13 +40,21 @@ def check_ending(path: str | None, endings: Sequence[str]) -> None:
         raise InputError(f"Cannot tell what to write as {path}. End it in {choices}.")
 
 
-def deliver(table: pd.DataFrame, path: str | None) -> None:
-    """Save a table as CSV, and print it even if that fails."""
-    try:
-        if path:
-            write_csv(table, path)
-    finally:
-        show(table)
+def deliver(table: pd.DataFrame, path: str | None, *others: Output) -> None:
+    """Print a table, save it as CSV, and write the other outputs. An output with no path is off.
+
+    A failure costs no other output. All of them share one error at the end.
+    """
+    failures = []
+    own: list[Output] = [("-", lambda _: show(table)), (path, partial(write_csv, table))]
+    for name, write in (*own, *others):
+        try:
+            if name:
+                write(name)
+        except (InputError, OSError) as error:
+            failures.append(str(error))
+    if failures:
+        raise InputError(" ".join(failures))
 
 
 def show(table: pd.DataFrame) -> None:
@@ -63,17 +76,29 @@ def show(table: pd.DataFrame) -> None:
                 blocks[-1] += unit
             else:
                 blocks.append(unit)
-    print("\n\n".join(map(text, blocks)), flush=True)
+    try:
+        print("\n\n".join(map(text, blocks)), flush=True)
+    except OSError as error:
+        close_stdout()
+        if not isinstance(error, BrokenPipeError):
+            message = f"Cannot print the table: {error.strerror}. Send it elsewhere."
+            raise InputError(message) from error
+
+
+def close_stdout() -> None:
+    """Discard what could not be printed, or Python would complain of it again on exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def write_for_paper(table: Any, path: str) -> None:
     """Write `bqr.table`'s result in the format that the file's name ends in."""
     if (ending := Path(path).suffix.lower()) == ".csv":
-        return write_csv(table, path)
+        return write_csv(table, path, are_estimates=True)
     with replacing(path) as scratch:
         if ending == ".xlsx":
-            with scratch.open("wb") as file:
-                table.to_excel(file, engine="openpyxl")
+            # A zip file that fails on disk complains again when it is collected.
+            table.to_excel(book := io.BytesIO(), engine="openpyxl")
+            scratch.write_bytes(book.getvalue())
             return
         text = {".md": table.to_markdown, ".tex": table.to_latex, ".html": table.to_html}[ending]()
         charset = '<meta charset="utf-8">\n' * (ending == ".html")

@@ -1,6 +1,7 @@
 """The commands that ask more of saved fits: `effects`, `hypothesis`, `stack` and `report`."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import bqr_jax as bqr
@@ -37,11 +38,7 @@ def stack(options: argparse.Namespace) -> None:
     names = stems if len(set(stems)) == len(stems) else options.fits
     fits = {x: inputs.one_fit(path, "stack") for x, path in zip(names, options.fits, strict=True)}
     blend = bqr.stack(fits)
-    try:
-        if options.out:
-            bqr.save(blend, options.out)
-    finally:
-        output.show(blend.weights.to_frame())
+    output.deliver(blend.weights.to_frame(), None, (options.out, partial(bqr.save, blend)))
 
 
 def report(options: argparse.Namespace) -> None:

@@ -29,7 +29,8 @@ def save(idata: InferenceData | Stack, path: str | os.PathLike[str]) -> None:
         _tree_of(idata) if isinstance(idata, Stack) else xr.DataTree.from_dict(Fit.of(idata).groups)
     )
     with replacing(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
+        # HDF5 can crash the process when a write fails, so it writes only to memory.
+        scratch.write_bytes(tree.to_netcdf(engine="h5netcdf"))
 
 
 def load(path: str | os.PathLike[str]) -> InferenceData:

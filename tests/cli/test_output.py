@@ -7,6 +7,7 @@ import pytest
 
 import bqr_jax as bqr
 from bqr_jax.cli import output
+from bqr_jax.results.frames import Results
 
 
 def test_a_narrow_terminal_gets_every_column_and_whole_intervals(laplace, capsys, monkeypatch):
@@ -33,3 +34,13 @@ def test_a_papers_table_in_each_format(laplace, tmp_path, ending):
     )
     assert all(cell in text for cell in ("group: b", *table.to_numpy().ravel()))
     assert (r"95\%" in text) == (ending == ".tex")
+
+
+@pytest.mark.parametrize("ending", [".csv", ".xlsx"])
+def test_a_negative_estimate_has_no_quote_and_a_name_is_never_a_formula(tmp_path, ending):
+    cells = ["-0.004 [-0.010, 0.002]", "-12 [-15, -9]"]
+    table = Results({0.5: cells}, pd.Index(["=1+1", "-1 [1, 2]"], name="term"))
+    output.write_for_paper(table, str(path := tmp_path / f"table{ending}"))
+    back = pd.read_csv(path) if ending == ".csv" else pd.read_excel(path, engine="openpyxl")
+    assert back.iloc[:, 1].tolist() == cells
+    assert back.term.tolist() == ["'" * (ending == ".csv") + name for name in table.index]

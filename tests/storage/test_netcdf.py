@@ -1,5 +1,6 @@
 """A saved fit is the whole fit, in any process and any later release."""
 
+import errno
 import json
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import bqr_jax as bqr
 from bqr_jax.models import InverseGamma, Laplace, Lasso, Normal
 from bqr_jax.results.arviz_compat import to_groups
 from bqr_jax.results.record import FORMAT_VERSION, Fit
+from tests.disks import files_of_at_most
 from tests.paths import FIT_FORMATS, FORMATS, ROOT
 
 NEW = {"x": [0.5, 3.0], "group": ["b", "a"], "limit": [1.0, 2.0]}
@@ -102,17 +104,13 @@ def test_row_labels_survive(data, tmp_path, index):
     pd.testing.assert_frame_equal(found, bqr.predict(idata, data))
 
 
-def test_a_failed_save_leaves_the_old_file_whole(laplace, tmp_path, monkeypatch):
-    def disk_full(self, path, **_):
-        Path(path).write_bytes(b"half a file")
-        raise OSError("No space left on device")
-
+def test_a_failed_save_leaves_the_old_file_whole(laplace, tmp_path):
     path = tmp_path / "fit.nc"
     bqr.save(laplace, path)
     before = path.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", disk_full)
-    with pytest.raises(OSError, match="No space"):
+    with files_of_at_most(60_000), pytest.raises(OSError, match=r"fit\.nc: File too") as failure:
         bqr.save(laplace, path)
+    assert failure.value.errno == errno.EFBIG
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
 
