@@ -3,17 +3,20 @@
 import argparse
 import unicodedata
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import bqr_jax as bqr
-from bqr_jax.cli import model_options, output, reading
+from bqr_jax.cli import inputs, model_options, output
 from bqr_jax.cli.output import say
-from bqr_jax.data.reading import wanted
+from bqr_jax.cli.reading import wanted
 from bqr_jax.errors import InputError
 from bqr_jax.models import registry
 from bqr_jax.models.protocols import HasWorkingLikelihood
 from bqr_jax.results.arguments import probability
+from bqr_jax.storage.folder import DESCRIPTION
+from bqr_jax.storage.writing import check_writable
 
 _DEMO_FORMULA = "foodexp ~ income"
 _PER_ROW = ("weights", "cluster", "sampling_weights", "time")
@@ -48,7 +51,7 @@ def _inputs(options: argparse.Namespace, *more: str) -> dict[str, Any]:
     # The file's text is read with its accents composed, and the formula may quote a category.
     formula = unicodedata.normalize("NFC", options.formula)
     named = {name: vars(options)[name] for name in (*_PER_ROW, "by", "responses")}
-    data = reading.table(options, wanted.to_fit(formula, **named))
+    data = inputs.table(options, wanted.to_fit(formula, **named))
     return {"formula": formula, "data": data} | {n: x for n, x in given.items() if x is not None}
 
 
@@ -66,13 +69,15 @@ def _fit_many(options: argparse.Namespace, model: Any) -> None:
     output.check_paths([options.file], list(map(str, paths)))
     if options.out and Path(options.out).suffix == ".nc":
         raise InputError(f"A batch is saved as a folder. Take the .nc off {options.out}.")
+    if options.out and Path(options.out).expanduser().is_dir():
+        check_writable(Path(options.out, DESCRIPTION))
     if options.summary_only and (options.level, options.interval) != (0.95, "auto"):
         raise InputError("--level and --interval need the draws. Leave out --summary-only.")
-    inputs = _inputs(options, "by", "responses", "out", "memory", "summary_only")
+    arguments = _inputs(options, "by", "responses", "out", "memory", "summary_only")
     with warnings.catch_warnings():
         # Each group gets a line of its own below, in place of these totals.
         warnings.filterwarnings("ignore", r"\d+ of \d+ groups ")
-        fits = bqr.fit_many(model=model, **inputs)
+        fits = bqr.fit_many(model=model, **arguments)
     for key, messages in fits.warnings.items():
         for message in messages:
             say(f"warning: in {key!r}: {message}")
@@ -81,8 +86,8 @@ def _fit_many(options: argparse.Namespace, model: Any) -> None:
     total = len(fits) + len(fits.failures)
     say(f"{options.model}: {options.formula} ({len(fits)} of {total} groups, seed {fits.seed})")
     bands = {"level": options.level, "interval": options.interval}
-    output.deliver(fits.summary(**bands), options.summary)
-    _report(fits, options.report, **bands)
+    report = options.report, partial(_report, fits, **bands)
+    output.deliver(fits.summary(**bands), options.summary, report)
 
 
 def _fit_one(options: argparse.Namespace, model: Any) -> None:
@@ -102,24 +107,26 @@ def _fit_one(options: argparse.Namespace, model: Any) -> None:
     bands = {"level": options.level, "interval": options.interval}
     table = bqr.summary(idata, **bands)
     _describe(idata)
-    try:
-        if options.out:
-            bqr.save(idata, options.out)
-    finally:
-        output.deliver(table, options.summary)
-    if options.table:
-        output.write_for_paper(bqr.table(idata, level=options.level), options.table)
-    _report(idata, options.report, scale=options.scale, **bands)
-    if options.plot:
-        from bqr_jax.plot.saving import save_fan
-
-        save_fan(idata, options.plot, options.scale, **bands)
+    output.deliver(
+        table,
+        options.summary,
+        (options.out, partial(bqr.save, idata)),
+        (options.table, lambda x: output.write_for_paper(bqr.table(idata, level=options.level), x)),
+        (options.report, partial(_report, idata, scale=options.scale, **bands)),
+        (options.plot, partial(_plot, idata, scale=options.scale, **bands)),
+    )
 
 
 def _describe(idata: Any) -> None:
     about, rows = idata["posterior"].attrs, idata["observed_data"].sizes["row"]
     say(f"{about['model']}: {about['formula']} ({rows} rows, seed {about['seed']})")
     say(f"Priors: {about['priors']}")
+
+
+def _plot(idata: Any, path: str, **options: Any) -> None:
+    from bqr_jax.plot.saving import save_fan
+
+    save_fan(idata, path, **options)
 
 
 def _report(idata: Any, path: str | None, **options: Any) -> None:
