@@ -1,6 +1,7 @@
 """Detect numbers or dates that are stored as text, and would be mistaken for categories."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
@@ -78,15 +79,15 @@ def check_categories(values: pd.Series, fix: str = "Convert it to numbers") -> N
 
 
 def warn_of_spellings(name: str, levels: Sequence[object]) -> None:
-    """Warn of categories that differ only in case or spaces. Short ones may well be codes."""
+    """Warn of categories that differ only in case, spaces or form. Short ones may be codes."""
     spellings = defaultdict(list)
     for level in (each for each in levels if isinstance(each, str)):
-        word = " ".join(level.split())
+        word = " ".join(unicodedata.normalize("NFKC", level).split()).rstrip(".")
         spellings[word.casefold() if len(word) > _LONGEST_CODE else word].append(level)
     if alike := [each for each in spellings.values() if len(each) > 1]:
         others = f", and {len(alike) - 1} more such" * (len(alike) > 1)
         warn(
-            f"{name!r} has the categories {listing(alike[0])}, which differ only in case or spaces"
+            f"{name!r} has the categories {listing(alike[0])}, which differ only in case or form"
             f"{others}. Each is fitted by itself. If they are one, spell them alike.",
             DataWarning,
         )
