@@ -1,6 +1,7 @@
 """Effective sizes and R-hat (Vehtari et al. 2021), for many quantities at once.
 
 They equal ArviZ's. It takes one quantity at a time, which costs more than a small fit's sampling.
+BlackJAX's would add a quarter to that fit's time, and compile for seconds on each new shape.
 """
 
 from functools import lru_cache
