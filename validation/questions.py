@@ -126,7 +126,7 @@ def nulls() -> None:
 
 def grids() -> None:
     heading("Rejected or missed, %", "Independent rows", "40 groups")
-    both = [_rates(partial(of_grids, False), 200), _rates(partial(of_grids, True), 100)]
+    both = [_rates(partial(of_grids, False), 200), _rates(partial(of_grids, True), 50)]
     for row in pd.concat(both, axis=1).itertuples():
         show(*row)
 

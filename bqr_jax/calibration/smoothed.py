@@ -30,6 +30,7 @@ _FLOOR = 1e-3
 _BIAS_REMOVED, _WIDE = 0.75, 2.0
 # A direction is in doubt once a few units hold more of its information than this.
 _MOST_CONCENTRATION = 0.2
+_FAR_TAIL = 0.05
 _MOST_STEPS, _TOLERANCE, _LONGEST_STEP, _REWEIGHTINGS = 80, 0.02, 1.5, 30
 
 
@@ -177,11 +178,21 @@ def _linearised(
             xp.minimum(_WIDE * at.widths / spread, 1),
         )
         scores = scores + _BIAS_REMOVED * (mean + own**2 * (bias - mean))
+        # In a far tail the kernels reach rows that are much denser than at the plane. A kernel of
+        # the fourth order measures how that overstates the curvature, and half is made good.
+        gaps = (fitted - rows.value) / at.widths
+        true = xp.average((3 - gaps.clip(-4, 4) ** 2) / 2, weights=curvatures)
+        farness = xp.maximum(1 - xp.minimum(quantile, 1 - quantile) / _FAR_TAIL, 0)
+        stretch = xp.clip(true, 0.6, 1) ** (-farness / 2)
+        pulls, doubts = stretch * pulls, stretch**2 * doubts
     units = pulls * xp.sqrt(rows.squared_weights)[:, None] if totals is None else totals(pulls)
+    # The curvature is a sum over the few rows within a kernel of the plane, which may be dependent.
+    noise = rows.squared_weights @ kernel**2
+    if totals is not None:
+        noise = max(noise, (totals(kernel - np.average(kernel, weights=rows.weights)) ** 2).sum())
     return Influence(
         at.theta + (rows.weights * scores) @ levers,
         units,
         matrix_power((levers.T * doubts) @ levers, 0.5),
-        # The curvature is a sum over the few rows within a kernel of the plane.
-        rows.squared_weights @ kernel**2 / ((rows.weights @ kernel) ** 2 + 1),
+        noise / ((rows.weights @ kernel) ** 2 + 1),
     )

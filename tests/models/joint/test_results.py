@@ -163,7 +163,7 @@ def test_crossing_outside_the_region_is_never_silent(joint):
         with pytest.warns(bqr.FitWarning, match=message):
             ask()
     with pytest.warns(bqr.FitWarning, match=message):
-        assert bqr.predict(joint, rows)["mean"]["far"].is_monotonic_decreasing
+        assert bqr.predict(joint, rows, rearrange=False)["mean"]["far"].is_monotonic_decreasing
 
 
 @pytest.mark.slow
