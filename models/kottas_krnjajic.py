@@ -95,12 +95,8 @@ def igg() -> None:
         for name, idata in fits.items():
             row = table.loc[name, quantile]
             losses = row["P"], PAPER_P[name][index], row["G"], PAPER_G[name][index]
-            below = (
-                data["igg"].to_numpy()
-                < bqr.predict(idata, quantiles=quantile, interval="posterior", rearrange=False)[
-                    "mean"
-                ]
-            )
+            fitted = bqr.predict(idata, quantiles=quantile, interval="posterior", rearrange=False)
+            below = data["igg"].to_numpy() < fitted["mean"]
             show(
                 *(quantile, name, *(f"{each:,.0f}" for each in losses)),
                 *(f"{row['elpd_loo']:.1f}", f"{row['check_loss']:.3f}"),
@@ -178,10 +174,8 @@ def _slope(model: Any, seed: int) -> np.ndarray:
     lengths = {"chains": 1, "draws": 250, "warmup": 100}
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
         idata = bqr.fit("y ~ x", split_normal_data(seed), model=model, seed=seed, **lengths)
-    return (
-        bqr.summary(idata, interval="posterior")[["mean", "lower", "upper"]].iloc[1].to_numpy()
-        - SLOPE
-    )
+    table = bqr.summary(idata, interval="posterior")
+    return table[["mean", "lower", "upper"]].iloc[1].to_numpy() - SLOPE
 
 
 def repeats() -> None:

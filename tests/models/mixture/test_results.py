@@ -61,7 +61,7 @@ def test_density_survival_and_percentiles_are_one_distribution(mixture):
     density = bqr.density(one, NEW[1:], values)["mean"].to_numpy()
     rise = bqr.cdf(one, NEW[1:], values + 1e-7)["mean"].to_numpy() - levels
     np.testing.assert_allclose(rise / 1e-7, density, rtol=1e-4)
-    errors = values - bqr.predict(one, NEW[1:])["mean"].item()
+    errors = values - bqr.predict(one, NEW[1:], interval="posterior")["mean"].item()
     np.testing.assert_allclose(bqr.error_density(one, errors, data=NEW[1:])["mean"], density)
 
 
