@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy import special
 
 from bqr_jax.calibration import redistribution, sandwich, smoothed
@@ -30,18 +31,25 @@ def calibrate(model: Model, groups: Groups, seed: int) -> tuple[Groups, list[str
         return groups, []
     chains = groups["posterior"].transpose("chain", "draw", "quantile", ...)
     calibration = _Calibration(model, seed, chains.sizes["chain"] * chains.sizes["draw"])
-    posterior, working, read = chains.copy(deep=True), chains.copy(), model.reader(chains)
+    posterior, read = chains.copy(deep=True), model.reader(chains)
     for place, quantile in enumerate(chains["quantile"].values.tolist()):
         found = calibration.at(read(quantile), working_scales(groups, quantile))
         for name, values in found.items():
             kept = posterior.variables[name].values[:, :, place]
             kept[:] = values.reshape(kept.shape)
-    # The chains of a monotone curve are free until now, since projecting twice would bias it.
+    return groups | {
+        "posterior": posterior,
+        WORKING: projected(model, chains),
+    }, calibration.warnings
+
+
+def projected(model: Model, chains: xr.Dataset) -> xr.Dataset:
+    """With monotone curves in order. Calibration reads them free, as two projections would bias."""
     for term in filter(lambda term: isinstance(term, SmoothTerm), model.terms):
         free = chains[term.name]
         values = term.constrained(free.values.reshape(-1, free.shape[-1]))
-        working[term.name] = free.copy(data=values.reshape(free.shape))
-    return groups | {"posterior": posterior, WORKING: working}, calibration.warnings
+        chains = chains.assign({term.name: free.copy(data=values.reshape(free.shape))})
+    return chains
 
 
 class _Calibration:

@@ -15,7 +15,7 @@ from bqr_jax.data.design import Design, Rows, complete, gaps, select
 from bqr_jax.data.syntax import Usage
 from bqr_jax.data.table import as_frame, column, is_categorical, plain
 from bqr_jax.data.transform import Scale, Transform
-from bqr_jax.errors import InputError, unknown
+from bqr_jax.errors import DataWarning, InputError, listing, unknown, warn
 from bqr_jax.models.protocols import HasCoefficients, ModelsCovariates
 from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
@@ -27,6 +27,8 @@ _MOST_GROUPS, _MOST_LEVELS = 1000, 200
 _STEP, _SHRINKAGE, _SETTLED, _MOST_ROUNDS = 1e-6, 100, 1e-3, 20
 # As a share of the value itself, the step under which rounding would show.
 _LEAST_STEP = 1e-10
+# Times are kept to the microsecond, which is this many days.
+_TICK = 1 / 864e8
 # Where each row must be predicted under each draw, this many draws are used.
 _SOLVED_DRAWS = 500
 _STEPPED = {"np.floor", "np.ceil", "np.round", "np.sign"}
@@ -156,19 +158,22 @@ def _weights(design: Design, table: pd.DataFrame, frame: pd.DataFrame) -> Float[
     named = [names.match(name, table.columns) for name in design.weight_columns]
     if named and all(name in table for name in named):
         return np.nan_to_num(np.prod([checks.check_weights(column(table, x)) for x in named], 0))
-    fitted = design.frame[frame.columns]
-    if np.ptp(design.weights) == 0:
+    if np.ptp(design.weights) == 0 or len(frame) == 1:
         return np.ones(len(frame))
-    if frame.index.equals(fitted.index) or not fitted.index.is_unique:
-        places = np.where(frame.index.equals(fitted.index), np.arange(len(frame)), -1)
-    else:
-        places = fitted.index.get_indexer(frame.index)
-    is_same = fitted.iloc[places].to_numpy(object, na_value=None) == frame.to_numpy(
-        object, na_value=None
-    )
-    is_fitted = (places >= 0) & is_same.all(axis=1)
-    is_subset = is_fitted.sum() >= min(len(frame), len(fitted))
-    return is_fitted * design.weights[places] if is_subset else np.ones(len(frame))
+    fitted, places = design.frame, np.arange(len(frame))
+    if not frame.index.equals(fitted.index):
+        places = fitted.index.get_indexer(frame.index) if fitted.index.is_unique else 0 * places - 1
+    is_fitted = places >= 0
+    for name, given in frame.items():
+        own = conform(plain(given, as_category=is_categorical(fitted[name])), fitted[name])
+        pair = (each.to_numpy(object, na_value=None) for each in (own, fitted[name].iloc[places]))
+        is_fitted &= np.equal(*pair)
+    is_used = is_fitted.sum() >= min(len(frame), len(fitted))
+    if not is_fitted.all():
+        what = "only the fitted rows count" if is_used else "its rows count equally"
+        fix = f"Add {listing(named)} to it." if named else "Give the fit its weights as a column."
+        warn(f"The fit is weighted, but `data` has no weights, so {what}. {fix}", DataWarning)
+    return is_fitted * design.weights[places] if is_used else np.ones(len(frame))
 
 
 def _changes(
@@ -198,12 +203,12 @@ def _changes(
         return
     _check_smooth(fit, name)
     given = conform(plain(frame[name]), seen)
-    values = times.as_numbers(given).to_numpy(float)
+    values, is_time = times.as_numbers(given).to_numpy(float), given.dtype.kind in "mM"
 
     def across(down: np.ndarray, up: np.ndarray) -> tuple[Rows, Rows, np.ndarray]:
         """The rows on either side of each value, and how far apart those are."""
         before, after = (
-            given + (pd.to_timedelta(x, "D").to_numpy() if given.dtype.kind in "mM" else x)
+            given + (pd.to_timedelta(x, "D").round("us").to_numpy() if is_time else x)
             for x in (-down, up)
         )
         widths = (times.as_numbers(after) - times.as_numbers(before)).to_numpy(float)
@@ -217,7 +222,7 @@ def _changes(
         before, after, widths = across(0 * values, 0 * values + 1)
     else:
         spread = np.ptp(np.quantile(times.as_numbers(seen).unique(), [0.25, 0.75]))
-        before, after, widths = _settled(around, values, spread, name)
+        before, after, widths = _settled(around, values, spread, is_time * _TICK, name)
     yield Change(name, before, after, sparse.csc_array(shares / widths))
 
 
@@ -225,6 +230,7 @@ def _settled(
     around: Callable[[np.ndarray], tuple[Rows, Rows, np.ndarray]],
     values: Float[np.ndarray, " n"],
     spread: float,
+    tick: float,
     name: str,
 ) -> tuple[Rows, Rows, np.ndarray]:
     """Shorten each row's step until the slopes of all its terms stop changing."""
@@ -238,7 +244,7 @@ def _settled(
         )
         return (end - start) / widths[:, None]
 
-    least = _LEAST_STEP * abs(values)
+    least = np.maximum(_LEAST_STEP * abs(values), tick)
     steps = np.maximum(_STEP * spread, least)
     for _ in range(_MOST_ROUNDS):
         shorter = np.maximum(steps / _SHRINKAGE, least)

@@ -4,15 +4,17 @@ A row is left out by importance sampling. A stretch of time or a set of clusters
 much for that, so the model is fitted again without it.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 from scipy.special import logsumexp
 
-from bqr_jax.data.design import Design, Rows
+from bqr_jax.calibration.posterior import projected
+from bqr_jax.data.design import Rows
 from bqr_jax.models import registry
 from bqr_jax.models.base import Draws, Settings
 from bqr_jax.models.datasets import SCALES, working_scales
@@ -75,8 +77,13 @@ def _at_row_scales(fit: Fit, draws: Draws, part: slice) -> Float[np.ndarray, "sa
     return cast(Any, fit.model).log_likelihood(draws, part, scales[part])
 
 
-def predictions(fit: Fit, quantiles: Sequence[float], without: Collection[str] = ()) -> LeftOut:
-    """The group terms named in `without` are zero, as is expected of a new group."""
+def predictions(
+    fit: Fit, quantiles: Sequence[float], without: Collection[str] = (), among: Any = True
+) -> LeftOut:
+    """The group terms named in `without` are zero, as is expected of a new group.
+
+    Only the rows flagged in `among` may be left out together.
+    """
     design, answer, fit = fit.design, fit, fit.working
     absent = {x.term.name: x.absent(len(design.frame)) for x in design.encoders}
     blocks = {
@@ -89,8 +96,7 @@ def predictions(fit: Fit, quantiles: Sequence[float], without: Collection[str] =
         quantiles,
         rows,
     )
-    # A skewed mixture cannot be fitted with the weights that leave rows out.
-    for is_out in () if getattr(fit.model.options, "skew", None) else _folds(design, without):
+    for is_out in filter(np.any, folds(fit, without) & among):
         refit = _without(fit, quantiles, is_out)
         moves = [refit.fitted_values(at, rows) - fit.fitted_values(at, rows) for at in quantiles]
         shifts[:, is_out], is_doubtful[:, is_out] = np.array(moves)[:, is_out], False
@@ -118,26 +124,29 @@ def _row_by_row(fit: Fit, quantiles: Sequence[float], rows: Rows) -> tuple[np.nd
     return means, shifts, is_doubtful
 
 
-def _folds(design: Design, without: Collection[str]) -> Iterator[Bool[np.ndarray, " n"]]:
+def folds(fit: Fit, without: Collection[str]) -> Bool[np.ndarray, "fold n"]:
     """Stretches of time or sets of clusters, less any rows whose terms no other row informs."""
+    design = fit.design
+    # A skewed mixture cannot be fitted with the weights that leave rows out.
+    if (design.times is None and design.clusters is None) or getattr(
+        fit.model.options, "skew", None
+    ):
+        return np.empty((0, len(design.frame)), bool)
     if design.times is not None:
-        folds = design.times * _STRETCHES // (design.times.max() + 1)
-    elif design.clusters is not None:
-        # The clusters are dealt out by their mean response, which no order of the rows can change.
-        sizes = np.bincount(design.clusters)
-        means = np.bincount(design.clusters, design.response.value) / sizes
-        folds = means.argsort().argsort()[design.clusters] % _CLUSTER_FOLDS
+        codes = design.times * _STRETCHES // (design.times.max() + 1)
     else:
-        return
+        # The clusters are dealt out by their mean response, which no order of the rows can change.
+        means = pd.Series(design.response.value).groupby(design.clusters).mean().to_numpy()
+        codes = means.argsort().argsort()[design.clusters] % _CLUSTER_FOLDS
     basis = np.linalg.qr(design.rows.matrix[:, : 1 if design.is_wide else None]).Q
-    for fold in np.unique(folds):
-        rest = basis[is_in := folds != fold]
+    found = np.unique(codes)[:, None] == codes
+    for is_out in found:
+        rest = basis[is_in := ~is_out]
         inverse = np.linalg.inv(rest.T @ rest + 1e-10 * np.eye(len(rest.T)))
-        is_out = ~is_in & (((basis @ inverse) * basis).sum(axis=1) < _MOST_LEVERAGE)
+        is_out &= ((basis @ inverse) * basis).sum(axis=1) < _MOST_LEVERAGE
         for name, block in design.rows.blocks.items():
             is_out &= (name in without) or np.isin(block.codes, block.codes[is_in])
-        if is_out.any():
-            yield is_out
+    return found
 
 
 def _without(fit: Fit, quantiles: Sequence[float], is_out: Bool[np.ndarray, " n"]) -> Fit:
@@ -147,4 +156,6 @@ def _without(fit: Fit, quantiles: Sequence[float], is_out: Bool[np.ndarray, " n"
     model = registry.bind(fit.model.options, design)
     chains, seed = fit.posterior.sizes["chain"], int(fit.posterior.attrs["seed"])
     settings = Settings(chains, _REFIT_DRAWS, model.default_warmup, seed, progress="auto")
-    return Fit(model.sample(quantiles, settings)[0], model)
+    return Fit(
+        {"posterior": projected(model, model.sample(quantiles, settings)[0]["posterior"])}, model
+    )

@@ -143,7 +143,7 @@ class SmoothTerm(BasisTerm):
         # The first part is the constant, which only a curve with a `by` may have.
         parts = self._parts()[0 if self.smooth.by else 1 :]
         self._size, self.straight = len(parts[0].coefficients), np.empty((len(self._raw), 0))
-        kept = [x for x in self._by_level(parts) if x.bends or self._is_new(x, earlier)]
+        kept = [x if x.bends else self._new_columns(x, earlier) for x in self._by_level(parts)]
         self.transform = np.hstack([part.coefficients for part in kept])
         owners = np.repeat(np.arange(len(kept)), [part.coefficients.shape[1] for part in kept])
         self.blocks = np.array([owners == place for place, x in enumerate(kept) if x.bends])
@@ -248,7 +248,7 @@ class SmoothTerm(BasisTerm):
             places, ramps = splines.ramps(self._fitted.values[:, place], self.encoder.knots[place])
             gaps = np.diff(places)[:, None]
             changes = np.diff(np.diff(identity, axis=0) / gaps, axis=0) * (gaps[1:] + gaps[:-1])
-            line = (line := np.column_stack([places, *ramps])) - shares @ basis @ line
+            line = (line := np.column_stack([*ramps, places])) - shares @ basis @ line
             line = line @ np.linalg.inv(np.linalg.cholesky(line.T @ gram @ line)).T
             straight.append(_Part(line, False, (f"linear {name}",)))
         lines = np.hstack([part.coefficients for part in straight])
@@ -268,19 +268,24 @@ class SmoothTerm(BasisTerm):
                     np.kron(own[:, None], coefficients), bends, (level,) * bool(level) + words
                 )
 
-    def _is_new(self, part: _Part, earlier: np.ndarray) -> bool:
-        """Whether a straight part adds to the columns before it. If so, it joins them."""
-        column, known = self._raw @ part.coefficients, np.hstack([earlier, self.straight])
-        known /= np.linalg.norm(known, axis=0)
-        rest = column - known @ linalg.lstsq(known, column, lapack_driver="gelsy")[0]
-        if is_new := np.linalg.norm(rest) > _COLLINEAR * np.linalg.norm(column):
-            self.straight = np.hstack([self.straight, column])
-        elif self.smooth.direction and np.diff(part.coefficients.reshape(-1, self._size)).any():
+    def _new_columns(self, part: _Part, earlier: np.ndarray) -> _Part:
+        """What a straight part adds to the columns before it, which it then joins."""
+        are_new = []
+        for column in (self._raw @ part.coefficients).T:
+            known = np.hstack([earlier, self.straight])
+            known /= np.linalg.norm(known, axis=0)
+            rest = column - known @ linalg.lstsq(known, column, lapack_driver="gelsy")[0]
+            are_new.append(np.linalg.norm(rest) > _COLLINEAR * np.linalg.norm(column))
+            if are_new[-1]:
+                self.straight = np.column_stack([self.straight, column])
+        # The last column is the line, and any others are ramps across wide gaps.
+        is_line = np.diff(part.coefficients[:, -1].reshape(-1, self._size)).any()
+        if self.smooth.direction and is_line and not are_new[-1]:
             raise InputError(
                 f"{self.smooth.name} holds its own slope, so {self.smooth.covariates[0]} cannot "
                 "be in the formula beside it. Remove that term."
             )
-        return bool(is_new)
+        return part._replace(coefficients=part.coefficients[:, are_new])
 
 
 def _row_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:

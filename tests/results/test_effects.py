@@ -169,3 +169,17 @@ def test_an_infinite_slope_is_refused(data):
     idata = bqr.fit("y ~ np.sqrt(x)", data.assign(x=data.x.round(1)), quantiles=0.5, seed=0)
     with pytest.raises(bqr.InputError, match="infinitely steep where 'x' is 0"):
         bqr.effects(idata, "x")
+
+
+def test_rows_without_weights_count_equally_with_a_warning(data):
+    idata = bqr.fit("y ~ x * group", data, quantiles=0.5, sampling_weights="limit", seed=0)
+    with pytest.warns(bqr.DataWarning, match="its rows count equally. Add 'limit'"):
+        found = bqr.effects(idata, "x", data=NEW)
+    pd.testing.assert_frame_equal(found, bqr.effects(idata, "x", data=NEW | {"limit": 3}))
+
+
+@pytest.mark.parametrize("unit", ["D", "h", "s"])
+def test_the_slope_of_a_duration_is_per_day(data, unit):
+    idata = bqr.fit("y ~ t", data.assign(t=pd.to_timedelta(data.x, unit)), quantiles=0.5, seed=0)
+    expected = bqr.summary(idata)["mean"].iloc[1]
+    assert bqr.effects(idata, "t")["mean"].item() == pytest.approx(expected, rel=1e-5)

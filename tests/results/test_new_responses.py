@@ -12,6 +12,7 @@ import bqr_jax as bqr
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.results import left_out
 from bqr_jax.results.record import Fit
+from bqr_jax.results.stacking import Stack
 from tests.conftest import simulate
 from tests.paths import FORMATS
 
@@ -184,3 +185,12 @@ def test_the_correction_is_worked_out_once(laplace, monkeypatch):
     pd.testing.assert_frame_equal(bqr.prediction_interval(laplace, NEW, level=0.5), first)
     with pytest.raises(AttributeError):
         bqr.prediction_interval(laplace.isel(draw=slice(333)), NEW, level=0.5)
+
+
+def test_a_stack_leaves_the_same_rows_out_of_every_fit(data):
+    blocks = np.arange(len(data)) // 20
+    fits = {"plain": short("y ~ x", data), "clustered": short("y ~ x", data, cluster=blocks)}
+    both = bqr.stack(fits).members
+    alone = left_out.predictions(both["clustered"], [0.1, 0.9], among=False).predictions
+    only = Stack(both, pd.Series({"plain": 1e-9, "clustered": 1}), [0.1, 0.9])
+    np.testing.assert_allclose(only.left_out([0.1, 0.9], ()), np.sort(alone, axis=0), atol=0.02)

@@ -73,3 +73,20 @@ def test_censored_rows_take_fractional_weights(option):
     gaps, sds = errors(idata, grid, np.sin(grid))
     assert abs(gaps).max() < 3.5
     assert sds.max() < 0.15
+
+
+def test_a_stray_leaves_the_slope_beside_a_curve_determined():
+    data = wave()
+    data.loc[0, "x"] = 30
+    assert bqr.summary(bqr.fit("y ~ x + s(x)", data, quantiles=0.5, **SHORT))["sd"].iloc[1] < 0.02
+    with pytest.raises(bqr.InputError, match="holds its own slope"):
+        bqr.fit("y ~ x + s(x, monotone=True)", data)
+
+
+@pytest.mark.slow
+def test_a_wrong_monotone_curves_interval_holds_with_clusters():
+    data, options = wave(), SHORT | {"quantiles": [0.1, 0.9], "cluster": np.arange(400) // 10}
+    ends = bqr.prediction_interval(
+        bqr.fit("y ~ s(x, monotone=True)", data, **options), data, level=0.8
+    )
+    assert stats.binomtest(data.y.between(ends.lower, ends.upper).sum(), 400, 0.8).pvalue > 1e-3
