@@ -1,6 +1,7 @@
 """Fit a chunk's plain `laplace` members with each stage compiled, and no InferenceData yet."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -24,6 +25,7 @@ from bqr_jax.sampling import direct, lanes, reductions
 from bqr_jax.sampling.convergence import Convergence, convergence
 from bqr_jax.sampling.direct import Plan
 from bqr_jax.sampling.runtime import AnyArray, stacked
+from bqr_jax.terms import linalg
 from bqr_jax.terms.linear import COEFFICIENTS, TERM
 from bqr_jax.terms.standardise import Standardised
 
@@ -172,12 +174,25 @@ def _lane(
 ) -> Lane:
     plan, is_survey = static
     units = Standardised.of_arrays(rows.columns.T, rows.value, rows.weights)
-    chains, start = plain.sample(plan, noise, tries, quantile, rows, units)
+    chains, thetas = plain.sample(plan, noise, tries, quantile, rows, units)
+    # Sums and products over many lanes at once would round each by its place among them.
+    calibrated = partial(_calibrated, is_survey)
+    return Lane(chains, linalg.in_turn(calibrated, thetas, quantile, rows, multipliers))
+
+
+def _calibrated(
+    is_survey: bool,
+    thetas: Float[Array, "p sample"],
+    quantile: Array,
+    rows: PlainRows,
+    multipliers: Multipliers,
+) -> Float[Array, "p sample"]:
+    units = Standardised.of_arrays(rows.columns.T, rows.value, rows.weights)
     value = units.residual(rows.value)
     standard = smoothed.Rows(units.matrix, value, rows.weights, rows.squared_weights)
-    found, _ = smoothed.solve(standard, quantile, start)
-    thetas = smoothed.draws(found, standard, multipliers, are_few=is_survey)
-    return Lane(chains, units.origin[:, None] + units.jacobian @ thetas)
+    found, _ = smoothed.solve(standard, quantile, thetas.mean(axis=1))
+    draws = smoothed.draws(found, standard, multipliers, are_few=is_survey)
+    return units.origin[:, None] + units.jacobian @ draws
 
 
 def _convergence(fits: Sequence[PlainChains], chains: int) -> tuple[Convergence, np.ndarray]:

@@ -13,15 +13,19 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 
 
-def _in_turn(name: str, **options: Any) -> Callable:
+def in_turn(function: Callable, *arrays: Any) -> Any:
+    """Call it, and under `vmap` on a CPU do so for one lane after another."""
+    return jax.lax.platform_dependent(*arrays, cpu=sequential_vmap(function), default=function)
+
+
+def _factorisation(name: str, **options: Any) -> Callable:
     def call(*arrays: Any) -> Any:
         if all(isinstance(each, np.ndarray) for each in arrays):
             return getattr(np.linalg, name)(*arrays, **options)
-        whole = partial(getattr(jax.numpy.linalg, name), **options)
-        return jax.lax.platform_dependent(*arrays, cpu=sequential_vmap(whole), default=whole)
+        return in_turn(partial(getattr(jax.numpy.linalg, name), **options), *arrays)
 
     return call
 
 
-cholesky, eigh, inv, lstsq = map(_in_turn, ("cholesky", "eigh", "inv", "lstsq"))
-qr_triangle = _in_turn("qr", mode="r")
+cholesky, eigh, inv, lstsq = map(_factorisation, ("cholesky", "eigh", "inv", "lstsq"))
+qr_triangle = _factorisation("qr", mode="r")

@@ -69,19 +69,19 @@ def sample(
     quantile: AnyArray,
     rows: PlainRows,
     units: Standardised,
-) -> tuple[PlainChains, Float[AnyArray, " p"]]:
-    """The chains, and their mean in standardised units."""
+) -> tuple[PlainChains, Float[AnyArray, "p sample"]]:
+    """The chains, and their draws in standardised units."""
     matrix, value, weights = units.matrix, units.residual(rows.value), rows.weights
     target = _posterior(units, value, weights, quantile)
     walk = direct.run(plan, noise.keys, tries, _guess(matrix, value, weights, quantile), target)
     losses = posterior.losses(walk.positions.T, walk.logdensities, target)
-    theta, covariance = direct.moments(walk.positions)
+    _, covariance = direct.moments(walk.positions)
     chains = PlainChains(
         walk._replace(positions=units.origin[:, None] + units.jacobian @ walk.positions),
         sigma=units.unit * (target.scale_rate + losses) / noise.gammas,
         variances=units.unit**2 * ((matrix @ covariance) * matrix).sum(axis=1),
     )
-    return chains, theta
+    return chains, walk.positions
 
 
 def _posterior(

@@ -200,7 +200,7 @@ def test_more_terms_than_rows_keep_their_prior_in_the_regressor(prior, most):
         regressor.fit(x[:60], y[:60])
     assert np.abs(regressor.predict(x[60:]) - y[60:]).mean() < most
     table = bqr.summary(regressor.idata_)
-    assert table.attrs["interval"] == "posterior"
+    assert table.attrs["interval"] == "calibrated"
     assert table.index[-1] == (0.5, "shrinkage")
 
 
