@@ -75,13 +75,13 @@ class _Calibration:
         """In standardised units, or None where censored rows can be placed only by the chains."""
         design, term, tau, rows = self.design, self.model.linear, chains.quantile, self._rows
         start, prior = term.units.to_theta(chains.coefficients.mean(axis=0)), term.prior
-        prior, totals = prior.on_theta(term.units), None
+        prior, dependence = prior.on_theta(term.units), None
         if design.clusters is not None or design.times is not None:
             fitted = np.clip(rows.matrix @ start, *(rows.limits or (None, np.inf)))
-            totals = Dependence.of(design, tau - (rows.value <= fitted)).totals
+            dependence = Dependence.of(design, tau - (rows.value <= fitted))
         # The weak prior follows the response's spread, so it would pull a far quantile inwards.
         is_needed = term.given != "weak" or rows.limits is not None
-        found, widths = smoothed.solve(rows, tau, start, prior if is_needed else None, totals)
+        found, widths = smoothed.solve(rows, tau, start, prior if is_needed else None, dependence)
         if rows.limits is not None or design.response.is_exact.all():
             return found
 

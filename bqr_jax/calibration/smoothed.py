@@ -5,7 +5,6 @@ value. That is Brown and Wang's (2005) induced smoothing. The likelihood's scale
 an outlier, a long tail or a point mass cannot blur the estimate as it does the working posterior.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from jaxtyping import Float
 from scipy import special
 
 from bqr_jax.calibration.bootstrap import SIGN_VARIANCE, Influence, Multipliers, matrix_power
-from bqr_jax.data.dependence import concentration
+from bqr_jax.data.dependence import Dependence, concentration
 from bqr_jax.sampling.runtime import AnyArray
 from bqr_jax.terms import linalg
 from bqr_jax.terms.coefficient_prior import CoefficientPrior
@@ -63,9 +62,9 @@ def solve(
     quantile: AnyArray,
     start: Float[AnyArray, " p"],
     prior: CoefficientPrior | None = None,
-    totals: Callable[[AnyArray], AnyArray] | None = None,
+    dependence: Dependence | None = None,
 ) -> tuple[Influence, Float[AnyArray, " n"]]:
-    """The influence, and the kernels' widths. `totals` adds up the scores of dependent rows."""
+    """The influence, and the kernels' widths."""
     xp, is_real, sizes = start.__array_namespace__(), rows.weights > 0, abs(rows.value)
     # With only a few rows behind a coefficient, its kernels and its error would feed each other.
     spread = weighted_quantile(sizes, 0.9, rows.weights) + _NARROWEST
@@ -75,7 +74,7 @@ def solve(
         return _NARROWEST + _LEAST_SHARE * xp.minimum((is_real * widths).max(), spread)
 
     def influence(at: Smoothing, *, is_last: bool = False) -> Influence:
-        found = _linearised(rows, quantile, at, totals, spread if is_last else None)
+        found = _linearised(rows, quantile, at, dependence, spread if is_last else None)
         return found if prior is None else with_prior(found, prior)
 
     def improve(at: Smoothing) -> Smoothing:
@@ -140,7 +139,7 @@ def with_prior(found: Influence, prior: CoefficientPrior) -> Influence:
 
 
 def _linearised(
-    rows: Rows, quantile: AnyArray, at: Smoothing, totals: Any, spread: AnyArray | None
+    rows: Rows, quantile: AnyArray, at: Smoothing, dependence: Any, spread: AnyArray | None
 ) -> Influence:
     """One Newton step, and the sandwich at its start.
 
@@ -185,11 +184,11 @@ def _linearised(
         farness = xp.maximum(1 - xp.minimum(quantile, 1 - quantile) / _FAR_TAIL, 0)
         stretch = xp.clip(true, 0.6, 1) ** (-farness / 2)
         pulls, doubts = stretch * pulls, stretch**2 * doubts
-    units = pulls * xp.sqrt(rows.squared_weights)[:, None] if totals is None else totals(pulls)
-    # The curvature is a sum over the few rows within a kernel of the plane, which may be dependent.
+    units = dependence.totals(pulls) if dependence else pulls * rows.squared_weights[:, None] ** 0.5
+    # The curvature is a sum over the few rows within a kernel of the plane, which may come in runs.
     noise = rows.squared_weights @ kernel**2
-    if totals is not None:
-        noise = max(noise, (totals(kernel - np.average(kernel, weights=rows.weights)) ** 2).sum())
+    if dependence and dependence.score_df:
+        noise = max(noise, (dependence.totals(kernel - kernel.mean()) ** 2).sum())
     return Influence(
         at.theta + (rows.weights * scores) @ levers,
         units,
