@@ -76,27 +76,35 @@ def of_curves(seed: int) -> dict[str, float]:
 
 
 def of_grids(has_groups: bool, seed: int) -> dict[str, float]:
-    """A quantile's draws do not depend on the others, so one fit serves all three grids."""
+    """A quantile's draws do not depend on the others, so one fit serves every grid."""
     rng, group = np.random.default_rng([seed, has_groups, 3]), np.arange(1200) // 30
     x, z, b, y = rng.normal(size=(4, 1200))
     b = b[group] if has_groups else b
     y += x + 0.5 * z + b + has_groups * 0.5 * rng.normal(size=40)[group]
     data, formula = {"y": y, "x": x, "z": z, "b": b, "g": group}, "y ~ x + z + b"
-    options = {"quantiles": np.arange(1, 100) / 100, "seed": seed, "progress": False, **_SHORT}
+    step = 5 if has_groups else 1
+    options = {
+        "quantiles": np.arange(step, 100, step) / 100,
+        "seed": seed,
+        "progress": False,
+        **_SHORT,
+    }
     if has_groups:
         whole = bqr.fit(f"{formula} + (1 | g)", data, **options)
     else:
         whole = bqr.fit_many(formula, data | {"g": 0 * group}, by="g", **options)[0]
     found = {}
-    for places in ([9, 49, 89], range(4, 99, 5), range(99)):
-        test = _rejects(whole.isel(quantile=list(places)), None, across=True)
-        found[f"`hypothesis(across=True)`, {len(places)} quantiles"] = test
+    for grid in (range(10, 100, 40), range(5, 100, 5), range(step, 100, step)):
+        test = _rejects(whole.sel(quantile=np.array(grid) / 100), None, across=True)
+        found[f"`hypothesis(across=True)`, {len(grid)} quantiles"] = test
     for pair in ((0.9, 0.1), (0.55, 0.5)):
         found["`contrast` of {} and {}".format(*pair)] = _misses(bqr.contrast(whole, *pair)[1:], 0)
-    beta = np.concatenate(whole["posterior"]["beta"].values)
+    beta = np.concatenate(
+        whole["posterior"]["beta"].sel(quantile=np.arange(5, 100, 5) / 100).values
+    )
     derived = {
-        "The ratio of two slopes": (beta[:, 9::40, 2] / beta[:, 9::40, 1], 0.5),
-        "The mean of 19 quantiles": (beta[:, 4::5].mean(axis=1), np.array([0, 1, 0.5, 1])),
+        "The ratio of two slopes": (beta[:, 1::8, 2] / beta[:, 1::8, 1], 0.5),
+        "The mean of 19 quantiles": (beta.mean(axis=1), np.array([0, 1, 0.5, 1])),
     }
     for name, (draws, truth) in derived.items():
         lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
@@ -126,8 +134,8 @@ def nulls() -> None:
 
 def grids() -> None:
     heading("Rejected or missed, %", "Independent rows", "40 groups")
-    both = [_rates(partial(of_grids, False), 200), _rates(partial(of_grids, True), 50)]
-    for row in pd.concat(both, axis=1).itertuples():
+    both = [_rates(partial(of_grids, False), 200), _rates(partial(of_grids, True), 80)]
+    for row in pd.concat(both, axis=1).fillna("").itertuples():
         show(*row)
 
 

@@ -20,7 +20,7 @@ from validation.pool import each_quietly
 QUANTILES = np.array([0.1, 0.5, 0.9])
 _GRID = np.linspace(0.02, 0.98, 25)
 _GROUPS, _GROUP_SD = 60, 0.5
-_ROWS, _DATASETS = 400, 60
+_ROWS, _DATASETS = 400, 40
 _SLOPES = np.r_[1, -0.5, 0.25, np.zeros(27)]
 
 

@@ -55,13 +55,15 @@ def draws(
         signs += np.outer(scores, np.average(within, axis=0, weights=curvatures))
     design = nested or model.design
     totals = Dependence.of(design, scores * scales).totals(pulls)
-    units = np.vstack([signs * np.sqrt(design.squared_weights)[:, None], totals])
-    pulled = Influence(white.mean(axis=0), units, np.empty((0, len(white.T))))
+    # Neighbouring quantiles share the doubt about signs, and distant ones do not. It is split.
+    signs *= np.sqrt(design.squared_weights / 2)[:, None]
+    doubt = matrix_power(signs.T @ signs, 0.5)
+    pulled = Influence(white.mean(axis=0), np.vstack([signs, totals]), doubt)
 
     variances, axes = np.linalg.eigh(pulled.covariance)
-    capped = pulled.times((axes * np.maximum(variances, 1) ** -0.5) @ axes.T)
-    rest = (axes * np.sqrt(1 - variances.clip(0, 1))) @ axes.T
-    errors = multipliers[0].errors(capped._replace(shared=rest))
+    units = pulled.units @ (axes * np.maximum(variances, 1) ** -0.5) @ axes.T
+    rest = matrix_power(np.eye(len(axes)) - units.T @ units, 0.5)
+    errors = multipliers[0].errors(Influence(pulled.estimate, units, rest))
     # The linear coefficients keep the chains' shape, such as a horseshoe's peak.
     if model.limits and len(model.terms) == 1:
         # Their margins alone would not keep them off the far side of a plateau's edge.
@@ -110,7 +112,8 @@ def _widened(
     variances, axes = np.linalg.eigh(linear.covariance)
     most = 1 + (np.mean((reach @ axes) ** 2, axis=0) + 1e-100) ** -0.5
     stretched = (axes * np.sqrt(variances.clip(1, most**2))) @ axes.T @ errors
-    linear = linear._replace(shared=(axes * np.sqrt(1 - variances.clip(0, 1))).T)
+    rest = (axes * np.sqrt(1 - variances.clip(0, 1))).T
+    linear = linear._replace(shared=np.vstack([linear.shared, rest]))
     return multipliers.of_few_units(stretched, linear) if are_few(design) else stretched
 
 
