@@ -28,9 +28,9 @@ def save(idata: InferenceData | Stack, path: str | os.PathLike[str]) -> None:
     tree = (
         _tree_of(idata) if isinstance(idata, Stack) else xr.DataTree.from_dict(Fit.of(idata).groups)
     )
-    with replacing(path) as scratch:
-        # HDF5 can crash the process when a write fails, so it writes only to memory.
-        scratch.write_bytes(tree.to_netcdf(engine="h5netcdf"))
+    # HDF5 can crash the process when a write fails, so it writes only to memory.
+    with replacing(path) as scratch, tree.to_netcdf(engine="h5netcdf") as content:
+        scratch.write_bytes(content)
 
 
 def load(path: str | os.PathLike[str]) -> InferenceData:

@@ -29,8 +29,8 @@ def stack(laplace):
 
 
 def test_leaving_a_row_out_moves_its_prediction_as_a_new_fit_does(laplace, data):
-    whole = bqr.predict(laplace, quantiles=0.75)["mean"].to_numpy()
-    (found,), _ = left_out.predictions(Fit.of(laplace), [0.75])
+    whole = bqr.predict(laplace, quantiles=0.75, interval="posterior")["mean"].to_numpy()
+    (found,), _ = left_out.predictions(Fit.of(laplace).working, [0.75])
     row = abs(found - whole).argmax()
     again = bqr.fit("y ~ x + group", data.drop(data.index[row]), quantiles=0.75, seed=1)
     draws = bqr.predict(again, data[row : row + 1], draws=True, interval="posterior")

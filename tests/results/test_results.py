@@ -39,7 +39,7 @@ def test_posterior_layout(laplace):
 def test_arviz_reads_it(laplace):
     matplotlib.use("Agg")
     theirs = az.summary(laplace, var_names="beta", round_to="none")
-    chains = az.summary(laplace["working_posterior"], var_names="beta", round_to="none")
+    chains = az.summary(laplace, group="working_posterior", var_names="beta", round_to="none")
     for name, table in {"mean": theirs, "sd": theirs, "ess_bulk": chains, "r_hat": chains}.items():
         np.testing.assert_allclose(table[name].astype(float), bqr.summary(laplace)[name], rtol=1e-3)
     assert len(az.summary(laplace)) == 12
