@@ -75,6 +75,10 @@ def draws(
         spread = np.median(scales) / (chains.quantile * (1 - chains.quantile))
         reach = levers[:, :size] / (_MOST_WIDENING * spread)
         errors[:size] = _widened(errors[:size], pulled, reach, multipliers[0], design)
+        if len(model.terms) == 1 and not model.limits:
+            # With no prior to steady it, the covariance rests on the few rows near the plane.
+            noise = curvatures @ curvatures / (2 * curvatures.sum() ** 2 + 1e-300)
+            errors = multipliers[0].studentised(errors, noise)
 
     found = {}
     own = effects.errors(scores, multipliers[1])

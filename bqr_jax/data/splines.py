@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from scipy.interpolate import BSpline
 
 DEGREE = 3
-_MOST_GAPS, _FEWEST_NARROW = 4, 6
+_MOST_GAPS, _FEWEST_NARROW, _TIMES_MEAN = 4, 6, 10
 
 
 def quantile_knots(values: np.ndarray, size: int) -> Float[np.ndarray, " knot"]:
@@ -41,9 +41,10 @@ def ramps(values: np.ndarray, knots: Any) -> tuple[Float[np.ndarray, " k"], list
 def _wide_gaps(distinct: np.ndarray) -> Int[np.ndarray, " gap"]:
     """The few gaps, as before a stray, that are wider than half of all narrower ones together."""
     order = np.argsort(gaps := np.diff(distinct))
-    first = max(len(gaps) - _MOST_GAPS, _FEWEST_NARROW)
-    is_wide = np.logical_or.accumulate((3 * gaps[order] > gaps[order].cumsum())[first:])
-    return order[first:][is_wide]
+    ranks = np.arange(max(len(gaps) - _MOST_GAPS, _FEWEST_NARROW), len(gaps))
+    # Among a few values chance makes such gaps, so one must also be many times the mean.
+    least = gaps[order].cumsum()[ranks - 1] * np.maximum(0.5, _TIMES_MEAN / ranks)
+    return order[ranks][np.logical_or.accumulate(gaps[order][ranks] > least)]
 
 
 def clamped(knots: Any) -> BSpline:

@@ -63,9 +63,9 @@ def test_a_fit_that_no_row_informs_claims_no_certainty(data):
     options = {"model": Tobit(prior="flat"), "quantiles": 0.1, "draws": 100, "warmup": 200}
     with pytest.warns(bqr.FitWarning):
         idata = bqr.fit("censored(y, left=5) ~ 1", data, seed=0, **options)
-    assert idata["posterior"]["beta"].max() < 5
-    raw = bqr.summary(idata, interval="posterior")
-    np.testing.assert_allclose(bqr.summary(idata)["sd"], raw["sd"])
+    chains = idata["working_posterior"]["beta"]
+    assert chains.max() < 5
+    assert idata["posterior"]["beta"].std() >= chains.std()
 
 
 def test_predictions_at_the_origin_are_the_intercepts(laplace):
