@@ -111,11 +111,12 @@ def _left_out(
     without: Collection[str] = (),
 ) -> Float[np.ndarray, "model quantile n"]:
     # A fit that had to predict a row from further off than its rivals would lose to them unfairly.
-    shared = np.stack([left_out.folds(fits[x], without).any(0)[orders[x]] for x in fits]).min(0)
+    each = (np.asarray(left_out.folds(fits[x], without).any(axis=0))[orders[x]] for x in fits)
+    shared = np.logical_and.reduce(list(each))
     found = []
     for name, fit in fits.items():
         own = left_out.predictions(fit, quantiles, without, shared[orders[name].argsort()])
-        found.append([each[:, orders[name]] for each in own])
+        found.append([x[:, orders[name]] for x in own])
     predictions, is_doubtful = (np.sort([x for x, _ in found], axis=1), [x for _, x in found])
     residuals = predictions.clip(*design.response) - predictions
     worst = check_loss(residuals, np.array(quantiles)[:, None]).argmax(axis=0)
