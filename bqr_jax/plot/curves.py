@@ -22,7 +22,7 @@ from bqr_jax.results import diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.prediction import predict
 from bqr_jax.results.record import Fit, Interval, ResponseKind, most_central
-from bqr_jax.results.stacking import Stack
+from bqr_jax.results.stacking import Stack, used_fits
 
 MOST_CATEGORIES = 40
 _MOST_POINTS = 5000
@@ -68,7 +68,7 @@ def fan(
         what, fix = f"{along.name!r} has {{}} categories to draw", "Choose another `x`."
         limits.check(len(along.distinct), MOST_CATEGORIES, what, fix)
     data, given, words, groups = section(source, {along.name: along.grid(_ALONG)}, still)
-    used = source.used.values() if isinstance(source, Stack) else [source]
+    used = used_fits(source)
     every, data = data, data[np.all([fitted.estimable(x, data) for x in used], axis=0)]
     is_shown = np.all([fitted.supported(x, x.rows(data, given, response)) for x in used], axis=0)
     options: dict[str, Any] = {"given": given, "groups": groups, "response": response}

@@ -110,10 +110,11 @@ def _row_by_row(fit: Fit, quantiles: Sequence[float], rows: Rows) -> tuple[np.nd
     shape, is_joint = (len(quantiles), len(rows.labels)), isinstance(fit.model, HasAllQuantiles)
     means, shifts, is_doubtful = np.empty(shape), np.empty(shape), np.empty(shape, bool)
     for part in chunks(shape[1], fit.posterior):
+        some = rows.take(part)
         for place, quantile in enumerate(quantiles):
             if not (place and is_joint):
                 _, removed, log_weights, pareto_k = reweighted(fit, quantile, part)
-            fitted = fit.model.quantiles(fit.draws(quantile), rows.take(part))
+            fitted = fit.model.quantiles(fit.draws(quantile), some)
             mean = means[place, part] = fitted.mean(axis=0)
             shift = (np.exp(log_weights) * (fitted - mean)).sum(axis=0)
             # Failed weights move a prediction too little, and the first-order change may be more.

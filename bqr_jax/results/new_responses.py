@@ -16,7 +16,7 @@ from bqr_jax.results import arguments, diagnostics, left_out
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.prediction import predict
 from bqr_jax.results.record import Fit, chunks
-from bqr_jax.results.stacking import Stack
+from bqr_jax.results.stacking import Stack, used_fits
 from bqr_jax.results.tables import headed
 
 _DRAWS, _BISECTIONS = 200, 12
@@ -61,7 +61,7 @@ def prediction_interval(
         data = source.complete(data) if isinstance(source, Stack) and data is not None else data
         means, kind = predict(source, data, quantiles=pair)["mean"], "conformal"
         with collected():
-            rows, each = fit.rows(data), [x.rows(data) for x in _fits(source)]
+            rows, each = fit.rows(data), [x.rows(data) for x in used_fits(source)]
         is_new = {name: block.codes < 0 for x in each for name, block in x.blocks.items()}
         diagnostics.warn_of(_too_few(fit.design, pair[0]))
         ends = means.to_numpy().reshape(-1, 2).T + _corrections(source, pair, is_new)
@@ -109,10 +109,6 @@ def _between(ordered: np.ndarray, places: np.ndarray) -> np.ndarray:
     return below + places % 1 * (above - below)
 
 
-def _fits(source: Fit | Stack) -> list[Fit]:
-    return list(source.used.values()) if isinstance(source, Stack) else [source]
-
-
 def _corrections(
     source: Fit | Stack, pair: list[float], is_new: Mapping[str, np.ndarray]
 ) -> Float[np.ndarray, "2 #n"]:
@@ -130,7 +126,7 @@ def _corrections(
 def _correction(source: Fit | Stack, pair: list[float], without: list[str]) -> np.ndarray:
     held = [
         (x.posterior.to_dict("array"), x.groups["constant_data"].to_dict("array"))
-        for x in _fits(source)
+        for x in used_fits(source)
     ]
     key = joblib.hash([held, source.weights if isinstance(source, Stack) else 1, pair, without])
     if key not in _CORRECTIONS:

@@ -80,6 +80,11 @@ class Stack:
         return np.sort(np.tensordot(self.weights[list(self.used)], each, 1), axis=0)
 
 
+def used_fits(source: Fit | Stack) -> list[Fit]:
+    """The fits that a prediction reads."""
+    return list(source.used.values()) if isinstance(source, Stack) else [source]
+
+
 def stack(fits: Mapping[str, InferenceData]) -> Stack:
     """Blend fits of the same rows and response, such as `{"linear": a, "curved": b}`.
 
