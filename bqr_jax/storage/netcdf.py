@@ -1,5 +1,6 @@
 """Fits as netCDF files."""
 
+import io
 import json
 import os
 from pathlib import Path
@@ -29,8 +30,10 @@ def save(idata: InferenceData | Stack, path: str | os.PathLike[str]) -> None:
         _tree_of(idata) if isinstance(idata, Stack) else xr.DataTree.from_dict(Fit.of(idata).groups)
     )
     # HDF5 can crash the process when a write fails, so it writes only to memory.
-    with replacing(path) as scratch, tree.to_netcdf(engine="h5netcdf") as content:
-        scratch.write_bytes(content)
+    # The buffer is ours, since Python 3.13 can fail to collect one that xarray has lent a view of.
+    with replacing(path) as scratch:
+        tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
+        scratch.write_bytes(content.getvalue())
 
 
 def load(path: str | os.PathLike[str]) -> InferenceData:

@@ -3,6 +3,7 @@
 import io
 from argparse import Namespace
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -39,8 +40,9 @@ def _has_columns(sheet: Any, options: Namespace, wanted: Wanted) -> bool:
 def _sheet(book: Any, options: Namespace, wanted: Wanted) -> Any:
     """The sheet that was named, the only one that is filled, or the only one with the columns."""
     names = [about.name for about in book.sheets_metadata if about.typ == SheetTypeEnum.WorkSheet]
+    read = partial(book.get_sheet_by_name, load_merged_cells=False)
     if (given := options.sheet) is None:
-        filled = [sheet for sheet in map(book.get_sheet_by_name, names) if sheet.start is not None]
+        filled = [sheet for sheet in map(read, names) if sheet.start is not None]
         if not filled:
             raise InputError("it is empty.")
         filled = [sheet for sheet in filled if _has_columns(sheet, options, wanted)] or filled
@@ -54,7 +56,7 @@ def _sheet(book: Any, options: Namespace, wanted: Wanted) -> Any:
     choices |= {composed(name).strip().casefold(): name for name in names}
     if (name := choices.get(composed(given).strip().casefold())) is None:
         raise InputError(f"it has no sheet {given!r}. Choose from {listing(names, most=30)}.")
-    return book.get_sheet_by_name(name)
+    return read(name)
 
 
 def _text(cell: Any) -> str:
