@@ -48,7 +48,8 @@ def fit(
     formula
         Such as `"y ~ x + I(x**2)"`. Censoring goes on the left: `censored(y, left=0)`,
         `censored(y, right=limit)`, `censored(y, event=died)` or `interval(lower, upper)`.
-        In `polya_tree`, `"y ~ x | z"` gives the scale its own terms.
+        In `polya_tree` and `distributional`, `"y ~ x | z"` gives the scale its own terms, and in
+        `distributional` a second `|` starts the skew's.
     data
         A pandas or Polars frame, an Arrow table or a mapping of arrays. Rows with a missing value
         are dropped, with a warning, except that `density` uses those that lack only covariates.
@@ -56,13 +57,15 @@ def fit(
         One or more numbers between 0 and 1. A joint model gives any others later, without a refit.
     model
         "laplace", "tobit", "laplace_mixture", "uniform_mixture", "dependent_mixture",
-        "polya_tree", "joint", "joint_planes", "density", or options from `bqr_jax.models`.
+        "polya_tree", "joint", "joint_planes", "density", "distributional", or options from
+        `bqr_jax.models`.
     weights
         A column's name or one number per row. A weight of 3 counts as three copies of the row.
         The mixtures and `density` take only whole numbers, as does `polya_tree` for censored rows.
     cluster
         A column's name or one label per row. Calibrated intervals then allow for dependence
-        within clusters. This and the next two are for `laplace`, `tobit` and `laplace_mixture`.
+        within clusters. This and the next two are for `laplace`, `tobit`, `laplace_mixture` and
+        `distributional`.
     sampling_weights
         Survey weights, as a column's name or one number per row. Only their ratios matter.
     time
@@ -85,9 +88,10 @@ def fit(
     Returns
     -------
     ArviZ InferenceData (an `xarray.DataTree` under ArviZ 1), where `posterior["beta"]` has
-    dimensions `(chain, draw, quantile, term)`. `density` has no coefficients, and holds
-    quantiles at typical covariates in `posterior["fitted"]`. Under a working likelihood
-    `posterior` is calibrated, jointly over the quantiles, and `working_posterior` has the chains.
+    dimensions `(chain, draw, quantile, term)`. `density` and `distributional` have no coefficients
+    by quantile, and hold quantiles at typical covariates in `posterior["fitted"]`. Under a working
+    likelihood `posterior` is calibrated, jointly over the quantiles, and `working_posterior` has
+    the chains.
 
     Raises
     ------

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -151,6 +152,19 @@ def settle_numbers(options: Any, *fields: str, is_positive: bool, optional: bool
         given, name = getattr(options, field), f"{type(options).__name__}'s {field}"
         if given is not None or not optional:
             object.__setattr__(options, field, number(given, name, is_positive=is_positive))
+
+
+def settle_scales(options: Any, *fields: str) -> None:
+    """Each is None, a positive number, or a mapping from names to such numbers."""
+    for field in fields:
+        given, checked = (
+            getattr(options, field),
+            partial(number, name=f"`{field}`", is_positive=True),
+        )
+        if isinstance(given, Mapping):
+            object.__setattr__(options, field, {str(k): checked(v) for k, v in given.items()})
+        elif given is not None:
+            object.__setattr__(options, field, checked(given))
 
 
 def settle_count(options: Any, field: str, allowed: range) -> None:

@@ -116,6 +116,12 @@ def matrix_power(matrix: Float[AnyArray, "p p"], exponent: float) -> Float[AnyAr
     return (axes * xp.where(is_kept, values, 1) ** exponent * is_kept) @ axes.T
 
 
+def whitened(centred: Float[np.ndarray, "sample d"]) -> Float[np.ndarray, "sample d"]:
+    """Uncorrelated coordinates, each as close to its own original as can be."""
+    standard = centred / (centred.std(axis=0) + 1e-300)
+    return standard @ matrix_power(standard.T @ standard / len(centred), -0.5)
+
+
 @cache
 def _cosines(size: int) -> Float[np.ndarray, "size size"]:
     return fft.dct(np.eye(size), type=4, norm="ortho")

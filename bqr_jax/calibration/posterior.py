@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from bqr_jax.calibration import redistribution, sandwich, smoothed
+from bqr_jax.calibration import jackknife, redistribution, sandwich, smoothed
 from bqr_jax.calibration.bootstrap import Influence, Multipliers
 from bqr_jax.data.dependence import Dependence, are_few, independent_clusters
 from bqr_jax.errors import at_quantile
 from bqr_jax.models.base import Draws, Model
 from bqr_jax.models.datasets import WORKING, Groups, working_scales
-from bqr_jax.models.protocols import HasWorkingLikelihood
+from bqr_jax.models.protocols import HasParts, HasWorkingLikelihood
 from bqr_jax.terms.linear import COEFFICIENTS
 from bqr_jax.terms.smooth import SmoothTerm
 
@@ -25,8 +25,13 @@ _MOST_ACROSS = 0.25
 def calibrate(model: Model, groups: Groups, seed: int) -> tuple[Groups, list[str]]:
     """Move the chains to `working_posterior`, and put calibrated draws in their place.
 
-    Also gives any warnings. A model whose likelihood is not a working one is left as it is.
+    Also gives any warnings. Without a working likelihood, independent rows are left as they are.
     """
+    if isinstance(model, HasParts) and are_few(model.design):
+        chains = groups["posterior"]
+        multipliers = Multipliers.of(seed, chains.sizes["chain"] * chains.sizes["draw"], 0)
+        found = jackknife.draws(model, model.reader(chains)(0.5), multipliers)
+        return groups | {"posterior": model.with_coefficients(chains, found), WORKING: chains}, []
     if not isinstance(model, HasWorkingLikelihood):
         return groups, []
     chains = groups["posterior"].transpose("chain", "draw", "quantile", ...)

@@ -10,7 +10,13 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from bqr_jax.calibration.bootstrap import SIGN_VARIANCE, Influence, Multipliers, matrix_power
+from bqr_jax.calibration.bootstrap import (
+    SIGN_VARIANCE,
+    Influence,
+    Multipliers,
+    matrix_power,
+    whitened,
+)
 from bqr_jax.calibration.groups import GroupEffects
 from bqr_jax.data.dependence import Dependence, are_few
 from bqr_jax.data.design import Design
@@ -35,9 +41,9 @@ def draws(
     variables, size = chains.variables, len(model.design.terms)
     dense = [term for term in model.terms if isinstance(term, BasisTerm)]
     centred = np.hstack([_centred(variables[term.name]) for term in dense])
-    white = _whitened(centred[:, :size])
+    white = whitened(centred[:, :size])
     white = np.hstack(
-        [white, _whitened(centred[:, size:] - white @ _slopes(white, centred)[:, size:])]
+        [white, whitened(centred[:, size:] - white @ _slopes(white, centred)[:, size:])]
     )
     levers = np.hstack([term.columns(model.rows) for term in dense]) @ _slopes(white, centred).T
 
@@ -156,9 +162,3 @@ def _centred(values: np.ndarray) -> np.ndarray:
 
 def _slopes(white: Float[np.ndarray, "sample d"], values: np.ndarray) -> Float[np.ndarray, "d k"]:
     return white.T @ _centred(values) / len(white)
-
-
-def _whitened(centred: Float[np.ndarray, "sample d"]) -> Float[np.ndarray, "sample d"]:
-    """Uncorrelated coordinates, each as close to its own original as can be."""
-    standard = centred / (centred.std(axis=0) + 1e-300)
-    return standard @ matrix_power(standard.T @ standard / len(centred), -0.5)

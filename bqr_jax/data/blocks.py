@@ -16,7 +16,7 @@ from bqr_jax.data.evaluation import learns
 from bqr_jax.data.formula import Formula, evaluate
 from bqr_jax.data.matrix import materialise
 from bqr_jax.data.names import as_it_looks
-from bqr_jax.data.special import SpecialTerm
+from bqr_jax.data.special import Sample, SpecialTerm
 from bqr_jax.data.syntax import Expression
 from bqr_jax.data.table import is_categorical
 from bqr_jax.errors import DataWarning, InputError, listing, warn
@@ -43,8 +43,10 @@ class Encoder:
     knots: list[list[float]]
 
     @classmethod
-    def of(cls, term: SpecialTerm, formula: Formula, frame: pd.DataFrame, state: Any) -> Self:
-        """`state` is that of a saved fit, or None to learn it."""
+    def of(
+        cls, term: SpecialTerm, formula: Formula, frame: pd.DataFrame, state: Any, residuals: Any
+    ) -> Self:
+        """`state` is that of a saved fit, or None to learn it from the rows and `residuals`."""
         columns, factors = term.columns(frame)
         if learnt := [each for each in factors if learns(each)]:
             raise InputError(
@@ -55,7 +57,7 @@ class Encoder:
         if state is not None:
             return cls(term, spec, factors, state["groups"], state["knots"])
         levels = _labels(factors, frame)[1] if factors else []
-        return cls(term, spec, factors, levels, term.learn(spec, values, levels))
+        return cls(term, spec, factors, levels, term.learn(Sample(spec, values, levels, residuals)))
 
     @property
     def state(self) -> dict[str, Any]:

@@ -108,8 +108,10 @@ class Design:
         terms = formula.special.terms
         own = max(len(learnt) - len(terms), 0)
         matrix, specs, columns = cls._encode_terms(formula, frame, learnt[:own])
+        residuals = _residuals(matrix, response.value, weights) if terms and not learnt else None
         encoders = tuple(
-            Encoder.of(x, formula, frame, state) for x, state in zip_longest(terms, learnt[own:])
+            Encoder.of(term, formula, frame, state, residuals)
+            for term, state in zip_longest(terms, learnt[own:])
         )
         rows = _with_special(Rows(frame.index, matrix, limits, columns), formula, encoders, frame)
         return cls(
@@ -164,7 +166,7 @@ class Design:
 
     @property
     def parts(self) -> list["Design"]:
-        """A design for each side of the formula's `|`: the location's, and then the scale's."""
+        """A design for each side of the formula's `|`: the location's, the scale's and so on."""
         if len(self.specs) == 1:
             return [self]
         columns = ([self.terms.index(name) for name in spec.column_names] for spec in self.specs)
@@ -176,7 +178,12 @@ class Design:
     @property
     def levels(self) -> dict[str, list[Any]]:
         """The categories of each factor."""
-        return encoding.levels_of(self.specs)
+        return encoding.levels_of([*self.specs, *(each.spec for each in self.encoders)])
+
+    @property
+    def learnt(self) -> list[dict[str, Any]]:
+        """All that the terms learnt from the rows, such as knots and levels, for JSON."""
+        return [*map(encoding.learnt, self.specs), *(each.state for each in self.encoders)]
 
     def weight_beyond(self, planes: Float[np.ndarray, "k p"]) -> tuple[np.ndarray, np.ndarray]:
         """The weight of the rows that are known to lie below each plane, and above it."""
@@ -388,12 +395,17 @@ def _with_special(
     return rows._replace(blocks=found, offset=offset)
 
 
+def _residuals(matrix: np.ndarray, value: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    if 2 * matrix.shape[1] > len(value):
+        return value
+    roots, matrix = np.sqrt(weights), matrix / (abs(matrix).max(axis=0) + 1e-300)
+    return value - matrix @ np.linalg.lstsq(roots[:, None] * matrix, roots * value)[0]
+
+
 def _materialise_parts(formula: Formula, specs: Sequence[Any], frame: pd.DataFrame) -> Encoded:
     matrices, built = zip(*(materialise(formula, spec, frame) for spec in specs), strict=True)
-    matrix = matrices[0]
-    if len(built) > 1:
-        is_new = ~np.isin(built[1].column_names, built[0].column_names)
-        matrix = np.hstack([matrix, matrices[1][:, is_new]])
+    is_new = ~pd.Index([name for spec in built for name in spec.column_names]).duplicated()
+    matrix = np.hstack(matrices)[:, is_new] if len(built) > 1 else matrices[0]
     columns = {
         name: times.as_numbers(frame[name]) for name in formula.columns("terms") if name in frame
     }

@@ -96,14 +96,14 @@ def expand(
 
 def wrong_form(text: str) -> InputError:
     return InputError(
-        f'The formula {text!r} must have the form "response ~ terms", or for polya_tree '
-        '"response ~ terms | terms of the scale".'
+        f'The formula {text!r} must have the form "response ~ terms", or for a model with '
+        'several parts "response ~ terms | terms of the scale | terms of the skew".'
     )
 
 
 def _check_structure(text: str, symbols: Sequence[str]) -> None:
-    """Refuse several `|` or deep brackets, which formulaic would take quadratic time to parse."""
-    if sum(symbol.count("|") for symbol in symbols if symbol[0] not in "\"'") > 1:
+    """Refuse many `|` or deep brackets, which formulaic would take quadratic time to parse."""
+    if sum(symbol.count("|") for symbol in symbols if symbol[0] not in "\"'") > 2:
         raise wrong_form(text)
     steps = ((symbol in ("(", "[")) - (symbol in (")", "]")) for symbol in symbols)
     what = "The formula has {} levels of brackets"

@@ -34,7 +34,7 @@ class Formula:
 
     `response` maps a role (`value`, `left`, `right`, `event`, `lower`, `upper`) to its expression,
     and `reads` maps each of those roles, and `terms`, to the columns that it needs. `parts` holds
-    the terms before any `|`, and then the scale's terms after it, but for the `special` ones.
+    the terms before any `|`, and then those after each, but for the `special` ones.
     `group_columns` are read by group terms and by nothing else. Unless it `is_like_r`, it has the
     meaning that NumPy and formulaic give it, which a saved fit may need.
     """

@@ -18,8 +18,26 @@ from bqr_jax.errors import InputError
 Token: TypeAlias = str | Expression
 
 # Where the kind of term that each function makes is defined. It is imported when first used.
-KINDS = dict.fromkeys(("s", "te"), "bqr_jax.terms.smooth:Smooth")
-_BRACKETS = "bqr_jax.terms.group:Grouping"
+KINDS = {
+    "s": "bqr_jax.terms.smooth:Smooth",
+    "te": "bqr_jax.terms.smooth:Smooth",
+    "gp": "bqr_jax.terms.gaussian_process:GaussianProcess",
+}
+FUNCTIONS = (*KINDS, "offset")
+_BRACKETS, _OFFSET = "bqr_jax.terms.group:Grouping", "bqr_jax.terms.offset:Offset"
+
+
+class Sample(NamedTuple):
+    """The fitted rows, as a term learns from them.
+
+    `spec` is formulaic's for the term's `values`, and `levels` are those of its factors.
+    `residuals` are the response less its least-squares fit on the linear terms.
+    """
+
+    spec: Any
+    values: np.ndarray
+    levels: list[str]
+    residuals: np.ndarray
 
 
 class SpecialTerm(ABC):
@@ -48,7 +66,7 @@ class SpecialTerm(ABC):
         """Formulaic's terms for its numeric values, and the factors that give each row a level."""
 
     @abstractmethod
-    def learn(self, spec: Any, values: np.ndarray, levels: list[str]) -> list[list[float]]:
+    def learn(self, sample: Sample) -> list[list[float]]:
         """Check the fitted rows, and return any knots that it takes from them."""
 
     @abstractmethod
@@ -57,8 +75,16 @@ class SpecialTerm(ABC):
 
 
 class Special(NamedTuple):
+    """`offsets` are those before any `|`. `places` says which parts of the formula have a term."""
+
     terms: tuple[SpecialTerm, ...] = ()
     offsets: tuple[Expression, ...] = ()
+    places: frozenset[tuple[int, str]] = frozenset()
+
+    def with_term(self, term: SpecialTerm, part: int = 0) -> "Special":
+        is_new = all(term.name != each.name for each in self.terms)
+        terms, places = self.terms + (term,) * is_new, self.places | {(part, term.name)}
+        return self._replace(terms=terms, places=places)
 
     @property
     def names(self) -> list[str]:
@@ -82,7 +108,12 @@ def expand(
     tokens, brackets = _without_brackets(tokens)
     parts, factors = expansion.expand(text, tokens, others)
     codes = {code for code, each in factors.items() if code in brackets or function_of(each)}
-    found = [term for part in parts for term in part if codes & {f.expr for f in term.factors}]
+    found = [
+        (place, term)
+        for place, part in enumerate(parts)
+        for term in part
+        if codes & {factor.expr for factor in term.factors}
+    ]
     for token in tokens:
         if (
             isinstance(token, Expression)
@@ -94,9 +125,9 @@ def expand(
             )
     if not found:
         return parts, factors, Special()
-    terms, offsets = list[SpecialTerm](), []
+    apart = Special()
     curves = sum(function_of(factors[code]) in KINDS for code in codes)
-    for term in found:
+    for place, term in found:
         if len(term.factors) > 1:
             raise InputError(
                 f"{term} puts a smooth, group or offset term in an interaction. Write s(x, by=g) "
@@ -104,18 +135,24 @@ def expand(
             )
         call = factors[code := term.factors[0].expr]
         if code in brackets:
-            terms += resolve_name(_BRACKETS).parse(text, brackets[code], factors)
-        elif function_of(call) == "offset":
-            offsets.append(_offset(call))
+            terms = list(resolve_name(_BRACKETS).parse(text, brackets[code], factors))
+        elif function_of(call) != "offset":
+            terms = [resolve_name(KINDS[str(function_of(call))]).parse(call, curves)]
+        elif place:
+            terms = [resolve_name(_OFFSET)(str(call), _offset(call))]
         else:
-            terms.append(resolve_name(KINDS[str(function_of(call))]).parse(call, curves))
-    inner = [x for term in terms for x in term.covariates_read] + offsets
+            terms, apart = [], apart._replace(offsets=(*apart.offsets, _offset(call)))
+        for each in terms:
+            apart = apart.with_term(each, place)
+    inner = [*(x for term in apart.terms for x in term.covariates_read), *apart.offsets]
     factors = {code: x for code, x in factors.items() if code not in codes}
-    parts = tuple(formulaic.SimpleFormula([t for t in part if t not in found]) for part in parts)
-    if not len(parts[0]):
+    parts = tuple(
+        formulaic.SimpleFormula([term for term in part if (place, term) not in found])
+        for place, part in enumerate(parts)
+    )
+    if not all(map(len, parts)):
         raise InputError(f"The formula {text!r} needs an intercept. Remove the `0 +` or `- 1`.")
-    once = tuple({term.name: term for term in terms}.values())
-    return parts, factors | {str(x): x for x in inner}, Special(once, tuple(offsets))
+    return parts, factors | {str(x): x for x in inner}, apart
 
 
 def columns_of(expressions: Sequence[Expression]) -> Any:
@@ -127,7 +164,7 @@ def columns_of(expressions: Sequence[Expression]) -> Any:
 
 def function_of(expression: Expression) -> str | None:
     match expression.tree:
-        case ast.Call(func=ast.Name(id=name)) if name in (*KINDS, "offset"):
+        case ast.Call(func=ast.Name(id=name)) if name in FUNCTIONS:
             return name
     return None
 

@@ -191,7 +191,7 @@ class Expression:
             fix = f"Write np.{code}."
         elif code in ("censored", "interval"):
             fix = f"{code}(...) must be the whole left side, with any transform inside it."
-        elif code in ("s", "te", "offset"):
+        elif code in ("s", "te", "gp", "offset"):
             fix = f"{code}(...) must be a whole term of the right side, joined by +."
         else:
             fix = respelling(f"{code}(") or "Compute it as a column of the data first."

@@ -1,6 +1,7 @@
 """Options objects for `fit(model=...)`, and the priors and bases that they take."""
 
 from bqr_jax.models.density.options import Density
+from bqr_jax.models.distributional.options import Distributional
 from bqr_jax.models.joint.options import (
     Bounded,
     Gaussian,
@@ -20,6 +21,7 @@ __all__ = [
     "Cauchy",
     "Density",
     "DependentMixture",
+    "Distributional",
     "Gamma",
     "Gaussian",
     "Horseshoe",

@@ -93,9 +93,9 @@ class Model(ABC):
     def bind(cls, options: Any, design: Design) -> "Model":
         if names := design.formula.special.names:
             raise InputError(
-                f'Only model="laplace" and "tobit" take {names[0]}. Use one of those, or write '
-                "bs(x, df=5) for a curve, C(g) for groups and I(y - x) as the response for an "
-                'offset. model="density" finds curves by itself, from y ~ x.'
+                f'Only model="laplace", "tobit" and "distributional" take {names[0]}. Use one of '
+                "those, or write bs(x, df=5) for a curve, C(g) for groups and I(y - x) as the "
+                'response for an offset. model="density" finds curves by itself, from y ~ x.'
             )
         return cls(options, design)
 
@@ -134,6 +134,13 @@ class Model(ABC):
     def quantiles(self, draws: Draws, rows: Rows) -> PerDrawAndRow:
         """The conditional quantile."""
         return rows.limits.clip(self.terms(draws.variables, rows))
+
+    def several_quantiles(self, draws: Sequence[Draws], rows: Rows) -> list[PerDrawAndRow]:
+        return [self.quantiles(each, rows) for each in draws]
+
+    def fitted_values(self, draws: Draws, rows: Rows) -> Float[np.ndarray, " n"]:
+        """The quantile at the parameters' means, before any limit cuts it off."""
+        return self.terms({x.name: draws.variables[x.name].mean(axis=0) for x in self.terms}, rows)
 
     def summarised(self, draws: Draws) -> dict[str, Float[np.ndarray, " sample"]]:
         """The rows of `summary` at one quantile."""

@@ -68,7 +68,29 @@ class HasScaleTerms(Protocol):
 
 
 @runtime_checkable
-class ModelsCovariates(Protocol):
+class HasParameters(Protocol):
+    def parameters(self, posterior: xr.Dataset) -> dict[str, Float[np.ndarray, " sample"]]:
+        """Rows for `summary` that belong to no quantile."""
+
+
+@runtime_checkable
+class HasParts(HasParameters, Protocol):
+    """The response's location, scale and so on are each a sum of terms.
+
+    Its likelihood takes the rows to be independent, and calibration can make up for that.
+    """
+
+    def coefficients_of_parts(self, draws: Draws) -> dict[str, np.ndarray]:
+        """Those of every term and of the errors' shape, each free to take any real value."""
+
+    def with_coefficients(
+        self, posterior: xr.Dataset, coefficients: Mapping[str, np.ndarray]
+    ) -> xr.Dataset:
+        """The posterior with other draws of those, and with all that follows from them."""
+
+
+@runtime_checkable
+class ModelsCovariates(HasParameters, Protocol):
     """The covariates are random too, so they can be missing or integrated out."""
 
     def mean(self, draws: Draws, rows: Rows) -> PerDrawAndRow:
@@ -76,9 +98,6 @@ class ModelsCovariates(Protocol):
 
     def censored_share(self, draws: Draws, rows: Rows) -> PerDrawAndRow:
         """The probability that the response is at or past one of its limits."""
-
-    def parameters(self, posterior: xr.Dataset) -> dict[str, Float[np.ndarray, " sample"]]:
-        """Rows for `summary` that belong to no quantile."""
 
 
 @runtime_checkable

@@ -8,7 +8,7 @@ from bqr_jax import models
 from bqr_jax.data.design import Design, build_design
 from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.base import Model
-from bqr_jax.models.protocols import HasScaleTerms, HasWorkingLikelihood
+from bqr_jax.models.protocols import HasParts, HasScaleTerms, HasWorkingLikelihood
 
 # Each name's options, and where its model is. A model is imported when it is first used.
 MODELS: dict[str, tuple[type, str]] = {
@@ -23,6 +23,11 @@ MODELS: dict[str, tuple[type, str]] = {
         ("joint", models.Joint, "joint.index:IndexRegression"),
         ("joint_planes", models.JointPlanes, "joint.planes:PlaneRegression"),
         ("density", models.Density, "density.regression:DensityRegression"),
+        (
+            "distributional",
+            models.Distributional,
+            "distributional.regression:DistributionalRegression",
+        ),
     ]
 }
 
@@ -69,18 +74,20 @@ def design_kind(options: Any) -> type[Design]:
 
 def bind(options: Any, design: Design) -> Model:
     model = model_of(options)
-    if len(design.formula.parts) > 1 and not issubclass(model, HasScaleTerms):
+    most_parts = 3 if issubclass(model, HasParts) else 2 if issubclass(model, HasScaleTerms) else 1
+    if len(design.formula.parts) > most_parts:
+        where, part = ("the |", "scale") if most_parts == 1 else ("a second |", "skew")
         raise InputError(
-            f"What follows the | in a formula is the scale's terms, and {name_of(options)} has "
+            f"What follows {where} in a formula is the {part}'s terms, and {name_of(options)} has "
             "none. Write + C(g) for fixed effects or + (1 | g) for random ones, or use "
-            'model="polya_tree".'
+            'model="distributional".'
         )
     given = {"cluster": design.clusters, "sampling_weights": design.sampling, "time": design.times}
     for name, values in given.items():
-        if values is not None and not issubclass(model, HasWorkingLikelihood):
+        if values is not None and not issubclass(model, HasWorkingLikelihood | HasParts):
             raise InputError(
                 f"{name_of(options)} takes its rows to be a simple random sample, and cannot allow "
-                f'for `{name}`. Leave it out, or use model="laplace".'
+                f'for `{name}`. Leave it out, or use model="laplace" or "distributional".'
             )
     return model.bind(options, design)
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.base import Settings
-from bqr_jax.models.protocols import HasAllQuantiles, HasCoefficients, ModelsCovariates
+from bqr_jax.models.protocols import HasAllQuantiles, HasCoefficients, HasParameters
 from bqr_jax.plot import canvas, fitted, legends, linear, style
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.record import Fit, Interval
@@ -143,7 +143,7 @@ def parameters(fit: Fit, quantile: float) -> dict[str, Parameter]:
         meaning = f"Quantile {quantile:g} of {style.response(fit)}"
     found = {name: Parameter(meaning, each) for name, each in model.summarised(draws).items()}
     scalars = {name: each for name, each in draws.variables.items() if each.ndim == 1}
-    if isinstance(model, ModelsCovariates):
+    if isinstance(model, HasParameters):
         scalars |= model.parameters(fit.posterior)
     for name, each in scalars.items():
         found[f"{name} (parameter)" if name in found else name] = Parameter("Value", each)

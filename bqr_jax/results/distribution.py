@@ -284,7 +284,11 @@ def _on_grid(
     level: float,
     centre: Centre = "mean",
 ) -> pd.DataFrame:
-    source, fit = "posterior" if "posterior" in fit.groups else "prior", fit.drawn.working
+    source, fit = "posterior" if "posterior" in fit.groups else "prior", fit.drawn
+    if not isinstance(fit.model, HasAllQuantiles):
+        fit = fit.working
+    elif fit.is_calibrated:
+        source = fit.interval
     level, chosen = arguments.probability(level, "`level`"), fit.quantile(quantile)
     sizes.check_table(len(rows.labels) * len(values), "Use fewer rows, or a coarser grid.")
     draws = fit.draws(chosen)

@@ -131,7 +131,7 @@ def _by_chunk(
 ) -> Iterator[Float[np.ndarray, "quantile sample n"]]:
     draws = [fit.draws(at) for at in quantiles]
     for part in chunks(len(rows.labels), fit.posterior, len(quantiles)):
-        values = np.stack([fit.model.quantiles(each, rows.take(part)) for each in draws])
+        values = np.stack(fit.model.several_quantiles(draws, rows.take(part)))
         if is_sorted and (is_crossed := (values[1:] < values[:-1]).any(axis=0)).any():
             values[:, is_crossed] = np.sort(values[:, is_crossed], axis=0)
         yield values

@@ -51,7 +51,7 @@ def data_groups(model: Model) -> Groups:
         "is_like_r": design.formula.is_like_r,
         "available": design.formula.available,
         "terms": design.terms,
-        "term_states": [term.state() for term in model.terms],
+        "term_states": [{"parts": design.learnt}],
         "check_weights": check_weights.tolist(),
         "options": registry.encode(model.options),
         "frame": description,
@@ -188,10 +188,8 @@ class Fit:
         return self.model.reader(self.posterior)
 
     def fitted_values(self, quantile: float, rows: Rows | None = None) -> np.ndarray:
-        """The mean sum of the terms in each fitted row, before any limit cuts it off."""
-        terms, variables = self.model.terms, self.draws(quantile).variables
-        means = {x.name: variables[x.name].mean(axis=0) for x in terms}
-        return terms(means, rows or self.design.rows)
+        """The quantile at the parameters' means, by default in each fitted row."""
+        return self.model.fitted_values(self.draws(quantile), rows or self.design.rows)
 
     def thinned(self, most: int) -> "Fit":
         """The fit with about `most` evenly spaced draws, where a posterior mean is all we need."""

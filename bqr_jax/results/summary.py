@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bqr_jax.models.protocols import HasAllQuantiles, HasScaleTerms, ModelsCovariates
+from bqr_jax.models.protocols import HasAllQuantiles, HasParameters, HasScaleTerms
 from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.record import Fit, Interval
@@ -56,7 +56,7 @@ def summarise(
     fit, chosen = fit.with_interval(interval), fit.quantiles(quantiles)
     diagnostics.warn_of(diagnostics.later_quantiles(fit, chosen))
     blocks = {quantile: fit.model.summarised(fit.draws(quantile)) for quantile in chosen}
-    if isinstance(fit.model, ModelsCovariates):
+    if isinstance(fit.model, HasParameters):
         blocks[np.nan] = fit.model.parameters(fit.posterior)
     parts, selected = [], {}
     if isinstance(fit.model, HasScaleTerms):

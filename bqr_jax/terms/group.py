@@ -6,6 +6,7 @@ it each standard deviation is half-t. Fixed effects are independent, with a wide
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import accumulate, combinations
 from typing import Any, Self, cast
 
@@ -19,7 +20,7 @@ from bqr_jax.data import blocks, checks, expansion, limits, special, text
 from bqr_jax.data.blocks import Encoder
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.data.formula import Formula
-from bqr_jax.data.special import SpecialTerm, Token
+from bqr_jax.data.special import Sample, Special, SpecialTerm, Token
 from bqr_jax.data.syntax import Expression
 from bqr_jax.errors import InputError
 from bqr_jax.terms.base import Context, Term, Variables, variable_name
@@ -89,8 +90,8 @@ class Grouping(SpecialTerm):
     def columns(self, frame: pd.DataFrame) -> tuple[Any, tuple[Expression, ...]]:
         return self.slopes, self.factors
 
-    def learn(self, spec: Any, values: np.ndarray, levels: list[str]) -> list[list[float]]:
-        name = self.factor_name
+    def learn(self, sample: Sample) -> list[list[float]]:
+        name, values, levels = self.factor_name, sample.values, sample.levels
         checks.check_levels(name, levels)
         text.warn_of_spellings(name, levels)
         limits.check(len(levels), limits.GROUPS, f"{name!r} has {{}} categories", "Merge some.")
@@ -109,8 +110,8 @@ class Grouping(SpecialTerm):
         return []
 
     def bind(self, design: Design, encoder: Encoder, context: Context) -> "GroupTerm":
-        scale = context.scale("group_sd", self.name) if self.is_random else FIXED_SD * context.unit
-        return GroupTerm(design, encoder, context.unit, scale)
+        random = replace(encoder, term=replace(self, is_random=True))
+        return GroupTerm(design, random if context.inherited else encoder, context)
 
 
 class AbsorbingDesign(Design):
@@ -134,7 +135,7 @@ class AbsorbingDesign(Design):
         if not absorbed:
             return formula
         kept = formulaic.SimpleFormula([term for term in terms if term not in absorbed])
-        more = formula.special._replace(terms=(*formula.special.terms, *absorbed.values()))
+        more = reduce(Special.with_term, absorbed.values(), formula.special)
         return replace(formula, parts=(kept, *formula.parts[1:]), special=more)
 
     def check_terms(self) -> None:
@@ -152,9 +153,11 @@ class GroupTerm(Term):
     deviation. `scale` is that prior's. The posterior holds them in the user's units.
     """
 
-    def __init__(self, design: Design, encoder: Encoder, unit: float, scale: float) -> None:
+    def __init__(self, design: Design, encoder: Encoder, context: Context) -> None:
         self.encoder, self.grouping = encoder, cast(Grouping, encoder.term)
-        self.name, self.unit, self.scale = variable_name(encoder.term.name), unit, scale
+        self._prefix, self.unit, name = context.prefix, context.unit, encoder.term.name
+        self.name = context.prefix + variable_name(name)
+        self.scale = FIXED_SD * self.unit if self.is_fixed else context.scale("group_sd", name)
         (values, self.codes), shares = design.rows.blocks[encoder.term.name], design.weights
         self.slopes = [x.replace("Intercept", "1") for x in encoder.spec.column_names]
         self.counts = np.bincount(self.codes, design.weights, len(encoder.levels))
@@ -171,8 +174,8 @@ class GroupTerm(Term):
     @property
     def sizes(self) -> list[str]:
         factor, pairs = self.grouping.factor_name, combinations(self.slopes, 2)
-        names = [f"sd({slope} | {factor})" for slope in self.slopes]
-        names += [f"cor({first}, {second} | {factor})" for first, second in pairs]
+        names = [f"sd({self._prefix}{slope} | {factor})" for slope in self.slopes]
+        names += [f"cor({self._prefix}{first}, {second} | {factor})" for first, second in pairs]
         return [] if self.is_fixed else list(map(variable_name, names))
 
     @property
@@ -226,29 +229,34 @@ class GroupTerm(Term):
             self.name: (tuple(self.coords), effects if len(mixing) > 1 else effects[..., 0])
         } | own
 
+    def log_priors(self, variables: Mapping[str, Any]) -> Float[np.ndarray, "sample level"]:
+        """The log density of each group's effects, given their covariance, up to a constant."""
+        roots = self._roots(variables)
+        standardised = np.linalg.solve(roots, self.effects(variables).mT)
+        return -(standardised**2).sum(axis=1) / 2 - np.linalg.slogdet(roots)[1][:, None]
+
     def probes(self, variables: Mapping[str, Any]) -> Float[np.ndarray, "*draws probe"]:
         """The effects of a few groups, from small to large, on which convergence is judged."""
         places = np.unique(np.linspace(0, len(self.counts) - 1, _PROBES, dtype=int))
         some = self.effects(variables)[..., np.argsort(self.counts, kind="stable")[places], :]
         return some.reshape(*some.shape[:-2], -1)
 
-    def state(self) -> dict[str, Any]:
-        return {"kind": "group", "parts": [self.encoder.state]}
-
     def _new_effects(self, variables: Mapping[str, Any], codes: np.ndarray) -> np.ndarray:
         """Each draw's effects for new groups. A group gets the same ones in every call.
 
         Neighbouring draws get opposite normals, so that these add little to a mean.
         """
-        size, sizes = len(self.slopes), np.column_stack([variables[name] for name in self.sizes])
-        correlations, (first, second) = (
-            np.tile(np.eye(size), (len(sizes), 1, 1)),
-            np.triu_indices(size, 1),
-        )
-        correlations[:, first, second] = correlations[:, second, first] = sizes[:, size:]
-        roots = sizes[:, :size, None] * np.linalg.cholesky(correlations + 1e-12 * np.eye(size))
+        count, size, _ = (roots := self._roots(variables)).shape
         seeds = ([-code, *self.name.encode(errors="replace")] for code in codes)
-        halves = [np.random.default_rng(x).normal(size=(len(sizes) // 2 + 1, size)) for x in seeds]
-        normals = np.stack(halves, axis=1).repeat(2, axis=0)[: len(sizes)]
+        halves = [np.random.default_rng(x).normal(size=(count // 2 + 1, size)) for x in seeds]
+        normals = np.stack(halves, axis=1).repeat(2, axis=0)[:count]
         normals[::2] *= -1
         return normals @ roots.mT
+
+    def _roots(self, variables: Mapping[str, Any]) -> Float[np.ndarray, "sample q q"]:
+        """The Cholesky factor of each draw's covariance."""
+        size, sizes = len(self.slopes), np.column_stack([variables[name] for name in self.sizes])
+        correlations = np.tile(np.eye(size), (len(sizes), 1, 1))
+        first, second = np.triu_indices(size, 1)
+        correlations[:, first, second] = correlations[:, second, first] = sizes[:, size:]
+        return sizes[:, :size, None] * np.linalg.cholesky(correlations + 1e-12 * np.eye(size))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from bqr_jax.data import encoding
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.terms import coefficient_prior
 from bqr_jax.terms.base import BasisTerm, Variables
@@ -73,9 +72,6 @@ class LinearTerm(BasisTerm):
     def variables(self, thetas: Float[np.ndarray, "sample p"]) -> Variables:
         """Draws of the standardised coefficients, as the posterior holds them."""
         return {self.name: ((TERM,), self.units.to_beta(thetas))}
-
-    def state(self) -> dict[str, Any]:
-        return {"kind": "linear", "parts": [encoding.learnt(spec) for spec in self.design.specs]}
 
     @cached_property
     def _resolved(self) -> tuple[CoefficientPrior, str]:

@@ -8,7 +8,7 @@ parts, and each product that bends has its own size (Wood, Scheipl and Faraway 2
 
 import ast
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import product
 from typing import Any, NamedTuple, Self, cast
@@ -21,10 +21,10 @@ from scipy import linalg, optimize
 from bqr_jax.data import blocks, encoding, limits, special, splines
 from bqr_jax.data.blocks import Block, Encoder
 from bqr_jax.data.design import Design, Rows
-from bqr_jax.data.special import SpecialTerm
+from bqr_jax.data.special import Sample, SpecialTerm
 from bqr_jax.data.syntax import Expression
 from bqr_jax.errors import InputError, listing, unknown
-from bqr_jax.terms.base import BasisTerm, Context, Variables, variable_name
+from bqr_jax.terms.base import Context, PenalisedTerm, variable_name
 from bqr_jax.terms.coefficient_prior import WEAK
 
 # Per function: its number of covariates, and its default and greatest number of splines for each.
@@ -86,7 +86,8 @@ class Smooth(SpecialTerm):
         factors = [self.by] if self.by and blocks.is_factor(self.by, frame) else []
         return special.columns_of(self.covariates if factors else self.covariates_read), factors
 
-    def learn(self, spec: Any, values: np.ndarray, levels: list[str]) -> list[list[float]]:
+    def learn(self, sample: Sample) -> list[list[float]]:
+        spec, values, levels, _ = sample
         if encoding.levels_of([spec]) or values.shape[1] != len(spec.formula):
             raise InputError(
                 f"{self.name} needs one number in each row for each covariate. For a category, "
@@ -112,8 +113,8 @@ class Smooth(SpecialTerm):
         return [splines.quantile_knots(x, self.size).tolist() for x in each]
 
     def bind(self, design: Design, encoder: Encoder, context: Context) -> "SmoothTerm":
-        scale = context.scale("smooth_sd", self.name)
-        return SmoothTerm(design, encoder, context.earlier, context.unit, scale)
+        free = replace(encoder, term=replace(self, direction=0))
+        return SmoothTerm(design, free if context.inherited else encoder, context)
 
 
 class _Part(NamedTuple):
@@ -124,26 +125,25 @@ class _Part(NamedTuple):
     words: tuple[str, ...]
 
 
-class SmoothTerm(BasisTerm):
-    """The posterior holds the B-splines' coefficients, which are `unit * transform @ theta`.
+class SmoothTerm(PenalisedTerm):
+    """Its coefficients are the B-splines'. Straight parts that earlier terms have are left out."""
 
-    `blocks` marks the elements of theta that share each of the `sizes`; the rest are standard
-    normal. Straight parts that the columns `earlier` already have are left out, and `straight`
-    holds the columns of those that are kept. `scale` is that of the sizes' prior.
-    """
-
-    def __init__(
-        self, design: Design, encoder: Encoder, earlier: np.ndarray, unit: float, scale: float
-    ) -> None:
+    def __init__(self, design: Design, encoder: Encoder, context: Context) -> None:
         self.encoder, self.smooth = encoder, cast(Smooth, encoder.term)
-        self.name, self.unit, self.scale = variable_name(encoder.term.name), unit, scale
+        self.name, self.unit = context.prefix + variable_name(encoder.term.name), context.unit
+        self.scale = context.scale("smooth_sd", encoder.term.name)
         self._fitted = design.rows.blocks[encoder.term.name]
         self._shares = design.weights / design.weights.sum()
         self._raw = self.basis(self._fitted)
         # The first part is the constant, which only a curve with a `by` may have.
         parts = self._parts()[0 if self.smooth.by else 1 :]
         self._size, self.straight = len(parts[0].coefficients), np.empty((len(self._raw), 0))
-        kept = [x if x.bends else self._new_columns(x, earlier) for x in self._by_level(parts)]
+        kept = [
+            self._smoothest(x, context.inherited)
+            if x.bends
+            else self._new_columns(x, context.earlier)
+            for x in self._by_level(parts)
+        ]
         self.transform = np.hstack([part.coefficients for part in kept])
         owners = np.repeat(np.arange(len(kept)), [part.coefficients.shape[1] for part in kept])
         self.blocks = np.array([owners == place for place, x in enumerate(kept) if x.bends])
@@ -152,12 +152,7 @@ class SmoothTerm(BasisTerm):
 
     @property
     def matrix(self) -> Float[np.ndarray, "n p"]:
-        """At the fitted rows, what theta multiplies."""
         return self._raw @ self.transform
-
-    @property
-    def coords(self) -> dict[str, Any]:
-        return {f"{self.name} basis": range(len(self.transform))}
 
     @property
     def prior_words(self) -> str:
@@ -189,14 +184,8 @@ class SmoothTerm(BasisTerm):
         factors.insert(0, np.eye(levels)[block.codes] if levels else block.values[:, count:])
         return reduce(_row_products, (each for each in factors if each.shape[1]))
 
-    def variables(self, thetas: np.ndarray, sds: Float[np.ndarray, "sample size"]) -> Variables:
-        sizes: Variables = {
-            x: ((), self.unit * sd) for x, sd in zip(self.sizes, sds.T, strict=True)
-        }
-        return {self.name: (tuple(self.coords), self.unit * thetas @ self.transform.T)} | sizes
-
     def probes(self, variables: Mapping[str, Any]) -> Float[np.ndarray, "*draws probe"]:
-        """Its values at a few rows from along each curve, on which convergence is judged."""
+        """Its values at a few rows from along each curve."""
         order = np.lexsort([self._fitted.values[:, 0], self._fitted.codes])
         count = len(_PROBES) * len(self.sizes)
         rows = order[(np.linspace(_PROBES[0], _PROBES[-1], count) * len(order)).astype(int)]
@@ -215,9 +204,6 @@ class SmoothTerm(BasisTerm):
                     f"{knots[0]:.4g} to {knots[-1]:.4g}. There {self.smooth.name} goes on "
                     "straight, and its intervals do not allow for any bend."
                 )
-
-    def state(self) -> dict[str, Any]:
-        return {"kind": "smooth", "parts": [self.encoder.state]}
 
     def _margin(self, place: int, values: np.ndarray) -> np.ndarray:
         if self.smooth.period:
@@ -267,6 +253,13 @@ class SmoothTerm(BasisTerm):
                 yield _Part(
                     np.kron(own[:, None], coefficients), bends, (level,) * bool(level) + words
                 )
+
+    def _smoothest(self, part: _Part, count: int) -> _Part:
+        """The columns that vary most under the prior, or all of them if `count` is zero."""
+        if not count:
+            return part
+        order = np.argsort(-self._shares @ (self._raw @ part.coefficients) ** 2)
+        return part._replace(coefficients=part.coefficients[:, order[:count]])
 
     def _new_columns(self, part: _Part, earlier: np.ndarray) -> _Part:
         """What a straight part adds to the columns before it, which it then joins."""

@@ -30,11 +30,11 @@ TERMS = [
 def test_the_saved_state_alone_builds_the_columns_again(data, terms):
     """From three rows, nothing could be learnt again as it was."""
     design = build_design(f"y ~ {terms}", data)
-    state = json.loads(json.dumps(LinearTerm(design).state()))
-    again = Design.assemble(design.formula, design.frame[:3], np.ones(3), None, state["parts"])
+    learnt = json.loads(json.dumps(design.learnt))
+    again = Design.assemble(design.formula, design.frame[:3], np.ones(3), None, learnt)
     assert again.terms == design.terms
     np.testing.assert_allclose(again.rows.matrix, design.rows.matrix[:3], rtol=1e-12, atol=1e-14)
-    assert encoding.learnt(again.specs[0]) == state["parts"][0]
+    assert encoding.learnt(again.specs[0]) == learnt[0]
 
 
 def changed_splines(monkeypatch, change):

@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Literal
 
 from bqr_jax.errors import unknown
-from bqr_jax.priors import Horseshoe, InverseGamma, Lasso, Normal, number
+from bqr_jax.priors import Horseshoe, InverseGamma, Lasso, Normal, number, settle_scales
 from bqr_jax.terms import coefficient_prior
 
 _PRECISIONS = ("float64", "float32")
@@ -23,15 +22,7 @@ class CheckLossOptions:
 
     def __post_init__(self) -> None:
         coefficient_prior.check(self.prior, can_learn=True)
-        for field in ("smooth_sd", "group_sd"):
-            checked, given = (
-                partial(number, name=f"`{field}`", is_positive=True),
-                getattr(self, field),
-            )
-            if isinstance(given, Mapping):
-                object.__setattr__(self, field, {str(k): checked(v) for k, v in given.items()})
-            elif given is not None:
-                object.__setattr__(self, field, checked(given))
+        settle_scales(self, "smooth_sd", "group_sd")
         if isinstance(self.scale, str):
             if self.scale != "reference":
                 raise unknown("prior on the scale", self.scale, ["reference"])

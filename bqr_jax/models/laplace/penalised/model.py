@@ -10,9 +10,7 @@ An element in no block b has an sd of 1. v_j is 1 in a normal prior, exponential
 lasso (Park and Casella 2008), and the square of a half-Cauchy in a horseshoe (Carvalho, Polson and
 Scott 2010).
 
-The groups of each factor k have effects u_k ~ Normal(0, Sigma_k), with Huang and Wand's (2013)
-
-    Sigma | a ~ InverseWishart(nu + q - 1, 2 nu diag(1 / a)),    a_j ~ InverseGamma(1/2, 1 / A^2).
+The groups of each factor k have effects u_k ~ Normal(0, Sigma_k), with the prior of `factors.py`.
 
 The s_i are given, and sigma is fixed or inverse gamma. A row's density is raised to its weight, and
 is then integrated between its bounds if it is censored.
@@ -22,31 +20,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 from numpyro import distributions as dist
-from scipy import stats
 
 from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, log_prob_between
-from bqr_jax.sampling.runtime import AnyArray, take
-
-# Huang and Wand's nu.
-DEGREES = 3.0
-
-
-class Factor(NamedTuple):
-    """A group term. `is_real` is 0 for a level that is padding. A fixed one has Sigma = A^2."""
-
-    codes: Int[AnyArray, " n"]
-    columns: Float[AnyArray, "q n"]
-    is_real: Float[AnyArray, " level"]
-    scale: Float[AnyArray, ""]
-    is_fixed: AnyArray
-
-    def values(self, effects: Float[AnyArray, "level q"]) -> Float[AnyArray, "q n"]:
-        if isinstance(effects, np.ndarray):
-            return effects[self.codes].T * self.columns
-        # One plain look-up for each slope compiles to a far quicker loop.
-        return jnp.stack([take(each, self.codes) for each in effects.T]) * self.columns
+from bqr_jax.models.factors import Factor
+from bqr_jax.sampling.runtime import AnyArray
 
 
 class DensePrior(NamedTuple):
@@ -120,7 +99,11 @@ def log_prior(at: PenalisedParameters, target: PenalisedPosterior) -> Array:
             total += dist.Normal(0, factor.scale).log_prob(effects).sum() - covariance.sum()
         else:
             total += dist.MultivariateNormal(covariance_matrix=covariance).log_prob(effects).sum()
-            total += _huang_wand(covariance, factor.scale)
+            precisions, volume = (
+                jnp.diag(jnp.linalg.inv(covariance)),
+                jnp.linalg.slogdet(covariance),
+            )
+            total += factor.log_prior(precisions, volume[1])
     if target.fixed_scale:
         return total - at.scale
     return total - (shape + 1) * jnp.log(at.scale) - rate / at.scale
@@ -135,13 +118,6 @@ def log_likelihood(at: PenalisedParameters, target: PenalisedPosterior) -> Array
     return logs @ (weights > 0)
 
 
-def _huang_wand(covariance: Float[Array, "q q"], scale: Any) -> Array:
-    """Their marginal density of Sigma, in section 2.2."""
-    size, pulls = len(covariance), DEGREES * jnp.diag(jnp.linalg.inv(covariance)) + scale**-2
-    volume = jnp.linalg.slogdet(covariance)[1]
-    return -((DEGREES + 2 * size) * volume + (DEGREES + size) * jnp.log(pulls).sum()) / 2
-
-
 def draw_prior(
     rng: np.random.Generator, count: int, target: PenalisedPosterior
 ) -> PenalisedParameters:
@@ -151,7 +127,7 @@ def draw_prior(
     if prior.kinds is not None:
         heavy = [rng.laplace(size=standard.shape), standard * rng.standard_cauchy(standard.shape)]
         standard = np.select(list(prior.kinds > 0), heavy, standard)
-    covariances = tuple(_draw_covariance(rng, count, factor) for factor in target.factors)
+    covariances = tuple(factor.draw_covariances(rng, count) for factor in target.factors)
     effects = tuple(
         rng.normal(size=(count, len(factor.is_real), len(factor.columns)))
         @ np.linalg.cholesky(each).mT
@@ -161,12 +137,3 @@ def draw_prior(
     return PenalisedParameters(
         prior.sds(sizes) * standard, sizes, None, effects, covariances, scale
     )
-
-
-def _draw_covariance(rng: np.random.Generator, count: int, factor: Factor) -> np.ndarray:
-    size = len(factor.columns)
-    if factor.is_fixed:
-        return np.full((count, 1, 1), factor.scale**2)
-    roots = np.sqrt(2 * DEGREES * rng.gamma(0.5, factor.scale**2, (count, size)))
-    standard = stats.invwishart(DEGREES + size - 1, np.eye(size)).rvs(count, rng)
-    return roots[:, :, None] * np.reshape(standard, (count, size, size)) * roots[:, None, :]

@@ -9,19 +9,17 @@ from scipy import linalg
 
 from bqr_jax.data import limits
 from bqr_jax.data.design import Design
-from bqr_jax.errors import InputError
+from bqr_jax.models.factors import Factor
 from bqr_jax.models.laplace.options import CheckLossOptions
 from bqr_jax.models.laplace.penalised.model import (
-    DEGREES,
     DensePrior,
-    Factor,
     PenalisedParameters,
     PenalisedPosterior,
 )
 from bqr_jax.priors import InverseGamma
 from bqr_jax.sampling.runtime import pad
 from bqr_jax.terms import coefficient_prior
-from bqr_jax.terms.base import Context, Variables
+from bqr_jax.terms.base import DEGREES, Context, Variables
 from bqr_jax.terms.group import GroupTerm
 from bqr_jax.terms.linear import COEFFICIENTS, TERM, LinearTerm
 from bqr_jax.terms.standardise import without_outliers
@@ -30,7 +28,7 @@ from bqr_jax.terms.standardise import without_outliers
 SHRINKAGE = "shrinkage"
 # The inverse gamma prior on sigma where the user gives none, which is as weak as `laplace`'s.
 _SCALE_PRIOR = 0.5, 1e-3
-_LEVEL_STEP, _MOST_COPIES = 8, 500_000
+_MOST_COPIES = 500_000
 
 
 class PenalisedProblem:
@@ -49,7 +47,8 @@ class PenalisedProblem:
         whitened = prior if prior.is_proper else LinearTerm(design, "weak", tamed).prior
         self._to_beta = np.linalg.inv(whitened.matrix)
         self._origin = self._to_beta @ whitened.shift
-        self.terms = self._bound_terms()
+        straight = design.rows.matrix[:, : 1 if design.is_wide else None]
+        self.terms = Context(options, self.unit, straight).bind(design, design.encoders)
         self.groups = [term for term in self.terms if isinstance(term, GroupTerm)]
         self.smooths = [term for term in self.terms if not isinstance(term, GroupTerm)]
         self.rows = self._copies()
@@ -113,21 +112,6 @@ class PenalisedProblem:
         """From the sampler's rows to the design's, with the mean over any copies."""
         return np.bincount(self.rows, values[: len(self.rows)]) / np.bincount(self.rows)
 
-    def _bound_terms(self) -> list[Any]:
-        design, terms = self.design, []
-        straight = design.rows.matrix[:, : 1 if design.is_wide else None]
-        context = Context(self.options, self.unit, straight)
-        for encoder in design.encoders:
-            terms.append(term := encoder.term.bind(design, encoder, context))
-            if not isinstance(term, GroupTerm):
-                context.earlier = np.hstack([context.earlier, term.straight])
-        for option in ("smooth_sd", "group_sd"):
-            context.check(option)
-        names = [name for term in terms for name in term.sizes]
-        if repeated := [name for name in names if names.count(name) > 1]:
-            raise InputError(f"Two group terms would both have {repeated[0]}. Remove one.")
-        return terms
-
     def _copies(self) -> np.ndarray:
         """The sampler's rows, where each copy of a censored row has a response of its own."""
         weights, sampling = self.design.weights, self.design.sampling
@@ -148,16 +132,6 @@ class PenalisedProblem:
         matrix = np.hstack([linear, *(term.matrix for term in self.smooths)])
         known = design.rows.matrix @ self._origin + design.rows.offset
         lower, upper = (((bound - known) / self.unit)[rows] for bound in response)
-        factors = (
-            Factor(
-                term.codes[rows].astype(np.int32),
-                np.ascontiguousarray(term.columns[rows].T),
-                pad(np.ones(len(term.counts)), least_step=_LEVEL_STEP),
-                np.float64(term.scale / self.unit),
-                np.bool(term.is_fixed),
-            )
-            for term in self.groups
-        )
         return PenalisedPosterior(
             np.float64(0.5),
             np.ascontiguousarray(matrix[rows].T),
@@ -168,7 +142,7 @@ class PenalisedProblem:
             np.float64(0),
             np.array(_SCALE_PRIOR),
             self._dense_prior(len(matrix.T)),
-            tuple(factors),
+            tuple(Factor.of(term, rows) for term in self.groups),
         )
 
     def _dense_prior(self, size: int) -> DensePrior:

@@ -15,13 +15,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.kernels import conjugate, gamma, lattice
 from bqr_jax.kernels.conjugate import apply
+from bqr_jax.models.factors import Factor
 from bqr_jax.models.laplace.penalised.model import (
-    DEGREES,
     DensePrior,
-    Factor,
     PenalisedParameters,
     PenalisedPosterior,
 )
+from bqr_jax.terms.base import DEGREES
 
 # Each Gaussian draw is correlated this much with the one before, given the precisions (Adler 1981).
 _OVERRELAXATION = -0.75

@@ -1,0 +1,277 @@
+"""The posterior's mode, and the normal approximation there. `kernels/distributional.md` derives it.
+
+Fisher scoring moves the coefficients, and Fellner and Schall's update (Wood and Fasiolo 2017) moves
+the sizes. Here the coefficients are one vector, theta and then each factor's effects, and the sizes
+are another, which has an independent sd for each of a factor's slopes after the blocks'.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import linalg, sparse, special
+from scipy.sparse.linalg import splu
+
+from bqr_jax.models.distributional import model
+from bqr_jax.models.distributional.errors import Errors, quantiles
+from bqr_jax.models.distributional.model import Observed, Parameters, Posterior
+from bqr_jax.sampling.compilation import program
+from bqr_jax.terms.base import DEGREES
+
+# The smallest factors are treated as dense while their effects number no more than this.
+_MOST_DENSE_EFFECTS = 200
+_MOST_STEPS, _HALVINGS, _TOLERANCE = 25, 12, 0.1
+# The most that a step may change any row's log scale or skew, or the errors' shape.
+_LONGEST_STEP = 1.0
+_NODES, _SKEWS = 200, 7
+
+
+class Normal(NamedTuple):
+    """The coefficients' covariance is about `factor @ factor.T + diag(spreads**2)`.
+
+    `spreads` is zero but for the effects of large factors, and `solve` multiplies by the exact
+    covariance. `information` is the likelihood's on each coefficient, given all the others.
+    """
+
+    factor: Float[np.ndarray, "coefficient dense"]
+    spreads: Float[np.ndarray, " coefficient"]
+    solve: Callable[[np.ndarray], np.ndarray]
+    information: Float[np.ndarray, " coefficient"]
+
+    @property
+    def variances(self) -> Float[np.ndarray, " coefficient"]:
+        return (self.factor**2).sum(axis=1) + self.spreads**2
+
+    def moved(
+        self, mean: np.ndarray, members: list[int], sds: np.ndarray, gains: Float[np.ndarray, " k"]
+    ) -> Float[np.ndarray, "coefficient k"]:
+        """The mean, if the prior precision `sds**-2` of these `members` grew by each share."""
+        own = mean[members, None]
+        if self.spreads[members].any():
+            own = own / (1 + np.outer((self.variances[members] / sds**2).clip(0, 1), gains))
+        else:
+            rows = self.factor[members] / sds[:, None]
+            shares, axes = np.linalg.eigh(rows @ rows.T)
+            along = axes.T @ (own / sds[:, None]) / (1 + np.outer(shares.clip(0, 1), gains))
+            own = sds[:, None] * (axes @ along)
+        pulls = np.zeros((len(mean), len(gains)))
+        pulls[members] = np.outer(sds**-2, gains) * own
+        found = mean[:, None] - self.solve(pulls)
+        found[members] = own
+        return found
+
+
+class Curvature:
+    """A posterior laid out for Fisher scoring. `members` marks each size's coefficients."""
+
+    def __init__(self, target: Posterior) -> None:
+        self.target, prior = target, target.prior
+        rows, dense = np.arange(len(target.observed.weights)), len(prior.widths)
+        # Each part's matrix, and then each factor's, with the part that it belongs to.
+        self._columns = [(part, each.matrix.T) for part, each in enumerate(target.parts)]
+        members, widths, scales = [prior.blocks], [prior.widths], [prior.scales]
+        self.num_dense = dense
+        for factor, owner in zip(target.factors, target.owners, strict=True):
+            (size, _), levels = factor.columns.shape, len(factor.is_real)
+            places = rows.repeat(size), (size * factor.codes[:, None] + np.arange(size)).ravel()
+            matrix = sparse.csr_array(
+                (factor.columns.T.ravel(), places), (len(rows), size * levels)
+            )
+            self._columns.append((owner.argmax(), matrix))
+            members.append(np.tile(np.eye(size), levels) * ~factor.is_fixed)
+            widths.append(np.full(size * levels, factor.scale if factor.is_fixed else 1))
+            scales.append(np.full(size, factor.scale))
+            if sum(map(len, widths)) <= dense + _MOST_DENSE_EFFECTS:
+                self.num_dense += size * levels
+        self.members = sparse.csr_array(sparse.block_diag(members))
+        self.members.eliminate_zeros()
+        self.widths, self.scales = np.concatenate(widths), np.concatenate(scales)
+        self.degrees = np.r_[prior.degrees, np.full(len(self.scales) - len(prior.scales), DEGREES)]
+
+    def sds(self, sizes: np.ndarray) -> Float[np.ndarray, " coefficient"]:
+        return self.widths * np.exp(np.log(sizes) @ self.members)
+
+    def parameters(self, coefficients: np.ndarray, sizes: np.ndarray) -> Parameters:
+        prior, factors = self.target.prior, self.target.factors
+        counts = [len(each.columns) for each in factors]
+        lengths = [len(each.is_real) * len(each.columns) for each in factors]
+        theta, *effects = np.split(coefficients, np.cumsum([len(prior.widths), *lengths])[:-1])
+        own, *sds = np.split(sizes, np.cumsum([len(prior.scales), *counts])[:-1])
+        effects = [each.reshape(-1, count) for each, count in zip(effects, counts, strict=True)]
+        return Parameters(theta, own, tuple(effects), tuple(map(np.diag, sds)))
+
+    def mode(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients, and the sizes whose logarithms are most probable."""
+        coefficients, sizes = np.zeros(len(self.widths)), self.scales / 3
+        for _ in range(_MOST_STEPS):
+            step, normal, distance = self._scoring_step(coefficients, sizes)
+            coefficients, variances = coefficients + step, self.sds(sizes) ** 2
+            freedom = self.members @ (1 - normal.variances / variances).clip(0)
+            pull = (self.degrees + 1) / (1 + self.degrees * (self.scales / sizes) ** 2)
+            change = (self.members @ (coefficients**2 / variances) + 1) / (freedom + pull)
+            sizes = sizes * np.sqrt(change := change.clip(1 / 9, 9))
+            if max(distance, abs(np.log(change)).max()) < _TOLERANCE:
+                break
+        return coefficients, sizes
+
+    def normal(self, coefficients: np.ndarray, sizes: np.ndarray) -> Normal:
+        sums, shape = model.predictors(self.parameters(coefficients, sizes), self.target)
+        return self._normal(*_information(sums, shape, self.target.observed), sizes)
+
+    def degrees_of_freedom(self) -> Float[np.ndarray, " coefficient"]:
+        """The share of each coefficient that the data decide, at the mode."""
+        coefficients, sizes = self.mode()
+        return 1 - self.normal(coefficients, sizes).variances / self.sds(sizes) ** 2
+
+    def _scoring_step(
+        self, coefficients: np.ndarray, sizes: np.ndarray
+    ) -> tuple[np.ndarray, Normal, float]:
+        """A step, the approximation before it, and the mean square of its length in sds.
+
+        At the joint mode the errors would collapse on an overfitted location. So the likelihood is
+        averaged over two values of each row's location, one sd to either side.
+        """
+        observed, precisions = self.target.observed, self.sds(sizes) ** -2
+
+        def predictors(at: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+            return model.predictors(self.parameters(at, sizes), self.target)
+
+        sums, shape = predictors(coefficients)
+        normal = self._normal(*_information(sums, shape, observed), sizes)
+        blur = np.sqrt(self._location_variances(normal))
+
+        def averaged(at: np.ndarray) -> tuple[float, Any]:
+            """The objective, and the likelihood's gradient in the sums and the shape."""
+            (mu, *others), shape = predictors(at)
+            both = jax.device_get(
+                [_scores([mu + x, *others], shape, observed) for x in (blur, -blur)]
+            )
+            logs, gradient = jax.tree.map(lambda *each: sum(each) / 2, *both)
+            return logs @ observed.weights - precisions @ at**2 / 2, gradient
+
+        start, (scores, of_shape) = averaged(coefficients)
+        slopes = [scores[part] @ matrix for part, matrix in self._columns]
+        slopes.insert(len(sums), of_shape)
+        step = normal.solve(gradient := np.concatenate(slopes) - precisions * coefficients)
+        moved, new_shape = predictors(coefficients + step)
+        longest = max(abs(np.subtract(moved, sums)[1:3]).max(), abs(new_shape - shape).max())
+        step = step / max(longest / _LONGEST_STEP, 1)
+        for _ in range(_HALVINGS):
+            if averaged(coefficients + step)[0] >= start:
+                return step, normal, gradient @ step / len(step)
+            step = step / 2
+        return 0 * step, normal, 0.0
+
+    def _normal(
+        self, of_parts: np.ndarray, with_shape: np.ndarray, of_shape: np.ndarray, sizes: np.ndarray
+    ) -> Normal:
+        """The effects of large factors are eliminated by a Schur complement."""
+        grid, dense = self._gram(of_parts, with_shape, of_shape), self.num_dense
+        diagonals = [row[place].diagonal() for place, row in enumerate(grid)]
+        information, precisions = np.hstack(diagonals), self.sds(sizes) ** -2
+        split = 1 + np.cumsum(list(map(len, diagonals))).searchsorted(dense)
+        left = np.block([[_as_dense(each) for each in row[:split]] for row in grid])
+        diagonal, across, solve = information + precisions, left[dense:], np.asarray
+        if len(across):
+            within = sparse.block_array([row[split:] for row in grid[split:]])
+            solve = splu(sparse.csc_array(within + sparse.diags_array(precisions[dense:]))).solve
+        shares = solve(across)
+        schur = left[:dense] - across.T @ shares + np.diag((precisions + 1e-12 * diagonal)[:dense])
+        root = linalg.cholesky(schur)
+        root = linalg.lapack.dtrtri(root)[0]
+        factor, blank = np.vstack([root, -shares @ root]), np.zeros(dense)
+        return Normal(
+            factor,
+            np.r_[blank, diagonal[dense:] ** -0.5],
+            lambda x: factor @ (factor.T @ x) + np.concatenate([0 * x[:dense], solve(x[dense:])]),
+            information,
+        )
+
+    def _gram(
+        self, of_parts: np.ndarray, with_shape: np.ndarray, of_shape: np.ndarray
+    ) -> list[list[Any]]:
+        """The likelihood's information, in blocks for the parts, the shape and the factors."""
+        count = len(self.target.parts)
+        grid: list[list[Any]] = [[None] * len(self._columns) for _ in self._columns]
+        for row, (part, left) in enumerate(self._columns):
+            for column, (other, right) in enumerate(self._columns[: row + 1]):
+                grid[row][column] = block = left.T @ (of_parts[part, other, :, None] * right)
+                grid[column][row] = block.T
+        edges = [with_shape[part] @ matrix for part, matrix in self._columns]
+        for blocks, edge in zip(grid, edges, strict=True):
+            blocks.insert(count, edge.T)
+        grid.insert(count, [*edges[:count], of_shape, *edges[count:]])
+        return grid
+
+    def _location_variances(self, normal: Normal) -> Float[np.ndarray, " n"]:
+        widths = [matrix.shape[1] for _, matrix in self._columns]
+        starts = np.cumsum([0, *widths[:-1]])
+        starts[len(self.target.parts) :] += len(self.widths) - sum(widths)
+        shared, own = np.zeros(()), np.zeros(())
+        for (part, matrix), start in zip(self._columns, starts, strict=True):
+            if part == 0:
+                some = slice(start, start + matrix.shape[1])
+                shared = shared + matrix @ normal.factor[some]
+                own = own + matrix**2 @ normal.spreads[some] ** 2
+        return np.einsum("nk,nk->n", shared, shared) + own
+
+
+def _as_dense(block: Any) -> np.ndarray:
+    return block.toarray() if sparse.issparse(block) else block
+
+
+@program()
+def _scores(sums: list[Array], shape: Array, observed: Observed) -> tuple[Array, Any]:
+    """Each row's log likelihood, and their weighted sum's gradient in the sums and the shape."""
+    logs, pull_back = jax.vjp(partial(model.row_log_likelihoods, observed=observed), sums, shape)
+    return logs, pull_back(observed.weights)
+
+
+@program()
+def _quadrature(skews: Float[Array, " skew"], shape: Array) -> Float[Array, "skew k k"]:
+    """One exact row's information on its location, log scale, skew and the shape, at each skew."""
+    errors, levels = Errors.of(shape), (jnp.arange(_NODES) + 0.5) / _NODES
+    nodes = quantiles(errors.angles(levels), skews[:, None], errors.tail).ravel()
+    skews = skews.repeat(_NODES)
+
+    def logs(change: Array) -> Array:
+        sums = [change[0], change[1], skews + change[2]]
+        return model.row_log_likelihoods(
+            sums, shape + change[3:], Observed(nodes, None, None, 1, 0)
+        )
+
+    scores = jax.jacfwd(logs)(jnp.zeros(3 + len(shape))).reshape(_SKEWS, _NODES, -1)
+    return scores.mT @ scores / _NODES
+
+
+def _information(
+    sums: list[np.ndarray], shape: np.ndarray, observed: Observed
+) -> tuple[
+    Float[np.ndarray, "part part n"], Float[np.ndarray, "part k n"], Float[np.ndarray, "k k"]
+]:
+    """Fisher's, among the parts, between them and the shape, and in total within the shape.
+
+    It is found by quadrature at a few skews. An interval counts by the probability outside it.
+    """
+    count, skews = len(sums), np.linspace(sums[2].min(), sums[2].max(), _SKEWS)
+    nearest = np.interp(sums[2], skews, np.arange(_SKEWS)).round().astype(int)
+    table = np.moveaxis(np.asarray(_quadrature(skews, shape)), 0, -1)
+    weights = observed.weights * (1 if observed.on_heap is None else 1 - observed.on_heap)
+    if observed.upper is not None:
+        logs = np.asarray(_scores(sums, shape, observed)[0])
+        logs = logs if observed.on_heap is None else logs + np.logaddexp(0, sums[3])
+        weights = weights * np.where(
+            observed.lower == observed.upper, 1, 1 - np.exp(logs.clip(None, 0))
+        )
+    units = np.ones((3, 1, len(weights)))
+    units[0] /= np.exp(sums[1]) + observed.floor
+    of_parts, with_shape = (np.zeros((count, k, len(weights))) for k in (count, len(shape)))
+    of_parts[:3, :3] = weights * units * units[:, 0] * table[:3, :3, nearest]
+    with_shape[:3] = weights * units * table[:3, 3:, nearest]
+    if observed.on_heap is not None:
+        of_parts[3, 3] = observed.weights * special.expit(sums[3]) * special.expit(-sums[3])
+    return of_parts, with_shape, table[3:, 3:] @ np.bincount(nearest, weights, _SKEWS)

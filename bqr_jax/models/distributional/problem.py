@@ -1,0 +1,190 @@
+"""From a design and options to the sampler's arrays, and from its draws to the user's units."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, special
+
+from bqr_jax.data import limits
+from bqr_jax.data.design import Design
+from bqr_jax.errors import InputError
+from bqr_jax.models.distributional import parts
+from bqr_jax.models.distributional.errors import spline_basis
+from bqr_jax.models.distributional.mode import Curvature
+from bqr_jax.models.distributional.model import Observed, Parameters, Part, Posterior, Prior
+from bqr_jax.models.distributional.options import Distributional
+from bqr_jax.models.distributional.support import Support
+from bqr_jax.models.factors import Factor
+from bqr_jax.sampling.runtime import float64, pad
+from bqr_jax.terms.base import DEGREES, PenalisedTerm, Predictor, Variables
+from bqr_jax.terms.coefficient_prior import WEAK
+from bqr_jax.terms.group import GroupTerm
+from bqr_jax.terms.offset import OffsetTerm
+from bqr_jax.terms.standardise import weighted_quantile
+
+TAIL, SPLINE, SPLINE_SIZE = "tail", "spline", "sd(spline)"
+# The prior sd of the log tail weight, and the scale of the spline's size.
+TAIL_SD, SPLINE_SCALE = 0.4, 0.1
+# Priors tighten once the location's mean leverage passes the first, to a half at their sum. They
+# are as tight as the last while it is measured.
+_SAFE_LEVERAGE, _HALVING, _LEAST_FREEDOM = 0.1, 0.08, 0.05
+# Responses beyond these quantiles, by over their distance apart, do not set the units.
+_STRAYS = np.array([0.02, 0.98])
+# An open end of an interval lies this many units away. An interval this narrow is a point.
+_OPEN, _NARROWEST = 1e12, 1e-5
+
+
+class DistributionalProblem:
+    """The latent response is measured in `unit`, which is its spread.
+
+    theta has the elements of each part's dense terms in turn, and then those of the errors' shape.
+    """
+
+    def __init__(self, options: Distributional, design: Design) -> None:
+        self.design, self.support = design, Support.of(options, design)
+        self.on_heap = self.support.is_on_heap(design.response)
+        level, self.unit = self._level_and_spread()
+        self.parts = {"location": parts.location(options, design, level, self.unit)}
+        centres = {"scale": np.log(self.unit / 2), "skew": 0.0}
+        if self.support.has_heap:
+            centres["heap"] = special.logit(np.average(self.on_heap, weights=design.weights))
+        for place, (name, centre) in enumerate(centres.items(), 1):
+            self.parts[name] = parts.later(name, place, design, centre)
+        terms = [term for part in self.parts.values() for term in part]
+        self.dense = [term for term in terms if isinstance(term, PenalisedTerm)]
+        # The sampler whitens the first factors together with theta, as far as they are small.
+        groups = (term for term in terms if isinstance(term, GroupTerm))
+        self.groups = sorted(groups, key=lambda term: term.counts.size * len(term.slopes))
+        self.sizes = [name for term in terms for name in term.sizes] + [SPLINE_SIZE]
+        columns, fix = sum(term.blocks.shape[1] for term in self.dense), "Use fewer, or lower `k`."
+        limits.check(columns, limits.TERMS, "The formula's parts make {} terms", fix)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """A location that can fit rows one by one leaves the errors' shape and spread ill defined.
+
+        The posterior would break up into modes, in each of which a spike holds other rows. So the
+        greater its leverage, the tighter are the priors of the shape and of the inherited terms.
+        """
+        target, rows = self._with_tight_priors(), self.design.weights @ ~self.on_heap
+        columns, leverage = len(target.parts[0].matrix), 0.0
+        if columns > _SAFE_LEVERAGE * rows:
+            with float64():
+                leverage = Curvature(target).degrees_of_freedom()[:columns].sum() / rows
+        freedom = 1 / (1 + (max(leverage - _SAFE_LEVERAGE, 0) / _HALVING) ** 2)
+        return target._replace(prior=self._prior(max(freedom, _LEAST_FREEDOM)))
+
+    def _with_tight_priors(self) -> Posterior:
+        # Padding repeats a real row, so that its values are always in range.
+        rows = pad(np.arange(len(self.design.weights)), 0, least_step=32)
+        owners = [
+            [any(x is term for x in part) for part in self.parts.values()] for term in self.groups
+        ]
+        return Posterior(
+            tuple(self._part(name, rows) for name in self.parts),
+            tuple(Factor.of(term, rows) for term in self.groups),
+            np.array(owners, float).reshape(-1, len(self.parts)),
+            self._prior(_LEAST_FREEDOM),
+            self._observed(rows),
+        )
+
+    @cached_property
+    def floor(self) -> float:
+        """The sd of rounding to the gap between neighbouring responses, if any are tied."""
+        response = self.design.response
+        distinct = np.unique(values := response.lower[response.is_exact & ~self.on_heap])
+        is_tied = 1 < len(distinct) < len(values)
+        gap = np.diff(distinct).min() if is_tied else 0.0
+        return max(gap / 10, 1e-9 * self.unit)
+
+    def variables(self, draws: Parameters) -> Variables:
+        """As a fit holds them. Fixed effects are measured from their average."""
+        *thetas, shape = np.split(
+            draws.theta, np.cumsum([x.blocks.shape[1] for x in self.dense]), 1
+        )
+        *sizes, last = np.split(draws.sizes, np.cumsum([len(x.sizes) for x in self.dense]), 1)
+        variables: Variables = {}
+        for term, theta, sds in zip(self.dense, thetas, sizes, strict=True):
+            dims, values = (found := term.variables(theta, sds))[term.name]
+            variables |= found | {term.name: (dims, term.constrained(values))}
+        for group, effects, roots in zip(self.groups, draws.effects, draws.roots, strict=True):
+            variables |= group.variables(effects, roots @ roots.mT)
+            if group.is_fixed:
+                dims, values = variables[group.name]
+                variables[group.name] = dims, (centred := group.constrained(values))
+                variables["location"][1][:, 0] += values[:, 0] - centred[:, 0]
+        variables[TAIL], variables[SPLINE] = (
+            ((), np.exp(shape[:, 0])),
+            ((f"{SPLINE} basis",), shape[:, 1:]),
+        )
+        return variables | {SPLINE_SIZE: ((), last[:, 0])}
+
+    def _level_and_spread(self) -> tuple[float, float]:
+        design, is_off = self.design, ~self.on_heap
+        if np.ptp(design.response.value[is_off]) == 0:
+            raise InputError(
+                f"{design.formula.left_side} has only two values, so it has no spread or shape to "
+                "model. Use a logistic regression."
+            )
+        latent = self.support.latent_bounds(design.response).value - design.rows.offset
+        is_off &= np.isfinite(latent)
+        values, weights = latent[is_off], design.weights[is_off]
+        least, most = weighted_quantile(values, _STRAYS, weights)
+        if least < most:
+            values = values.clip(2 * least - most, 2 * most - least)
+        level = np.average(values, weights=weights)
+        return level, np.sqrt(np.average((values - level) ** 2, weights=weights))
+
+    def _part(self, name: str, rows: np.ndarray) -> Part:
+        (linear, *_), fitted = (terms := self.parts[name]), self.design.rows
+        offset = linear.straight @ linear.origin
+        offset += sum(x.values({}, fitted) for x in terms if isinstance(x, OffsetTerm))
+        if name == "location":
+            # The location's offset is taken from the response, which keeps its digits.
+            offset = 0 * offset
+        elif name == "scale":
+            offset -= np.log(self.unit)
+        matrix = np.hstack([term.matrix for term in terms if isinstance(term, PenalisedTerm)])
+        return Part(np.ascontiguousarray(matrix[rows].T), offset[rows])
+
+    def _prior(self, freedom: float) -> Prior:
+        """`freedom` scales the priors of the errors' shape and of the terms that are inherited."""
+        count, priors = spline_basis().shape[1], []
+        for place, (name, terms) in enumerate(self.parts.items()):
+            is_free = place < len(self.design.parts) or name == "heap"
+            priors.append(_of_part(name, terms, 1.0 if is_free else freedom))
+        shape = np.r_[freedom * TAIL_SD, np.ones(count)], np.arange(1 + count)[None] > 0
+        priors.append(Prior(*shape, [DEGREES / freedom**2], [freedom * SPLINE_SCALE]))
+        widths, blocks, degrees, scales = zip(*priors, strict=True)
+        blocks = linalg.block_diag(*blocks).astype(float)
+        return Prior(np.hstack(widths), blocks, np.hstack(degrees), np.hstack(scales))
+
+    def _observed(self, rows: np.ndarray) -> Observed:
+        design, linear = self.design, self.parts["location"][0]
+        known = linear.straight @ linear.origin + design.rows.offset
+        lower, upper = (
+            np.where(self.on_heap, 0, (bound - known) / self.unit).clip(-_OPEN, _OPEN)
+            for bound in self.support.latent_bounds(design.response)
+        )
+        upper = np.where(upper - lower < _NARROWEST, lower, upper)
+        return Observed(
+            lower[rows],
+            None if (lower == upper).all() else upper[rows],
+            self.on_heap[rows].astype(float) if self.support.has_heap else None,
+            pad(design.weights, least_step=32),
+            np.float64(self.floor / self.unit),
+        )
+
+
+def _of_part(name: str, terms: Predictor, freedom: float) -> Prior:
+    """After the location, a curve's straight line has the prior of the linear slopes."""
+    dense = [term for term in terms if isinstance(term, PenalisedTerm)]
+    blocks, linear = linalg.block_diag(*(term.blocks for term in dense)), dense[0]
+    widths = np.ones(blocks.shape[1])
+    if name != "location":
+        is_line = ~blocks.any(axis=0) & (np.arange(len(widths)) >= linear.blocks.shape[1])
+        widths[is_line] = (1 if linear.sizes else parts.ROLES[name].slope) / WEAK
+        blocks[: len(linear.sizes), is_line] = True
+    widths[0] *= freedom if name == "skew" else 1
+    scales = np.array([term.scale / term.unit for term in dense for _ in term.sizes])
+    return Prior(widths, blocks, np.full(len(scales), DEGREES / freedom**2), freedom * scales)

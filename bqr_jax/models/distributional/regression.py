@@ -1,0 +1,229 @@
+"""`distributional` as a model: its variables, predictions and diagnostics."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+from scipy import special
+
+from bqr_jax.data.design import Design, Rows
+from bqr_jax.models.all_quantiles import AllQuantilesModel
+from bqr_jax.models.base import Draws, Model
+from bqr_jax.models.datasets import Groups, flat, values_of
+from bqr_jax.models.distributional import model, sampler
+from bqr_jax.models.distributional.coordinates import Coordinates
+from bqr_jax.models.distributional.errors import spline_basis
+from bqr_jax.models.distributional.mode import Curvature
+from bqr_jax.models.distributional.options import Distributional
+from bqr_jax.models.distributional.problem import (
+    SPLINE,
+    SPLINE_SCALE,
+    TAIL,
+    TAIL_SD,
+    DistributionalProblem,
+)
+from bqr_jax.models.distributional.response import DistributionalResponse
+from bqr_jax.models.protocols import Advice, HasParts, Reach
+from bqr_jax.models.response import PerDrawAndRow
+from bqr_jax.models.unconstrained import Unconstrained
+from bqr_jax.sampling import driver
+from bqr_jax.sampling.approximation import Gaussian
+from bqr_jax.sampling.chains import Chains
+from bqr_jax.sampling.runtime import map_draws
+from bqr_jax.terms.base import Variables
+from bqr_jax.terms.group import AbsorbingDesign
+
+Whole: TypeAlias = Mapping[str, np.ndarray]
+
+_POINT = "average row"
+# Convergence is judged at so many rows, and the average row is that of at most so many.
+_PROBED_ROWS, _AVERAGED_ROWS = 8, 500
+
+
+class DistributionalRegression(AllQuantilesModel, HasParts):
+    """`fitted` is the quantile at the average row, where each part has its mean over the rows."""
+
+    description = (
+        "The response's median, its spread and its skew are each a sum of terms, and the shape of "
+        "its errors is learnt. Every quantile follows from them, and none cross."
+    )
+    design_kind = AbsorbingDesign
+    by_quantile, probes = ("fitted", "point"), (0.1, 0.5, 0.9)
+
+    def __init__(self, options: Distributional, design: Design) -> None:
+        self.problem = problem = DistributionalProblem(options, design)
+        self.parts, self.support = problem.parts, problem.support
+        terms = (term for part in self.parts.values() for term in part)
+        super().__init__(self.support.options(options), design, *terms)
+        self.shape_size = sum(
+            np.prod([len(x) for x in term.coords.values()], dtype=int) for term in self.terms
+        )
+        latent = self.support.latent_bounds(design.response)
+        if not self.support.step and (design.response.is_exact & ~latent.is_bounded).any():
+            self.likelihood_kind = "density with a point mass"
+
+    @classmethod
+    def bind(cls, options: Distributional, design: Design) -> Model:
+        return cls(options, design)
+
+    @property
+    def priors(self) -> str:
+        return (
+            f"{self.terms.prior_words}. {TAIL}: LogNormal(0, {TAIL_SD:g}). {SPLINE}: normal, with "
+            f"sd ~ HalfStudentT(3, {SPLINE_SCALE:g}).{self.support.words}"
+        )
+
+    @property
+    def has_proper_prior(self) -> bool:
+        return True
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        own = {"point": [_POINT], f"{SPLINE} basis": range(spline_basis().shape[1])}
+        return self.terms.coords | own
+
+    def advice(self) -> Advice:
+        return Advice("", "", tails="Here that is a power of the response, as Student's t has.")
+
+    def reach(self, draws: Draws, rows: Rows) -> Reach:
+        return Reach(np.zeros(len(rows.labels), bool), np.zeros(len(rows.labels)))
+
+    def log_density(self, quantile: float) -> Unconstrained:
+        """Its positions are the sampler's, so they are whitened already."""
+        target = self.problem.posterior
+        coordinates = Coordinates.at_mode(Curvature(target))
+        tuning = sampler.Tuning(target, target, coordinates, 0.0)
+
+        def variables(positions: np.ndarray) -> Variables:
+            draws, _ = map_draws(_parameters, positions, coordinates, target)
+            return self.with_quantile(self.problem.variables(draws), quantile)
+
+        guess = Gaussian(np.zeros(len(coordinates.mean)), np.eye(len(coordinates.mean)))
+        return Unconstrained(partial(sampler.logdensity, tuning=tuning), guess, variables)
+
+    def draw_posterior(self, chains: Chains) -> tuple[Variables, dict[str, np.ndarray]]:
+        def watch(draws: model.Parameters) -> np.ndarray:
+            judged = self._judged(values_of(self.problem.variables(draws)))
+            return np.column_stack(list(judged.values()))
+
+        paths = sampler.DistributionalSampler(self.problem.posterior, watch, chains)
+        (draws, stats), thinning = driver.sample(paths, chains)
+        return self.problem.variables(draws), stats | thinning
+
+    def draw_prior(self, rng: np.random.Generator, count: int) -> Variables:
+        return self.problem.variables(model.draw_prior(rng, count, self.problem.posterior))
+
+    def reader(self, group: xr.Dataset) -> Callable[[float], Draws]:
+        read = super().reader(group)
+
+        def draws(quantile: float) -> Draws:
+            found = read(quantile)
+            return found._replace(variables={**found.whole(), **found.variables})
+
+        return draws
+
+    def whole(self, variables: Whole) -> Whole:
+        return variables
+
+    def at_quantiles(self, whole: Whole, quantiles: Sequence[float]) -> np.ndarray:
+        sums = self._sums(whole, self._spread_rows(_AVERAGED_ROWS))
+        response = self._response(whole, [each.mean(axis=1, keepdims=True) for each in sums])
+        return np.stack([response.icdf(np.full(1, at)) for at in quantiles], axis=1)
+
+    def response(self, draws: Draws, rows: Rows) -> DistributionalResponse:
+        return self._response(draws.whole(), self._sums(draws.whole(), rows))
+
+    def quantiles(self, draws: Draws, rows: Rows) -> PerDrawAndRow:
+        return self.response(draws, rows).icdf(np.full(1, draws.quantile))
+
+    def several_quantiles(self, draws: Sequence[Draws], rows: Rows) -> list[PerDrawAndRow]:
+        response = self.response(draws[0], rows)
+        return [response.icdf(np.full(1, each.quantile)) for each in draws]
+
+    def fitted_values(self, draws: Draws, rows: Rows) -> Float[np.ndarray, " n"]:
+        means = {name: each.mean(axis=0, keepdims=True) for name, each in draws.whole().items()}
+        return self.quantiles(draws._replace(whole=lambda: means), rows)[0]
+
+    def weight_beyond(self, draws: Draws) -> float:
+        fitted, (lower, upper) = self.fitted_values(draws, self.rows), self.design.response
+        return min((upper <= fitted) @ self.design.weights, (lower >= fitted) @ self.design.weights)
+
+    def summarised(self, draws: Draws) -> dict[str, Float[np.ndarray, " sample"]]:
+        return {_POINT: draws.variables["fitted"][:, 0]}
+
+    def parameters(self, posterior: xr.Dataset) -> dict[str, Float[np.ndarray, " sample"]]:
+        return self._parameters(flat(posterior.drop_vars("fitted")))
+
+    def coefficients_of_parts(self, draws: Draws) -> dict[str, np.ndarray]:
+        whole, names = draws.whole(), [x.name for x in (*self.problem.dense, *self.problem.groups)]
+        return {name: whole[name] for name in (*names, SPLINE)} | {TAIL: np.log(whole[TAIL])}
+
+    def with_coefficients(self, posterior: xr.Dataset, coefficients: Whole) -> xr.Dataset:
+        whole = flat(posterior) | dict(coefficients) | {TAIL: np.exp(coefficients[TAIL])}
+        whole |= {term.name: term.constrained(whole[term.name]) for term in self.problem.dense}
+        whole["fitted"] = self.at_quantiles(whole, posterior["quantile"].values)
+        return posterior.copy(data={x: y.reshape(posterior[x].shape) for x, y in whole.items()})
+
+    def warnings(self, posterior: xr.Dataset) -> list[str]:
+        return []
+
+    def diagnosed(self, groups: Groups) -> xr.Dataset:
+        posterior = groups["posterior"]
+        judged = self._judged(flat(posterior.drop_vars("fitted")))
+        values = np.column_stack(list(judged.values())).reshape(
+            posterior.sizes["chain"], -1, len(judged)
+        )
+        return xr.Dataset({"parameter": (("chain", "draw", "of"), values)}, {"of": list(judged)})
+
+    def _parameters(self, whole: Whole) -> dict[str, Float[np.ndarray, " sample"]]:
+        found = {}
+        for name, part in self.parts.items():
+            labels = (f"{name}: {label}" for label in part[0].coords[f"{name}_term"])
+            found |= dict(zip(labels, whole[name].T, strict=True))
+        return found | {name: whole[name] for name in (TAIL, *self.problem.sizes)}
+
+    def _judged(self, whole: Whole) -> dict[str, Float[np.ndarray, " sample"]]:
+        """The rows of `summary`, and at a few rows the latent quantiles and the heap's odds."""
+        sums = self._sums(whole, self._spread_rows(_PROBED_ROWS))
+        at, found = self._response(whole, sums), self._parameters(whole)
+        probes = {f"quantile {x:g}": at.latent_quantiles(np.full(1, x)) for x in self.probes}
+        for name, values in (probes | dict(zip(["heap"], sums[3:], strict=False))).items():
+            found |= {f"{name} at probe {place}": each for place, each in enumerate(values.T, 1)}
+        return found
+
+    def _sums(self, whole: Whole, rows: Rows) -> list[PerDrawAndRow]:
+        """The rows' own offset is the location's."""
+        location, *others = self.parts.values()
+        return [location(whole, rows), *(x(whole, rows._replace(offset=0.0)) for x in others)]
+
+    def _response(self, whole: Whole, sums: Sequence[PerDrawAndRow]) -> DistributionalResponse:
+        location, log_scale, skew, *logit = sums
+        shape = np.column_stack([np.log(whole[TAIL]), whole[SPLINE]])
+        return DistributionalResponse(
+            location,
+            np.exp(log_scale.clip(None, 300)) + self.problem.floor,
+            skew.clip(-30, 30),
+            shape,
+            special.expit(logit[0]) if logit else 0.0,
+            self.support,
+        )
+
+    def _spread_rows(self, count: int) -> Rows:
+        """Fitted rows from all along the covariates, whatever their order or their copies."""
+        shares = self.design.weights[self._order].cumsum() / self.design.weights.sum()
+        return self.rows.take(self._order[shares.searchsorted((np.arange(count) + 0.5) / count)])
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        rows = self.rows
+        columns = np.column_stack(
+            [rows.matrix, *(x for each in rows.blocks.values() for x in each)]
+        )
+        return np.lexsort(columns.T[::-1])
+
+
+def _parameters(position: Any, coordinates: Coordinates, target: model.Posterior) -> Any:
+    return coordinates.parameters(position, target)

@@ -1,0 +1,111 @@
+"""Hamiltonian paths from the mode, in the coordinates of `coordinates.py`.
+
+A path is steered in single precision, and its end is accepted in double, so the step is exact.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from bqr_jax.kernels import surrogate_hmc
+from bqr_jax.kernels.metropolis import MetropolisState
+from bqr_jax.models.distributional import model
+from bqr_jax.models.distributional.coordinates import Coordinates
+from bqr_jax.models.distributional.mode import Curvature
+from bqr_jax.models.distributional.model import Posterior
+from bqr_jax.sampling.chains import Chains
+from bqr_jax.sampling.driver import Sampler, Thinning, Window, end_to_end
+from bqr_jax.sampling.samplers.step_size import Tuned, pooled
+
+_FIRST_STEP_SIZE, _ACCEPTANCE = 0.2, 0.8
+_PATH_LENGTH, _MOST_LEAPFROGS = 2.2, 48
+# Each path's step size is a random share of the tuned one, so that some fit a narrow place.
+_JITTER = 0.4, 1.4
+# A chain starts with this log density, and its first path has no length and finds the true one.
+_UNSCORED = -1e30
+
+
+class Tuning(NamedTuple):
+    """`single` is the target in single precision. `gain` is zero after warm-up."""
+
+    target: Posterior
+    single: Posterior
+    coordinates: Coordinates
+    gain: float
+
+
+def logdensity(position: Float[Array, " d"], tuning: Tuning, dtype: type = np.float64) -> Array:
+    target = tuning.target
+    at, log_jacobian = tuning.coordinates.parameters(position, target, dtype)
+    rows = target if dtype == np.float64 else tuning.single
+    likelihood = model.log_likelihood(in_precision(at, dtype), rows)
+    return log_jacobian + model.log_prior(at, target) + likelihood
+
+
+def step(rng_key: PRNGKeyArray, tuned: Tuned, tuning: Tuning) -> tuple[Tuned, Any]:
+    """One path. During warm-up, the step size then moves towards the wanted acceptance rate."""
+    (path_key, jitter_key), usual = jax.random.split(rng_key), jnp.exp(tuned.log_step_size)
+    leapfrogs = jnp.minimum(jnp.ceil(_PATH_LENGTH / usual), _MOST_LEAPFROGS).astype(int)
+    share = jax.random.uniform(jitter_key, (), float, *_JITTER)
+    state, info = surrogate_hmc.build_kernel(leapfrogs)(
+        path_key,
+        tuned.state,
+        partial(logdensity, tuning=tuning),
+        partial(logdensity, tuning=tuning, dtype=np.float32),
+        usual * share * (tuned.state.logdensity > _UNSCORED),
+    )
+    rate = info.acceptance_rate
+    stats = {
+        "lp": state.logdensity,
+        "acceptance_rate": rate,
+        "step_size": usual,
+        "n_steps": leapfrogs,
+    }
+    at, _ = tuning.coordinates.parameters(state.position, tuning.target)
+    tuned = Tuned(state, tuned.log_step_size + tuning.gain * (rate - _ACCEPTANCE))
+    return tuned, (at, stats, state.position)
+
+
+class DistributionalSampler(Sampler):
+    """`watch` gives what must mix, from draws laid end to end."""
+
+    windows = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+    thinning = Thinning(most=32, aim=16)
+
+    def __init__(self, target: Posterior, watch: Callable, chains: Chains) -> None:
+        self.curvature, self.watch = Curvature(target), watch
+        coordinates = Coordinates.at_mode(self.curvature)
+        self.tuning = Tuning(target, in_precision(target, np.float32), coordinates, 0.0)
+        starts = chains.rng.uniform(-1, 1, (chains.count, len(coordinates.mean)))
+        log_step_sizes = np.full(chains.count, np.log(_FIRST_STEP_SIZE))
+        self.tuned = Tuned(_unscored(starts), log_step_sizes)
+
+    def advance(self, chains: Chains, draws: int, thinning: int, window: Window | None) -> Any:
+        gain = 0.0 if not window else 0.6 if window.is_first else 0.25
+        tuning = self.tuning._replace(gain=gain)
+        self.tuned, trace = chains.run(step, self.tuned, tuning, draws, thinning, per_thread=1)
+        return trace if window else trace[:2]
+
+    def watched(self, trace: Any) -> np.ndarray:
+        return self.watch(end_to_end(trace[0])).reshape(*trace[1]["lp"].shape, -1)
+
+    def adapt(self, trace: Any, window: Window, effective_size: float) -> None:
+        state, old = self.tuned.state, self.tuning.coordinates
+        if not window.is_last:
+            new = old.retuned(end_to_end(trace[2]), self.curvature)
+            state = _unscored(new.position(old.point(state.position)[0]))
+            self.tuning = self.tuning._replace(coordinates=new)
+        self.tuned = Tuned(state, pooled(np.log(trace[1]["step_size"])))
+
+
+def _unscored(positions: Float[np.ndarray, "chain d"]) -> MetropolisState:
+    return MetropolisState(positions, np.full(len(positions), _UNSCORED))
+
+
+def in_precision(tree: Any, dtype: type) -> Any:
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype == np.float64 else x, tree)
