@@ -39,6 +39,8 @@ validate: $(VENV)/.test
 	$(BIN)/python -m validation.term_coverage
 	$(BIN)/python -m validation.polya_tree_checks
 	$(BIN)/python -m validation.density_checks
+	$(BIN)/python -m validation.distributional_checks
+	$(BIN)/python -m validation.distributional_coverage
 	$(BIN)/python -m validation.questions --only nulls grids curves
 
 replicate: $(VENV)/.replicate
@@ -65,6 +67,7 @@ benchmark: $(VENV)/.replicate
 	$(BIN)/python -m benchmarks.polya_tree
 	$(BIN)/python -m benchmarks.density
 	$(BIN)/python -m benchmarks.consensus
+	$(BIN)/python -m benchmarks.distributional
 
 $(VENV)/.base: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bqr-jax needs Python 3.11 or later: try make PYTHON=python3.12")'

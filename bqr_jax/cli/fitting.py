@@ -13,7 +13,7 @@ from bqr_jax.cli.output import say
 from bqr_jax.cli.reading import wanted
 from bqr_jax.errors import InputError
 from bqr_jax.models import registry
-from bqr_jax.models.protocols import HasWorkingLikelihood
+from bqr_jax.models.protocols import HasParts, HasWorkingLikelihood
 from bqr_jax.results.arguments import probability
 from bqr_jax.storage.folder import DESCRIPTION
 from bqr_jax.storage.writing import check_writable
@@ -26,7 +26,9 @@ _SETTINGS = ("quantiles", *_PER_ROW, "chains", "draws", "warmup", "seed", "devic
 def fit(options: argparse.Namespace) -> None:
     probability(options.level, "--level")
     model = model_options.build(options.model, options.option)
-    is_calibrated = issubclass(registry.model_of(model), HasWorkingLikelihood)
+    is_calibrated = issubclass(kind := registry.model_of(model), HasWorkingLikelihood)
+    is_dependent = options.cluster or options.sampling_weights or options.time
+    is_calibrated |= issubclass(kind, HasParts) and bool(is_dependent)
     if options.interval == "calibrated" and not is_calibrated:
         raise InputError(f"{options.model}'s intervals have no calibration. Leave out --interval.")
     if options.table and options.interval == "posterior" and is_calibrated:

@@ -9,7 +9,7 @@ _FILE = "a CSV, TSV, Excel, Parquet or Stata file, or - for standard input"
 _FIT = "a fit saved with --out"
 _MODELS = (
     "laplace (default), tobit, laplace_mixture, uniform_mixture, dependent_mixture, "
-    "polya_tree, joint, joint_planes or density"
+    "polya_tree, joint, joint_planes, density or distributional"
 )
 
 

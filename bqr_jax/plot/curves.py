@@ -16,6 +16,7 @@ from bqr_jax.data import limits, times
 from bqr_jax.data.response import Response
 from bqr_jax.data.transform import Scale, Transform
 from bqr_jax.errors import InputError, collected
+from bqr_jax.models.protocols import HasParts
 from bqr_jax.plot import canvas, fitted, legends, style
 from bqr_jax.plot.covariates import Covariate, Source, covariates, held, members, section
 from bqr_jax.results import diagnostics
@@ -27,6 +28,8 @@ from bqr_jax.results.stacking import Stack, used_fits
 MOST_CATEGORIES = 40
 _MOST_POINTS = 5000
 _ALONG, _ACROSS, _NAMED_BANDS = 80, 50, 4
+# A centile chart has at least this many curves. Its labels are this share of the axis apart.
+_FEWEST_CENTILES, _LABEL_GAP = 5, 0.04
 
 
 def fan(
@@ -44,7 +47,8 @@ def fan(
 ) -> Axes:
     """Quantile curves with bands, over the data, with censored rows marked.
 
-    More than seven quantiles are drawn as nested bands, without their intervals.
+    More than seven quantiles are drawn as nested bands, without their intervals. In
+    `distributional`, five or more make a centile chart, in which those bands have labelled curves.
 
     Parameters
     ----------
@@ -53,7 +57,8 @@ def fan(
     x
         A column that the formula reads, by default the first that is a number.
     quantiles
-        By default the fitted ones. A joint model that was fitted at only one shows five.
+        By default the fitted ones. A joint model that was fitted at only one shows five, and
+        `distributional` the centiles from the 3rd to the 97th.
     at
         Values for other columns. The rest are held at their median or commonest value, or in
         a `density` fit integrated out. A category named here also selects the points shown.
@@ -81,7 +86,8 @@ def fan(
     ax, places = canvas.one(ax), along.places(every[along.name])
     marks = _points(ax, source, along, still, transform)
     each = {at: bands.xs(at, level="quantile").reindex(every.index) for at in sorted(chosen)}
-    draw = _lines if len(chosen) <= fitted.MOST_LINES else _nested
+    is_chart = isinstance(lead.model, HasParts) and len(chosen) >= _FEWEST_CENTILES
+    draw = _nested if is_chart or len(chosen) > fitted.MOST_LINES else _lines
     entries = draw(ax, places, each, is_factor=along.is_factor)
     ticks(ax, along)
     # Cut off a band so wide that it would flatten the data.
@@ -90,7 +96,11 @@ def fan(
     (bottom, top), spare = ax.get_ylim(), np.ptp(values) / 2
     ax.set_ylim(max(bottom, values.min() - spare), min(top, values.max() + spare))
     style.label(ax, x=along.label, y=style.response(lead, scale), title=words)
-    legends.add(ax, [*entries, *marks], style.interval(bands) * (draw is _lines))
+    if is_chart and not along.is_factor:
+        entries = []
+        _label_centiles(ax, places, each)
+    if entries or marks:
+        legends.add(ax, [*entries, *marks], style.interval(bands) * (draw is _lines))
     return ax
 
 
@@ -177,6 +187,19 @@ def _nested(
             entries.append((band, f"Quantiles {levels[depth]:g} to {levels[-1 - depth]:g}"))
     line = ax.plot(places, means[count], "o" if is_factor else "-", color=style.INK)[0]
     return [(line, f"Quantile {levels[count]:g}"), *entries[::-1]]
+
+
+def _label_centiles(ax: Axes, places: np.ndarray, curves: Mapping[float, pd.DataFrame]) -> None:
+    """Draw each curve, and name it at its end. From the outside in, those that have room are named."""
+    taken, gap = list[float](), _LABEL_GAP * np.ptp(ax.get_ylim())
+    for quantile in sorted(curves, key=lambda at: (at != 0.5, -abs(at - 0.5))):
+        heights = curves[quantile]["mean"].to_numpy()
+        ax.plot(places, heights, color=style.INK, linewidth=0.7)
+        last = np.flatnonzero(np.isfinite(heights))[-1]
+        if all(abs(heights[last] - other) >= gap for other in taken):
+            taken.append(heights[last])
+            look = {"textcoords": "offset points", "va": "center", "fontsize": "small"}
+            ax.annotate(f"{100 * quantile:g}%", (places[last], heights[last]), (4, 0), **look)
 
 
 def _points(

@@ -14,7 +14,7 @@ from bqr_jax.data.design import Rows
 from bqr_jax.data.table import as_frame, column
 from bqr_jax.data.transform import Scale, Transform
 from bqr_jax.errors import InputError, collected
-from bqr_jax.models.protocols import HasErrors, ModelsCovariates
+from bqr_jax.models.protocols import HasErrors, HasParts, ModelsCovariates
 from bqr_jax.plot import canvas, fitted, legends, style
 from bqr_jax.plot.covariates import Covariate, Section, covariates, section
 from bqr_jax.results import distribution
@@ -204,8 +204,11 @@ def _padded_grid(least: float, most: float) -> np.ndarray:
 
 
 def _masses(fit: Fit, rows: Rows, quantile: float, transform: Transform) -> list[str]:
-    """For each row, describe the probability mass on its censoring limits, for the legend."""
+    """For each row, describe the probability mass on its limits or bounds, for the legend."""
     (left, right), response = rows.limits, fit.model.response(fit.working.draws(quantile), rows)
+    if isinstance(fit.model, HasParts):
+        left, right = (np.full(len(left), bound) for bound in fit.model.options.bounds)
+        left, right = (np.where(np.equal(x, None), np.inf, x).astype(float) for x in (left, right))
     words = [""] * len(rows.labels)
     for limit, is_top in ((left, False), (right, True)):
         if (is_set := np.isfinite(limit)).any():

@@ -11,12 +11,13 @@ import pandas as pd
 from bqr_jax.data import cells
 from bqr_jax.data.design import Rows
 from bqr_jax.errors import InputError
-from bqr_jax.models.protocols import HasAllQuantiles
+from bqr_jax.models.protocols import HasAllQuantiles, HasParts
 from bqr_jax.results import diagnostics
 from bqr_jax.results.record import Fit, chunks
 from bqr_jax.results.stacking import Stack
 
 FIVE = (0.05, 0.25, 0.5, 0.75, 0.95)
+CENTILES = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
 TWENTIETHS = tuple(step / 20 for step in range(1, 20))
 # For pictures with no band. Their error is then about a twentieth of the posterior's sd.
 FEW_DRAWS = 400
@@ -26,9 +27,9 @@ _ROWS = re.compile(r"^\d+ of these \d+ rows( \(labelled .*?\))?")
 
 
 def several(fit: Fit | Stack, wanted: Any) -> list[float]:
-    """By default the fitted quantiles, but a joint model that was given only one shows five."""
+    """By default the fitted quantiles, but a joint model that was given only one shows more."""
     if wanted is None and isinstance(fit, Fit) and len(fit.quantiles()) == 1:
-        return filled_in(fit, FIVE)
+        return filled_in(fit, CENTILES if isinstance(fit.model, HasParts) else FIVE)
     return fit.quantiles(wanted)
 
 

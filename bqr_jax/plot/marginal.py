@@ -8,7 +8,7 @@ import pandas as pd
 
 from bqr_jax.data import limits
 from bqr_jax.data.transform import Scale
-from bqr_jax.models.protocols import HasCoefficients
+from bqr_jax.models.protocols import HasCoefficients, HasParts
 from bqr_jax.plot import canvas, fitted, legends, style
 from bqr_jax.plot.covariates import Covariate
 from bqr_jax.results.arviz_compat import InferenceData
@@ -38,7 +38,7 @@ def effects(
     """
     fit = Fit.of(idata)
     column = Covariate.named(fit, variable).name
-    is_quick = quantiles is None and isinstance(fit.model, HasCoefficients)
+    is_quick = quantiles is None and isinstance(fit.model, HasCoefficients | HasParts)
     chosen = fitted.filled_in(fit, fitted.TWENTIETHS) if is_quick else None
     chosen = chosen or fitted.several(fit, quantiles)
     options = {"by": by, "data": data, "quantiles": chosen, "level": level, "scale": scale}

@@ -41,7 +41,9 @@ def coefficients(
     """
     fit = Fit.of(idata)
     if not isinstance(fit.model, HasCoefficients):
-        raise InputError("This model has no coefficients. Draw its quantiles with bqr.plot.fan.")
+        raise InputError(
+            "This model has no coefficients by quantile. Use bqr.plot.effects or bqr.plot.fan."
+        )
     names = chosen_terms(terms, fit.design.terms, linear.families(fit))
     chosen = (
         fitted.filled_in(fit, fitted.TWENTIETHS) if quantiles is None else fit.quantiles(quantiles)
@@ -144,7 +146,7 @@ def parameters(fit: Fit, quantile: float) -> dict[str, Parameter]:
     found = {name: Parameter(meaning, each) for name, each in model.summarised(draws).items()}
     scalars = {name: each for name, each in draws.variables.items() if each.ndim == 1}
     if isinstance(model, HasParameters):
-        scalars |= model.parameters(fit.posterior)
+        scalars = model.parameters(fit.posterior) | scalars
     for name, each in scalars.items():
         found[f"{name} (parameter)" if name in found else name] = Parameter("Value", each)
     return found

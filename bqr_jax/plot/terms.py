@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from bqr_jax.data.blocks import Block
 from bqr_jax.errors import InputError
+from bqr_jax.models.protocols import HasParts
 from bqr_jax.plot import canvas, fitted, legends, style
 from bqr_jax.plot.parameters import chosen_terms
 from bqr_jax.results import arguments
@@ -18,6 +19,7 @@ from bqr_jax.results.tables import BAND, band
 from bqr_jax.terms.group import GroupTerm
 from bqr_jax.terms.smooth import SmoothTerm
 
+_PARTS = {"scale": "the log scale", "skew": "the skew", "heap": "the heap's log odds"}
 _ALONG, _ACROSS = 120, 40
 _MOST_NAMED, _MOST_GROUPS, _MOST_TICKS = 25, 300, 500
 
@@ -34,14 +36,15 @@ def smooths(
     """What each smooth term adds to each quantile, with a band.
 
     A term with a factor as its `by` has a panel for each category, such as "s(x, by=g)[a]". A
-    surface is drawn as contours, at the quantile nearest the median. The other arguments are as for
-    `summary`.
+    surface is drawn as contours, at the quantile nearest the median. In `distributional` each part
+    has its own panels. The other arguments are as for `summary`.
     """
     fit, level = Fit.of(idata), arguments.probability(level, "`level`")
     if not (found := panels_of_smooths(fit)):
         raise InputError("This fit has no smooth terms. Add s(x), or draw bqr.plot.fan.")
     names, fit = _chosen(terms, found), fit.with_interval(interval)
-    draws = {quantile: fit.draws(quantile) for quantile in fit.quantiles(quantiles)}
+    has_parts = isinstance(fit.model, HasParts)
+    draws = {at: fit.draws(at) for at in ([0.5] if has_parts else fit.quantiles(quantiles))}
     axes = canvas.panels(ax, len(names))
     for panel, name in zip(axes, names, strict=True):
         term, code = found[name]
@@ -56,12 +59,13 @@ def smooths(
             entries = curves(panel, grid, basis, coefficients, rug, level)
             style.label(panel, x=str(term.smooth.covariates[0]), y=_meaning(fit, term), title=name)
             if panel is axes[0] or isinstance(ax, canvas.Sheets):
+                entries = [(entries[0][0], "Mean")] if has_parts else entries
                 legends.add(panel, entries, f"{100 * level:g}% intervals")
         else:
             central = most_central(coefficients)
             _surface(panel, term, code, seen, coefficients[central].mean(axis=0))
             x, y = map(str, term.smooth.covariates)
-            style.label(panel, x=x, y=y, title=f"{name} at quantile {central:g}")
+            style.label(panel, x=x, y=y, title=name + f" at quantile {central:g}" * (not has_parts))
     return axes
 
 
@@ -97,7 +101,8 @@ def groups(
             labels = [style.text(term.encoder.levels[code], 20) for code in shown]
             panel.set_yticks(1 + ranks, labels, fontsize="x-small")
         factor = term.grouping.factor_name
-        meaning = f"Effect at {chosen:g}, with {100 * level:g}% intervals"
+        where = f" at {chosen:g}" * (not isinstance(fit.model, HasParts))
+        meaning = f"Effect{where}, with {100 * level:g}% intervals"
         style.label(panel, x=meaning, y=factor if is_named else f"Rank of {factor}", title=name)
     return axes
 
@@ -115,7 +120,7 @@ def panels_of_smooths(fit: Fit) -> dict[str, tuple[SmoothTerm, int]]:
 def panels_of_groups(fit: Fit) -> dict[str, tuple[GroupTerm, int]]:
     """Each panel's term, and which of its slopes."""
     return {
-        term.name if term.is_fixed else f"{slope} | {term.grouping.factor_name}": (term, place)
+        term.name if term.is_fixed else term.label(slope): (term, place)
         for term in fit.model.terms
         if isinstance(term, GroupTerm)
         for place, slope in enumerate(term.slopes)
@@ -131,7 +136,8 @@ def _chosen(terms: str | Sequence[str] | None, found: dict[str, Any]) -> list[st
 
 def _meaning(fit: Fit, term: SmoothTerm) -> str:
     is_slope = term.smooth.by and not term.encoder.levels
-    return f"Slope on {term.smooth.by}" if is_slope else f"Added to {style.response(fit)}"
+    whole = _PARTS.get(term.name.partition(": ")[0], style.response(fit))
+    return f"Slope on {term.smooth.by}" if is_slope else f"Added to {whole}"
 
 
 def _basis(term: SmoothTerm, code: int, points: np.ndarray) -> np.ndarray:

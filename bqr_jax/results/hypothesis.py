@@ -17,7 +17,7 @@ from bqr_jax.errors import InputError, unknown
 from bqr_jax.models import registry
 from bqr_jax.models.base import Settings
 from bqr_jax.models.datasets import working_scales
-from bqr_jax.models.protocols import HasCoefficients
+from bqr_jax.models.protocols import HasCoefficients, HasParts
 from bqr_jax.results import questions
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.frames import Results
@@ -57,8 +57,13 @@ def hypothesis(
     A frame of Wald's `statistic`, its `df` and its `p_value`, indexed by `quantile` and `term`, or
     with `across=True` by `term`. The statistic has the mean and covariance of the draws, and
     its F distribution follows their tails.
+
+    For `distributional` the index is `part` and `term`, and `across=True` tests a term in all the
+    parts after the location. A test of a term that is shrunk rejects less often than its level.
     """
     fit = Fit.of(idata)
+    if isinstance(fit.model, HasParts):
+        return _of_parts(fit, _chosen(fit, terms), across)
     if not isinstance(fit.model, HasCoefficients):
         raise InputError(
             "This model has no terms to test. Use bqr.effects for a covariate's effect."
@@ -91,6 +96,32 @@ def _test(fit: Fit, term: list[int] | SmoothTerm, quantiles: list[float]) -> Tes
         bands = np.array_split(draws, min(len(draws), _MOST_BANDS))
         draws = np.diff([each.mean(axis=0) for each in bands], axis=0)
     return _wald(np.hstack(list(draws)), _independent_units(fit))
+
+
+def _of_parts(fit: Fit, chosen: dict[str, list[int] | SmoothTerm], across: bool) -> pd.DataFrame:
+    is_monotone = any(isinstance(x, SmoothTerm) and x.smooth.direction for x in fit.model.terms)
+    free, units = _unconstrained(fit) if is_monotone else fit, _independent_units(fit)
+    variables, found = free.draws(0.5).variables, {}
+    for part, (linear, *others) in cast(Any, free.model).parts.items():
+        curves = {x.smooth.name: x for x in others if isinstance(x, SmoothTerm)}
+        for name, term in chosen.items():
+            if isinstance(term, list):
+                if (is_own := np.isin(linear.labels, np.take(fit.design.terms, term))).any():
+                    found[part, name] = variables[part][:, is_own]
+            elif curve := curves.get(name):
+                size = curve.degrees_of_freedom(variables)
+                found[part, name] = _leading(fit.design, curve, variables[curve.name][None], size)[
+                    0
+                ]
+    if not across:
+        rows = [_wald(draws, units) for draws in found.values()]
+        return Results(rows, pd.MultiIndex.from_tuples(found, names=["part", "term"]))
+    later = (
+        [x for (part, own), x in found.items() if part != "location" and own == name]
+        for name in chosen
+    )
+    rows = [_wald(np.hstack(each), units) if each else Test(0.0, 0, 1.0) for each in later]
+    return Results(rows, pd.Index(chosen, name="term"))
 
 
 def _wald(draws: Float[np.ndarray, "sample k"], units: float) -> Test:
@@ -139,11 +170,7 @@ def _unconstrained(fit: Fit) -> Fit:
 def _of_curve(
     fit: Fit, term: SmoothTerm, quantiles: list[float]
 ) -> Float[np.ndarray, "quantile sample k"]:
-    """Draws of a curve's parts in the directions that the data decide.
-
-    Those are as many as its effective degrees of freedom (Wood 2013). The others are held at zero
-    by the penalty, and would only dilute the test.
-    """
+    """Its effective degrees of freedom are the sum of its leverages."""
     design, basis = fit.design, term.columns(fit.design.rows)
     draws = np.stack([fit.draws(at).variables[term.name] for at in quantiles])
     sizes = []
@@ -151,15 +178,27 @@ def _of_curve(
         variances = ((basis @ np.cov(each.T)) * basis).sum(axis=1)
         scales: Any = working_scales(fit.groups, at)
         sizes.append(at * (1 - at) * design.weights @ (variances / scales**2))
+    return _leading(design, term, draws, np.mean(sizes))
+
+
+def _leading(
+    design: Design, term: SmoothTerm, draws: Float[np.ndarray, "quantile sample p"], size: Any
+) -> Float[np.ndarray, "quantile sample k"]:
+    """Draws of a curve's parts in the directions that the data decide.
+
+    Those are as many as its effective degrees of freedom, `size` (Wood 2013). The others are held
+    at zero by the penalty, and would only dilute the test.
+    """
+    basis = term.columns(design.rows)
     values = draws @ np.linalg.qr(np.sqrt(design.weights)[:, None] * basis).R.T
     spreads, axes = np.linalg.eigh(sum(np.cov(each.T) for each in values))
-    rank = int(np.clip(np.round(np.mean(sizes)), 1, (spreads > 1e-10 * spreads[-1]).sum()))
+    rank = int(np.clip(np.round(size), 1, (spreads > 1e-10 * spreads[-1]).sum()))
     parts = values @ axes[:, -rank:]
-    if len(quantiles) > 1:
+    if len(draws) > 1:
         return parts
     # A posterior's variance is the data's part plus the prior's. With no curve, the estimate varies
     # by the data's part alone, so the draws are drawn in to that.
-    share = np.minimum(spreads[-rank:] / spreads.sum() * np.mean(sizes), 1).mean()
+    share = np.minimum(spreads[-rank:] / spreads.sum() * size, 1).mean()
     return (mean := parts.mean(axis=1)) + np.sqrt(share) * (parts - mean)
 
 

@@ -97,7 +97,7 @@ def single_quantile(idata: InferenceData, quantile: float | None = None) -> Infe
     }
     groups |= _log_densities(Fit(groups, fit.model))
     groups.pop(SCALES, None)
-    if fit.is_calibrated:
+    if fit.is_calibrated and COEFFICIENTS in fit.posterior:
         groups["posterior"] = _beside_chains(groups["posterior"], groups[WORKING])
     flat = {x: y.isel(quantile=0, drop=True, missing_dims="ignore") for x, y in groups.items()}
     return from_groups(flat)

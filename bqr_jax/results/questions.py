@@ -207,9 +207,9 @@ def _coefficient_fit(idata: InferenceData, function: str) -> Fit:
     fit = Fit.of(idata)
     if not isinstance(fit.model, HasCoefficients):
         raise InputError(
-            f"{function} asks about coefficients, and {registry.name_of(fit.model.options)} has "
-            "none. Use bqr.effects, or bqr.predict(..., draws=True), whose quantiles are drawn "
-            "jointly."
+            f"{function} asks about each quantile's coefficients, and "
+            f"{registry.name_of(fit.model.options)} has none. Use bqr.effects, or "
+            "bqr.predict(..., draws=True), whose quantiles are drawn jointly."
         )
     check_across(fit, function)
     return fit

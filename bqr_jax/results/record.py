@@ -170,8 +170,8 @@ class Fit:
             raise unknown("interval", interval, get_args(Interval))
         if interval == "calibrated" and not self.is_calibrated:
             raise InputError(
-                "Only laplace, tobit and laplace_mixture have a working likelihood to calibrate. "
-                "Leave `interval` out."
+                "Only laplace, tobit and laplace_mixture have a working likelihood to calibrate, "
+                "and distributional is calibrated only for dependent or surveyed rows. Leave `interval` out."
             )
         return self.working if interval == "posterior" else self
 

@@ -15,6 +15,7 @@ from bqr_jax.results.summary import summary
 _MOST_SPARE_DECIMALS = 2
 _MOST_DECIMALS = 10
 _LEVEL = re.compile(r"(?:C\((?P<declared>[^,]*?)(?:,.*)?\)|(?P<plain>[^\[]*))\[T\.(?P<level>.*)\]")
+_OF_PART = r"^(location|scale|skew|heap): (.*)"
 # A colon that is inside no brackets or backticks joins the factors of an interaction.
 _PIECES = re.compile(r"`[^`]*`|\[T\..*?\](?=:|$)|.", re.DOTALL)
 
@@ -33,6 +34,7 @@ def table(
     Returns
     -------
     A frame with a row for each term, and a column for each quantile, or each model and quantile.
+    `distributional` has a column for each of its parts instead.
     Its `to_markdown`, `to_latex`, `to_html` and `to_excel` keep your names as text.
     """
     is_named = isinstance(idata, Mapping) and not to_groups(idata)
@@ -40,7 +42,9 @@ def table(
         raise InputError("There are no fits to show. Give some, as in bqr.table({'linear': a}).")
     summaries = {name: summary(fit, quantiles=quantiles, level=level) for name, fit in fits.items()}
     kinds = " and ".join(dict.fromkeys(each.attrs["interval"] for each in summaries.values()))
-    flat = pd.concat([x.reset_index().assign(model=name) for name, x in summaries.items()])
+    flat = pd.concat(
+        [_by_part(x.reset_index()).assign(model=name) for name, x in summaries.items()]
+    )
     flat = flat.dropna(subset="quantile").reset_index(drop=True)
     terms = list(dict.fromkeys(flat["term"]))
     decimals = _decimals((flat["upper"] - flat["lower"]).groupby(flat["term"]).min())
@@ -59,6 +63,13 @@ def table(
     frame = Results(cells, index, headings if is_named else headings.droplevel("model"))
     frame.attrs = {"interval": kinds, "level": level}
     return frame
+
+
+def _by_part(rows: pd.DataFrame) -> pd.DataFrame:
+    """Where a model's parts have coefficients, those stand in for the quantiles'."""
+    found = rows["term"].str.extract(_OF_PART).set_axis(["quantile", "term"], axis=1)
+    is_part = found["term"].notna() & rows["quantile"].isna()
+    return rows.assign(**found)[is_part] if is_part.any() else rows
 
 
 def readable(term: str) -> str:

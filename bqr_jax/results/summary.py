@@ -43,7 +43,8 @@ def summary(
     A spike-and-slab prior adds `p_location` or `p_scale`, the probability that the term is in it.
     Smooth and group terms add rows for their sizes, such as `sd(1 | school)`.
     `density` has no coefficients. Its terms are the response's quantiles at typical covariates, and
-    then, under the quantile NaN, the mixture's parameters.
+    then, under the quantile NaN, the mixture's parameters. `distributional` gives each quantile at
+    the average row, and under NaN each part's coefficients, such as `scale: age`, and sizes.
     """
     level = arguments.probability(level, "`level`")
     return as_table([summarise(Fit.of(idata), quantiles, level, interval)], level)
@@ -55,9 +56,8 @@ def summarise(
     """The table's index and columns as plain arrays, and its kind of `interval`."""
     fit, chosen = fit.with_interval(interval), fit.quantiles(quantiles)
     diagnostics.warn_of(diagnostics.later_quantiles(fit, chosen))
-    blocks = {quantile: fit.model.summarised(fit.draws(quantile)) for quantile in chosen}
-    if isinstance(fit.model, HasParameters):
-        blocks[np.nan] = fit.model.parameters(fit.posterior)
+    blocks = _rows(fit, chosen)
+    of_chains = _rows(fit.working, chosen) if fit.is_calibrated else blocks
     parts, selected = [], {}
     if isinstance(fit.model, HasScaleTerms):
         selected = fit.model.inclusion_probabilities(fit.posterior)
@@ -65,9 +65,7 @@ def summarise(
         labels = {"quantile": np.full(len(by_term), quantile), "term": list(by_term)}
         columns = labels | estimates(np.column_stack(list(by_term.values())), level)
         if isinstance(fit.model, HasAllQuantiles) or len(by_term) > len(fit.design.terms):
-            chains = (
-                fit.model.summarised(fit.working.draws(quantile)) if fit.is_calibrated else by_term
-            )
+            chains = of_chains[quantile]
             shape = fit.working.posterior.sizes["chain"], -1, len(chains)
             size, _, r_hat = convergence(np.column_stack(list(chains.values())).reshape(shape))
         else:
@@ -75,6 +73,14 @@ def summarise(
             size, _, r_hat = (each[fit.quantiles().index(quantile)] for each in found)
         parts.append(columns | {"ess_bulk": size, "r_hat": r_hat} | selected)
     return _concat(parts) | {"interval": fit.interval}
+
+
+def _rows(fit: Fit, quantiles: Sequence[float]) -> dict[float, dict[str, np.ndarray]]:
+    """Draws by quantile and term. Parameters that belong to no quantile are under NaN."""
+    blocks = {quantile: fit.model.summarised(fit.draws(quantile)) for quantile in quantiles}
+    if isinstance(fit.model, HasParameters):
+        blocks[np.nan] = fit.model.parameters(fit.posterior)
+    return blocks
 
 
 def as_table(summaries: Sequence[dict[str, Any]], level: float) -> pd.DataFrame:

@@ -88,6 +88,13 @@ class PenalisedTerm(BasisTerm):
     def coords(self) -> dict[str, Any]:
         return {f"{self.name} basis": range(len(self.transform))}
 
+    def degrees_of_freedom(self, variables: Mapping[str, np.ndarray]) -> float:
+        """From draws: the sum of the shares of theta's prior variances that the data remove."""
+        thetas = variables[self.name] @ np.linalg.pinv(self.transform).T
+        variances = np.array([np.mean(variables[name] ** 2) for name in self.sizes]) @ self.blocks
+        variances += self.unit**2 * ~self.blocks.any(axis=0)
+        return (1 - thetas.var(axis=0) / variances).clip(0).sum()
+
     def variables(self, thetas: np.ndarray, sds: Float[np.ndarray, "sample size"]) -> Variables:
         sizes: Variables = {
             x: ((), self.unit * sd) for x, sd in zip(self.sizes, sds.T, strict=True)

@@ -173,10 +173,12 @@ class GroupTerm(Term):
 
     @property
     def sizes(self) -> list[str]:
-        factor, pairs = self.grouping.factor_name, combinations(self.slopes, 2)
-        names = [f"sd({self._prefix}{slope} | {factor})" for slope in self.slopes]
-        names += [f"cor({self._prefix}{first}, {second} | {factor})" for first, second in pairs]
+        names = [f"sd({self.label(slope)})" for slope in self.slopes]
+        names += [f"cor({self.label(', '.join(pair))})" for pair in combinations(self.slopes, 2)]
         return [] if self.is_fixed else list(map(variable_name, names))
+
+    def label(self, slope: str) -> str:
+        return f"{self._prefix}{slope} | {self.grouping.factor_name}"
 
     @property
     def coords(self) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from bqr_jax.terms.standardise import weighted_quantile
 
 TAIL, SPLINE, SPLINE_SIZE = "tail", "spline", "sd(spline)"
 # The prior sd of the log tail weight, and the scale of the spline's size.
-TAIL_SD, SPLINE_SCALE = 0.4, 0.1
+TAIL_SD, SPLINE_SCALE = 0.4, 0.05
 # Priors tighten once the location's mean leverage passes the first, to a half at their sum. They
 # are as tight as the last while it is measured.
 _SAFE_LEVERAGE, _HALVING, _LEAST_FREEDOM = 0.1, 0.08, 0.05

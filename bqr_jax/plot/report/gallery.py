@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from bqr_jax.data.transform import Scale
-from bqr_jax.models.protocols import HasCoefficients, HasErrors, has_assumed_shape
+from bqr_jax.models.protocols import HasCoefficients, HasErrors, HasParts, has_assumed_shape
 from bqr_jax.plot import checks, curves, distributions, parameters, terms
 from bqr_jax.plot.covariates import covariates
 from bqr_jax.plot.report import splines
@@ -47,8 +47,9 @@ def curves_of(
         drawings += [partial(splines.draw, fit, term, **bands) for term in fixed[:_MOST_PANELS]]
         yield Topic(
             "Smooth terms",
-            "What each term adds to each quantile, beside the other terms. Only a curve's shape "
-            "matters, since its level is in the intercept."
+            f"What each term adds to each {'part' if isinstance(model, HasParts) else 'quantile'}, "
+            "beside the other terms. Only a curve's shape matters, since its level is in the "
+            "intercept."
             + first(_MOST_PANELS, smooth, "penalised curves")
             + first(_MOST_PANELS, fixed, "splines"),
             drawings,

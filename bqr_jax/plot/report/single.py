@@ -7,7 +7,7 @@ import numpy as np
 
 from bqr_jax.data.transform import Scale
 from bqr_jax.models import registry
-from bqr_jax.models.protocols import HasCoefficients
+from bqr_jax.models.protocols import HasCoefficients, HasParts
 from bqr_jax.plot import fitted, style
 from bqr_jax.plot.report import gallery, page, splines
 from bqr_jax.results import diagnostics, side_by_side
@@ -31,6 +31,7 @@ def render(fit: Fit, quantiles: Any, level: float, interval: Any, scale: Scale) 
         fit=fit,
         model=registry.name_of(fit.model.options),
         has_coefficients=isinstance(fit.model, HasCoefficients),
+        has_parts=isinstance(fit.model, HasParts),
         is_uncalibrated=fit.is_calibrated and table.attrs["interval"] == "posterior",
         about=fit.posterior.attrs,
         rows=_rows(fit),
@@ -42,7 +43,7 @@ def render(fit: Fit, quantiles: Any, level: float, interval: Any, scale: Scale) 
         is_undone=is_undone,
         has_curves=bool(curved),
         brief_intervals=style.interval(brief),
-        brief_columns=[f"Quantile {each:g}" for each in brief.columns],
+        brief_columns=[x if isinstance(x, str) else f"Quantile {x:g}" for x in brief.columns],
         brief_cells=[([term], row.tolist()) for term, row in brief.iterrows()],
         intervals=style.interval(table),
         table=table,
