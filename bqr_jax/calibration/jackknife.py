@@ -42,9 +42,10 @@ def draws(model: Any, chains: Draws, multipliers: Multipliers) -> dict[str, np.n
         codes = min((term.codes for term in nested), key=np.max)
         assumed = sparse.csr_array((design.weights, (codes, np.arange(len(codes))))) @ pulls
 
-    is_below = design.response.value < model.fitted_values(
-        chains._replace(quantile=0.5), model.rows
-    )
+    # A series' persistence is read at the middle of the rows that are above the lowest value.
+    value = design.response.value
+    middle = chains._replace(quantile=(1 + np.mean(value == value.min())) / 2)
+    is_below = value < model.fitted_values(middle, model.rows)
     units = Dependence.of(design, is_below - 0.5).totals(pulls)
     rest = matrix_power(np.eye(len(white.T)) - assumed.T @ assumed, 1)
     stretched = matrix_power(units.T @ units + rest, 0.5) @ white.T

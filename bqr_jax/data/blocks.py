@@ -57,7 +57,8 @@ class Encoder:
         if state is not None:
             return cls(term, spec, factors, state["groups"], state["knots"])
         levels = _labels(factors, frame)[1] if factors else []
-        return cls(term, spec, factors, levels, term.learn(Sample(spec, values, levels, residuals)))
+        sample = Sample(spec, values, levels, residuals, (0, term.name) in formula.special.places)
+        return cls(term, spec, factors, levels, term.learn(sample))
 
     @property
     def state(self) -> dict[str, Any]:

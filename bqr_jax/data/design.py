@@ -108,7 +108,9 @@ class Design:
         terms = formula.special.terms
         own = max(len(learnt) - len(terms), 0)
         matrix, specs, columns = cls._encode_terms(formula, frame, learnt[:own])
-        residuals = _residuals(matrix, response.value, weights) if terms and not learnt else None
+        residuals = None
+        if terms and not learnt:
+            residuals = _residuals(matrix, response.value - _offset(formula, frame), weights)
         encoders = tuple(
             Encoder.of(term, formula, frame, state, residuals)
             for term, state in zip_longest(terms, learnt[own:])
@@ -391,8 +393,11 @@ def _with_special(
         else x.encode(formula, frame)
         for x in encoders
     }
-    offset = sum((blocks.offset(each, frame) for each in formula.special.offsets), 0.0)
-    return rows._replace(blocks=found, offset=offset)
+    return rows._replace(blocks=found, offset=_offset(formula, frame))
+
+
+def _offset(formula: Formula, frame: pd.DataFrame) -> Float[np.ndarray, " n"] | float:
+    return sum((blocks.offset(each, frame) for each in formula.special.offsets), 0.0)
 
 
 def _residuals(matrix: np.ndarray, value: np.ndarray, weights: np.ndarray) -> np.ndarray:

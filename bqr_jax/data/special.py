@@ -31,13 +31,15 @@ class Sample(NamedTuple):
     """The fitted rows, as a term learns from them.
 
     `spec` is formulaic's for the term's `values`, and `levels` are those of its factors.
-    `residuals` are the response less its least-squares fit on the linear terms.
+    `residuals` are the response less any offset and its least-squares fit on the linear terms.
+    `is_location` says that the term comes before any `|`.
     """
 
     spec: Any
     values: np.ndarray
     levels: list[str]
     residuals: np.ndarray
+    is_location: bool
 
 
 class SpecialTerm(ABC):

@@ -190,7 +190,7 @@ def _nested(
 
 
 def _label_centiles(ax: Axes, places: np.ndarray, curves: Mapping[float, pd.DataFrame]) -> None:
-    """Draw each curve, and name it at its end. From the outside in, those that have room are named."""
+    """Draw each curve, and name it at its end. The median and the outer ones get room first."""
     taken, gap = list[float](), _LABEL_GAP * np.ptp(ax.get_ylim())
     for quantile in sorted(curves, key=lambda at: (at != 0.5, -abs(at - 0.5))):
         heights = curves[quantile]["mean"].to_numpy()

@@ -1,7 +1,7 @@
 """Densities and survival curves at a few rows."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -207,8 +207,7 @@ def _masses(fit: Fit, rows: Rows, quantile: float, transform: Transform) -> list
     """For each row, describe the probability mass on its limits or bounds, for the legend."""
     (left, right), response = rows.limits, fit.model.response(fit.working.draws(quantile), rows)
     if isinstance(fit.model, HasParts):
-        left, right = (np.full(len(left), bound) for bound in fit.model.options.bounds)
-        left, right = (np.where(np.equal(x, None), np.inf, x).astype(float) for x in (left, right))
+        left, right = (np.full(len(left), x) for x in cast(Any, fit.model).support.ends)
     words = [""] * len(rows.labels)
     for limit, is_top in ((left, False), (right, True)):
         if (is_set := np.isfinite(limit)).any():

@@ -171,7 +171,8 @@ class Fit:
         if interval == "calibrated" and not self.is_calibrated:
             raise InputError(
                 "Only laplace, tobit and laplace_mixture have a working likelihood to calibrate, "
-                "and distributional is calibrated only for dependent or surveyed rows. Leave `interval` out."
+                "and distributional is calibrated only for dependent or surveyed rows. "
+                "Leave `interval` out."
             )
         return self.working if interval == "posterior" else self
 

@@ -63,9 +63,9 @@ class BasisTerm(Term, ABC):
 class PenalisedTerm(BasisTerm):
     """The posterior holds its coefficients, which are `unit * transform @ theta`.
 
-    `blocks` marks the elements of theta that share each of the `sizes` as their sd, and the rest are
-    standard normal. `scale` is that of the sizes' half-t prior. `straight` holds any columns that
-    are straight lines, which later terms then leave out.
+    `blocks` marks the elements of theta that share each of the `sizes` as their sd, and the rest
+    are standard normal. `scale` is that of the sizes' half-t prior. `straight` holds any columns
+    that are straight lines, which later terms then leave out.
     """
 
     unit: float
@@ -109,8 +109,8 @@ class Context:
     `earlier` are the straight columns of the terms before it. `asked` records, for each option,
     the names of the terms that it applies to.
 
-    In a model of several parts, `prefix` starts the names of a later part's terms, and `usual_scale`
-    is the default scale of their sizes. A term that is `inherited` from the location has no
+    In a model of several parts, `prefix` starts the names of a later part's terms, and
+    `usual_scale` is the scale of their sizes. A term that is `inherited` from the location has no
     constraint and no fixed effects, and keeps only that many of each curve's smoothest components.
     """
 

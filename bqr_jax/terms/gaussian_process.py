@@ -40,7 +40,7 @@ _LANDMARKS_PER_COMPONENT, _JITTER, _PROBES = 4, 1e-10, 5
 
 @dataclass(frozen=True)
 class GaussianProcess(SpecialTerm):
-    """`size` is the most landmarks. Its knots are the columns' length scales, then the landmarks."""
+    """`size` is the most landmarks. Its knots are the length scales, and then the landmarks."""
 
     name: str
     covariates: tuple[Expression, ...]
@@ -84,7 +84,11 @@ class GaussianProcess(SpecialTerm):
                 raise InputError(f"{covariate} is the same in every row. Remove it from {self}.")
         units = np.where(is_level, np.sqrt(2), both[:, :-1].std(axis=0) + 1e-300)
         some = slice(_ESTIMATION_ROWS)
-        lengths, noise = _length_scales(points[some] / units, owners, residuals[some])
+        lengths, noise, errors = _length_scales(points[some] / units, owners, residuals[some])
+        if not sample.is_location:
+            # A process for the scale or the skew learns from the sizes of the errors instead.
+            sizes = np.log(abs(errors) + abs(errors).mean() / 10)
+            lengths, noise, _ = _length_scales(points[some] / units, owners, sizes)
         lengths = lengths[owners] * units
         chosen = _landmarks(points / lengths, self.size, _NEGLIGIBLE * noise, rng)
         return [lengths.tolist(), *points[chosen].tolist()]
@@ -124,7 +128,7 @@ class GaussianProcessTerm(PenalisedTerm):
 
     @cached_property
     def transform(self) -> Float[np.ndarray, "k k"]:  # type: ignore[override]
-        """Over the fitted rows theta's columns are uncorrelated, and their mean squares sum to 1."""
+        """Over the fitted rows theta's columns are uncorrelated, with a total mean square of 1."""
         whitened = self.columns(self._design.rows) @ self._root
         squares, rotation = np.linalg.eigh((whitened.T * self._shares) @ whitened)
         return self._root @ rotation / np.sqrt(squares.sum())
@@ -175,12 +179,17 @@ def _coordinates(spec: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray,
 
 def _length_scales(
     points: Float[np.ndarray, "n d"], owners: Int[np.ndarray, " d"], residuals: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Each covariate's most probable length scale, and the noise's variance over the process's."""
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """The most probable length scales, the noise's variance over the process's, and the errors.
+
+    Those are each row's with that row left out.
+    """
     response = residuals.clip(*np.quantile(residuals, [_STRAYS, 1 - _STRAYS]))
     response = (response - response.mean()) / (response.std() + 1e-300)
     points, count = points - points.mean(axis=0), owners.max() + 1
     usual = np.r_[np.full(count, np.log(1.5 * np.sqrt(count))), 0, -1]
+
+    errors = np.empty(len(response))
 
     def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
         """The negative log posterior, and its gradient (Rasmussen and Williams 2006, 5.9)."""
@@ -191,6 +200,7 @@ def _length_scales(
         inverse = linalg.lapack.dpotri(root, lower=True)[0]
         inverse += np.tril(inverse, -1).T
         weights = inverse @ response
+        errors[:] = weights / inverse.diagonal()
         slopes = (inverse - np.outer(weights, weights)) / 2
         pulls = slopes * decays
         of_columns = 2 * (pulls.sum(axis=1) @ scaled**2 - (scaled * (pulls @ scaled)).sum(axis=0))
@@ -201,7 +211,7 @@ def _length_scales(
 
     bounds, settings = usual[:, None] + _BOUNDS, {"ftol": 1e-4, "maxiter": 50}
     logs = optimize.minimize(loss, usual, jac=True, bounds=bounds, options=settings).x
-    return np.exp(logs[:count]), np.exp(logs[-1] - logs[-2])
+    return np.exp(logs[:count]), np.exp(logs[-1] - logs[-2]), errors
 
 
 def _landmarks(

@@ -87,7 +87,7 @@ class Smooth(SpecialTerm):
         return special.columns_of(self.covariates if factors else self.covariates_read), factors
 
     def learn(self, sample: Sample) -> list[list[float]]:
-        spec, values, levels, _ = sample
+        spec, values, levels, *_ = sample
         if encoding.levels_of([spec]) or values.shape[1] != len(spec.formula):
             raise InputError(
                 f"{self.name} needs one number in each row for each covariate. For a category, "

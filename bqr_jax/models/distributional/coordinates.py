@@ -17,15 +17,15 @@ from bqr_jax.sampling.runtime import AnyArray
 
 # The drift is worked out at these places along each score, and fitted by smooth steps at these.
 _GRID, _STEPS = np.linspace(-4, 4, 17), np.linspace(-3, 3, 6)
-# The weight of a window's draws in the scores' spread, and the least that an axis's stiffness falls.
+# The weight of a window's draws in the scores' spread, and the least stiffness of an axis.
 _TRUST, _SOFTEST = 0.8, 0.1
 
 
 class Coordinates(NamedTuple):
-    """A position z stands for a point of the `funnels`: `mean + spreads * z`, and more for the ratios.
+    """A position z stands for a point of the `funnels`: `mean + spreads * z`, and more.
 
-    They gain z's dense part, stretched, times the `axes`, and a shift. The log stretches and the
-    shift are smooth steps in each score, times the `drift`.
+    The ratios gain z's dense part, stretched, times the `axes`, and a shift. The log stretches
+    and the shift are smooth steps in each score, times the `drift`.
     """
 
     funnels: Funnels

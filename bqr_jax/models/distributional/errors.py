@@ -7,7 +7,7 @@ An error e becomes a Student t variable, with 8 degrees of freedom, in two steps
 The first is Jones and Pewsey's (2009) sinh-arcsinh transform, moved so that it passes through zero
 with a slope of 1. A positive skew stretches the upper side, and a tail weight above 1 stretches
 both tails. T is a spline with T(0) = 0. Its slope climbs or falls from one positive level to the
-next in smooth steps, and where it is steep the density is high. So it can show two peaks or an edge.
+next in smooth steps. Where it is steep the density is high, so it can show two peaks or an edge.
 
 The density and the distribution function are in closed form. The density also has a continuous
 derivative, without which Hamiltonian paths would need steps half as long.
@@ -31,6 +31,8 @@ _CENTRES, _HALF_WIDTHS = (KNOTS[2:] + KNOTS[:-2]) / 2, (KNOTS[2:] - KNOTS[:-2]) 
 _T_LOG_CONSTANT = math.lgamma(4.5) - math.lgamma(4) - math.log(8 * math.pi) / 2
 # An error is drawn in to this size, and log u to this, so that single precision can square them.
 _FURTHEST, _MOST_LOG = 1e12, 40.0
+# Without this bound, an edge as sharp as a uniform's would be too steep for any path to follow.
+MOST_LOG_SLOPE = 2.0
 _T_STEPS, _SPLINE_STEPS = 5, 12
 
 
@@ -43,7 +45,8 @@ class Errors(NamedTuple):
     @classmethod
     def of(cls, shape: Float[Array, " k"]) -> Self:
         """`shape` is the log tail weight, and then the spline's coefficients."""
-        return cls(jnp.exp(shape[0]), jnp.exp(spline_basis().astype(shape.dtype) @ shape[1:]))
+        logs = spline_basis().astype(shape.dtype) @ shape[1:]
+        return cls(jnp.exp(shape[0]), jnp.exp(MOST_LOG_SLOPE * jnp.tanh(logs / MOST_LOG_SLOPE)))
 
     def log_prob(self, errors: Array, skew: Array) -> Array:
         t, slope = self._to_t(errors, skew)
@@ -59,7 +62,7 @@ class Errors(NamedTuple):
         return jnp.log(abs(_t_cdf(sign * end) - _t_cdf(sign * start)) + 1e-37)
 
     def angles(self, levels: Array) -> Array:
-        """`tail * asinh(u)` at these quantiles. It is the same at any skew, so rows can share it."""
+        """`tail * asinh(u)` at these quantiles. It is the same at any skew, so rows share it."""
         return self.tail * jnp.arcsinh(self._from_spline(_t_icdf(levels)))
 
     def _to_t(self, errors: Array, skew: Array) -> tuple[Array, Array]:
@@ -99,14 +102,14 @@ def quantiles(angles: AnyArray, skew: AnyArray, tail: AnyArray) -> AnyArray:
 def spline_basis() -> Float[np.ndarray, "level k"]:
     """Log slopes that are a random walk, if the coefficients are independent.
 
-    A constant, a line and a parabola are taken out, since the scale, the skew and the tail weight
-    do their work. The columns are uncorrelated over the errors, and their mean squares sum to 1.
+    A constant and a line are taken out, since the scale and the skew do their work. The
+    columns are uncorrelated over the errors, and their mean squares sum to 1.
     """
     roots = np.sqrt(np.diff(np.r_[0, special.stdtr(8, _CENTRES), 1]))[:, None]
-    known = np.linalg.qr(roots * np.vander(np.arcsinh((KNOTS[1:] + KNOTS[:-1]) / 2), 3)).Q
+    known = np.linalg.qr(roots * np.vander(np.arcsinh((KNOTS[1:] + KNOTS[:-1]) / 2), 2)).Q
     walk = roots * np.tri(len(roots))
     axes, sizes, _ = np.linalg.svd(walk - known @ known.T @ walk)
-    basis = (axes * sizes / np.linalg.norm(sizes))[:, :-3] / roots
+    basis = (axes * sizes / np.linalg.norm(sizes))[:, :-2] / roots
     return basis * np.sign(basis[0])
 
 

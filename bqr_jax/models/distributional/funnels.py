@@ -41,20 +41,20 @@ class Funnels(NamedTuple):
     def parameters(self, point: Float[Array, " d"], target: Posterior) -> tuple[Parameters, Array]:
         """With the log of the Jacobian."""
         prior, slopes = target.prior, [len(each.columns) for each in target.factors]
-        *loadings, scores, ratios = _pieces(
+        *loadings, scores, rest = _pieces(
             point, [*(q * (q - 1) // 2 for q in slopes), len(self.centres)]
         )
         logs, rates = self.log_sizes(scores)
         sizes = _pieces(jnp.exp(logs), [len(prior.scales), *slopes])
         lengths = [len(prior.widths), *(len(x.is_real) * len(x.columns) for x in target.factors)]
-        ratios, information = (_pieces(each, lengths) for each in (ratios, self.information))
+        ratios, information = _pieces(rest, lengths), _pieces(self.information, lengths)
 
         sds = jax.lax.rsqrt(information[0] + prior.sds(sizes[0]) ** -2)
         log_jacobian, effects, roots = (logs + jnp.log(rates)).sum() + jnp.log(sds).sum(), [], []
         for place, (factor, q) in enumerate(zip(target.factors, slopes, strict=True), 1):
             roots.append(jnp.diag(sizes[place]).at[np.tril_indices(q, -1)].set(loadings[place - 1]))
-            own = (each[place].reshape(-1, q) for each in (ratios, information))
-            found, log_volume = _effects(*own, root=used_root(factor, roots[-1]))
+            own, known = (each[place].reshape(-1, q) for each in (ratios, information))
+            found, log_volume = _effects(own, known, used_root(factor, roots[-1]))
             effects.append(found)
             log_jacobian += log_volume
         return Parameters(sds * ratios[0], sizes[0], tuple(effects), tuple(roots)), log_jacobian
@@ -63,7 +63,7 @@ class Funnels(NamedTuple):
 def _effects(
     ratios: Float[Array, "level q"], information: Float[Array, "level q"], root: Float[Array, "q q"]
 ) -> tuple[Array, Array]:
-    """A group's earlier slopes give the next a prior mean, which it follows by the prior's share."""
+    """A group's earlier slopes give the next a prior mean, which it follows in part."""
     effects, standardised, log_volume = [], list[Array](), jnp.zeros(())
     for place, row in enumerate(root):
         mean = sum(row[earlier] * each for earlier, each in enumerate(standardised))

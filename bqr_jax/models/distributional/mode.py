@@ -241,7 +241,7 @@ def _quadrature(skews: Float[Array, " skew"], shape: Array) -> Float[Array, "ske
     def logs(change: Array) -> Array:
         sums = [change[0], change[1], skews + change[2]]
         return model.row_log_likelihoods(
-            sums, shape + change[3:], Observed(nodes, None, None, 1, 0)
+            sums, shape + change[3:], Observed(nodes, None, None, 1, 0, -1e3)
         )
 
     scores = jax.jacfwd(logs)(jnp.zeros(3 + len(shape))).reshape(_SKEWS, _NODES, -1)

@@ -7,9 +7,9 @@
     skew_i = x_i' theta_3 + z_i' u_3.
 
 Each part has its own columns x, for linear terms, splines and Gaussian processes, and its own
-groups z. `errors.py` gives the errors, whose median is zero, so that mu_i is the response's. This is
-Liu and Daniels's location-scale model with the additive terms that Kottas and Krnjajić propose, in
-the form of Rigby and Stasinopoulos's (2005) GAMLSS.
+groups z. `errors.py` gives the errors, whose median is zero, so that mu_i is the response's. This
+is Liu and Daniels's location-scale model with the additive terms that Kottas and Krnjajić propose,
+in the form of Rigby and Stasinopoulos's (2005) GAMLSS.
 
 A heap at the lowest value is a fourth part. A row is on it with the probability pi_i, where
 
@@ -18,9 +18,12 @@ A heap at the lowest value is a fourth part. A row is on it with the probability
 and otherwise is as above. A censored or rounded row counts by the probability of its interval. y is
 in the units of `problem.py`, after the transform of `support.py`, which keeps it within any bounds.
 
-The log tail weight and the coefficients of the spline T are the last elements of theta. The prior is
+One response in ten thousand is a stray, from a wide Cauchy distribution. Otherwise a single gross
+error, such as 9999 for a missing value, would decide the shape. Predictions leave the strays out.
 
-    theta_j ~ Normal(0, width_j^2 size_b(j)^2),    size_b ~ HalfStudentT(3, scale_b),
+The log tail weight and the coefficients of the spline T end theta, whose prior is
+
+    theta_j ~ Normal(0, width_j^2 size_b(j)^2),    size_b ~ HalfStudentT(degrees_b, scale_b),
 
 where an element in no block b has a size of 1. So each curve, each process and T itself shrinks to
 nothing unless the data ask for it. Each factor's groups have effects u ~ Normal(0, Sigma), with the
@@ -37,6 +40,9 @@ from jaxtyping import Array, Float
 from bqr_jax.models.distributional.errors import Errors
 from bqr_jax.models.factors import Factor
 from bqr_jax.sampling.runtime import AnyArray
+
+# The share of strays, and the scale of their distribution in spreads of the response.
+STRAY_SHARE, STRAY_SCALE = 1e-4, 10.0
 
 
 class Part(NamedTuple):
@@ -59,7 +65,8 @@ class Prior(NamedTuple):
 class Observed(NamedTuple):
     """Padded rows. There is no `upper` if all are exact, and no `on_heap` without a heap.
 
-    Tied responses would let a scale collapse, so `floor` is added to every sigma_i.
+    Tied responses would let a scale collapse, so `floor` is added to every sigma_i. `log_strays`
+    are the rows' log likelihoods as strays, with the odds of being one.
     """
 
     lower: Float[AnyArray, " n"]
@@ -67,6 +74,7 @@ class Observed(NamedTuple):
     on_heap: Float[AnyArray, " n"] | None
     weights: Float[AnyArray, " n"]
     floor: Float[AnyArray, ""]
+    log_strays: Float[AnyArray, " n"]
 
 
 class Posterior(NamedTuple):
@@ -108,9 +116,18 @@ def row_log_likelihoods(sums: list[Array], shape: Array, observed: Observed) -> 
     if observed.upper is not None:
         between = errors.log_interval_prob(lower, (observed.upper - mu) / sigma, skew)
         logs = jnp.where(observed.lower == observed.upper, logs, between)
+    logs = jnp.logaddexp(logs, observed.log_strays)
     if observed.on_heap is not None:
         logs = jnp.where(observed.on_heap > 0, logit[0], logs) - jax.nn.softplus(logit[0])
     return logs
+
+
+def log_strays(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The odds times a Cauchy density, or times its probability between unequal bounds."""
+    lower, upper = lower / STRAY_SCALE, upper / STRAY_SCALE
+    between = np.arctan2(upper - lower, 1 + lower * upper)
+    chances = np.where(lower == upper, 1 / (STRAY_SCALE * (1 + lower**2)), between) / np.pi
+    return np.log(STRAY_SHARE / (1 - STRAY_SHARE) * chances)
 
 
 def log_likelihood(at: Parameters, target: Posterior) -> AnyArray:

@@ -12,6 +12,7 @@ from bqr_jax.models.distributional.options import Distributional
 from bqr_jax.terms import coefficient_prior
 from bqr_jax.terms.base import Context, PenalisedTerm, Predictor, Variables
 from bqr_jax.terms.coefficient_prior import Columns
+from bqr_jax.terms.offset import Offset
 from bqr_jax.terms.standardise import Standardised
 
 
@@ -111,6 +112,8 @@ def later(name: str, place: int, design: Design, centre: float) -> Predictor:
 
     shares, columns = design.weights / design.weights.sum(), design.rows.matrix[:, places]
     means = shares @ columns
+    offsets = (x.term.name for x in encoders if isinstance(x.term, Offset))
+    centre -= sum(shares @ design.rows.blocks[each].values[:, 0] for each in offsets)
     sds = np.sqrt(shares @ (columns - means) ** 2)
     # A constant column stands for the intercept of a location that has none.
     widths = np.divide(

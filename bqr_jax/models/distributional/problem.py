@@ -1,17 +1,26 @@
 """From a design and options to the sampler's arrays, and from its draws to the user's units."""
 
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 from scipy import linalg, special
 
 from bqr_jax.data import limits
 from bqr_jax.data.design import Design
+from bqr_jax.data.response import Response
 from bqr_jax.errors import InputError
 from bqr_jax.models.distributional import parts
 from bqr_jax.models.distributional.errors import spline_basis
 from bqr_jax.models.distributional.mode import Curvature
-from bqr_jax.models.distributional.model import Observed, Parameters, Part, Posterior, Prior
+from bqr_jax.models.distributional.model import (
+    Observed,
+    Parameters,
+    Part,
+    Posterior,
+    Prior,
+    log_strays,
+)
 from bqr_jax.models.distributional.options import Distributional
 from bqr_jax.models.distributional.support import Support
 from bqr_jax.models.factors import Factor
@@ -50,7 +59,8 @@ class DistributionalProblem:
             centres["heap"] = special.logit(np.average(self.on_heap, weights=design.weights))
         for place, (name, centre) in enumerate(centres.items(), 1):
             self.parts[name] = parts.later(name, place, design, centre)
-        terms = [term for part in self.parts.values() for term in part]
+        self.linear = {name: cast(parts.Coefficients, x[0]) for name, x in self.parts.items()}
+        terms: list[Any] = [term for part in self.parts.values() for term in part]
         self.dense = [term for term in terms if isinstance(term, PenalisedTerm)]
         # The sampler whitens the first factors together with theta, as far as they are small.
         groups = (term for term in terms if isinstance(term, GroupTerm))
@@ -90,12 +100,23 @@ class DistributionalProblem:
 
     @cached_property
     def floor(self) -> float:
-        """The sd of rounding to the gap between neighbouring responses, if any are tied."""
+        """The least scale. If responses are tied, it is a tenth of the gap between the nearest."""
         response = self.design.response
         distinct = np.unique(values := response.lower[response.is_exact & ~self.on_heap])
         is_tied = 1 < len(distinct) < len(values)
         gap = np.diff(distinct).min() if is_tied else 0.0
         return max(gap / 10, 1e-9 * self.unit)
+
+    @cached_property
+    def standardised(self) -> Response:
+        """The latent responses' bounds, in `unit` from the centre of the location's prior."""
+        linear = self.linear["location"]
+        known = linear.straight @ linear.origin + self.design.rows.offset
+        lower, upper = (
+            np.where(self.on_heap, 0, (bound - known) / self.unit).clip(-_OPEN, _OPEN)
+            for bound in self.support.latent_bounds(self.design.response)
+        )
+        return Response(lower, np.where(upper - lower < _NARROWEST, lower, upper))
 
     def variables(self, draws: Parameters) -> Variables:
         """As a fit holds them. Fixed effects are measured from their average."""
@@ -121,14 +142,15 @@ class DistributionalProblem:
 
     def _level_and_spread(self) -> tuple[float, float]:
         design, is_off = self.design, ~self.on_heap
-        if np.ptp(design.response.value[is_off]) == 0:
+        latent = np.array(self.support.latent_bounds(design.response))
+        if len(np.unique(latent[np.isfinite(latent) & is_off])) < 2:
             raise InputError(
-                f"{design.formula.left_side} has only two values, so it has no spread or shape to "
-                "model. Use a logistic regression."
+                f"{design.formula.left_side} falls into only two classes, so it has no spread "
+                "or shape to model. Use a logistic regression."
             )
-        latent = self.support.latent_bounds(design.response).value - design.rows.offset
-        is_off &= np.isfinite(latent)
-        values, weights = latent[is_off], design.weights[is_off]
+        latent -= design.rows.offset
+        is_off &= np.isfinite(latent).any(axis=0)
+        values, weights = Response(*latent[:, is_off]).value, design.weights[is_off]
         least, most = weighted_quantile(values, _STRAYS, weights)
         if least < most:
             values = values.clip(2 * least - most, 2 * most - least)
@@ -136,7 +158,7 @@ class DistributionalProblem:
         return level, np.sqrt(np.average((values - level) ** 2, weights=weights))
 
     def _part(self, name: str, rows: np.ndarray) -> Part:
-        (linear, *_), fitted = (terms := self.parts[name]), self.design.rows
+        linear, terms, fitted = self.linear[name], self.parts[name], self.design.rows
         offset = linear.straight @ linear.origin
         offset += sum(x.values({}, fitted) for x in terms if isinstance(x, OffsetTerm))
         if name == "location":
@@ -160,24 +182,22 @@ class DistributionalProblem:
         return Prior(np.hstack(widths), blocks, np.hstack(degrees), np.hstack(scales))
 
     def _observed(self, rows: np.ndarray) -> Observed:
-        design, linear = self.design, self.parts["location"][0]
-        known = linear.straight @ linear.origin + design.rows.offset
-        lower, upper = (
-            np.where(self.on_heap, 0, (bound - known) / self.unit).clip(-_OPEN, _OPEN)
-            for bound in self.support.latent_bounds(design.response)
-        )
-        upper = np.where(upper - lower < _NARROWEST, lower, upper)
+        design, (lower, upper) = self.design, self.standardised
         return Observed(
             lower[rows],
             None if (lower == upper).all() else upper[rows],
             self.on_heap[rows].astype(float) if self.support.has_heap else None,
             pad(design.weights, least_step=32),
             np.float64(self.floor / self.unit),
+            log_strays(lower, upper)[rows],
         )
 
 
 def _of_part(name: str, terms: Predictor, freedom: float) -> Prior:
-    """After the location, a curve's straight line has the prior of the linear slopes."""
+    """A curve's straight line comes with the location's weak prior, of sd `WEAK`.
+
+    In a later part it is given that of the linear slopes instead, and shares any size of theirs.
+    """
     dense = [term for term in terms if isinstance(term, PenalisedTerm)]
     blocks, linear = linalg.block_diag(*(term.blocks for term in dense)), dense[0]
     widths = np.ones(blocks.shape[1])

@@ -26,6 +26,7 @@ from bqr_jax.models.distributional.problem import (
     DistributionalProblem,
 )
 from bqr_jax.models.distributional.response import DistributionalResponse
+from bqr_jax.models.distributional.support import Tally
 from bqr_jax.models.protocols import Advice, HasParts, Reach
 from bqr_jax.models.response import PerDrawAndRow
 from bqr_jax.models.unconstrained import Unconstrained
@@ -38,6 +39,7 @@ from bqr_jax.terms.group import AbsorbingDesign
 
 Whole: TypeAlias = Mapping[str, np.ndarray]
 
+_MOST_TIED = 0.2
 _POINT = "average row"
 # Convergence is judged at so many rows, and the average row is that of at most so many.
 _PROBED_ROWS, _AVERAGED_ROWS = 8, 500
@@ -73,7 +75,8 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
     def priors(self) -> str:
         return (
             f"{self.terms.prior_words}. {TAIL}: LogNormal(0, {TAIL_SD:g}). {SPLINE}: normal, with "
-            f"sd ~ HalfStudentT(3, {SPLINE_SCALE:g}).{self.support.words}"
+            f"sd ~ HalfStudentT(3, {SPLINE_SCALE:g}). Those two, and terms inherited from the "
+            f"location, are tightened if it has high leverage.{self.support.words}"
         )
 
     @property
@@ -95,7 +98,7 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
         """Its positions are the sampler's, so they are whitened already."""
         target = self.problem.posterior
         coordinates = Coordinates.at_mode(Curvature(target))
-        tuning = sampler.Tuning(target, target, coordinates, 0.0)
+        tuning = sampler.Tuning(target, target, coordinates)
 
         def variables(positions: np.ndarray) -> Variables:
             draws, _ = map_draws(_parameters, positions, coordinates, target)
@@ -143,6 +146,15 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
         response = self.response(draws[0], rows)
         return [response.icdf(np.full(1, each.quantile)) for each in draws]
 
+    def log_likelihood(self, draws: Draws, part: slice) -> PerDrawAndRow:
+        """With the chance that a row is a stray, as it was sampled."""
+        problem, (lower, upper) = self.problem, (bound[part] for bound in self.observed)
+        strays = model.log_strays(*(ends := [bound[part] for bound in problem.standardised]))
+        is_density = (ends[0] == ends[1]) & ~problem.on_heap[part]
+        slopes = self.support.log_slope(lower[is_density])
+        strays[is_density] += slopes - np.log(problem.unit)
+        return self.response(draws, self.rows.take(part)).log_likelihood(lower, upper, strays)
+
     def fitted_values(self, draws: Draws, rows: Rows) -> Float[np.ndarray, " n"]:
         means = {name: each.mean(axis=0, keepdims=True) for name, each in draws.whole().items()}
         return self.quantiles(draws._replace(whole=lambda: means), rows)[0]
@@ -164,11 +176,19 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
     def with_coefficients(self, posterior: xr.Dataset, coefficients: Whole) -> xr.Dataset:
         whole = flat(posterior) | dict(coefficients) | {TAIL: np.exp(coefficients[TAIL])}
         whole |= {term.name: term.constrained(whole[term.name]) for term in self.problem.dense}
-        whole["fitted"] = self.at_quantiles(whole, posterior["quantile"].values)
+        whole["fitted"] = self.at_quantiles(whole, posterior["quantile"].values.tolist())
         return posterior.copy(data={x: y.reshape(posterior[x].shape) for x, y in whole.items()})
 
     def warnings(self, posterior: xr.Dataset) -> list[str]:
-        return []
+        support, (values, counts) = self.support, (tally := Tally.of(self.design))
+        is_pile = tally.piles_between(support.lower, support.upper) & (support.origin is None)
+        return [
+            f"{count:.0f} responses are tied at {value:g}, and only a heap at the lowest value has "
+            "a probability of its own. Quantiles near that value are blurred. Use `laplace` for "
+            "them, or remove any few responses below it that are errors."
+            for value, count in zip(values[is_pile], counts[is_pile], strict=True)
+            if count > _MOST_TIED * counts.sum()
+        ]
 
     def diagnosed(self, groups: Groups) -> xr.Dataset:
         posterior = groups["posterior"]
@@ -179,7 +199,7 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
         return xr.Dataset({"parameter": (("chain", "draw", "of"), values)}, {"of": list(judged)})
 
     def _parameters(self, whole: Whole) -> dict[str, Float[np.ndarray, " sample"]]:
-        found = {}
+        found = dict[str, np.ndarray]()
         for name, part in self.parts.items():
             labels = (f"{name}: {label}" for label in part[0].coords[f"{name}_term"])
             found |= dict(zip(labels, whole[name].T, strict=True))

@@ -51,15 +51,19 @@ class DistributionalResponse:
         values = self.icdf(rng.uniform(2.0**-53, size=self.location.shape))
         return self.support.on_grid(values).clip(self.support.lower, self.support.upper)
 
-    def log_likelihood(self, lower: np.ndarray, upper: np.ndarray) -> PerDrawAndRow:
+    def log_likelihood(
+        self, lower: np.ndarray, upper: np.ndarray, log_strays: np.ndarray | float = -np.inf
+    ) -> PerDrawAndRow:
         """A rounded row's is per unit of its step, as a density is, so that models compare."""
         support, response = self.support, Response(lower, upper)
         latent, is_on_heap = support.latent_bounds(response), support.is_on_heap(response)
         with np.errstate(invalid="ignore", divide="ignore"):
             logs = self._log_density(lower) if latent.is_exact.any() else 0.0
+            logs = np.where(np.isfinite(latent.lower), logs, -np.inf)
             if not latent.is_exact.all():
                 between = self._errors("log_interval_prob", *latent)
                 logs = np.where(latent.is_exact, logs, between)
+            logs = np.logaddexp(logs, log_strays)
             if support.has_heap:
                 logs = np.where(is_on_heap, np.log(self.heap), logs + np.log1p(-self.heap))
         return logs - response.is_exact * np.log(support.step or 1)

@@ -23,7 +23,12 @@ from bqr_jax.sampling.driver import Sampler, Thinning, Window, end_to_end
 from bqr_jax.sampling.samplers.step_size import Tuned, pooled
 
 _FIRST_STEP_SIZE, _ACCEPTANCE = 0.2, 0.8
-_PATH_LENGTH, _MOST_LEAPFROGS = 2.2, 48
+_PATH_LENGTH, _MOST_LEAPFROGS = 2.2, 64
+# A path with this chance has met a place too narrow for its steps, where a chain could stick. In
+# tuning, that counts as so many more rejections.
+_FAILURE, _COST_OF_FAILURE = 1e-3, 4
+# If this share of a run's paths still fail, and it mixes slowly, it is repeated with caution.
+_MOST_FAILURES, _SLOW, _CAUTION = 0.03, 4, 5.0
 # Each path's step size is a random share of the tuned one, so that some fit a narrow place.
 _JITTER = 0.4, 1.4
 # A chain starts with this log density, and its first path has no length and finds the true one.
@@ -31,12 +36,16 @@ _UNSCORED = -1e30
 
 
 class Tuning(NamedTuple):
-    """`single` is the target in single precision. `gain` is zero after warm-up."""
+    """`single` is the target in single precision. `gain` is zero after warm-up.
+
+    With more `caution`, steps are shorter and paths are longer.
+    """
 
     target: Posterior
     single: Posterior
     coordinates: Coordinates
-    gain: float
+    gain: float = 0.0
+    caution: float = 1.0
 
 
 def logdensity(position: Float[Array, " d"], tuning: Tuning, dtype: type = np.float64) -> Array:
@@ -50,7 +59,9 @@ def logdensity(position: Float[Array, " d"], tuning: Tuning, dtype: type = np.fl
 def step(rng_key: PRNGKeyArray, tuned: Tuned, tuning: Tuning) -> tuple[Tuned, Any]:
     """One path. During warm-up, the step size then moves towards the wanted acceptance rate."""
     (path_key, jitter_key), usual = jax.random.split(rng_key), jnp.exp(tuned.log_step_size)
-    leapfrogs = jnp.minimum(jnp.ceil(_PATH_LENGTH / usual), _MOST_LEAPFROGS).astype(int)
+    leapfrogs = jnp.minimum(
+        jnp.ceil(_PATH_LENGTH * tuning.caution**0.5 / usual), _MOST_LEAPFROGS
+    ).astype(int)
     share = jax.random.uniform(jitter_key, (), float, *_JITTER)
     state, info = surrogate_hmc.build_kernel(leapfrogs)(
         path_key,
@@ -67,7 +78,8 @@ def step(rng_key: PRNGKeyArray, tuned: Tuned, tuning: Tuning) -> tuple[Tuned, An
         "n_steps": leapfrogs,
     }
     at, _ = tuning.coordinates.parameters(state.position, tuning.target)
-    tuned = Tuned(state, tuned.log_step_size + tuning.gain * (rate - _ACCEPTANCE))
+    change = rate - _ACCEPTANCE - tuning.caution * _COST_OF_FAILURE * (rate < _FAILURE)
+    tuned = Tuned(state, tuned.log_step_size + tuning.gain * change)
     return tuned, (at, stats, state.position)
 
 
@@ -78,17 +90,18 @@ class DistributionalSampler(Sampler):
     thinning = Thinning(most=32, aim=16)
 
     def __init__(self, target: Posterior, watch: Callable, chains: Chains) -> None:
-        self.curvature, self.watch = Curvature(target), watch
+        self.curvature, self.watch, self.failures = Curvature(target), watch, 0.0
         coordinates = Coordinates.at_mode(self.curvature)
-        self.tuning = Tuning(target, in_precision(target, np.float32), coordinates, 0.0)
+        self.tuning = Tuning(target, in_precision(target, np.float32), coordinates)
         starts = chains.rng.uniform(-1, 1, (chains.count, len(coordinates.mean)))
         log_step_sizes = np.full(chains.count, np.log(_FIRST_STEP_SIZE))
         self.tuned = Tuned(_unscored(starts), log_step_sizes)
 
     def advance(self, chains: Chains, draws: int, thinning: int, window: Window | None) -> Any:
-        gain = 0.0 if not window else 0.6 if window.is_first else 0.25
+        gain = 0.0 if not window else 0.3 if window.is_first else 0.12
         tuning = self.tuning._replace(gain=gain)
         self.tuned, trace = chains.run(step, self.tuned, tuning, draws, thinning, per_thread=1)
+        self.failures = 0.0 if window else np.mean(trace[1]["acceptance_rate"] < _FAILURE)
         return trace if window else trace[:2]
 
     def watched(self, trace: Any) -> np.ndarray:
@@ -101,6 +114,12 @@ class DistributionalSampler(Sampler):
             state = _unscored(new.position(old.point(state.position)[0]))
             self.tuning = self.tuning._replace(coordinates=new)
         self.tuned = Tuned(state, pooled(np.log(trace[1]["step_size"])))
+
+    def escalate(self, autocorrelation_time: float) -> bool:
+        is_stuck = self.failures > _MOST_FAILURES and autocorrelation_time > _SLOW
+        if is_needed := bool(is_stuck and self.tuning.caution == 1):
+            self.tuning = self.tuning._replace(caution=_CAUTION)
+        return is_needed
 
 
 def _unscored(positions: Float[np.ndarray, "chain d"]) -> MetropolisState:

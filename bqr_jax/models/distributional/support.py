@@ -8,8 +8,9 @@ That is y itself a few widths w from the bounds, and is logarithmic next to them
 rows lie on is hard: those rows are censored there, and predictions are cut off at it.
 """
 
+import re
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -17,19 +18,55 @@ from jaxtyping import Bool, Float
 from bqr_jax.data.design import Design
 from bqr_jax.data.response import Response
 from bqr_jax.errors import InputError
+from bqr_jax.models import rounding
 from bqr_jax.models.distributional.options import Distributional
 from bqr_jax.terms.standardise import Standardised, typical_size, weighted_quantile
 
-# An extreme value is a bound if so many rows, and such a share of them, lie on it.
-_FEWEST_AT_BOUND, _SHARE_AT_BOUND = 10, 0.05
+# A value is a pile if so many rows, and such a share of them, lie on it.
+_FEWEST_IN_PILE, _SHARE_IN_PILE = 10, 0.05
 # The lowest value is a heap if it has this many rows, and this many times those of the next.
 _FEWEST_ON_HEAP, _TIMES_NEXT = 5, 2
 # Responses are percentages if so many lie above this, and none above 100.
 _FEWEST_NEAR_TOP, _NEAR_TOP = 5, 95
 # A grid is allowed for if its step is this share of a typical residual.
-_FINEST_STEP = 0.05
+_FINEST_STEP, _ON_GRID = 0.05, 1e-3
 # w is at most this share of a typical residual, and at most this share of rows lie within w.
 _WIDTH, _SHARE_WITHIN = 0.5, 0.1
+
+
+class Tally(NamedTuple):
+    """The distinct exact responses, and how often each was recorded."""
+
+    values: Float[np.ndarray, " k"]
+    counts: Float[np.ndarray, " k"]
+
+    @classmethod
+    def of(cls, design: Design) -> Self:
+        """Weights may be a table's counts, but a continuous response's heavy row is no pile."""
+        is_exact, weights = design.response.is_exact, design.weights
+        values, places = np.unique(design.response.lower[is_exact], return_inverse=True)
+        copies = weights if design.sampling is None else weights / design.sampling
+        rows, weighted = cls(values, np.bincount(places)), np.bincount(places, copies[is_exact])
+        is_table = rows.is_on_grid(1) and len(values) > np.ptp(values) / 2
+        return cls(values, np.where(is_table | (values == 0), weighted, rows.counts))
+
+    @property
+    def is_pile(self) -> Bool[np.ndarray, " k"]:
+        return self.counts >= max(_FEWEST_IN_PILE, _SHARE_IN_PILE * self.counts.sum())
+
+    def piles_between(self, lower: float, upper: float) -> Bool[np.ndarray, " k"]:
+        return self.is_pile & (lower < self.values) & (self.values < upper)
+
+    def grid_step(self, finest: float) -> float:
+        """Responses lie on a grid if they are evenly spaced and repeated twice on average."""
+        if not 1 < len(self.values) <= self.counts.sum() / 2:
+            return 0.0
+        step = (span := np.ptp(self.values)) / np.round(span / np.diff(self.values).min())
+        return step if step >= finest and self.is_on_grid(step) else 0.0
+
+    def is_on_grid(self, step: float) -> bool:
+        places = (self.values - self.values[:1]) / step
+        return bool(len(places) and (abs(places - places.round()) < _ON_GRID).all())
 
 
 @dataclass(frozen=True)
@@ -46,33 +83,36 @@ class Support:
 
     @classmethod
     def of(cls, options: Distributional, design: Design) -> Self:
-        response, weights = design.response, design.weights
-        is_exact = response.is_exact
-        values, places = np.unique(response.lower[is_exact], return_inverse=True)
-        # Survey weights say nothing of how often a value was recorded.
-        copies = weights if design.sampling is None else weights / design.sampling
-        counts = np.bincount(places, copies[is_exact])
-        units = Standardised.of(design)
-        size = units.unit * typical_size(units.residual(response.value), weights)
+        response, tally = design.response, Tally.of(design)
         if options.bounds is None:
-            lower, upper = _usual_bounds(response, values, counts)
+            lower, upper = _usual_bounds(design, tally)
         else:
-            lower, upper = np.where(
-                np.equal(options.bounds, None), (-np.inf, np.inf), options.bounds
-            )
-            _check_bounds(response, lower, upper)
-        step = options.resolution
-        if step is None:
-            step = _grid_step(values, counts, _FINEST_STEP * size)
-        has_heap = _has_heap(options.heap, response, values, counts, lower)
-        origin = values[0] if len(values) and step and _is_on_grid(values, step) else None
-        found = cls(float(values[0] if has_heap else lower), float(upper), step, has_heap, origin)
-        return found._softened(response, weights, _WIDTH * size)
+            lower, upper = _given_bounds(options.bounds, response)
+        has_heap = _has_heap(options.heap, response, tally, lower)
+        lower = tally.values[0] if has_heap else lower
+        is_off = ~(has_heap & (response.upper <= lower))
+        # The rows on a heap keep a trace of weight, so that every term has some.
+        rest = replace(design, weights=design.weights * np.where(is_off, 1, 1e-6)).parts[0]
+        units = Standardised.of(rest)
+        size = units.unit * typical_size(units.residual(response.value), rest.weights)
+        if (step := options.resolution) is None:
+            step = tally.grid_step(_FINEST_STEP * size)
+            # Rounding keeps the errors from collapsing on a pile that is not at a bound.
+            if not step and tally.piles_between(lower, upper).any():
+                step = rounding.settled(None, rest, units)
+        origin = tally.values[0] if step and tally.is_on_grid(step) else None
+        found = cls(float(lower), float(upper), float(step), has_heap, origin)
+        return found._softened(
+            Response(*np.array(response)[:, is_off]), design.weights[is_off], size
+        )
 
     def options(self, given: Distributional) -> Distributional:
         """With what was read from the responses filled in, so that a saved fit keeps it."""
-        bounds = self.lower, self.upper
-        return replace(given, bounds=bounds, resolution=self.step, heap=self.has_heap)
+        return replace(given, bounds=self.ends, resolution=self.step, heap=self.has_heap)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.lower, self.upper
 
     @property
     def words(self) -> str:
@@ -87,9 +127,14 @@ class Support:
 
     def latent_bounds(self, response: Response) -> Response:
         """What is known of each row's latent value, unless the row is on the heap."""
-        half = response.is_exact * self.step / 2
-        lower = np.where(response.lower <= self.lower, -np.inf, response.lower - half)
-        upper = np.where(response.upper >= self.upper, np.inf, response.upper + half)
+        # A censoring point on the grid takes in the whole of its own cell.
+        ends = np.nan_to_num(response, posinf=0, neginf=0)
+        is_cell = (self.origin is not None) & (
+            abs(self.on_grid(ends) - ends) < _ON_GRID * self.step
+        )
+        down, up = (response.is_exact | is_cell) * self.step / 2
+        lower = np.where(response.lower <= self.lower, -np.inf, response.lower - down)
+        upper = np.where(response.upper >= self.upper, np.inf, response.upper + up)
         return Response(self.to_latent(lower), self.to_latent(upper))
 
     def to_latent(self, values: np.ndarray) -> np.ndarray:
@@ -108,10 +153,10 @@ class Support:
                 values = values + sign * width * np.logaddexp(0, sign * (bound - latent) / width)
         return values.clip(self.lower, self.upper)
 
-    def on_grid(self, values: np.ndarray, rounding: Any = np.round) -> np.ndarray:
+    def on_grid(self, values: np.ndarray, whole: Any = np.round) -> np.ndarray:
         if self.origin is None:
             return values
-        return self.origin + self.step * rounding(((values - self.origin) / self.step).round(9))
+        return self.origin + self.step * whole(((values - self.origin) / self.step).round(9))
 
     def _log_shares(self, values: np.ndarray) -> list[Any]:
         def log_share(bound: float, sign: int) -> Any:
@@ -122,70 +167,63 @@ class Support:
 
         return list(map(log_share, self.soft, (1, -1)))
 
-    def _softened(self, response: Response, weights: np.ndarray, widest: float) -> Self:
-        is_off = ~self.is_on_heap(response)
-        lower, upper = (bound[is_off] for bound in response)
+    def _softened(self, rows: Response, weights: np.ndarray, residual: float) -> Self:
+        """With its soft bounds and their width, from the rows that are off any heap.
+
+        Beside a heap on a grid, the lower bound is the edge of the heap's cell.
+        """
         least = self.lower + self.has_heap * self.step / 2
-        soft = (
-            least if (upper > least).all() else -np.inf,
-            self.upper if (lower < self.upper).all() else np.inf,
-        )
-        values = response.value[is_off]
-        gaps = np.minimum(values - soft[0], soft[1] - values)
-        near = weighted_quantile(np.where(gaps > 0, gaps, np.inf), _SHARE_WITHIN, weights[is_off])
-        return replace(self, soft=soft, width=float(min(widest or np.inf, near)))
+        lower = least if (rows.upper > least).all() else -np.inf
+        upper = self.upper if (rows.lower < self.upper).all() else np.inf
+        gaps = np.minimum(rows.value - lower, upper - rows.value)
+        near = weighted_quantile(np.where(gaps > 0, gaps, np.inf), _SHARE_WITHIN, weights)
+        return replace(self, soft=(lower, upper), width=float(min(_WIDTH * residual or 1, near)))
 
 
-def _usual_bounds(
-    response: Response, values: Float[np.ndarray, " k"], counts: Float[np.ndarray, " k"]
-) -> tuple[float, float]:
-    """Responses that are never negative have a bound of 0, and proportions have 1 too."""
-    ends = np.array(response)[np.isfinite(response)]
-    least, most, lower, upper = ends.min(), ends.max(), -np.inf, np.inf
-    if least >= 0 and (response.upper[~response.is_exact] > 0).all():
+def _usual_bounds(design: Design, tally: Tally) -> tuple[float, float]:
+    """Responses that are never negative have a bound of 0, and proportions have 1 too.
+
+    That is not so of a logarithm, or of what a left limit hides. A pile at either end is a bound.
+    """
+    response, formula, (values, counts) = design.response, design.formula, tally
+    ends, lower, upper = np.array(response)[np.isfinite(response)], -np.inf, np.inf
+    may_be_negative = "left" in formula.limits or re.search(r"\blog\d*\(", formula.left_side)
+    if ends.min() >= 0 and (response.upper[~response.is_exact] > 0).all() and not may_be_negative:
         lower = 0.0
         if np.isfinite(response.upper).all():
-            is_percentage = most <= 100 and counts @ (values > _NEAR_TOP) >= _FEWEST_NEAR_TOP
-            upper = 1.0 if most <= 1 else 100.0 if is_percentage else np.inf
-    is_piled = counts >= max(_FEWEST_AT_BOUND, _SHARE_AT_BOUND * counts.sum())
-    if len(values) and is_piled[0] and values[0] <= max(response.lower.min(), lower):
+            is_percentage = ends.max() <= 100 and counts @ (values > _NEAR_TOP) >= _FEWEST_NEAR_TOP
+            upper = 1.0 if ends.max() <= 1 else 100.0 if is_percentage else np.inf
+    if tally.is_pile[:1].any() and values[0] <= max(response.lower.min(), lower):
         lower = values[0]
-    if len(values) and is_piled[-1] and values[-1] >= response.upper.max():
+    if tally.is_pile[-1:].any() and values[-1] >= response.upper.max():
         upper = values[-1]
     return lower, upper
 
 
-def _check_bounds(response: Response, lower: float, upper: float) -> None:
+def _given_bounds(
+    given: tuple[float | None, float | None], response: Response
+) -> tuple[float, float]:
+    lower, upper = (
+        -np.inf if given[0] is None else given[0],
+        np.inf if given[1] is None else given[1],
+    )
     if (is_outside := (response.upper < lower) | (response.lower > upper)).any():
         raise InputError(
             f"{is_outside.sum()} responses, such as {response.value[is_outside][0]:g}, lie outside "
             f"the `bounds` of {lower:g} and {upper:g}. Correct them, or widen the bounds."
         )
+    return lower, upper
 
 
-def _grid_step(values: np.ndarray, counts: np.ndarray, finest: float) -> float:
-    """Responses lie on a grid if they are evenly spaced and repeated twice on average."""
-    if not 1 < len(values) <= counts.sum() / 2:
-        return 0.0
-    step = np.ptp(values) / np.round(np.ptp(values) / np.diff(values).min())
-    return float(step) if step >= finest and _is_on_grid(values, step) else 0.0
-
-
-def _is_on_grid(values: np.ndarray, step: float) -> bool:
-    places = (values - values[0]) / step
-    return bool((abs(places - places.round()) < 1e-3).all())
-
-
-def _has_heap(
-    given: bool | None, response: Response, values: np.ndarray, counts: np.ndarray, lower: float
-) -> bool:
+def _has_heap(given: bool | None, response: Response, tally: Tally, lower: float) -> bool:
     """A censored row that might be on the heap would leave its probability in doubt."""
-    is_lowest = len(values) > 1 and (response.lower[~response.is_exact] >= values[0]).all()
-    if given and not is_lowest:
+    values, counts = tally
+    is_possible = len(values) > 3 and (response.lower[~response.is_exact] >= values[0]).all()
+    if given and not is_possible:
         raise InputError(
-            "A heap needs a lowest response that is exact, with every censored row above it. Leave "
-            "`heap` out."
+            "A heap needs an exact lowest response, at least three other values, and no censored "
+            "row that could be on it. Leave `heap` out."
         )
-    if given is not None or not is_lowest:
+    if given is not None or not is_possible:
         return bool(given)
     return bool(values[0] == lower and counts[0] >= max(_FEWEST_ON_HEAP, _TIMES_NEXT * counts[1]))

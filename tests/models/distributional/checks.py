@@ -73,7 +73,7 @@ def coordinates(case):
 
 
 def density_error(case):
-    """The spread of the gap between the sampler's log density and the oracle's, with its Jacobian."""
+    """How far the sampler's log density, less the oracle's and the Jacobian's, varies."""
     posterior, frame = target(case), coordinates(case)
     tuning = sampler.Tuning(posterior, posterior, frame, 0.0)
 

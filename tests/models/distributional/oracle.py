@@ -1,4 +1,4 @@
-"""The model in plain NumPy and SciPy. It reads the sampler's arrays, and shares none of its code."""
+"""The model in plain NumPy and SciPy. It reads the sampler's arrays, and shares no other code."""
 
 import numpy as np
 from scipy import integrate, special, stats
@@ -19,7 +19,11 @@ class Errors:
     """The spline is integrated numerically on a fine grid, and is straight beyond it."""
 
     def __init__(self, shape, skew):
-        levels, self.tail, self.skew = np.exp(spline_basis() @ shape[1:]), np.exp(shape[0]), skew
+        levels, self.tail, self.skew = (
+            np.exp(2 * np.tanh(spline_basis() @ shape[1:] / 2)),
+            np.exp(shape[0]),
+            skew,
+        )
         self.slopes = levels[0] + np.diff(levels) @ _STEPS
         self.heights = levels[0] * _U + np.diff(levels) @ _RAMPS
 
@@ -60,7 +64,7 @@ def parts(at, target):
 
 
 def log_likelihood(at, target):
-    (mu, sigma, errors, heap), (lower, upper, on_heap, weights, _) = (
+    (mu, sigma, errors, heap), (lower, upper, on_heap, weights, *_) = (
         parts(at, target),
         target.observed,
     )
@@ -68,9 +72,17 @@ def log_likelihood(at, target):
     if upper is not None:
         chances = errors.between((lower - mu) / sigma, (upper - mu) / sigma)
         logs = np.where(lower == upper, logs, np.log(chances + 1e-300))
+    logs = np.logaddexp(logs, _log_strays(lower, lower if upper is None else upper))
     if on_heap is not None:
         logs = np.where(on_heap, np.log(heap), np.log1p(-heap) + logs)
     return logs @ weights
+
+
+def _log_strays(lower, upper):
+    wide = stats.cauchy(0, 10)
+    return np.log(
+        np.where(lower == upper, wide.pdf(lower), wide.cdf(upper) - wide.cdf(lower)) / 9999
+    )
 
 
 def _sds(sizes, prior):
@@ -117,13 +129,16 @@ def draw(rng, target):
 def respond(rng, at, target):
     """New responses. Where the target has intervals, every other row shows only its cell."""
     (mu, sigma, errors, heap), observed = parts(at, target), target.observed
+    is_stray = rng.random(len(mu)) < 1e-4
     lower = upper = mu + sigma * errors.at(rng.standard_t(8, len(mu)))
+    lower[is_stray] = 10 * rng.standard_cauchy(is_stray.sum())
     if observed.upper is not None:
         edges = np.array([-1e12, -1, 0, 1, 1e12])
         cells, is_hidden = edges.searchsorted(lower.clip(-9, 9)), np.arange(len(mu)) % 2 == 1
         lower, upper = (np.where(is_hidden, edges[cells - x], lower) for x in (1, 0))
     return observed._replace(
         lower=lower,
+        log_strays=_log_strays(lower, upper),
         upper=None if observed.upper is None else upper,
         on_heap=None if observed.on_heap is None else 1.0 * (rng.random(len(mu)) < heap),
     )

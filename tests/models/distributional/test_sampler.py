@@ -20,7 +20,7 @@ def test_the_errors_are_those_of_the_oracle(size):
         np.random.default_rng(0),
         np.array([1e-9, 0.001, *np.linspace(0.02, 0.98, 49), 0.9999]),
     )
-    shape, skew = np.r_[0.3, size * rng.normal(size=8)], rng.normal(size=len(levels))
+    shape, skew = np.r_[0.3, size * rng.normal(size=9)], rng.normal(size=len(levels))
     plain = oracle.Errors(shape, skew)
 
     def ours(shape):
@@ -57,8 +57,8 @@ def test_the_gradient_is_right_and_padding_changes_nothing():
         tuning = sampler.Tuning(target, target, frame, 0.0)
         (value, gradient), step = both(position, tuning), 1e-6 * direction
         change = both(position + step, tuning)[0] - both(position - step, tuning)[0]
-        assert change == pytest.approx(2 * gradient @ step, rel=1e-5)
-        assert both(position, tuning._replace(target=padded))[0] == pytest.approx(value, rel=1e-12)
+        assert float(change) == pytest.approx(float(2 * gradient @ step), rel=1e-5)
+        assert abs(both(position, tuning._replace(target=padded))[0] - value) < 1e-9
 
 
 @pytest.mark.slow
