@@ -26,6 +26,7 @@ REFUSED = {
     "joint": {"error_density"},
     "joint_planes": {"error_density"},
     "density": {"error_density", "coefficients"},
+    "distributional": {"error_density", "coefficients"},
 }
 
 
@@ -123,6 +124,8 @@ def test_a_saved_fit_is_whole_in_a_new_process(name, data, tmp_path):
 
 
 def _shown(name):
+    if name == "distributional":
+        return [0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97]
     return [0.05, 0.25, 0.5, 0.75, 0.95] if name in names_with(HasAllQuantiles) else None
 
 

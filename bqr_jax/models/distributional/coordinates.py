@@ -36,7 +36,7 @@ class Coordinates(NamedTuple):
 
     @classmethod
     def at_mode(cls, curvature: Curvature) -> Self:
-        coefficients, sizes = curvature.mode()
+        coefficients, sizes = curvature.mode
         normal, sds = curvature.normal(coefficients, sizes), curvature.sds(sizes)
         # A size is known as well as the coefficients that the data decide.
         widths = (1 + 2 * curvature.members @ (1 - normal.variances / sds**2) ** 2) ** -0.5

@@ -6,7 +6,7 @@ are another, which has an independent sd for each of a factor's slopes after the
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -90,6 +90,7 @@ class Curvature:
         self.members = sparse.csr_array(sparse.block_diag(members))
         self.members.eliminate_zeros()
         self.widths, self.scales = np.concatenate(widths), np.concatenate(scales)
+        self.centres = np.pad(prior.centres, (0, len(self.widths) - dense))
         self.degrees = np.r_[prior.degrees, np.full(len(self.scales) - len(prior.scales), DEGREES)]
 
     def sds(self, sizes: np.ndarray) -> Float[np.ndarray, " coefficient"]:
@@ -104,9 +105,10 @@ class Curvature:
         effects = [each.reshape(-1, count) for each, count in zip(effects, counts, strict=True)]
         return Parameters(theta, own, tuple(effects), tuple(map(np.diag, sds)))
 
+    @cached_property
     def mode(self) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients, and the sizes whose logarithms are most probable."""
-        coefficients, sizes = np.zeros(len(self.widths)), self.scales / 3
+        coefficients, sizes = self.centres, self.scales / 3
         for _ in range(_MOST_STEPS):
             step, normal, distance = self._scoring_step(coefficients, sizes)
             coefficients, variances = coefficients + step, self.sds(sizes) ** 2
@@ -124,7 +126,7 @@ class Curvature:
 
     def degrees_of_freedom(self) -> Float[np.ndarray, " coefficient"]:
         """The share of each coefficient that the data decide, at the mode."""
-        coefficients, sizes = self.mode()
+        coefficients, sizes = self.mode
         return 1 - self.normal(coefficients, sizes).variances / self.sds(sizes) ** 2
 
     def _scoring_step(
@@ -151,12 +153,14 @@ class Curvature:
                 [_scores([mu + x, *others], shape, observed) for x in (blur, -blur)]
             )
             logs, gradient = jax.tree.map(lambda *each: sum(each) / 2, *both)
-            return logs @ observed.weights - precisions @ at**2 / 2, gradient
+            return logs @ observed.weights - precisions @ (at - self.centres) ** 2 / 2, gradient
 
         start, (scores, of_shape) = averaged(coefficients)
         slopes = [scores[part] @ matrix for part, matrix in self._columns]
         slopes.insert(len(sums), of_shape)
-        step = normal.solve(gradient := np.concatenate(slopes) - precisions * coefficients)
+        step = normal.solve(
+            gradient := np.concatenate(slopes) - precisions * (coefficients - self.centres)
+        )
         moved, new_shape = predictors(coefficients + step)
         longest = max(abs(np.subtract(moved, sums)[1:3]).max(), abs(new_shape - shape).max())
         step = step / max(longest / _LONGEST_STEP, 1)

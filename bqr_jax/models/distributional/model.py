@@ -23,11 +23,11 @@ error, such as 9999 for a missing value, would decide the shape. Predictions lea
 
 The log tail weight and the coefficients of the spline T end theta, whose prior is
 
-    theta_j ~ Normal(0, width_j^2 size_b(j)^2),    size_b ~ HalfStudentT(degrees_b, scale_b),
+    theta_j ~ Normal(c_j, width_j^2 size_b(j)^2),    size_b ~ HalfStudentT(degrees_b, scale_b).
 
-where an element in no block b has a size of 1. So each curve, each process and T itself shrinks to
-nothing unless the data ask for it. Each factor's groups have effects u ~ Normal(0, Sigma), with the
-prior of `factors.py`.
+An element in no block b has a size of 1, and one in a block has c_j = 0. So each curve, each
+process and T itself shrinks to nothing unless the data ask for it. Each factor's groups have
+effects u ~ Normal(0, Sigma), with the prior of `factors.py`.
 """
 
 from typing import Any, NamedTuple
@@ -53,6 +53,7 @@ class Part(NamedTuple):
 class Prior(NamedTuple):
     """`blocks` marks the elements of theta that share each size."""
 
+    centres: Float[AnyArray, " p"]
     widths: Float[AnyArray, " p"]
     blocks: Float[AnyArray, "block p"]
     degrees: Float[AnyArray, " block"]
@@ -137,7 +138,7 @@ def log_likelihood(at: Parameters, target: Posterior) -> AnyArray:
 def log_prior(at: Parameters, target: Posterior) -> Array:
     """Up to a constant. Fixed effects leave their Sigma unused."""
     sds, (*_, degrees, scales) = target.prior.sds(at.sizes), target.prior
-    total = -(jnp.log(sds) + (at.theta / sds) ** 2 / 2).sum()
+    total = -(jnp.log(sds) + ((at.theta - target.prior.centres) / sds) ** 2 / 2).sum()
     total -= (degrees + 1) @ jnp.log1p((at.sizes / scales) ** 2 / degrees) / 2
     for factor, effects, root in zip(target.factors, at.effects, at.roots, strict=True):
         size, logs = len(root), jnp.log(root.diagonal())
@@ -157,7 +158,7 @@ def used_root(factor: Factor, root: AnyArray) -> AnyArray:
 def draw_prior(rng: np.random.Generator, count: int, target: Posterior) -> Parameters:
     prior = target.prior
     sizes = prior.scales * abs(rng.standard_t(prior.degrees, (count, len(prior.scales))))
-    theta = prior.sds(sizes) * rng.normal(size=(count, len(prior.widths)))
+    theta = prior.centres + prior.sds(sizes) * rng.normal(size=(count, len(prior.widths)))
     roots = tuple(np.linalg.cholesky(x.draw_covariances(rng, count)) for x in target.factors)
     effects = tuple(
         rng.normal(size=(count, len(factor.is_real), len(factor.columns))) @ root.mT

@@ -4,39 +4,31 @@ from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from bqr_jax.data import limits
 from bqr_jax.data.design import Design
 from bqr_jax.data.response import Response
 from bqr_jax.errors import InputError
-from bqr_jax.models.distributional import parts
-from bqr_jax.models.distributional.errors import spline_basis
+from bqr_jax.models.distributional import parts, priors
 from bqr_jax.models.distributional.mode import Curvature
 from bqr_jax.models.distributional.model import (
     Observed,
     Parameters,
     Part,
     Posterior,
-    Prior,
     log_strays,
 )
 from bqr_jax.models.distributional.options import Distributional
 from bqr_jax.models.distributional.support import Support
 from bqr_jax.models.factors import Factor
 from bqr_jax.sampling.runtime import float64, pad
-from bqr_jax.terms.base import DEGREES, PenalisedTerm, Predictor, Variables
-from bqr_jax.terms.coefficient_prior import WEAK
+from bqr_jax.terms.base import PenalisedTerm, Variables
 from bqr_jax.terms.group import GroupTerm
 from bqr_jax.terms.offset import OffsetTerm
 from bqr_jax.terms.standardise import weighted_quantile
 
 TAIL, SPLINE, SPLINE_SIZE = "tail", "spline", "sd(spline)"
-# The prior sd of the log tail weight, and the scale of the spline's size.
-TAIL_SD, SPLINE_SCALE = 0.4, 0.05
-# Priors tighten once the location's mean leverage passes the first, to a half at their sum. They
-# are as tight as the last while it is measured.
-_SAFE_LEVERAGE, _HALVING, _LEAST_FREEDOM = 0.1, 0.08, 0.05
 # Responses beyond these quantiles, by over their distance apart, do not set the units.
 _STRAYS = np.array([0.02, 0.98])
 # An open end of an interval lies this many units away. An interval this narrow is a point.
@@ -69,22 +61,21 @@ class DistributionalProblem:
         columns, fix = sum(term.blocks.shape[1] for term in self.dense), "Use fewer, or lower `k`."
         limits.check(columns, limits.TERMS, "The formula's parts make {} terms", fix)
 
-    @cached_property
+    @property
     def posterior(self) -> Posterior:
-        """A location that can fit rows one by one leaves the errors' shape and spread ill defined.
+        return self.curvature.target
 
-        The posterior would break up into modes, in each of which a spike holds other rows. So the
-        greater its leverage, the tighter are the priors of the shape and of the inherited terms.
-        """
-        target, rows = self._with_tight_priors(), self.design.weights @ ~self.on_heap
-        columns, leverage = len(target.parts[0].matrix), 0.0
-        if columns > _SAFE_LEVERAGE * rows:
-            with float64():
-                leverage = Curvature(target).degrees_of_freedom()[:columns].sum() / rows
-        freedom = 1 / (1 + (max(leverage - _SAFE_LEVERAGE, 0) / _HALVING) ** 2)
-        return target._replace(prior=self._prior(max(freedom, _LEAST_FREEDOM)))
+    @cached_property
+    def curvature(self) -> Curvature:
+        """The posterior, laid out for finding its mode. Two of its priors depend on trial modes."""
+        with float64():
+            return priors.settled(self._with_prior, self.design.weights @ ~self.on_heap)
 
-    def _with_tight_priors(self) -> Posterior:
+    def _with_prior(self, freedom: float) -> Posterior:
+        return self._arrays._replace(prior=priors.of(self.parts, len(self.design.parts), freedom))
+
+    @cached_property
+    def _arrays(self) -> Posterior:
         # Padding repeats a real row, so that its values are always in range.
         rows = pad(np.arange(len(self.design.weights)), 0, least_step=32)
         owners = [
@@ -94,7 +85,7 @@ class DistributionalProblem:
             tuple(self._part(name, rows) for name in self.parts),
             tuple(Factor.of(term, rows) for term in self.groups),
             np.array(owners, float).reshape(-1, len(self.parts)),
-            self._prior(_LEAST_FREEDOM),
+            priors.of(self.parts, len(self.design.parts), 1.0),
             self._observed(rows),
         )
 
@@ -169,18 +160,6 @@ class DistributionalProblem:
         matrix = np.hstack([term.matrix for term in terms if isinstance(term, PenalisedTerm)])
         return Part(np.ascontiguousarray(matrix[rows].T), offset[rows])
 
-    def _prior(self, freedom: float) -> Prior:
-        """`freedom` scales the priors of the errors' shape and of the terms that are inherited."""
-        count, priors = spline_basis().shape[1], []
-        for place, (name, terms) in enumerate(self.parts.items()):
-            is_free = place < len(self.design.parts) or name == "heap"
-            priors.append(_of_part(name, terms, 1.0 if is_free else freedom))
-        shape = np.r_[freedom * TAIL_SD, np.ones(count)], np.arange(1 + count)[None] > 0
-        priors.append(Prior(*shape, [DEGREES / freedom**2], [freedom * SPLINE_SCALE]))
-        widths, blocks, degrees, scales = zip(*priors, strict=True)
-        blocks = linalg.block_diag(*blocks).astype(float)
-        return Prior(np.hstack(widths), blocks, np.hstack(degrees), np.hstack(scales))
-
     def _observed(self, rows: np.ndarray) -> Observed:
         design, (lower, upper) = self.design, self.standardised
         return Observed(
@@ -191,20 +170,3 @@ class DistributionalProblem:
             np.float64(self.floor / self.unit),
             log_strays(lower, upper)[rows],
         )
-
-
-def _of_part(name: str, terms: Predictor, freedom: float) -> Prior:
-    """A curve's straight line comes with the location's weak prior, of sd `WEAK`.
-
-    In a later part it is given that of the linear slopes instead, and shares any size of theirs.
-    """
-    dense = [term for term in terms if isinstance(term, PenalisedTerm)]
-    blocks, linear = linalg.block_diag(*(term.blocks for term in dense)), dense[0]
-    widths = np.ones(blocks.shape[1])
-    if name != "location":
-        is_line = ~blocks.any(axis=0) & (np.arange(len(widths)) >= linear.blocks.shape[1])
-        widths[is_line] = (1 if linear.sizes else parts.ROLES[name].slope) / WEAK
-        blocks[: len(linear.sizes), is_line] = True
-    widths[0] *= freedom if name == "skew" else 1
-    scales = np.array([term.scale / term.unit for term in dense for _ in term.sizes])
-    return Prior(widths, blocks, np.full(len(scales), DEGREES / freedom**2), freedom * scales)

@@ -16,13 +16,11 @@ from bqr_jax.models.datasets import Groups, flat, values_of
 from bqr_jax.models.distributional import model, sampler
 from bqr_jax.models.distributional.coordinates import Coordinates
 from bqr_jax.models.distributional.errors import spline_basis
-from bqr_jax.models.distributional.mode import Curvature
 from bqr_jax.models.distributional.options import Distributional
+from bqr_jax.models.distributional.priors import SPLINE_SCALE, TAIL_SD
 from bqr_jax.models.distributional.problem import (
     SPLINE,
-    SPLINE_SCALE,
     TAIL,
-    TAIL_SD,
     DistributionalProblem,
 )
 from bqr_jax.models.distributional.response import DistributionalResponse
@@ -75,8 +73,9 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
     def priors(self) -> str:
         return (
             f"{self.terms.prior_words}. {TAIL}: LogNormal(0, {TAIL_SD:g}). {SPLINE}: normal, with "
-            f"sd ~ HalfStudentT(3, {SPLINE_SCALE:g}). Those two, and terms inherited from the "
-            f"location, are tightened if it has high leverage.{self.support.words}"
+            f"sd ~ HalfStudentT(3, {SPLINE_SCALE:g}). The priors of the shape and of inherited "
+            "terms tighten if the location has high leverage. If the spline is large, the tail and "
+            f"the skew's intercept are held near their mode.{self.support.words}"
         )
 
     @property
@@ -97,7 +96,7 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
     def log_density(self, quantile: float) -> Unconstrained:
         """Its positions are the sampler's, so they are whitened already."""
         target = self.problem.posterior
-        coordinates = Coordinates.at_mode(Curvature(target))
+        coordinates = Coordinates.at_mode(self.problem.curvature)
         tuning = sampler.Tuning(target, target, coordinates)
 
         def variables(positions: np.ndarray) -> Variables:
@@ -112,7 +111,7 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
             judged = self._judged(values_of(self.problem.variables(draws)))
             return np.column_stack(list(judged.values()))
 
-        paths = sampler.DistributionalSampler(self.problem.posterior, watch, chains)
+        paths = sampler.DistributionalSampler(self.problem.curvature, watch, chains)
         (draws, stats), thinning = driver.sample(paths, chains)
         return self.problem.variables(draws), stats | thinning
 

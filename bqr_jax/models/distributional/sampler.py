@@ -89,9 +89,9 @@ class DistributionalSampler(Sampler):
     windows = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
     thinning = Thinning(most=32, aim=16)
 
-    def __init__(self, target: Posterior, watch: Callable, chains: Chains) -> None:
-        self.curvature, self.watch, self.failures = Curvature(target), watch, 0.0
-        coordinates = Coordinates.at_mode(self.curvature)
+    def __init__(self, curvature: Curvature, watch: Callable, chains: Chains) -> None:
+        self.curvature, self.watch, self.failures = curvature, watch, 0.0
+        target, coordinates = curvature.target, Coordinates.at_mode(curvature)
         self.tuning = Tuning(target, in_precision(target, np.float32), coordinates)
         starts = chains.rng.uniform(-1, 1, (chains.count, len(coordinates.mean)))
         log_step_sizes = np.full(chains.count, np.log(_FIRST_STEP_SIZE))

@@ -60,7 +60,8 @@ def table(rows):
 def target(case):
     """Its priors are narrowed, so that draws from them resemble the data."""
     found = registry.prepare(case.options, case.formula, table(_ROWS)).problem.posterior
-    prior = found.prior._replace(widths=_NARROWING * found.prior.widths)
+    centres = 0.1 * ~found.prior.blocks.any(axis=0)
+    prior = found.prior._replace(centres=centres, widths=_NARROWING * found.prior.widths)
     parts = tuple(x._replace(matrix=_NARROWING * x.matrix) for x in found.parts)
     factors = tuple(x._replace(scale=_NARROWING * x.scale) for x in found.factors)
     return found._replace(prior=prior, parts=parts, factors=factors)
@@ -167,7 +168,9 @@ def importance_distance(case, count, draws):
     posterior = posterior._replace(observed=posterior.observed._replace(weights=weights))
     chains = Chains(4, rng, Progress(0, show=False), 300, draws)
     with float64(), mock.patch.object(mode, "_MOST_DENSE_EFFECTS", case.most_dense):
-        paths = sampler.DistributionalSampler(posterior, lambda at: at.theta, chains)
+        paths = sampler.DistributionalSampler(
+            mode.Curvature(posterior), lambda at: at.theta, chains
+        )
         (found, _), _ = driver.sample(paths, chains)
     prior = [summaries(oracle.draw(rng, posterior), posterior) for _ in range(count)]
     ours = [summaries(at, posterior) for at in _each(found)]

@@ -91,7 +91,7 @@ def _sds(sizes, prior):
 
 def log_prior(at, target):
     prior = target.prior
-    total = stats.norm.logpdf(at.theta, 0, _sds(at.sizes, prior)).sum()
+    total = stats.norm.logpdf(at.theta, prior.centres, _sds(at.sizes, prior)).sum()
     total += stats.t.logpdf(at.sizes, prior.degrees, 0, prior.scales).sum()
     for factor, effects, root in zip(target.factors, at.effects, at.roots, strict=True):
         covariance = factor.scale**2 if factor.is_fixed else root @ root.T
@@ -123,7 +123,9 @@ def draw(rng, target):
         roots.append(np.linalg.cholesky(np.linalg.inv(normals.T @ normals)))
         used = np.full((1, 1), factor.scale) if factor.is_fixed else roots[-1]
         effects.append(rng.normal(size=(len(factor.is_real), size)) @ used.T)
-    return Parameters(rng.normal(0, _sds(sizes, prior)), sizes, tuple(effects), tuple(roots))
+    return Parameters(
+        rng.normal(prior.centres, _sds(sizes, prior)), sizes, tuple(effects), tuple(roots)
+    )
 
 
 def respond(rng, at, target):

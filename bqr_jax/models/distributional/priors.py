@@ -1,0 +1,83 @@
+"""The prior of theta and its sizes, and the two ways in which a trial mode tightens it."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from scipy import linalg
+
+from bqr_jax.models.distributional.errors import spline_basis
+from bqr_jax.models.distributional.mode import Curvature
+from bqr_jax.models.distributional.model import Posterior, Prior
+from bqr_jax.models.distributional.parts import ROLES
+from bqr_jax.terms.base import DEGREES, PenalisedTerm, Predictor
+from bqr_jax.terms.coefficient_prior import WEAK
+
+# The prior sd of the log tail weight, and the scale of the spline's size.
+TAIL_SD, SPLINE_SCALE = 0.4, 0.05
+# Priors tighten once the location's mean leverage passes the first, to a half at their sum. They
+# are as tight as the last while it is measured.
+_SAFE_LEVERAGE, _HALVING, _LEAST_FREEDOM = 0.1, 0.08, 0.05
+# The root mean square of a large spline's log slopes, and the sd to which it holds its rivals.
+_LARGE_SPLINE, _HELD_SD = 0.35, 0.15
+
+
+def of(parts: Mapping[str, Predictor], num_given: int, freedom: float) -> Prior:
+    """`freedom` scales the priors of the errors' shape, and of the parts that are inherited."""
+    count, each = spline_basis().shape[1], []
+    for place, (name, terms) in enumerate(parts.items()):
+        each.append(_of_part(name, terms, 1.0 if place < num_given or name == "heap" else freedom))
+    shape = np.r_[freedom * TAIL_SD, np.ones(count)], np.arange(1 + count)[None] > 0
+    each.append((*shape, np.array([DEGREES / freedom**2]), np.array([freedom * SPLINE_SCALE])))
+    widths, blocks, degrees, scales = zip(*each, strict=True)
+    members = linalg.block_diag(*blocks).astype(float)
+    centres = np.zeros(members.shape[1])
+    return Prior(centres, np.hstack(widths), members, np.hstack(degrees), np.hstack(scales))
+
+
+def settled(with_freedom: Callable[[float], Posterior], rows: float) -> Curvature:
+    """A location that can fit rows one by one leaves the errors' shape and spread ill defined.
+
+    The posterior would break up into modes, in each of which a spike holds other rows. So the
+    greater the location's leverage, the less freedom the rest of the model has.
+    """
+    tight, leverage = with_freedom(_LEAST_FREEDOM), 0.0
+    if (columns := len(tight.parts[0].matrix)) > _SAFE_LEVERAGE * rows:
+        leverage = Curvature(tight).degrees_of_freedom()[:columns].sum() / rows
+    freedom = 1 / (1 + (max(leverage - _SAFE_LEVERAGE, 0) / _HALVING) ** 2)
+    return _held(Curvature(with_freedom(max(freedom, _LEAST_FREEDOM))))
+
+
+def _held(curvature: Curvature) -> Curvature:
+    """A large spline can do the work of the tail weight and of the skew's intercept.
+
+    They would wander along curved ridges that change no quantile, so they are held near their mode.
+    """
+    (parts, _, _, prior, _), count = curvature.target, spline_basis().shape[1]
+    theta = curvature.mode[0][: len(prior.widths)]
+    if np.sqrt(np.mean((spline_basis() @ theta[-count:]) ** 2)) < _LARGE_SPLINE:
+        return curvature
+    places = [len(parts[0].matrix) + len(parts[1].matrix), -1 - count]
+    centres, widths = prior.centres.copy(), prior.widths.copy()
+    centres[places] = theta[places]
+    widths[places] = np.minimum(widths[places], [_HELD_SD / ROLES["skew"].intercept, _HELD_SD])
+    return Curvature(
+        curvature.target._replace(prior=prior._replace(centres=centres, widths=widths))
+    )
+
+
+def _of_part(name: str, terms: Predictor, freedom: float) -> tuple[np.ndarray, ...]:
+    """The widths, the blocks, and their sizes' degrees of freedom and scales.
+
+    A curve's straight line comes with the location's weak prior, of sd `WEAK`. In a later part it
+    is given that of the linear slopes instead, and shares any size of theirs.
+    """
+    dense = [term for term in terms if isinstance(term, PenalisedTerm)]
+    blocks, linear = linalg.block_diag(*(term.blocks for term in dense)), dense[0]
+    widths = np.ones(blocks.shape[1])
+    if name != "location":
+        is_line = ~blocks.any(axis=0) & (np.arange(len(widths)) >= linear.blocks.shape[1])
+        widths[is_line] = (1 if linear.sizes else ROLES[name].slope) / WEAK
+        blocks[: len(linear.sizes), is_line] = True
+    widths[0] *= freedom if name == "skew" else 1
+    scales = np.array([term.scale / term.unit for term in dense for _ in term.sizes])
+    return widths, blocks, np.full(len(scales), DEGREES / freedom**2), freedom * scales
