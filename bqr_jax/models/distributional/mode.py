@@ -24,9 +24,11 @@ from bqr_jax.terms.base import DEGREES
 
 # The smallest factors are treated as dense while their effects number no more than this.
 _MOST_DENSE_EFFECTS = 200
-_MOST_STEPS, _HALVINGS, _TOLERANCE = 25, 12, 0.1
+_MOST_STEPS, _HALVINGS, _ROUGH, _TOLERANCE = 30, 12, 0.2, 0.1
 # The most that a step may change any row's log scale or skew, or the errors' shape.
 _LONGEST_STEP = 1.0
+# The share of the rows that start within one scale of their location, and the scales that are far.
+_WITHIN_START, _FAR = 0.9, 3.0
 _NODES, _SKEWS = 200, 7
 
 
@@ -107,43 +109,65 @@ class Curvature:
 
     @cached_property
     def mode(self) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients, and the sizes whose logarithms are most probable."""
-        coefficients, sizes = self.centres, self.scales / 3
+        """The coefficients, and the sizes whose logarithms are most probable.
+
+        The skew and the shape wait for the rest, or they would grow around the start's misfit.
+        """
+        ends, is_shape = np.cumsum([len(x.matrix) for x in self.target.parts]), self.widths < 0
+        is_shape[ends[1] : ends[2]] = is_shape[ends[-1] : len(self.target.prior.widths)] = True
+        rough = self._climb(self._start(), self.scales / 3, is_shape, _ROUGH)
+        return self._climb(*rough, is_shape & False, _TOLERANCE)
+
+    def _climb(
+        self, coefficients: np.ndarray, sizes: np.ndarray, is_held: np.ndarray, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         for _ in range(_MOST_STEPS):
-            step, normal, distance = self._scoring_step(coefficients, sizes)
-            coefficients, variances = coefficients + step, self.sds(sizes) ** 2
+            variances = self.sds(sizes) ** 2
+            step, normal, distance = self._scoring_step(
+                coefficients, 1 / variances + 1e12 * is_held
+            )
+            coefficients = coefficients + step
             freedom = self.members @ (1 - normal.variances / variances).clip(0)
             pull = (self.degrees + 1) / (1 + self.degrees * (self.scales / sizes) ** 2)
             change = (self.members @ (coefficients**2 / variances) + 1) / (freedom + pull)
-            sizes = sizes * np.sqrt(change := change.clip(1 / 9, 9))
-            if max(distance, abs(np.log(change)).max()) < _TOLERANCE:
+            change = np.where(self.members @ is_held, 1, change.clip(1 / 9, 9))
+            sizes = sizes * np.sqrt(change)
+            if max(distance, abs(np.log(change)).max()) < tolerance:
                 break
         return coefficients, sizes
 
     def normal(self, coefficients: np.ndarray, sizes: np.ndarray) -> Normal:
         sums, shape = model.predictors(self.parameters(coefficients, sizes), self.target)
-        return self._normal(*_information(sums, shape, self.target.observed), sizes)
+        return self._normal(*_information(sums, shape, self.target.observed), self.sds(sizes) ** -2)
 
     def degrees_of_freedom(self) -> Float[np.ndarray, " coefficient"]:
         """The share of each coefficient that the data decide, at the mode."""
         coefficients, sizes = self.mode
         return 1 - self.normal(coefficients, sizes).variances / self.sds(sizes) ** 2
 
+    def _start(self) -> Float[np.ndarray, " coefficient"]:
+        """The scale starts wide, so that few rows begin far out in the tails."""
+        (location, scale, *_), observed = self.target.parts, self.target.observed
+        logs = np.log(_distances(location.offset, observed) + 1e-9) - scale.offset
+        start, wide = self.centres.copy(), np.quantile(logs[observed.weights > 0], _WITHIN_START)
+        start[len(location.matrix)] = max(wide, 0) / scale.matrix[0, 0]
+        return start
+
     def _scoring_step(
-        self, coefficients: np.ndarray, sizes: np.ndarray
+        self, coefficients: np.ndarray, precisions: np.ndarray
     ) -> tuple[np.ndarray, Normal, float]:
         """A step, the approximation before it, and the mean square of its length in sds.
 
         At the joint mode the errors would collapse on an overfitted location. So the likelihood is
         averaged over two values of each row's location, one sd to either side.
         """
-        observed, precisions = self.target.observed, self.sds(sizes) ** -2
+        observed = self.target.observed
 
         def predictors(at: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-            return model.predictors(self.parameters(at, sizes), self.target)
+            return model.predictors(self.parameters(at, self.scales), self.target)
 
         sums, shape = predictors(coefficients)
-        normal = self._normal(*_information(sums, shape, observed), sizes)
+        normal = self._normal(*_information(sums, shape, observed), precisions)
         blur = np.sqrt(self._location_variances(normal))
 
         def averaged(at: np.ndarray) -> tuple[float, Any]:
@@ -171,12 +195,16 @@ class Curvature:
         return 0 * step, normal, 0.0
 
     def _normal(
-        self, of_parts: np.ndarray, with_shape: np.ndarray, of_shape: np.ndarray, sizes: np.ndarray
+        self,
+        of_parts: np.ndarray,
+        with_shape: np.ndarray,
+        of_shape: np.ndarray,
+        precisions: np.ndarray,
     ) -> Normal:
         """The effects of large factors are eliminated by a Schur complement."""
         grid, dense = self._gram(of_parts, with_shape, of_shape), self.num_dense
         diagonals = [row[place].diagonal() for place, row in enumerate(grid)]
-        information, precisions = np.hstack(diagonals), self.sds(sizes) ** -2
+        information = np.hstack(diagonals)
         split = 1 + np.cumsum(list(map(len, diagonals))).searchsorted(dense)
         left = np.block([[_as_dense(each) for each in row[:split]] for row in grid])
         diagonal, across, solve = information + precisions, left[dense:], np.asarray
@@ -224,6 +252,11 @@ class Curvature:
         return np.einsum("nk,nk->n", shared, shared) + own
 
 
+def _distances(locations: np.ndarray, observed: Observed) -> Float[np.ndarray, " n"]:
+    upper = observed.lower if observed.upper is None else observed.upper
+    return abs(locations.clip(observed.lower, upper) - locations)
+
+
 def _as_dense(block: Any) -> np.ndarray:
     return block.toarray() if sparse.issparse(block) else block
 
@@ -260,6 +293,7 @@ def _information(
     """Fisher's, among the parts, between them and the shape, and in total within the shape.
 
     It is found by quadrature at a few skews. An interval counts by the probability outside it.
+    A row far out in a tail says less of its location, as in reweighted least squares.
     """
     count, skews = len(sums), np.linspace(sums[2].min(), sums[2].max(), _SKEWS)
     nearest = np.interp(sums[2], skews, np.arange(_SKEWS)).round().astype(int)
@@ -272,7 +306,7 @@ def _information(
             observed.lower == observed.upper, 1, 1 - np.exp(logs.clip(None, 0))
         )
     units = np.ones((3, 1, len(weights)))
-    units[0] /= np.exp(sums[1]) + observed.floor
+    units[0] /= np.maximum(np.exp(sums[1]) + observed.floor, _distances(sums[0], observed) / _FAR)
     of_parts, with_shape = (np.zeros((count, k, len(weights))) for k in (count, len(shape)))
     of_parts[:3, :3] = weights * units * units[:, 0] * table[:3, :3, nearest]
     with_shape[:3] = weights * units * table[:3, 3:, nearest]

@@ -53,7 +53,9 @@ def logdensity(position: Float[Array, " d"], tuning: Tuning, dtype: type = np.fl
     at, log_jacobian = tuning.coordinates.parameters(position, target, dtype)
     rows = target if dtype == np.float64 else tuning.single
     likelihood = model.log_likelihood(in_precision(at, dtype), rows)
-    return log_jacobian + model.log_prior(at, target) + likelihood
+    total = log_jacobian + model.log_prior(at, target) + likelihood
+    # The end of a path that diverged can overflow.
+    return jnp.where(total < jnp.inf, total, -jnp.inf)
 
 
 def step(rng_key: PRNGKeyArray, tuned: Tuned, tuning: Tuning) -> tuple[Tuned, Any]:

@@ -147,10 +147,11 @@ class Support:
         return np.log(np.exp(-below) + np.exp(-above) - 1)
 
     def from_latent(self, latent: np.ndarray) -> np.ndarray:
-        values, width = latent, self.width
-        for bound, sign in zip(self.soft, (1, -1), strict=True):
-            if np.isfinite(bound):
-                values = values + sign * width * np.logaddexp(0, sign * (bound - latent) / width)
+        (lower, upper), width, values = self.soft, self.width, latent
+        if np.isfinite(lower):
+            values = lower + width * np.logaddexp(0, (latent - lower) / width)
+        if np.isfinite(upper):
+            values = values - width * np.logaddexp(0, (latent - upper) / width)
         return values.clip(self.lower, self.upper)
 
     def on_grid(self, values: np.ndarray, whole: Any = np.round) -> np.ndarray:

@@ -37,8 +37,9 @@ KINDS = {
 def response(found, rows):
     ones, shape = np.ones((1, rows)), np.r_[0.1, 0.3, np.zeros(8)][None]
     centre = np.mean(np.clip(found.ends, -1, 7))
+    scale = min(1, np.ptp(found.ends) / 6) * ones
     return DistributionalResponse(
-        centre * ones, ones, 0.4 * ones, shape, 0.3 * found.has_heap, found
+        centre * ones, scale, 0.4 * ones, shape, 0.3 * found.has_heap, found
     )
 
 
