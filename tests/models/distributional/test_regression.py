@@ -1,5 +1,6 @@
 """Whole fits against known truths. A tolerance is in posterior sds."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +9,7 @@ from scipy import stats
 import bqr_jax as bqr
 from bqr_jax.models import registry
 from bqr_jax.plot.canvas import Sheets
+from bqr_jax.sklearn import BayesianQuantileRegressor
 from tests.agreement import Z
 
 LEVELS, GRID = np.array([0.03, 0.5, 0.97]), np.array([0.1, 0.5, 0.9])
@@ -150,3 +152,36 @@ def test_later_parts_inherit_the_locations_terms_without_constraints_or_offsets(
 def test_parts_that_a_model_lacks_are_refused(data, formula, model, words):
     with pytest.raises(bqr.InputError, match=words):
         bqr.fit(formula, data, model=model)
+
+
+@slow
+@together
+def test_it_is_scored_stacked_and_gives_prediction_intervals(curved):
+    data = sample(spreading)
+    fits = {"whole": curved, "line": bqr.fit("y ~ x", data, quantiles=LEVELS, seed=0)}
+    assert bqr.compare(fits)["check_loss"].groupby("model").mean().idxmin() == "whole"
+    assert bqr.stack(fits).weights["whole"] > 0.9
+    lower, upper = bqr.prediction_interval(curved, level=0.8).to_numpy().T
+    new = bqr.sample_predictive(curved, seed=0)["posterior_predictive"]["y"].values
+    # The interval is read from a part of the draws, and the rows' errors are independent.
+    assert ((lower < new) & (new < upper)).mean() == pytest.approx(0.8, abs=0.01)
+    assert abs(((lower < data["y"]) & (data["y"] < upper)).mean() - 0.8) < Z * np.sqrt(0.16 / 600)
+
+
+@slow
+@together
+def test_its_log_density_its_prior_and_the_regressor(curved):
+    data = sample(spreading)
+    logdensity, start, to_parameters = bqr.log_density("y ~ s(x)", data, model="distributional")
+    with jax.enable_x64(True):
+        assert jax.jit(logdensity)(start) > jax.jit(logdensity)(start + 3)
+    found, posterior = to_parameters(start), curved["posterior"]
+    assert set(found) == set(posterior)
+    assert abs(found["scale"] - posterior["scale"].mean()) < Z * posterior["scale"].std()
+    prior = bqr.sample_prior("y ~ s(x)", data, model="distributional", draws=200, seed=0)
+    assert np.isfinite(prior["prior_predictive"]["y"]).all()
+
+    regressor = BayesianQuantileRegressor(quantile=0.9, model="distributional", random_state=0)
+    rows = sample(lambda x, levels: x + stats.norm.ppf(levels))
+    below = rows["y"] < regressor.fit(rows[["x"]], rows["y"]).predict(rows[["x"]])
+    assert abs(below.mean() - 0.9) < Z * np.sqrt(0.09 / 600)
