@@ -96,7 +96,9 @@ class DistributionalProblem:
         distinct = np.unique(values := response.lower[response.is_exact & ~self.on_heap])
         is_tied = 1 < len(distinct) < len(values)
         gap = np.diff(distinct).min() if is_tied else 0.0
-        return max(gap / 10, 1e-9 * self.unit)
+        # Off a grid, the cells overlap, and a far smaller scale would give each a sheer edge.
+        blur = self.support.step / 4 if self.support.origin is None else 0.0
+        return max(gap / 10, blur, 1e-9 * self.unit)
 
     @cached_property
     def standardised(self) -> Response:

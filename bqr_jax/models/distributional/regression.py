@@ -37,7 +37,6 @@ from bqr_jax.terms.group import AbsorbingDesign
 
 Whole: TypeAlias = Mapping[str, np.ndarray]
 
-_MOST_TIED = 0.2
 _POINT = "average row"
 # Convergence is judged at so many rows, and the average row is that of at most so many.
 _PROBED_ROWS, _AVERAGED_ROWS = 8, 500
@@ -186,7 +185,6 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
             "a probability of its own. Quantiles near that value are blurred. Use `laplace` for "
             "them, or remove any few responses below it that are errors."
             for value, count in zip(values[is_pile], counts[is_pile], strict=True)
-            if count > _MOST_TIED * counts.sum()
         ]
 
     def diagnosed(self, groups: Groups) -> xr.Dataset:

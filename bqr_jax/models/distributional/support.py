@@ -24,6 +24,8 @@ from bqr_jax.terms.standardise import Standardised, typical_size, weighted_quant
 
 # A value is a pile if so many rows, and such a share of them, lie on it.
 _FEWEST_IN_PILE, _SHARE_IN_PILE = 10, 0.05
+# A pile between the bounds is allowed for from the first share of the rows, up to the second.
+_LARGE_PILE, _LARGEST_PILE = 0.2, 0.4
 # The lowest value is a heap if it has this many rows, and this many times those of the next.
 _FEWEST_ON_HEAP, _TIMES_NEXT = 5, 2
 # Responses are percentages if so many lie above this, and none above 100.
@@ -55,7 +57,8 @@ class Tally(NamedTuple):
         return self.counts >= max(_FEWEST_IN_PILE, _SHARE_IN_PILE * self.counts.sum())
 
     def piles_between(self, lower: float, upper: float) -> Bool[np.ndarray, " k"]:
-        return self.is_pile & (lower < self.values) & (self.values < upper)
+        is_large = self.is_pile & (self.counts > _LARGE_PILE * self.counts.sum())
+        return is_large & (lower < self.values) & (self.values < upper)
 
     def grid_step(self, finest: float) -> float:
         """Responses lie on a grid if they are evenly spaced and repeated twice on average."""
@@ -98,7 +101,8 @@ class Support:
         if (step := options.resolution) is None:
             step = tally.grid_step(_FINEST_STEP * size)
             # Rounding keeps the errors from collapsing on a pile that is not at a bound.
-            if not step and tally.piles_between(lower, upper).any():
+            if not step and (is_pile := tally.piles_between(lower, upper)).any():
+                _check_piles(tally, is_pile)
                 step = rounding.settled(None, rest, units)
         origin = tally.values[0] if step and tally.is_on_grid(step) else None
         found = cls(float(lower), float(upper), float(step), has_heap, origin)
@@ -214,6 +218,16 @@ def _given_bounds(
             f"the `bounds` of {lower:g} and {upper:g}. Correct them, or widen the bounds."
         )
     return lower, upper
+
+
+def _check_piles(tally: Tally, is_pile: Bool[np.ndarray, " k"]) -> None:
+    place = np.argmax(tally.counts * is_pile)
+    if (share := tally.counts[place] / tally.counts.sum()) > _LARGEST_PILE:
+        raise InputError(
+            f"{share:.0%} of the responses are {tally.values[place]:g}, with "
+            f"{tally.counts[:place].sum():.0f} below that, and only the lowest value can be a heap. "
+            'Correct those below it if they are errors, or use model="laplace".'
+        )
 
 
 def _has_heap(given: bool | None, response: Response, tally: Tally, lower: float) -> bool:

@@ -27,6 +27,7 @@ KINDS = {
     "claims": (lambda r: r.lognormal(4, 1, 300) * (r.random(300) < 0.3), (0, INF, 0, True)),
     "a minimum wage": (lambda r: r.lognormal(2, 0.5, 300).clip(6), (6, INF, 0, True)),
     "top-coded": (lambda r: r.normal(size=300).clip(None, 1), (-INF, 1, 0, False)),
+    "some ties": (lambda r: r.normal(size=300) * (r.random(300) > 0.1), (-INF, INF, 0, False)),
     "count": (lambda r: r.poisson(2, 300), (0, INF, 1, False)),
     "zero-inflated": (lambda r: r.poisson(4, 300) * (r.random(300) < 0.5), (0, INF, 1, True)),
     "rating": (lambda r: r.integers(1, 6, 300), (1, 5, 1, False)),
@@ -97,6 +98,7 @@ def test_the_soft_bound_does_not_vanish_under_a_large_heap():
     ("y", "options", "words"),
     [
         (np.arange(40) % 2, {}, "only two classes"),
+        (np.r_[-20, np.zeros(24), np.exp(np.arange(15) / 3)], {}, "only the lowest value"),
         (np.arange(40.0), {"bounds": (1, None)}, "outside the `bounds`"),
         (np.arange(40) % 3, {"heap": True}, "three other values"),
         (np.arange(40.0), {"bounds": (1, 0)}, "run backwards"),
