@@ -410,7 +410,7 @@ def _residuals(matrix: np.ndarray, value: np.ndarray, weights: np.ndarray) -> np
 def _materialise_parts(formula: Formula, specs: Sequence[Any], frame: pd.DataFrame) -> Encoded:
     matrices, built = zip(*(materialise(formula, spec, frame) for spec in specs), strict=True)
     is_new = ~pd.Index([name for spec in built for name in spec.column_names]).duplicated()
-    matrix = np.hstack(matrices)[:, is_new] if len(built) > 1 else matrices[0]
+    matrix = np.hstack(matrices).compress(is_new, axis=1) if len(built) > 1 else matrices[0]
     columns = {
         name: times.as_numbers(frame[name]) for name in formula.columns("terms") if name in frame
     }

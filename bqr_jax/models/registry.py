@@ -80,7 +80,7 @@ def bind(options: Any, design: Design) -> Model:
         raise InputError(
             f"What follows {where} in a formula is the {part}'s terms, and {name_of(options)} has "
             "none. Write + C(g) for fixed effects or + (1 | g) for random ones, or use "
-            'model="distributional".'
+            'model="distributional"' + ' or "polya_tree"' * (most_parts == 1) + "."
         )
     given = {"cluster": design.clusters, "sampling_weights": design.sampling, "time": design.times}
     for name, values in given.items():

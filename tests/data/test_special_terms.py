@@ -92,7 +92,7 @@ def test_a_mistake_is_named_with_its_fix(rows, terms, message):
 @pytest.mark.parametrize("model", ["laplace_mixture", "polya_tree", "joint", "density"])
 @pytest.mark.parametrize("term", ["s(x)", "(1 | a)", "offset(x)"])
 def test_other_models_say_what_to_use(rows, model, term):
-    with pytest.raises(bqr.InputError, match='Only model="laplace" and "tobit" take'):
+    with pytest.raises(bqr.InputError, match='Only model="laplace", "tobit" and "dist'):
         bqr.fit(f"y ~ limit + {term}", rows, model=model)
 
 

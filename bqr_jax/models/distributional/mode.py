@@ -6,20 +6,17 @@ are another, which has an independent sd for each of a factor's slopes after the
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from scipy import linalg, sparse, special
+from jaxtyping import Float
+from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from bqr_jax.models.distributional import model
-from bqr_jax.models.distributional.errors import Errors, quantiles
-from bqr_jax.models.distributional.model import Observed, Parameters, Posterior
-from bqr_jax.sampling.compilation import program
+from bqr_jax.models.distributional import fisher, model
+from bqr_jax.models.distributional.model import Parameters, Posterior
 from bqr_jax.terms.base import DEGREES
 
 # The smallest factors are treated as dense while their effects number no more than this.
@@ -27,9 +24,8 @@ _MOST_DENSE_EFFECTS = 200
 _MOST_STEPS, _HALVINGS, _ROUGH, _TOLERANCE = 30, 12, 0.2, 0.1
 # The most that a step may change any row's log scale or skew, or the errors' shape.
 _LONGEST_STEP = 1.0
-# The share of the rows that start within one scale of their location, and the scales that are far.
-_WITHIN_START, _FAR = 0.9, 3.0
-_NODES, _SKEWS = 200, 7
+# The share of the rows that start within one scale of their location.
+_WITHIN_START = 0.9
 
 
 class Normal(NamedTuple):
@@ -113,10 +109,11 @@ class Curvature:
 
         The skew and the shape wait for the rest, or they would grow around the start's misfit.
         """
-        ends, is_shape = np.cumsum([len(x.matrix) for x in self.target.parts]), self.widths < 0
+        ends = np.cumsum([len(part.matrix) for part in self.target.parts])
+        is_shape = np.zeros(len(self.widths), bool)
         is_shape[ends[1] : ends[2]] = is_shape[ends[-1] : len(self.target.prior.widths)] = True
         rough = self._climb(self._start(), self.scales / 3, is_shape, _ROUGH)
-        return self._climb(*rough, is_shape & False, _TOLERANCE)
+        return self._climb(*rough, np.zeros_like(is_shape), _TOLERANCE)
 
     def _climb(
         self, coefficients: np.ndarray, sizes: np.ndarray, is_held: np.ndarray, tolerance: float
@@ -138,7 +135,9 @@ class Curvature:
 
     def normal(self, coefficients: np.ndarray, sizes: np.ndarray) -> Normal:
         sums, shape = model.predictors(self.parameters(coefficients, sizes), self.target)
-        return self._normal(*_information(sums, shape, self.target.observed), self.sds(sizes) ** -2)
+        return self._normal(
+            *fisher.information(sums, shape, self.target.observed), self.sds(sizes) ** -2
+        )
 
     def degrees_of_freedom(self) -> Float[np.ndarray, " coefficient"]:
         """The share of each coefficient that the data decide, at the mode."""
@@ -148,7 +147,7 @@ class Curvature:
     def _start(self) -> Float[np.ndarray, " coefficient"]:
         """The scale starts wide, so that few rows begin far out in the tails."""
         (location, scale, *_), observed = self.target.parts, self.target.observed
-        logs = np.log(_distances(location.offset, observed) + 1e-9) - scale.offset
+        logs = np.log(fisher.distances(location.offset, observed) + 1e-9) - scale.offset
         start, wide = self.centres.copy(), np.quantile(logs[observed.weights > 0], _WITHIN_START)
         start[len(location.matrix)] = max(wide, 0) / scale.matrix[0, 0]
         return start
@@ -167,14 +166,14 @@ class Curvature:
             return model.predictors(self.parameters(at, self.scales), self.target)
 
         sums, shape = predictors(coefficients)
-        normal = self._normal(*_information(sums, shape, observed), precisions)
+        normal = self._normal(*fisher.information(sums, shape, observed), precisions)
         blur = np.sqrt(self._location_variances(normal))
 
         def averaged(at: np.ndarray) -> tuple[float, Any]:
             """The objective, and the likelihood's gradient in the sums and the shape."""
             (mu, *others), shape = predictors(at)
             both = jax.device_get(
-                [_scores([mu + x, *others], shape, observed) for x in (blur, -blur)]
+                [fisher.gradient([mu + x, *others], shape, observed) for x in (blur, -blur)]
             )
             logs, gradient = jax.tree.map(lambda *each: sum(each) / 2, *both)
             return logs @ observed.weights - precisions @ (at - self.centres) ** 2 / 2, gradient
@@ -252,64 +251,5 @@ class Curvature:
         return np.einsum("nk,nk->n", shared, shared) + own
 
 
-def _distances(locations: np.ndarray, observed: Observed) -> Float[np.ndarray, " n"]:
-    upper = observed.lower if observed.upper is None else observed.upper
-    return abs(locations.clip(observed.lower, upper) - locations)
-
-
 def _as_dense(block: Any) -> np.ndarray:
     return block.toarray() if sparse.issparse(block) else block
-
-
-@program()
-def _scores(sums: list[Array], shape: Array, observed: Observed) -> tuple[Array, Any]:
-    """Each row's log likelihood, and their weighted sum's gradient in the sums and the shape."""
-    logs, pull_back = jax.vjp(partial(model.row_log_likelihoods, observed=observed), sums, shape)
-    return logs, pull_back(observed.weights)
-
-
-@program()
-def _quadrature(skews: Float[Array, " skew"], shape: Array) -> Float[Array, "skew k k"]:
-    """One exact row's information on its location, log scale, skew and the shape, at each skew."""
-    errors, levels = Errors.of(shape), (jnp.arange(_NODES) + 0.5) / _NODES
-    nodes = quantiles(errors.angles(levels), skews[:, None], errors.tail).ravel()
-    skews = skews.repeat(_NODES)
-
-    def logs(change: Array) -> Array:
-        sums = [change[0], change[1], skews + change[2]]
-        return model.row_log_likelihoods(
-            sums, shape + change[3:], Observed(nodes, None, None, 1, 0, -1e3)
-        )
-
-    scores = jax.jacfwd(logs)(jnp.zeros(3 + len(shape))).reshape(_SKEWS, _NODES, -1)
-    return scores.mT @ scores / _NODES
-
-
-def _information(
-    sums: list[np.ndarray], shape: np.ndarray, observed: Observed
-) -> tuple[
-    Float[np.ndarray, "part part n"], Float[np.ndarray, "part k n"], Float[np.ndarray, "k k"]
-]:
-    """Fisher's, among the parts, between them and the shape, and in total within the shape.
-
-    It is found by quadrature at a few skews. An interval counts by the probability outside it.
-    A row far out in a tail says less of its location, as in reweighted least squares.
-    """
-    count, skews = len(sums), np.linspace(sums[2].min(), sums[2].max(), _SKEWS)
-    nearest = np.interp(sums[2], skews, np.arange(_SKEWS)).round().astype(int)
-    table = np.moveaxis(np.asarray(_quadrature(skews, shape)), 0, -1)
-    weights = observed.weights * (1 if observed.on_heap is None else 1 - observed.on_heap)
-    if observed.upper is not None:
-        logs = np.asarray(_scores(sums, shape, observed)[0])
-        logs = logs if observed.on_heap is None else logs + np.logaddexp(0, sums[3])
-        weights = weights * np.where(
-            observed.lower == observed.upper, 1, 1 - np.exp(logs.clip(None, 0))
-        )
-    units = np.ones((3, 1, len(weights)))
-    units[0] /= np.maximum(np.exp(sums[1]) + observed.floor, _distances(sums[0], observed) / _FAR)
-    of_parts, with_shape = (np.zeros((count, k, len(weights))) for k in (count, len(shape)))
-    of_parts[:3, :3] = weights * units * units[:, 0] * table[:3, :3, nearest]
-    with_shape[:3] = weights * units * table[:3, 3:, nearest]
-    if observed.on_heap is not None:
-        of_parts[3, 3] = observed.weights * special.expit(sums[3]) * special.expit(-sums[3])
-    return of_parts, with_shape, table[3:, 3:] @ np.bincount(nearest, weights, _SKEWS)

@@ -1,5 +1,6 @@
 """From a design and options to the sampler's arrays, and from its draws to the user's units."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, cast
 
@@ -12,13 +13,7 @@ from bqr_jax.data.response import Response
 from bqr_jax.errors import InputError
 from bqr_jax.models.distributional import parts, priors
 from bqr_jax.models.distributional.mode import Curvature
-from bqr_jax.models.distributional.model import (
-    Observed,
-    Parameters,
-    Part,
-    Posterior,
-    log_strays,
-)
+from bqr_jax.models.distributional.model import Observed, Parameters, Part, Posterior, log_strays
 from bqr_jax.models.distributional.options import Distributional
 from bqr_jax.models.distributional.support import Support
 from bqr_jax.models.factors import Factor
@@ -127,11 +122,34 @@ class DistributionalProblem:
                 dims, values = variables[group.name]
                 variables[group.name] = dims, (centred := group.constrained(values))
                 variables["location"][1][:, 0] += values[:, 0] - centred[:, 0]
-        variables[TAIL], variables[SPLINE] = (
-            ((), np.exp(shape[:, 0])),
-            ((f"{SPLINE} basis",), shape[:, 1:]),
-        )
-        return variables | {SPLINE_SIZE: ((), last[:, 0])}
+        variables[SPLINE] = (f"{SPLINE} basis",), shape[:, 1:]
+        return variables | {TAIL: ((), np.exp(shape[:, 0])), SPLINE_SIZE: ((), last[:, 0])}
+
+    def average_sums(self, variables: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+        """Each part's mean over the fitted rows, as a column of draws."""
+        draws = len(variables[TAIL])
+        return [
+            offset
+            + sum(variables[x].reshape(draws, -1) @ mean[:, None] for x, mean in means.items())
+            for offset, means in self._averages
+        ]
+
+    @cached_property
+    def _averages(self) -> list[tuple[float, dict[str, np.ndarray]]]:
+        """For each part, the means of its offset and of each term's columns."""
+        rows, shares, found = self.design.rows, self.design.weights / self.design.weights.sum(), []
+        for name, part in self.parts.items():
+            means = {x.name: shares @ x.columns(rows) for x in part if isinstance(x, PenalisedTerm)}
+            means |= {
+                x.name: shares @ x.sparse_columns(rows) for x in part if isinstance(x, GroupTerm)
+            }
+            found.append((np.sum(shares * self._offset(name)), means))
+        return found
+
+    def _offset(self, name: str) -> np.ndarray | float:
+        rows = self.design.rows
+        own = (term.values({}, rows) for term in self.parts[name] if isinstance(term, OffsetTerm))
+        return sum(own, rows.offset if name == "location" else 0.0)
 
     def _level_and_spread(self) -> tuple[float, float]:
         design, is_off = self.design, ~self.on_heap
@@ -151,9 +169,8 @@ class DistributionalProblem:
         return level, np.sqrt(np.average((values - level) ** 2, weights=weights))
 
     def _part(self, name: str, rows: np.ndarray) -> Part:
-        linear, terms, fitted = self.linear[name], self.parts[name], self.design.rows
-        offset = linear.straight @ linear.origin
-        offset += sum(x.values({}, fitted) for x in terms if isinstance(x, OffsetTerm))
+        linear, terms = self.linear[name], self.parts[name]
+        offset = linear.straight @ linear.origin + self._offset(name)
         if name == "location":
             # The location's offset is taken from the response, which keeps its digits.
             offset = 0 * offset

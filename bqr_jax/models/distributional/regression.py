@@ -18,11 +18,7 @@ from bqr_jax.models.distributional.coordinates import Coordinates
 from bqr_jax.models.distributional.errors import spline_basis
 from bqr_jax.models.distributional.options import Distributional
 from bqr_jax.models.distributional.priors import SPLINE_SCALE, TAIL_SD
-from bqr_jax.models.distributional.problem import (
-    SPLINE,
-    TAIL,
-    DistributionalProblem,
-)
+from bqr_jax.models.distributional.problem import SPLINE, TAIL, DistributionalProblem
 from bqr_jax.models.distributional.response import DistributionalResponse
 from bqr_jax.models.distributional.support import Tally
 from bqr_jax.models.protocols import Advice, HasParts, Reach
@@ -38,8 +34,8 @@ from bqr_jax.terms.group import AbsorbingDesign
 Whole: TypeAlias = Mapping[str, np.ndarray]
 
 _POINT = "average row"
-# Convergence is judged at so many rows, and the average row is that of at most so many.
-_PROBED_ROWS, _AVERAGED_ROWS = 8, 500
+# Convergence is judged at so many rows.
+_PROBED_ROWS = 8
 
 
 class DistributionalRegression(AllQuantilesModel, HasParts):
@@ -130,8 +126,7 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
         return variables
 
     def at_quantiles(self, whole: Whole, quantiles: Sequence[float]) -> np.ndarray:
-        sums = self._sums(whole, self._spread_rows(_AVERAGED_ROWS))
-        response = self._response(whole, [each.mean(axis=1, keepdims=True) for each in sums])
+        response = self._response(whole, self.problem.average_sums(whole))
         return np.stack([response.icdf(np.full(1, at)) for at in quantiles], axis=1)
 
     def response(self, draws: Draws, rows: Rows) -> DistributionalResponse:
@@ -204,7 +199,7 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
 
     def _judged(self, whole: Whole) -> dict[str, Float[np.ndarray, " sample"]]:
         """The rows of `summary`, and at a few rows the latent quantiles and the heap's odds."""
-        sums = self._sums(whole, self._spread_rows(_PROBED_ROWS))
+        sums = self._sums(whole, self._probed_rows)
         at, found = self._response(whole, sums), self._parameters(whole)
         probes = {f"quantile {x:g}": at.latent_quantiles(np.full(1, x)) for x in self.probes}
         for name, values in (probes | dict(zip(["heap"], sums[3:], strict=False))).items():
@@ -228,18 +223,14 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
             self.support,
         )
 
-    def _spread_rows(self, count: int) -> Rows:
-        """Fitted rows from all along the covariates, whatever their order or their copies."""
-        shares = self.design.weights[self._order].cumsum() / self.design.weights.sum()
-        return self.rows.take(self._order[shares.searchsorted((np.arange(count) + 0.5) / count)])
-
     @cached_property
-    def _order(self) -> np.ndarray:
-        rows = self.rows
-        columns = np.column_stack(
-            [rows.matrix, *(x for each in rows.blocks.values() for x in each)]
+    def _probed_rows(self) -> Rows:
+        """Fitted rows from all along the covariates, whatever their order."""
+        columns = [self.rows.matrix, *(x for block in self.rows.blocks.values() for x in block)]
+        order = np.lexsort(np.column_stack(columns).T[::-1])
+        return self.rows.take(
+            order[np.arange(1, 2 * _PROBED_ROWS, 2) * len(order) // (2 * _PROBED_ROWS)]
         )
-        return np.lexsort(columns.T[::-1])
 
 
 def _parameters(position: Any, coordinates: Coordinates, target: model.Posterior) -> Any:

@@ -225,8 +225,8 @@ def _check_piles(tally: Tally, is_pile: Bool[np.ndarray, " k"]) -> None:
     if (share := tally.counts[place] / tally.counts.sum()) > _LARGEST_PILE:
         raise InputError(
             f"{share:.0%} of the responses are {tally.values[place]:g}, with "
-            f"{tally.counts[:place].sum():.0f} below that, and only the lowest value can be a heap. "
-            'Correct those below it if they are errors, or use model="laplace".'
+            f"{tally.counts[:place].sum():.0f} below that, and only the lowest value can be a "
+            'heap. Correct those below it if they are errors, or use model="laplace".'
         )
 
 

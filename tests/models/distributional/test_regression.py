@@ -121,6 +121,9 @@ def test_three_parts_with_offsets_groups_and_clusters(tmp_path):
         "scale: Intercept": np.log(30),
     }.items():
         assert abs(table.loc[term, "mean"] - truth) < Z * table.loc[term, "sd"]
+    slopes = table.loc[["location: Intercept", "location: x", "location: t"], "mean"]
+    average = slopes @ [1, x.mean(), 0.5] + shift.mean() + idata["posterior"]["1 | g"].mean().item()
+    assert table.loc["average row", "mean"] == pytest.approx(average)
     # Each cluster is two groups with nearly one effect, which doubles the variance between them.
     assert 1.2 < table.loc["location: t", "sd"] / chains.loc["location: t", "sd"] < 1.8
 

@@ -31,7 +31,7 @@ def test_options(build, message):
     [
         ("y ~ x", {"cluster": "group"}, "cannot allow for `cluster`"),
         ("y ~ 0 + x", {}, "The scale needs an intercept"),
-        ("y ~ x | x | limit", {}, "terms of the scale"),
+        ("y ~ x | x | limit", {}, "the skew's terms"),
         ("y ~ x | grup", {}, "Did you mean 'group'"),
         ("y ~ x | limit + I(2 * limit)", {}, "collinear"),
         ("y ~ x | limit", {"model": "joint"}, "polya_tree"),
