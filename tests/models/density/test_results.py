@@ -171,7 +171,7 @@ def test_rows_far_from_the_data_warn(few):
 @pytest.mark.slow
 def test_questions_for_other_models_are_refused(few, laplace, data):
     for ask, message in [
-        (lambda: bqr.contrast(few, 0.9, 0.1), "asks about coefficients"),
+        (lambda: bqr.contrast(few, 0.9, 0.1), "each quantile's coefficients"),
         (lambda: bqr.error_density(few, [0]), "no error term"),
         (lambda: bqr.predict(few, NEW, response="seen"), "no response 'seen'"),
         (lambda: bqr.predict(few, NEW, given={"b": 1}), "Put values in `data`"),

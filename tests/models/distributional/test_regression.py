@@ -161,9 +161,9 @@ def test_parts_that_a_model_lacks_are_refused(data, formula, model, words):
 @together
 def test_it_is_scored_stacked_and_gives_prediction_intervals(curved):
     data = sample(spreading)
-    fits = {"whole": curved, "line": bqr.fit("y ~ x", data, quantiles=LEVELS, seed=0)}
-    assert bqr.compare(fits)["check_loss"].groupby("model").mean().idxmin() == "whole"
-    assert bqr.stack(fits).weights["whole"] > 0.9
+    fits = {"whole": curved, "line": bqr.fit("y ~ x", data, seed=0)}
+    assert bqr.compare(fits, quantiles=0.5)["check_loss"].idxmin() == ("whole", 0.5)
+    assert bqr.stack(fits, quantiles=0.5).weights["whole"] > 0.9
     lower, upper = bqr.prediction_interval(curved, level=0.8).to_numpy().T
     new = bqr.sample_predictive(curved, seed=0)["posterior_predictive"]["y"].values
     # The interval is read from a part of the draws, and the rows' errors are independent.
@@ -180,7 +180,7 @@ def test_its_log_density_its_prior_and_the_regressor(curved):
         assert jax.jit(logdensity)(start) > jax.jit(logdensity)(start + 3)
     found, posterior = to_parameters(start), curved["posterior"]
     assert set(found) == set(posterior)
-    assert abs(found["scale"] - posterior["scale"].mean()) < Z * posterior["scale"].std()
+    assert abs(found["scale"].item() - posterior["scale"].mean()) < Z * posterior["scale"].std()
     prior = bqr.sample_prior("y ~ s(x)", data, model="distributional", draws=200, seed=0)
     assert np.isfinite(prior["prior_predictive"]["y"]).all()
 
