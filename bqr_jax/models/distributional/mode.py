@@ -85,7 +85,7 @@ class Curvature:
             scales.append(np.full(size, factor.scale))
             if sum(map(len, widths)) <= dense + _MOST_DENSE_EFFECTS:
                 self.num_dense += size * levels
-        self.members = sparse.csr_array(sparse.block_diag(members))
+        self.members = sparse.block_diag(list(map(sparse.coo_array, members)), "csr")
         self.members.eliminate_zeros()
         self.widths, self.scales = np.concatenate(widths), np.concatenate(scales)
         self.centres = np.pad(prior.centres, (0, len(self.widths) - dense))
