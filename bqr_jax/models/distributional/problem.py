@@ -125,7 +125,7 @@ class DistributionalProblem:
         variables[SPLINE] = (f"{SPLINE} basis",), shape[:, 1:]
         return variables | {TAIL: ((), np.exp(shape[:, 0])), SPLINE_SIZE: ((), last[:, 0])}
 
-    def average_sums(self, variables: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    def average_sums(self, variables: Mapping[str, np.ndarray]) -> list[Any]:
         """Each part's mean over the fitted rows, as a column of draws."""
         draws = len(variables[TAIL])
         return [

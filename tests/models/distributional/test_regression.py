@@ -163,7 +163,7 @@ def test_it_is_scored_stacked_and_gives_prediction_intervals(curved):
     data = sample(spreading)
     fits = {"whole": curved, "line": bqr.fit("y ~ x", data, seed=0)}
     assert bqr.compare(fits, quantiles=0.5)["check_loss"].idxmin() == ("whole", 0.5)
-    assert bqr.stack(fits, quantiles=0.5).weights["whole"] > 0.9
+    assert bqr.stack(fits).weights["whole"] > 0.9
     lower, upper = bqr.prediction_interval(curved, level=0.8).to_numpy().T
     new = bqr.sample_predictive(curved, seed=0)["posterior_predictive"]["y"].values
     # The interval is read from a part of the draws, and the rows' errors are independent.
