@@ -164,7 +164,7 @@ def test_it_is_scored_stacked_and_gives_prediction_intervals(curved):
     fits = {"whole": curved, "line": bqr.fit("y ~ x", data, seed=0)}
     assert bqr.compare(fits, quantiles=0.5)["check_loss"].idxmin() == ("whole", 0.5)
     assert bqr.stack(fits).weights["whole"] > 0.9
-    lower, upper = bqr.prediction_interval(curved, level=0.8).to_numpy().T
+    lower, upper = bqr.prediction_interval(curved, data, level=0.8).to_numpy().T
     new = bqr.sample_predictive(curved, seed=0)["posterior_predictive"]["y"].values
     # The interval is read from a part of the draws, and the rows' errors are independent.
     assert ((lower < new) & (new < upper)).mean() == pytest.approx(0.8, abs=0.01)
