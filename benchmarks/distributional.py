@@ -16,18 +16,13 @@ import pandas as pd
 from scipy import special
 
 import bqr_jax as bqr
+from benchmarks.convergence import worst_mixing
 from benchmarks.processes import apart, peak_megabytes, rscript, seconds_of
-from bqr_jax.results import diagnostics
 from bqr_jax.results.record import Fit
 from models.report import heading, run_parts, show
 from tests.reference import DATA
 
 _fit = partial(bqr.fit, model="distributional", seed=0, progress=False)
-
-
-def _mixing(idata: Any) -> str:
-    worst = diagnostics.mixing(Fit.of(idata))
-    return f"{worst.size:,.0f}, {worst.r_hat:.3f}"
 
 
 def _compile(fit: Any) -> None:
@@ -51,7 +46,7 @@ def growth() -> None:
             len(held) * np.log(boys["bmi"].std()),
         )
         found.append([score - unit, their_score - unit, seconds, theirs])
-        show(fold, *(f"{each:.1f}" for each in found[-1]), _mixing(idata))
+        show(fold, *(f"{each:.1f}" for each in found[-1]), worst_mixing(idata))
     show("Mean", *(f"{each:.1f}" for each in np.mean(found, axis=0)), "")
 
 
@@ -61,7 +56,7 @@ def on_rows(count: int) -> list[str]:
     y = np.sin(6 * a) + 4 * (b - 0.5) ** 2 + np.sqrt(c) + (0.2 + 0.3 * a) * rng.gamma(4, 0.5, count)
     _compile(fit := partial(_fit, "y ~ s(a) + s(b) + s(c)", {"y": y, "a": a, "b": b, "c": c}))
     seconds, idata = seconds_of(fit)
-    return [f"{seconds:.3g}", _mixing(idata), f"{peak_megabytes():,.0f}"]
+    return [f"{seconds:.3g}", worst_mixing(idata), f"{peak_megabytes():,.0f}"]
 
 
 def many_rows() -> None:

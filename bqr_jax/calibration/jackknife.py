@@ -59,7 +59,7 @@ def draws(model: Any, chains: Draws, multipliers: Multipliers) -> dict[str, np.n
 def _is_nested(term: GroupTerm, design: Design) -> bool:
     if term.is_fixed or (clusters := independent_clusters(design)) is None:
         return False
-    return len(np.unique(term.codes * len(clusters) + clusters)) == len(term.counts)
+    return term.is_nested_in(clusters)
 
 
 def _effective_count(units: Float[np.ndarray, "unit d"]) -> float:

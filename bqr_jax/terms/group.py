@@ -13,7 +13,7 @@ from typing import Any, Self, cast
 import formulaic
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from bqr_jax.data import blocks, checks, expansion, limits, special, text
@@ -176,6 +176,10 @@ class GroupTerm(Term):
         names = [f"sd({self.label(slope)})" for slope in self.slopes]
         names += [f"cor({self.label(', '.join(pair))})" for pair in combinations(self.slopes, 2)]
         return [] if self.is_fixed else list(map(variable_name, names))
+
+    def is_nested_in(self, clusters: Int[np.ndarray, " n"]) -> bool:
+        """Whether each group lies within one cluster."""
+        return len(np.unique(self.codes * len(clusters) + clusters)) == len(self.counts)
 
     def label(self, slope: str) -> str:
         return f"{self._prefix}{slope} | {self.grouping.factor_name}"

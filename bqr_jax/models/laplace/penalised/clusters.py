@@ -30,8 +30,7 @@ def independent_units(problem: PenalisedProblem) -> Design | None:
         clusters = min((term.codes for term in groups), key=np.max)
     if clusters is None or clusters.max() + 1 < FEWEST_CLUSTERS:
         return None
-    pairs = (np.unique(term.codes * len(clusters) + clusters) for term in groups)
-    is_nested = all(len(x) == len(term.counts) for x, term in zip(pairs, groups, strict=True))
+    is_nested = all(term.is_nested_in(clusters) for term in groups)
     return replace(design, clusters=clusters) if is_nested else None
 
 
