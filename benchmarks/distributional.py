@@ -22,6 +22,7 @@ from bqr_jax.results.record import Fit
 from models.report import heading, run_parts, show
 from tests.reference import DATA
 
+CURVES = "y ~ s(a) + s(b) + s(c)"
 _fit = partial(bqr.fit, model="distributional", seed=0, progress=False)
 
 
@@ -50,11 +51,15 @@ def growth() -> None:
     show("Mean", *(f"{each:.1f}" for each in np.mean(found, axis=0)), "")
 
 
-def on_rows(count: int) -> list[str]:
+def three_curves(count: int) -> dict[str, np.ndarray]:
     rng = np.random.default_rng(0)
     a, b, c = rng.uniform(size=(3, count))
     y = np.sin(6 * a) + 4 * (b - 0.5) ** 2 + np.sqrt(c) + (0.2 + 0.3 * a) * rng.gamma(4, 0.5, count)
-    _compile(fit := partial(_fit, "y ~ s(a) + s(b) + s(c)", {"y": y, "a": a, "b": b, "c": c}))
+    return {"y": y, "a": a, "b": b, "c": c}
+
+
+def on_rows(count: int) -> list[str]:
+    _compile(fit := partial(_fit, CURVES, three_curves(count)))
     seconds, idata = seconds_of(fit)
     return [f"{seconds:.3g}", worst_mixing(idata), f"{peak_megabytes():,.0f}"]
 

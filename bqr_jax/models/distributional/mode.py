@@ -64,10 +64,15 @@ class Normal(NamedTuple):
 
 
 class Curvature:
-    """A posterior laid out for Fisher scoring. `members` marks each size's coefficients."""
+    """A posterior laid out for Fisher scoring. `members` marks each size's coefficients.
 
-    def __init__(self, target: Posterior) -> None:
-        self.target, prior = target, target.prior
+    `near` is the mode under a slightly different prior, if that is known.
+    """
+
+    def __init__(
+        self, target: Posterior, near: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> None:
+        self.target, self._near, prior = target, near, target.prior
         rows, dense = np.arange(len(target.observed.weights)), len(prior.widths)
         # Each part's matrix, and then each factor's, with the part that it belongs to.
         self._columns = [(part, each.matrix.T) for part, each in enumerate(target.parts)]
@@ -112,7 +117,7 @@ class Curvature:
         ends = np.cumsum([len(part.matrix) for part in self.target.parts])
         is_shape = np.zeros(len(self.widths), bool)
         is_shape[ends[1] : ends[2]] = is_shape[ends[-1] : len(self.target.prior.widths)] = True
-        rough = self._climb(self._start(), self.scales / 3, is_shape, _ROUGH)
+        rough = self._near or self._climb(self._start(), self.scales / 3, is_shape, _ROUGH)
         return self._climb(*rough, np.zeros_like(is_shape), _TOLERANCE)
 
     def _climb(

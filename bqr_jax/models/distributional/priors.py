@@ -19,6 +19,9 @@ TAIL_SD, SPLINE_SCALE = 0.4, 0.05
 _SAFE_LEVERAGE, _HALVING, _LEAST_FREEDOM = 0.1, 0.08, 0.05
 # The root mean square of a large spline's log slopes, and the sd to which it holds its rivals.
 _LARGE_SPLINE, _HELD_SD = 0.35, 0.15
+# The most that a rival's variance may be, over what it would be if all else were known.
+
+_MOST_INFLATION = 20
 
 
 def of(parts: Mapping[str, Predictor], num_given: int, freedom: float) -> Prior:
@@ -48,21 +51,24 @@ def settled(with_freedom: Callable[[float], Posterior], rows: float) -> Curvatur
 
 
 def _held(curvature: Curvature) -> Curvature:
-    """A large spline can do the work of the tail weight and of the skew's intercept.
+    """The spline can do the work of the tail weight and of the skew's intercept, if it is large.
 
-    They would wander along curved ridges that change no quantile, so they are held near their mode.
+    So can the tail weight do the skew's, if that is strong. They would wander along curved ridges
+    that change no quantile, so they are held near their mode.
     """
     (parts, _, _, prior, _), count = curvature.target, spline_basis().shape[1]
-    theta = curvature.mode[0][: len(prior.widths)]
-    if np.sqrt(np.mean((spline_basis() @ theta[-count:]) ** 2)) < _LARGE_SPLINE:
+    theta, normal = curvature.mode[0], curvature.normal(*curvature.mode)
+    places = np.array([len(parts[0].matrix) + len(parts[1].matrix), len(prior.widths) - count - 1])
+    held = np.sqrt(_MOST_INFLATION / normal.information[places])
+    held[held**2 > normal.variances[places]] = np.inf
+    if np.sqrt(np.mean((spline_basis() @ theta[places[1] + 1 :][:count]) ** 2)) >= _LARGE_SPLINE:
+        held = np.minimum(held, [_HELD_SD / ROLES["skew"].intercept, _HELD_SD])
+    if not len(places := places[is_held := np.isfinite(held)]):
         return curvature
-    places = [len(parts[0].matrix) + len(parts[1].matrix), -1 - count]
     centres, widths = prior.centres.copy(), prior.widths.copy()
-    centres[places] = theta[places]
-    widths[places] = np.minimum(widths[places], [_HELD_SD / ROLES["skew"].intercept, _HELD_SD])
-    return Curvature(
-        curvature.target._replace(prior=prior._replace(centres=centres, widths=widths))
-    )
+    centres[places], widths[places] = theta[places], np.minimum(widths[places], held[is_held])
+    prior = prior._replace(centres=centres, widths=widths)
+    return Curvature(curvature.target._replace(prior=prior), curvature.mode)
 
 
 def _of_part(name: str, terms: Predictor, freedom: float) -> tuple[np.ndarray, ...]:

@@ -69,8 +69,8 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
         return (
             f"{self.terms.prior_words}. {TAIL}: LogNormal(0, {TAIL_SD:g}). {SPLINE}: normal, with "
             f"sd ~ HalfStudentT(3, {SPLINE_SCALE:g}). The priors of the shape and of inherited "
-            "terms tighten if the location has high leverage. If the spline is large, the tail and "
-            f"the skew's intercept are held near their mode.{self.support.words}"
+            "terms tighten if the location has high leverage. The tail and the skew's intercept "
+            f"are held near their mode if the rest can do their work.{self.support.words}"
         )
 
     @property
@@ -92,7 +92,7 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
         """Its positions are the sampler's, so they are whitened already."""
         target = self.problem.posterior
         coordinates = Coordinates.at_mode(self.problem.curvature)
-        tuning = sampler.Tuning(target, target, coordinates)
+        tuning = sampler.Tuning(target, target, target, coordinates)
 
         def variables(positions: np.ndarray) -> Variables:
             draws, _ = map_draws(_parameters, positions, coordinates, target)
@@ -201,7 +201,8 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
         """The rows of `summary`, and at a few rows the latent quantiles and the heap's odds."""
         sums = self._sums(whole, self._probed_rows)
         at, found = self._response(whole, sums), self._parameters(whole)
-        probes = {f"quantile {x:g}": at.latent_quantiles(np.full(1, x)) for x in self.probes}
+        labels = (f"quantile {x:g}" for x in self.probes)
+        probes = dict(zip(labels, at.latent_quantiles(np.array(self.probes)), strict=True))
         for name, values in (probes | dict(zip(["heap"], sums[3:], strict=False))).items():
             found |= {f"{name} at probe {place}": each for place, each in enumerate(values.T, 1)}
         return found

@@ -68,12 +68,16 @@ class DistributionalResponse:
                 logs = np.where(is_on_heap, np.log(self.heap), logs + np.log1p(-self.heap))
         return logs - response.is_exact * np.log(support.step or 1)
 
-    def latent_quantiles(self, levels: np.ndarray) -> PerDrawAndRow:
-        """Of the rows off the heap. One level serves all the rows at the cost of one."""
-        levels = np.broadcast_to(levels, (len(self.shape), levels.shape[-1]))
-        angles = ErrorDraws(_errors, {"shape": self.shape}, (), 8 if levels.shape[1] == 1 else 64)(
-            "angles", levels
-        )
+    def latent_quantiles(self, levels: np.ndarray) -> list[PerDrawAndRow]:
+        """Of the rows off the heap, at each of a few levels that they all share."""
+        return [self._at_angles(each[:, None]) for each in self._angles(levels).T]
+
+    def _angles(self, levels: np.ndarray) -> np.ndarray:
+        levels = np.broadcast_to(levels, (len(self.shape), count := levels.shape[-1]))
+        errors = ErrorDraws(_errors, {"shape": self.shape}, (), 8 if count <= 8 else 64)
+        return errors("angles", levels)
+
+    def _at_angles(self, angles: np.ndarray) -> PerDrawAndRow:
         return self.location + self.scale * quantiles(angles, self.skew, np.exp(self.shape[:, :1]))
 
     def _errors(self, method: str, *latent: np.ndarray) -> PerDrawAndRow:
@@ -85,7 +89,7 @@ class DistributionalResponse:
         return logs - np.log(self.scale) + self.support.log_slope(values)
 
     def _off_heap(self, levels: np.ndarray) -> PerDrawAndRow:
-        return self.support.from_latent(self.latent_quantiles(levels))
+        return self.support.from_latent(self._at_angles(self._angles(levels)))
 
 
 def _errors(draw: Mapping[str, Array]) -> Errors:

@@ -5,7 +5,7 @@ A path is steered in single precision, and its end is accepted in double, so the
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bqr_jax.kernels import surrogate_hmc
 from bqr_jax.kernels.metropolis import MetropolisState
-from bqr_jax.models.distributional import model
+from bqr_jax.models.distributional import blocks, model
 from bqr_jax.models.distributional.coordinates import Coordinates
 from bqr_jax.models.distributional.mode import Curvature
-from bqr_jax.models.distributional.model import Posterior
+from bqr_jax.models.distributional.model import Observed, Posterior
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.sampling.driver import Sampler, Thinning, Window, end_to_end
+from bqr_jax.sampling.runtime import resident
 from bqr_jax.sampling.samplers.step_size import Tuned, pooled
 
 _FIRST_STEP_SIZE, _ACCEPTANCE = 0.2, 0.8
@@ -36,23 +37,30 @@ _UNSCORED = -1e30
 
 
 class Tuning(NamedTuple):
-    """`single` is the target in single precision. `gain` is zero after warm-up.
+    """`target` has no rows. They are in `double` and `single`, by precision, and may be in blocks.
 
-    With more `caution`, steps are shorter and paths are longer.
+    `gain` is zero after warm-up. With more `caution`, steps are shorter and paths are longer.
     """
 
     target: Posterior
+    double: Posterior
     single: Posterior
     coordinates: Coordinates
     gain: float = 0.0
     caution: float = 1.0
 
+    @classmethod
+    def of(cls, target: Posterior, coordinates: Coordinates) -> "Tuning":
+        rows: Any = blocks.cut(target)
+        rest = target._replace(parts=(), observed=cast(Observed, None))
+        return cls(rest, resident(rows), resident(in_precision(rows, np.float32)), coordinates)
+
 
 def logdensity(position: Float[Array, " d"], tuning: Tuning, dtype: type = np.float64) -> Array:
     target = tuning.target
     at, log_jacobian = tuning.coordinates.parameters(position, target, dtype)
-    rows = target if dtype == np.float64 else tuning.single
-    likelihood = model.log_likelihood(in_precision(at, dtype), rows)
+    rows = tuning.double if dtype == np.float64 else tuning.single
+    likelihood = blocks.log_likelihood(in_precision(at, dtype), rows)
     total = log_jacobian + model.log_prior(at, target) + likelihood
     # The end of a path that diverged can overflow.
     return jnp.where(total < jnp.inf, total, -jnp.inf)
@@ -94,7 +102,7 @@ class DistributionalSampler(Sampler):
     def __init__(self, curvature: Curvature, watch: Callable, chains: Chains) -> None:
         self.curvature, self.watch, self.failures = curvature, watch, 0.0
         target, coordinates = curvature.target, Coordinates.at_mode(curvature)
-        self.tuning = Tuning(target, in_precision(target, np.float32), coordinates)
+        self.tuning = Tuning.of(target, coordinates)
         starts = chains.rng.uniform(-1, 1, (chains.count, len(coordinates.mean)))
         log_step_sizes = np.full(chains.count, np.log(_FIRST_STEP_SIZE))
         self.tuned = Tuned(_unscored(starts), log_step_sizes)

@@ -76,7 +76,7 @@ def coordinates(case):
 def density_error(case):
     """How far the sampler's log density, less the oracle's and the Jacobian's, varies."""
     posterior, frame = target(case), coordinates(case)
-    tuning = sampler.Tuning(posterior, posterior, frame, 0.0)
+    tuning = sampler.Tuning.of(posterior, frame)
 
     def free(position):
         at, _ = frame.parameters(position, posterior)
@@ -133,7 +133,7 @@ def joint_distance(case, count, paths, *, is_broken=False):
     def run(arguments):
         key, start, observed = arguments
         own = jax.tree.map(jnp.asarray, posterior)._replace(observed=observed)
-        tuning = sampler.Tuning(own, sampler.in_precision(own, np.float32), frame, 0.0)
+        tuning = sampler.Tuning(own, own, sampler.in_precision(own, np.float32), frame)
         tuned = Tuned(MetropolisState(start, -1e30), math.log(0.25))
         keys = jax.random.split(key, 1 + paths)
         draws = jax.lax.scan(lambda x, key: sampler.step(key, x, tuning), tuned, keys)[1][0]

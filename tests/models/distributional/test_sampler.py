@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bqr_jax.models.distributional import errors, sampler
+from bqr_jax.models.distributional import blocks, errors, sampler
 from bqr_jax.sampling.runtime import float64, pad
 from tests.models.cases import FAILURE
 from tests.models.distributional import checks, oracle
@@ -54,11 +54,32 @@ def test_the_gradient_is_right_and_padding_changes_nothing():
     position, direction = np.random.default_rng(0).normal(size=(2, len(frame.mean)))
     with float64():
         both = jax.jit(jax.value_and_grad(sampler.logdensity))
-        tuning = sampler.Tuning(target, target, frame, 0.0)
+        tuning = sampler.Tuning.of(target, frame)
         (value, gradient), step = both(position, tuning), 1e-6 * direction
         change = both(position + step, tuning)[0] - both(position - step, tuning)[0]
         assert float(change) == pytest.approx(float(2 * gradient @ step), rel=1e-5)
-        assert abs(both(position, tuning._replace(target=padded))[0] - value) < 1e-9
+        assert abs(both(position, sampler.Tuning.of(padded, frame))[0] - value) < 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [HEAP, SLOPES])
+def test_rows_in_blocks_give_the_same_density_and_gradient(case, monkeypatch):
+    target, frame = checks.target(case), checks.coordinates(case)
+    position, whole = (
+        np.random.default_rng(0).normal(size=len(frame.mean)),
+        sampler.Tuning.of(target, frame),
+    )
+    monkeypatch.setattr(blocks, "_LENGTH", 4)
+    monkeypatch.setattr(blocks, "_MOST_UNCUT", 4)
+    with float64():
+        both, cut = (
+            jax.jit(jax.value_and_grad(sampler.logdensity)),
+            sampler.Tuning.of(target, frame),
+        )
+        assert len(cut.double.observed.weights) > 1
+        np.testing.assert_allclose(
+            *(np.append(*both(position, x)) for x in (cut, whole)), 1e-9, 1e-9
+        )
 
 
 @pytest.mark.slow
