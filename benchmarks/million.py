@@ -19,17 +19,17 @@ from models.report import heading, mixing, show
 _MILLION = 1_000_000
 
 
-def _ten_terms() -> pd.DataFrame:
+def ten_terms(rows: int) -> pd.DataFrame:
     """Three binary covariates and six continuous, with heavy tails that one of them widens."""
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(_MILLION, 9))
-    x[:, :3], x[:, 3] = x[:, :3] > 0.5, rng.uniform(0, 4, _MILLION)
-    y = x @ np.linspace(-1, 1, 9) + (1 + x[:, 3] / 4) * rng.standard_t(5, _MILLION)
+    x = rng.normal(size=(rows, 9))
+    x[:, :3], x[:, 3] = x[:, :3] > 0.5, rng.uniform(0, 4, rows)
+    y = x @ np.linspace(-1, 1, 9) + (1 + x[:, 3] / 4) * rng.standard_t(5, rows)
     return pd.DataFrame(x).add_prefix("x").assign(y=y)
 
 
 def on_a_million() -> list[Any]:
-    data = _ten_terms()
+    data = ten_terms(_MILLION)
 
     def fit() -> pd.DataFrame:
         return bqr.summary(bqr.fit("y ~ .", data, seed=0, progress=False))
@@ -42,7 +42,7 @@ def on_a_million() -> list[Any]:
 def main() -> None:
     first, seconds, peak, mixed, means, sds = apart(on_a_million)
     with tempfile.NamedTemporaryFile() as file:
-        _ten_terms().to_numpy().T.tofile(file.name)
+        ten_terms(_MILLION).to_numpy().T.tofile(file.name)
         theirs, *estimates = np.median([rscript("rq.R", file.name, _MILLION) for _ in range(3)], 0)
     gap = np.abs(np.subtract(means, estimates) / sds).max()
     print(f"On {jax.devices()}. The estimates differ by at most {gap:.2f} standard errors.")

@@ -11,8 +11,8 @@ from bqr_jax.data import limits
 from bqr_jax.data.design import build_design
 from bqr_jax.errors import InputError
 from bqr_jax.models import registry
-from bqr_jax.models.base import Model, Settings
-from bqr_jax.models.datasets import WORKING, Groups
+from bqr_jax.models.base import Model, Settings, stream
+from bqr_jax.models.datasets import Groups
 from bqr_jax.models.protocols import HasAllQuantiles, HasWorkingLikelihood
 from bqr_jax.priors import number
 from bqr_jax.results import arguments, diagnostics, record, sizes
@@ -109,9 +109,9 @@ def fit(
     with devices.using(devices.resolve(device, settings.chains * len(design.weights))):
         bound = registry.bind(options, design)
         check_size(bound, levels, settings)
-        finished, warnings = finish(bound, *bound.sample(levels, settings), settings)
+        groups, warnings = _in_lanes(bound, levels, settings) or _in_turn(bound, levels, settings)
     diagnostics.warn_of(warnings)
-    return from_groups(finished.groups | record.data_groups(bound))
+    return from_groups(groups | record.data_groups(bound))
 
 
 def sample_prior(
@@ -172,13 +172,33 @@ def finish(
         *of_calibration,
         *diagnostics.warnings(finished, was_stopped=was_stopped),
     ]
-    describe(groups, model, settings.seed, warnings)
+    record.describe(groups, model, settings.seed, warnings)
     return finished, warnings
 
 
-def describe(groups: Groups, model: Model, seed: int, warnings: Sequence[str]) -> None:
-    for name in {"posterior", WORKING} & groups.keys():
-        groups[name].attrs = record.description(model, seed) | {"warnings": "\n".join(warnings)}
+def _in_turn(model: Model, levels: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
+    finished, warnings = finish(model, *model.sample(levels, settings), settings)
+    return finished.groups, warnings
+
+
+def _in_lanes(
+    model: Model, levels: Sequence[float], settings: Settings
+) -> tuple[Groups, list[str]] | None:
+    """A small table leaves a GPU idle, unless all its quantiles and proposals run at once."""
+    if devices.is_cpu():
+        return None
+    from bqr_jax.vectorised import fits
+
+    if not (
+        fits.suits(model.options, model.design) and fits.has_room(*model.design.rows.matrix.shape)
+    ):
+        return None
+    task = fits.Task(levels, settings, is_survey=model.design.sampling is not None)
+    seed = int(stream(settings.seed, 0.5).integers(2**63))
+    if not (sampled := fits.sample(task, [fits.table_of(model.design)], [seed])[0]):
+        return None
+    warnings = list(sampled.warnings(model.design))
+    return sampled.groups(model, settings.seed, warnings), warnings
 
 
 def check_size(model: Model, levels: Sequence[float], settings: Settings, rows: int = 0) -> None:

@@ -1,31 +1,32 @@
 """Fit one chunk of a batch, in a thread or on a worker of a cluster."""
 
 import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 
-from bqr_jax.batch import plain
 from bqr_jax.data.pooling import Pool
 from bqr_jax.data.splitting import Member, Split
 from bqr_jax.errors import InputError, collected
 from bqr_jax.fitting import check_size, finish
 from bqr_jax.models import registry
 from bqr_jax.models.base import Model, Settings
-from bqr_jax.models.laplace.regression import LaplaceRegression
+from bqr_jax.models.datasets import Groups
 from bqr_jax.models.protocols import HasLanes
+from bqr_jax.results.record import data_groups
 from bqr_jax.results.summary import summarise
 from bqr_jax.sampling import devices, direct
 from bqr_jax.sampling.lockstep import in_lockstep
 from bqr_jax.sampling.progress import Progress
 from bqr_jax.sampling.runtime import crowded, float64
 from bqr_jax.sampling.samplers.composite import Sample
-from bqr_jax.storage.outcome import Outcome, Unassembled
+from bqr_jax.storage.outcome import Outcome
+from bqr_jax.vectorised import fits
 
 # A larger group fills a device by itself, and would only be held up in a lane.
 MOST_ROWS_IN_LANE, GPU_LANES = 2048, 16
@@ -53,18 +54,36 @@ class _Ready(NamedTuple):
     sampled: Mapping[float, tuple[direct.Lane, Sample]] = {}
 
 
+class _Entry(NamedTuple):
+    """A member for the lanes. A routine one is bound to its model only if that is needed."""
+
+    member: Member
+    table: fits.Table
+    terms: list[str]
+    bind: Callable[[], _Ready]
+    is_routine: bool = False
+
+    @classmethod
+    def of(cls, ready: _Ready) -> "_Entry":
+        design = ready.model.design
+        return cls(ready.member, fits.table_of(design), design.terms, lambda: ready)
+
+
 def fit_chunk(job: Job, chunk: Split, device: Any, *, is_crowded: bool = True) -> list[Outcome]:
     """Fit a chunk's members on one device. A failure is recorded, and the other members go on."""
     sharing = crowded() if is_crowded else nullcontext()
     with devices.using(devices.resolve(device)[:1]), float64(), sharing:
         with _design_lock:
             pool = Pool(chunk, registry.design_kind(job.options))
-        bound, failed = _sorted_out(_attempt(x, _bind, job, pool, x) for x in chunk.members)
-        finished = _fit_plain(job, [each for each in bound if plain.takes(each.model)])
-        done = {outcome.position for outcome in finished}
-        rest = (each for each in bound if each.member.position not in done)
-        ready, broken = _sorted_out(_attempt(x.member, _with_lanes, job, x) for x in rest)
-        return failed + broken + finished + _fit_in_lockstep(job, _with_direct_draws(job, ready))
+        routine = _routine(job, pool, chunk.members)
+        others = (each for each in chunk.members if each.position not in routine)
+        bound, failed = _sorted_out(_attempt(x, _bind, job, pool, x) for x in others)
+        entries = [*routine.values(), *(_Entry.of(x) for x in bound if _is_vectorised(x.model))]
+        is_survey = chunk.shared.options.sampling_weights is not None
+        unsuited, finished = _sorted_out(_fit_vectorised(job, entries, is_survey))
+        finished += _fit_singly(job, (x for x in bound if not _is_vectorised(x.model)))
+        with devices.using(devices.host()):
+            return failed + finished + _fit_singly(job, unsuited)
 
 
 def bind(job: Job, pool: Pool, member: Member) -> tuple[Model, list[str]]:
@@ -80,24 +99,64 @@ def _bind(job: Job, pool: Pool, member: Member) -> _Ready:
     return _Ready(member, model, replace(job.settings, seed=member.seed(job.settings.seed)), notes)
 
 
+def _routine(job: Job, pool: Pool, members: Sequence[Member]) -> dict[int, _Entry]:
+    whole = pool.whole
+    if not (whole and fits.is_screened(whole) and fits.suits(job.options, whole)):
+        return {}
+    table, places = fits.table_of(whole), pool.routine()
+    return {
+        x.position: _Entry(
+            x, table.take(rows, axis=1), whole.terms, partial(_bind, job, pool, x), True
+        )
+        for x in members
+        if (rows := places.get(x.position)) is not None
+        and fits.has_room(len(rows), len(whole.terms))
+    }
+
+
+def _is_vectorised(model: Model) -> bool:
+    return fits.suits(model.options, model.design) and fits.has_room(
+        *model.design.rows.matrix.shape
+    )
+
+
 def _sorted_out(tried: Iterable[_Ready | Outcome]) -> tuple[list[_Ready], list[Outcome]]:
     every = list(tried)
     return [x for x in every if isinstance(x, _Ready)], [x for x in every if isinstance(x, Outcome)]
 
 
-def _fit_plain(job: Job, ready: Sequence[_Ready]) -> list[Outcome]:
-    """The outcomes of those members for which one compiled run is enough."""
+def _fit_vectorised(
+    job: Job, entries: Sequence[_Entry], is_survey: bool
+) -> Iterator[Outcome | _Ready]:
+    """Each member's outcome, or the member itself if its posterior needs another sampler."""
 
-    def conclude(own: _Ready, sampled: plain.Sampled) -> Outcome | None:
-        if not sampled.is_trusted:
-            return None
-        warnings = list(sampled.warnings())
-        groups = Unassembled(partial(sampled.groups, warnings), own.model)
-        return _outcome(job, own, warnings, sampled.summary(), groups, can_wait=True)
+    def conclude(entry: _Entry, sampled: fits.Sampled) -> Outcome:
+        notes, warnings = list[str](), list[str]()
+        if not (sampled.is_quiet and entry.is_routine):
+            ready = entry.bind()
+            notes, warnings = ready.notes, list(sampled.warnings(ready.model.design))
 
-    members = [(cast(LaplaceRegression, each.model), each.settings) for each in ready]
-    pairs = zip(ready, plain.sample(members, job.quantiles), strict=True)
-    return [found for pair in pairs if (found := _attempt(pair[0].member, conclude, *pair))]
+        def groups() -> Groups:
+            _, model, settings, *_ = entry.bind()
+            return sampled.groups(model, settings.seed, warnings) | data_groups(model)
+
+        kept = _kept(job, groups, can_wait=True)
+        return Outcome(
+            entry.member.position, None, notes, warnings, sampled.summary(entry.terms), kept
+        )
+
+    task = fits.Task(job.quantiles, job.settings, is_survey, not job.summary_only)
+    seeds = [each.member.seed(job.settings.seed) for each in entries]
+    for entry, sampled in zip(
+        entries, fits.sample(task, [x.table for x in entries], seeds), strict=True
+    ):
+        work = partial(conclude, entry, sampled) if sampled else entry.bind
+        yield _attempt(entry.member, work)
+
+
+def _fit_singly(job: Job, bound: Iterable[_Ready]) -> list[Outcome]:
+    ready, broken = _sorted_out(_attempt(x.member, _with_lanes, job, x) for x in bound)
+    return broken + _fit_in_lockstep(job, _with_direct_draws(job, ready))
 
 
 def _with_lanes(job: Job, ready: _Ready) -> _Ready:
@@ -138,17 +197,18 @@ def _fit(job: Job, ready: _Ready) -> Outcome:
     _, model, settings, _, lanes, sampled = ready
     sample = partial(model.from_lanes, sampled) if isinstance(model, HasLanes) else model.sample
     fit, warnings = finish(model, *sample(job.quantiles, settings), settings)
-    groups = Unassembled(fit.groups.copy, model)
     # Other models hold far more than their rows.
-    return _outcome(job, ready, warnings, summarise(fit), groups, can_wait=bool(lanes))
+    kept = _kept(job, partial(_with_data, fit.groups, model), can_wait=bool(lanes))
+    return Outcome(ready.member.position, None, ready.notes, warnings, summarise(fit), kept)
 
 
-def _outcome(
-    job: Job, ready: _Ready, warnings: list, summary: dict, groups: Unassembled, *, can_wait: bool
-) -> Outcome:
+def _with_data(groups: Groups, model: Model) -> Groups:
+    return groups | data_groups(model)
+
+
+def _kept(job: Job, build: Callable[[], Groups], *, can_wait: bool) -> Any:
     """A model cannot be sent between machines, so on a cluster no fit waits to be assembled."""
-    kept = None if job.summary_only else groups if can_wait and job.is_local else groups.assembled()
-    return Outcome(ready.member.position, None, ready.notes, warnings, summary, kept)
+    return None if job.summary_only else build if can_wait and job.is_local else build()
 
 
 def _attempt(member: Member, work: Callable, *arguments: Any) -> Any:

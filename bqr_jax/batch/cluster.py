@@ -52,7 +52,9 @@ class Cluster:
     def __init__(self, client: Any, device: Any, width: int) -> None:
         self._client, self._device = client, devices.check_name(device)
         self._cards: dict[Hashable, int] = {}
-        self.count = max(1, sum(client.nthreads().values()))
+        if not client.nthreads():
+            # There must be a worker to look at, and an adaptive cluster starts none without a task.
+            client.submit(os.getpid, pure=False).result()
         if device != "cpu":
             found = dict(client.run(_hardware, device, width).values())
             # Chunks are sized for one kind of device, so "auto" needs a card on every worker.
@@ -61,6 +63,11 @@ class Cluster:
             else:
                 self._device = "cpu"
         self.is_cpu = self._device == "cpu"
+
+    @property
+    def count(self) -> int:
+        """The threads that the cluster has now."""
+        return max(1, sum(self._client.nthreads().values()))
 
     def run(
         self, job: Job, split: Split, chunks: list[Chunk], progress: Progress
@@ -78,13 +85,13 @@ class Cluster:
         self._client.register_plugin(briefing, name=name)
         try:
             suspects = []
-            for chunk, future in completed(submit, chunks, 2 * self.count):
+            for chunk, future in completed(submit, chunks, lambda: 2 * self.count):
                 if isinstance(future.exception(), KilledWorker):
                     suspects.append(chunk)
                 else:
                     yield future.result()
             # Dask blames every chunk that a dead worker held, so each is tried again by itself.
-            for chunk, future in completed(submit, suspects, 1):
+            for chunk, future in completed(submit, suspects, lambda: 1):
                 if isinstance(future.exception(), KilledWorker):
                     yield [Outcome(x.position, _KILLED, is_final=False) for x in chunk]
                 else:

@@ -13,6 +13,8 @@ from scipy import special
 from bqr_jax.batch.many import fit_many
 from bqr_jax.errors import collected
 from bqr_jax.fitting import fit
+from bqr_jax.models.datasets import WORKING
+from bqr_jax.results.arviz_compat import to_groups
 from bqr_jax.sampling import devices
 from bqr_jax.sampling.convergence import convergence
 
@@ -60,10 +62,14 @@ def compare(device: Any) -> Iterator[Comparison]:
     for case in CASES:
         _, expected, cpu_seconds = _twice(partial(_fit, case, cpu, seed=0))
         first, found, seconds = _twice(partial(_fit, case, chosen, seed=1))
-        gaps = distances(expected, found)
-        allowed = -special.ndtri(_FALSE_ALARMS / 2 / gaps.size)
         repeats = np.array_equal(first, found)
-        yield Comparison(case, cpu_seconds, seconds, gaps.max(), allowed, repeats)
+        yield Comparison(case, cpu_seconds, seconds, *farthest(expected, found), repeats)
+
+
+def farthest(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
+    """The greatest of the `distances`, and the most that chance allows among so many."""
+    gaps = distances(first, second)
+    return gaps.max(), -special.ndtri(_FALSE_ALARMS / 2 / gaps.size)
 
 
 def distances(
@@ -81,11 +87,15 @@ def distances(
 def _twice(run: Callable[[], list]) -> tuple[np.ndarray, np.ndarray, float]:
     first, start = run(), time.perf_counter()
     second, seconds = run(), time.perf_counter() - start
-    return _coefficients(first), _coefficients(second), seconds
+    return chains_of(first), chains_of(second), seconds
 
 
-def _coefficients(fits: list) -> Float[np.ndarray, "chain draw quantile term group"]:
-    return np.stack([each["posterior"]["beta"].values for each in fits], axis=-1)
+def chains_of(fits: list) -> Float[np.ndarray, "chain draw quantity"]:
+    """The coefficients or fitted quantiles of every fit, as sampled and as calibrated."""
+    groups = (to_groups(each) for each in fits)
+    drawn = (each[name] for each in groups for name in ("posterior", WORKING) if name in each)
+    values = (each["beta" if "beta" in each else "fitted"].values for each in drawn)
+    return np.concatenate([each.reshape(*each.shape[:2], -1) for each in values], axis=-1)
 
 
 def _fit(case: Case, device: Any, seed: int) -> list:

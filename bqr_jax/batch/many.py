@@ -23,7 +23,7 @@ from bqr_jax.sampling.progress import Progress
 from bqr_jax.storage.fits import Fits, warn_of
 from bqr_jax.storage.folder import Folder
 
-_MOST_IN_GPU_CHUNK = 256
+_MOST_IN_GPU_CHUNK = 4096
 
 
 def fit_many(
@@ -105,7 +105,13 @@ def fit_many(
 
     finished = {outcome.position for outcome in outcomes}
     waiting = [member for member in split.members if member.position not in finished]
-    most = kind.groups_per_chunk if workers.is_cpu else _MOST_IN_GPU_CHUNK
+    most = (
+        kind.groups_per_chunk
+        if workers.is_cpu
+        else _MOST_IN_GPU_CHUNK
+        if size.is_vectorised
+        else 256
+    )
     most = min(most, math.ceil(len(waiting) / workers.count))
     planned = planning.chunks(waiting, size, 1e9 * memory / workers.sharing_memory, most)
     with (

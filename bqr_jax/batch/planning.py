@@ -10,8 +10,9 @@ from bqr_jax.data.splitting import Member, Split
 from bqr_jax.errors import InputError
 from bqr_jax.fitting import draw_size
 from bqr_jax.models import registry
-from bqr_jax.models.protocols import HasAllQuantiles, HasLanes
+from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.sampling import direct
+from bqr_jax.vectorised import fits
 
 # A draw's statistics, and the copies of draws and of rows that exist while a chunk is under way.
 _STATISTICS, _DRAW_COPIES, _ROW_COPIES = 6, 3, 4
@@ -22,7 +23,7 @@ class Size(NamedTuple):
 
     of_draws: int
     per_row: int
-    has_lanes: bool = False
+    is_vectorised: bool = False
 
     @classmethod
     def of(cls, job: Job, split: Split) -> Self:
@@ -39,7 +40,10 @@ class Size(NamedTuple):
             num_samplers = 1 if isinstance(model, HasAllQuantiles) else count
             each = draw_size(model, job.quantiles) + _STATISTICS * num_samplers
             per_row = (len(model.design.terms) + 2) * (count + 1)
-            return cls(draws * each, per_row, isinstance(model, HasLanes))
+            is_vectorised = fits.suits(job.options, model.design)
+            # Lanes then keep their draws on the device, a few at a time.
+            each *= not (is_vectorised and job.summary_only)
+            return cls(draws * each, per_row, is_vectorised)
         raise InputError(refusals[0])
 
     def kept(self, members: Sequence[Member]) -> int:
@@ -54,8 +58,8 @@ def width(job: Job, members: Sequence[Member], size: Size) -> int:
     rows = median_high(len(member.rows) for member in members)
     if rows > MOST_ROWS_IN_LANE:
         return rows * job.settings.chains
-    if size.has_lanes:
-        return rows * direct.BATCH * min(len(members) * len(job.quantiles), direct.GPU_LANES)
+    if size.is_vectorised:
+        return rows * direct.BATCH * min(len(members) * len(job.quantiles), 48)
     return rows * job.settings.chains * min(len(members), GPU_LANES)
 
 

@@ -1,7 +1,7 @@
 """Fit a batch's chunks on this machine, with only a few of them in existence at a time."""
 
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import replace
 from itertools import islice
 from typing import Any, TypeAlias
@@ -12,11 +12,14 @@ from bqr_jax.batch.chunk import Job, fit_chunk
 from bqr_jax.data.splitting import Member, Split
 from bqr_jax.sampling import devices
 from bqr_jax.sampling.progress import Progress
-from bqr_jax.sampling.runtime import wait_for
 from bqr_jax.storage.outcome import Outcome
 
 # The members that are fitted together. Their rows are gathered only when their turn comes.
 Chunk: TypeAlias = list[Member]
+
+_WAKING_SECONDS = 1.0
+# While one thread's program runs on a GPU, the others prepare and summarise.
+THREADS_PER_GPU = 2
 
 
 class Local:
@@ -25,8 +28,7 @@ class Local:
     def __init__(self, device: Any, width: int) -> None:
         self._devices = devices.resolve(device, width)
         self.is_cpu = self._devices[0].platform == "cpu"
-        # With two threads for a GPU, one prepares and summarises while the other's program runs.
-        on_cpu, on_gpu = max(cores(), len(self._devices)), 2 * len(self._devices)
+        on_cpu, on_gpu = max(cores(), len(self._devices)), THREADS_PER_GPU * len(self._devices)
         self.count = self.sharing_memory = on_cpu if self.is_cpu else on_gpu
 
     def run(
@@ -45,7 +47,9 @@ class Local:
 
         try:
             # With one chunk queued, no thread is idle while another's results are written.
-            for _, future in completed(lambda x: pool.submit(fit, x), chunks, self.count + 1):
+            for _, future in completed(
+                lambda x: pool.submit(fit, x), chunks, lambda: self.count + 1
+            ):
                 yield future.result()
         finally:
             progress.cancel()
@@ -53,13 +57,15 @@ class Local:
 
 
 def completed(
-    submit: Callable[[Chunk], Future], chunks: Iterable[Chunk], most: int
+    submit: Callable[[Chunk], Future], chunks: Iterable[Chunk], most: Callable[[], int]
 ) -> Iterator[tuple[Chunk, Future]]:
-    """Yield chunks as they finish, with at most `most` submitted and not yet yielded."""
+    """Yield chunks as they finish, with at most `most()` submitted and not yet yielded."""
     waiting, running = iter(chunks), dict[Future, Chunk]()
     while True:
-        running |= {submit(chunk): chunk for chunk in islice(waiting, most - len(running))}
+        room = max(most() - len(running), 0)
+        running |= {submit(chunk): chunk for chunk in islice(waiting, room)}
         if not running:
             return
-        finished = wait_for(running, FIRST_COMPLETED).pop()
-        yield running.pop(finished), finished
+        # The wait is short, so that new workers are noticed, and on Windows Ctrl-C too.
+        for finished in islice(wait(running, _WAKING_SECONDS, FIRST_COMPLETED).done, 1):
+            yield running.pop(finished), finished

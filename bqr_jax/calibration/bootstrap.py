@@ -8,8 +8,9 @@ import math
 from functools import cache
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 from scipy import fft
 
 from bqr_jax.sampling.runtime import AnyArray
@@ -61,8 +62,15 @@ class Multipliers(NamedTuple):
     def of(cls, seed: int, draws: int, units: int, purpose: int = 0) -> Self:
         rng, side = np.random.default_rng([seed, _STREAM, purpose]), math.ceil(draws**0.5)
         mixing, normals = rng.random((side, side)) - 0.5, rng.standard_normal(draws)
-        # The factors of `studentised` are bounded, or a few draws would decide the sd.
-        return cls(np.sign(rng.random(units) - 0.5), np.sign(mixing), normals.clip(-2.5, 2.5))
+        return cls(np.sign(rng.random(units) - 0.5), np.sign(mixing), normals)
+
+    @classmethod
+    def from_key(cls, rng_key: PRNGKeyArray, draws: int, units: int) -> Self:
+        """The same in compiled code."""
+        side = math.ceil(draws**0.5)
+        values = jax.random.normal(rng_key, (side**2 + draws + units,), np.float32).astype(float)
+        mixing, normals, flips = jax.numpy.split(values, [side**2, side**2 + draws])
+        return cls(2.0 * (flips > 0) - 1, 2.0 * (mixing > 0).reshape(side, side) - 1, normals)
 
     def errors(self, influence: Influence) -> Float[AnyArray, "p sample"]:
         """Draws of the estimate's error, with a mean of zero."""
@@ -91,7 +99,8 @@ class Multipliers(NamedTuple):
         """
         xp = errors.__array_namespace__()
         variances = xp.reshape(log_sd_variances, (-1, 1))
-        scaled = errors * xp.exp(variances + variances**0.5 * self.normals)
+        # The factors are bounded, or a few draws would decide the sd.
+        scaled = errors * xp.exp(variances + variances**0.5 * self.normals.clip(-2.5, 2.5))
         return scaled - scaled.mean(axis=1, keepdims=True)
 
     def of_few_units(

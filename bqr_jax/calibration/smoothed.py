@@ -189,9 +189,11 @@ def _linearised(
     noise = rows.squared_weights @ kernel**2
     if dependence and dependence.score_df:
         noise = max(noise, (dependence.totals(kernel - kernel.mean()) ** 2).sum())
+    # Only the last step's parts are drawn from. For the others any root of their variance serves.
+    signs = levers * doubts[:, None] ** 0.5
     return Influence(
         at.theta + (rows.weights * scores) @ levers,
         units,
-        matrix_power((levers.T * doubts) @ levers, 0.5),
+        signs if spread is None else matrix_power(signs.T @ signs, 0.5),
         noise / ((rows.weights @ kernel) ** 2 + 1),
     )

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
 from bqr_jax.data.response import Response
 from bqr_jax.data.syntax import Expression
@@ -88,7 +89,7 @@ def check_response(response: Response, name: str) -> None:
 
 def triangle_of(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The R of a QR decomposition, and the sizes by which the columns were first divided."""
-    sizes = np.abs(columns).max(axis=0)
+    sizes = np.abs(columns := np.asfortranarray(columns)).max(axis=0)
     sizes[sizes == 0] = 1
     return np.asarray(np.linalg.qr(columns / sizes, mode="r")), sizes
 
@@ -128,6 +129,14 @@ def check_terms(matrix: np.ndarray, terms: Sequence[str], response: Response, na
             f"The terms reproduce {name!r} exactly, so all its quantiles coincide. "
             "Remove any term that was computed from the response."
         )
+
+
+def are_far_from_collinear(grams: Float[np.ndarray, "table k k"]) -> Bool[np.ndarray, " table"]:
+    """From the products of each table's terms and response, that `check_terms` would pass it."""
+    with np.errstate(all="ignore"):
+        lengths = np.sqrt(grams.diagonal(axis1=1, axis2=2))
+        cosines = np.nan_to_num(grams / lengths[:, None] / lengths[..., None], posinf=0, neginf=0)
+    return np.linalg.eigvalsh(cosines)[:, 0] > COLLINEAR
 
 
 def check_within(matrix: np.ndarray, terms: Sequence[str], codes: np.ndarray, name: str) -> None:

@@ -8,11 +8,12 @@ The responses of one group share its terms, unless they leave out different rows
 """
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from bqr_jax.data import cells
+from bqr_jax.data import cells, checks, text
 from bqr_jax.data.covariates import CovariateDesign
 from bqr_jax.data.design import Design, check_text, checked, complete, design_of, missing_values
 from bqr_jax.data.evaluation import learns
@@ -30,14 +31,14 @@ class Pool:
         self._split, self._kind = split, kind
         # By a group's first row, the design whose terms its responses share.
         self._of_group: dict[int, Design] = {}
-        self._whole, self._factors, self._texts = None, [], []
+        self.whole, self._factors, self._texts = None, [], []
         if whole := self._pooled():
             table, given = split.shared.table, split.shared.options.columns(split.shared.table)
             self._missing = missing_values(whole.formula, table, given, kind.required)
             self._is_kept = ~np.logical_or.reduce([*self._missing.values()])
             self._places = self._is_kept.cumsum() - 1
             # A weight of zero leaves a row out too.
-            self._whole = whole if self._is_kept.sum() == len(whole.frame) else None
+            self.whole = whole if self._is_kept.sum() == len(whole.frame) else None
             self._texts = [name for name, values in whole.frame.items() if is_categorical(values)]
             columns = [whole.frame[name] for name in self._texts]
             factors = [evaluate(whole.formula.factors[code], whole.frame) for code in whole.levels]
@@ -46,11 +47,32 @@ class Pool:
     def design(self, member: Member) -> Design:
         if member.response is not None:
             return self._of_response(member)
-        if whole := self._whole:
+        if whole := self.whole:
             rows = self._places[member.rows[self._is_kept[member.rows]]]
             if len(rows) and self._has_every_cell(whole, rows):
                 return self._cut(whole, member, rows)
         return design_of(self._split.formula(member), *self._split.inputs(member), self._kind)
+
+    def routine(self) -> dict[int, np.ndarray]:
+        """By position, the rows in the `whole` design of the members that need no checks.
+
+        Their own designs would be those rows as they are, with no note and no refusal. Others' may
+        be too. This costs a few microseconds a member, where a design costs hundreds.
+        """
+        if not (whole := self.whole) or not self._has_plain_levels(whole):
+            return {}
+        columns = np.array([*whole.rows.matrix.T, whole.net_response.value, whole.response.value])
+        found, grams = {}, []
+        for member in self._split.members:
+            if self._is_kept[member.rows].all():
+                rows = self._places[member.rows]
+                some = columns.take(rows, axis=1)
+                if np.ptp(some[-1]) > 0 and self._has_every_level(whole, rows):
+                    found[member.position] = rows
+                    grams.append(some[:-1] @ some[:-1].T)
+        return found and dict(
+            compress(found.items(), checks.are_far_from_collinear(np.array(grams)))
+        )
 
     def _cut(self, whole: Design, member: Member, rows: np.ndarray) -> Design:
         if len(rows) < len(member.rows):
@@ -87,11 +109,25 @@ class Pool:
         response, rows = read_response(formula, frame, limits), other.rows._replace(limits=limits)
         return checked(replace(other, formula=formula, frame=frame, rows=rows, response=response))
 
+    def _has_plain_levels(self, whole: Design) -> bool:
+        """Whether a member that has every level can have nothing said of them."""
+        with collected() as notes:
+            for code, levels in whole.levels.items():
+                text.warn_of_spellings(code, levels)
+        table, declared = self._split.shared.table, whole.formula.as_factors
+        texts = (x for x in self._texts if not (is_categorical(table[x]) or x in declared))
+        return not (notes or any(text.has_numbers(whole.frame[x].unique()) for x in texts))
+
     def _has_every_cell(self, whole: Design, rows: np.ndarray) -> bool:
         if any(cells.find(part.specs[0], part.rows.matrix[rows]) for part in whole.parts):
             return False
+        return self._has_every_level(whole, rows)
+
+    def _has_every_level(self, whole: Design, rows: np.ndarray) -> bool:
         has_clusters = whole.clusters is None or np.ptp(whole.clusters[rows]) > 0
-        return has_clusters and all(len(set(x[rows])) == len(every) for x, every in self._factors)
+        return has_clusters and all(
+            np.bincount(codes[rows], minlength=len(every)).all() for codes, every in self._factors
+        )
 
     def _pooled(self) -> Design | None:
         split, first = self._split, self._split.members[0]

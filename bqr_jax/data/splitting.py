@@ -78,7 +78,9 @@ class Split(NamedTuple):
         # A group's responses have one array of rows between them.
         groups = {id(member.rows): member.rows for member in members}
         rows = np.sort(np.concatenate(list(groups.values())))
-        places = {group: np.searchsorted(rows, own) for group, own in groups.items()}
+        ranks = np.empty(len(self.shared.table), int)
+        ranks[rows] = np.arange(len(rows))
+        places = {group: ranks[own] for group, own in groups.items()}
         moved = [member._replace(rows=places[id(member.rows)]) for member in members]
         some = rows if len(rows) < len(self.shared.table) else slice(None)
         names = dict.fromkeys(each.response for each in members if each.response is not None)

@@ -78,6 +78,11 @@ def check_categories(values: pd.Series, fix: str = "Convert it to numbers") -> N
         )
 
 
+def has_numbers(levels: Sequence[str]) -> bool:
+    """Only then does `check_categories` depend on how often each level occurs."""
+    return any(re.fullmatch(_NUMBER, str(level).strip(), re.I) for level in levels)
+
+
 def warn_of_spellings(name: str, levels: Sequence[object]) -> None:
     """Warn of categories that differ only in case, spaces or form. Short ones may be codes."""
     spellings = defaultdict(list)

@@ -6,6 +6,8 @@ target should be roughly whitened, since the proposal is a standard Student-t.
 """
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,19 +38,21 @@ def build_kernel(num_proposals: int) -> Callable:
 
 
 def walk(
-    log_weights: Float[Array, " n+1"], log_uniforms: Float[Array, " n"], unroll: bool = False
+    log_weights: Float[Array, " n+1"], log_uniforms: Float[Array, " n"], unroll: int = 1
 ) -> tuple[Int[Array, " n"], Bool[Array, " n"]]:
     """From the first point, accept or reject each of the rest in turn, by target over proposal.
 
     Gives the point that the chain is at after each, and whether it moved there.
     """
 
-    def step(current: Array, proposal: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, threshold = proposal
-        current = jnp.where(log_weights[current] < threshold, index, current)
-        return current, current
+    def step(current: tuple[Array, Array], proposal: tuple[Array, ...]) -> tuple[Any, Array]:
+        index, log_weight, threshold = proposal
+        current = jax.tree.map(
+            partial(jnp.where, current[1] < threshold), (index, log_weight), current
+        )
+        return current, current[0]
 
-    indices = jnp.arange(1, len(log_weights))
-    proposals = indices, log_weights[1:] - log_uniforms
-    _, visited = jax.lax.scan(step, jnp.zeros_like(indices[0]), proposals, unroll=unroll)
+    indices = jnp.arange(1, len(log_weights), dtype=jnp.int32)
+    proposals = indices, log_weights[1:], log_weights[1:] - log_uniforms
+    _, visited = jax.lax.scan(step, (jnp.int32(0), log_weights[0]), proposals, unroll=unroll)
     return visited, visited == indices

@@ -177,9 +177,9 @@ def mixing(fit: Fit) -> Mixing:
     return Mixing.of(found)
 
 
-def has_mixed(found: Convergence) -> bool:
-    least = np.minimum(found.bulk, found.tail).min()
-    return bool(found.r_hat.max() <= MOST_R_HAT and least >= LEAST_EFFECTIVE_SIZE)
+def has_mixed(found: Convergence) -> np.ndarray:
+    least = np.minimum(found.bulk, found.tail)
+    return (found.r_hat <= MOST_R_HAT) & (least >= LEAST_EFFECTIVE_SIZE)
 
 
 def unmixed(worst: Mixing, *, was_stopped: bool = False) -> Iterator[str]:

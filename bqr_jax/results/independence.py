@@ -1,10 +1,11 @@
 """Warnings that the rows are not the independent observations that a fit took them for."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from bqr_jax.data.dependence import variance_inflation
 from bqr_jax.data.design import Design
@@ -65,7 +66,8 @@ def runs(
     # A row that repeats the one before it is a copy, as a weight would be.
     are_counted[:, 1:] &= (value[1:] != value[:-1]) | (fitted[:, 1:] != fitted[:, :-1])
     for quantile, is_below, is_counted in zip(quantiles, are_below, are_counted, strict=True):
-        inflation = _inflation(is_below[is_counted])
+        sides = is_below[is_counted]
+        inflation = variance_inflation(sides) if has_runs(sides, np.ones_like(sides)) else 1
         if inflation > _MOST_INFLATION and not _is_sorted(design.response):
             yield (
                 f"At quantile {quantile:g}, the residuals' signs come in runs, so the intervals "
@@ -76,16 +78,18 @@ def runs(
             return
 
 
-def _inflation(is_below: np.ndarray) -> float:
-    """Of the variance of their sum, or 1 if their runs could be chance."""
-    count, below = len(is_below), np.count_nonzero(is_below)
-    if (rare := min(below, count - below)) < 5:
-        return 1
+def has_runs(is_below: Bool[Any, " n"], is_counted: Bool[Any, " n"]) -> Any:
+    """Whether the rarer side has more neighbouring pairs than chance, in NumPy or JAX.
+
+    A row that is not counted must be padding, or a copy of the row before it.
+    """
+    count, below = is_counted.sum(), (is_below & is_counted).sum()
     is_rare = is_below == (below < count / 2)
-    pairs, expected = np.count_nonzero(is_rare[1:] & is_rare[:-1]), rare**2 / count
+    rare, pairs = (is_rare & is_counted).sum(), (is_counted[1:] & is_rare[1:] & is_rare[:-1]).sum()
+    share = rare / (count + (count == 0))
     # On this scale, a count of neighbouring pairs is nearly normal even where they are rare.
-    errors = 2 * ((pairs + 3 / 8) ** 0.5 - (expected + 3 / 8) ** 0.5) / (1 - rare / count)
-    return variance_inflation(is_below - below / count) if errors > _MOST_ERRORS else 1
+    errors = 2 * ((pairs + 3 / 8) ** 0.5 - (rare * share + 3 / 8) ** 0.5) / (1 - share)
+    return (rare >= 5) & (errors > _MOST_ERRORS)
 
 
 def _is_sorted(response: Response) -> bool:

@@ -1,7 +1,7 @@
 """A fit as InferenceData, and the model rebuilt from it. `docs/file-format.md` has the layout."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
@@ -77,6 +77,11 @@ def description(model: Model, seed: int) -> dict[str, str]:
         "priors": model.priors,
         "seed": str(seed),
     }
+
+
+def describe(groups: Groups, model: Model, seed: int, warnings: Sequence[str]) -> None:
+    for name in {"posterior", WORKING} & groups.keys():
+        groups[name].attrs = description(model, seed) | {"warnings": "\n".join(warnings)}
 
 
 @dataclass(frozen=True)

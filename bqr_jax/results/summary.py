@@ -92,6 +92,6 @@ def as_table(summaries: Sequence[dict[str, Any]], level: float) -> pd.DataFrame:
 def _concat(parts: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """Concatenate the parts column by column, with NaN where a part lacks a column."""
     return {
-        name: np.concatenate([x.get(name, np.full(len(x["term"]), np.nan)) for x in parts])
+        name: np.concatenate([x[name] if name in x else [np.nan] * len(x["term"]) for x in parts])
         for name in {name: None for part in parts for name in part}
     }

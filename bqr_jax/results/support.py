@@ -1,6 +1,7 @@
 """Warnings that too few rows, clusters or distinct values lie behind a fitted quantile."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -48,16 +49,39 @@ def few_units(design: Design, quantiles: Sequence[float]) -> Iterator[str]:
         yield from _rough(design, quantiles)
 
 
+def is_rough(inverse: Float[Any, "p p"], shares: Float[Any, "p p"], quantile: Any) -> Any:
+    """By the number of rows or clusters behind each coefficient of a least-squares fit.
+
+    `inverse` whitens the terms, and `shares` is their `concentration`. This and the next three take
+    NumPy's arrays or JAX's.
+    """
+    units = (inverse**2).sum(axis=1) / ((inverse @ shares) * inverse).sum(axis=1)
+    return (units < _FEWEST_UNITS) | (units * (0.5 - abs(quantile - 0.5)) < _FEWEST_IN_TAIL)
+
+
+def is_near(values: Any, fitted: Any, variances: Any) -> Any:
+    return (values - fitted) ** 2 < 9 * variances
+
+
+def fewest_tied(rows: Any, near: Any, quantile: Any) -> Any:
+    """How many of the rows that are `near` a fit must share a value for it to rest on them."""
+    xp = rows.__array_namespace__()
+    return xp.maximum(xp.maximum(2 * xp.sqrt(rows * quantile * (1 - quantile)), near / 3), 10)
+
+
+def fewest_beyond(terms: int) -> int:
+    return max(_FEWEST_BEYOND, terms)
+
+
 def _rough(design: Design, quantiles: Sequence[float]) -> Iterator[str]:
-    """By the number of rows or clusters behind each coefficient of a least-squares fit."""
     matrix, weights = design.rows.matrix, design.weights
     inverse = np.linalg.inv(np.linalg.qr(matrix * np.sqrt(weights / weights.sum())[:, None], "r"))
     clusters = independent_clusters(design)
     shares = concentration(matrix @ inverse, weights, design.squared_weights, clusters)
-    units = (inverse**2).sum(axis=1) / ((inverse @ shares) * inverse).sum(axis=1)
     for quantile in quantiles:
-        in_tail = _FEWEST_IN_TAIL / min(quantile, 1 - quantile) * (clusters is None)
-        if terms := np.array(design.terms)[units < max(_FEWEST_UNITS, in_tail)].tolist():
+        # A cluster has rows on both sides of any quantile.
+        is_weak = is_rough(inverse, shares, quantile if clusters is None else 0.5)
+        if terms := np.array(design.terms)[is_weak].tolist():
             yield from at_quantile(
                 quantile,
                 f"the calibrated intervals of {listing(terms)} rest on about one row or cluster "
@@ -69,7 +93,7 @@ def _rough(design: Design, quantiles: Sequence[float]) -> Iterator[str]:
 def _too_few_beyond(design: Design, fitted: np.ndarray) -> str | None:
     (lower, upper), weights = design.response, design.weights
     is_shrunken = bool(design.encoders) or design.is_wide
-    needed = _FEWEST_BEYOND if is_shrunken else max(_FEWEST_BEYOND, len(design.terms))
+    needed = fewest_beyond(0 if is_shrunken else len(design.terms))
     count, side = min((weights @ (upper < fitted), "below"), (weights @ (lower > fitted), "above"))
     if count >= needed:
         return None
@@ -83,12 +107,11 @@ def _too_few_beyond(design: Design, fitted: np.ndarray) -> str | None:
 def _tied(design: Design, quantile: float, fitted: np.ndarray, variances: np.ndarray) -> str | None:
     """Whether the fit rests on one repeated value, to within the chains' spread."""
     response = design.response
-    is_near = response.is_exact & ((response.lower - fitted) ** 2 < 9 * variances)
-    values, places = np.unique(response.lower[is_near], return_inverse=True)
+    is_counted = response.is_exact & is_near(response.lower, fitted, variances)
+    values, places = np.unique(response.lower[is_counted], return_inverse=True)
     copies = np.maximum(design.weights**2 / design.squared_weights, 1)
-    counts = np.bincount(places, copies[is_near])
-    noise = np.sqrt(copies.sum() * quantile * (1 - quantile))
-    if counts.max(initial=0) < max(10, 2 * noise, counts.sum() / 3):
+    counts = np.bincount(places, copies[is_counted])
+    if counts.max(initial=0) < fewest_tied(copies.sum(), counts.sum(), quantile):
         return None
     return (
         f"the fit rests on {counts.max():.0f} rows tied at {values[counts.argmax()]:g}, so it "

@@ -11,6 +11,7 @@ import logging
 import os
 import pickle
 import platform
+import re
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
@@ -122,12 +123,17 @@ def _digest(*parts: Any) -> str:
 def _environment(device: Any) -> tuple:
     """All else that decides what the compiler makes."""
     settings = {k: str(v) for k, v in jax.config.values.items() if not _is_cosmetic(k)}
-    hardware = device.id, device.device_kind, device.client.platform_version, _processor()
+    hardware = device.id, device.device_kind, device.client.platform_version, _processor(), _cores()
     return _BUILD, sorted(settings.items()), hardware, os.environ.get("XLA_FLAGS")
 
 
 def _is_cosmetic(setting: str) -> bool:
-    return any(word in setting for word in ("default_device", "log", "cache", "traceback"))
+    return bool(re.search(r"_(default_device|log|logging|cache|tracebacks?)(_|$)", setting))
+
+
+def _cores() -> int | None:
+    """XLA divides a program's work among those that the process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
 
 @cache

@@ -20,30 +20,9 @@ _PERCENTILES = np.array([5, 50, 95])
 class Convergence(NamedTuple):
     """Effective sizes in the bulk and at the 5% and 95% points, and rank-normalised split R-hat."""
 
-    bulk: np.ndarray
-    tail: np.ndarray
-    r_hat: np.ndarray
-
-
-class Reduced(NamedTuple):
-    """What the diagnostics need of many draws. `reductions.py` makes it in compiled code.
-
-    The series are the ranks' normal scores, and whether a draw is below the 5% and the 95% point.
-    `between` is the variance of their half chains' means.
-    """
-
-    autocovariances: Float[Any, "... series lag"]
-    between: Float[Any, "... series"]
-    r_hat: Float[Any, "..."]
-
-    def convergence(self, chains: int, draws: int) -> tuple[Convergence, Any]:
-        """With the quantities for which these lags were too few."""
-        halves, length = split_chains(np.empty((chains, draws))).shape
-        by_series = self.autocovariances.reshape(self.between.size, -1), self.between.reshape(-1, 1)
-        with np.errstate(all="ignore"):
-            times, is_cut = (x.reshape(self.between.shape) for x in _geyer(*by_series, length))
-        sizes = _sizes(times, halves * length)
-        return Convergence(sizes[..., 0], sizes[..., 1:].min(-1), self.r_hat), is_cut.any(axis=-1)
+    bulk: Any
+    tail: Any
+    r_hat: Any
 
 
 def convergence(draws: Float[np.ndarray, "chain draw ..."]) -> Convergence:
@@ -124,11 +103,12 @@ def _r_hat(values: Float[np.ndarray, "k chain draw"]) -> np.ndarray:
 
 
 def _size(scores: Float[np.ndarray, "k chain draw"]) -> np.ndarray:
-    return _sizes(_time(scores), scores[0].size)
+    return effective_sizes(_time(scores), scores[0].size)
 
 
-def _sizes(times: np.ndarray, count: int) -> np.ndarray:
-    return count / np.maximum(np.nan_to_num(times, nan=1), 1 / np.log10(count))
+def effective_sizes(times: Any, count: int) -> Any:
+    xp = times.__array_namespace__()
+    return count / xp.maximum(xp.nan_to_num(times, nan=1), 1 / np.log10(count))
 
 
 def _time(values: Float[np.ndarray, "k chain draw"]) -> np.ndarray:
@@ -136,9 +116,9 @@ def _time(values: Float[np.ndarray, "k chain draw"]) -> np.ndarray:
     _, chains, length = values.shape
     means, lags = values.mean(axis=2, keepdims=True), most_lags(length)
     centred, between = values - means, means.var(axis=1, ddof=int(chains > 1))
-    times, is_cut = _geyer(_first_lags(centred, min(lags, _FIRST_LAGS)), between, length)
+    times, is_cut = geyer(_first_lags(centred, min(lags, _FIRST_LAGS)), between, length)
     if is_cut.any():
-        times[is_cut], _ = _geyer(_every_lag(centred[is_cut])[:, :lags], between[is_cut], length)
+        times[is_cut], _ = geyer(_every_lag(centred[is_cut])[:, :lags], between[is_cut], length)
     return times
 
 
@@ -158,17 +138,19 @@ def _every_lag(centred: Float[np.ndarray, "k chain draw"]) -> np.ndarray:
     return fft.irfft((spectra.real**2 + spectra.imag**2).mean(axis=1), padded) / length
 
 
-def _geyer(
-    covariances: Float[np.ndarray, "k lag"], between: Float[np.ndarray, "k 1"], length: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Sum Geyer's initial monotone sequence, and say whether it ran to the last of these lags."""
-    total = covariances[:, :1] + between
-    correlations = 1 - (covariances[:, :1] * length / max(length - 1, 1) - covariances) / total
-    correlations[:, 0] = total[:, 0] / total[:, 0]
+def geyer(
+    covariances: Float[Any, "k lag"], between: Float[Any, "k 1"], length: int
+) -> tuple[Any, Any]:
+    """Sum Geyer's initial monotone sequence, and say whether it ran to the last of these lags.
+
+    `between` is the variance of the chains' means. The arrays may be NumPy's or JAX's.
+    """
+    xp, total = covariances.__array_namespace__(), covariances[:, :1] + between
+    later = 1 - (covariances[:, :1] * length / max(length - 1, 1) - covariances[:, 1:]) / total
+    correlations = xp.hstack([total / total, later])
     pairs = correlations[:, ::2] + correlations[:, 1::2]
-    is_kept = np.logical_and.accumulate(pairs > 0, axis=1)
-    is_cut, is_kept[:, -1] = is_kept[:, -1].copy(), False
-    each, stop = np.arange(len(pairs)), is_kept.sum(axis=1)
-    last = correlations[each, 2 * stop]
-    last = np.where(pairs[each, stop] >= 0, last, np.maximum(last, 0))
-    return 2 * (np.minimum.accumulate(pairs, axis=1) * is_kept).sum(axis=1) + last - 1, is_cut
+    least, places = xp.minimum.accumulate(pairs, axis=1), np.arange(pairs.shape[1])
+    is_kept = (least > 0) & (places < places[-1])
+    evens = xp.where(pairs >= 0, correlations[:, ::2], xp.maximum(correlations[:, ::2], 0))
+    last = xp.where(places == is_kept.sum(axis=1, keepdims=True), evens, 0)
+    return xp.where(is_kept, 2 * least, last).sum(axis=1) - 1, least[:, -1] > 0

@@ -81,5 +81,12 @@ def current(width: int = 0) -> Devices:
     return _chosen.get() or _automatic(width)
 
 
+def host() -> Devices:
+    """The CPU, for work that is too narrow for a GPU, unless JAX was told to do without it."""
+    with suppress(InputError):
+        return current() if is_cpu() else _named("cpu")[:1]
+    return current()
+
+
 def is_cpu() -> bool:
     return current()[0].platform == "cpu"

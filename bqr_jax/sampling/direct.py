@@ -7,7 +7,7 @@ section 2.4.1). A posterior that the proposal does not suit is left to the drive
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +24,8 @@ from bqr_jax.sampling.samplers.composite import Sample
 from bqr_jax.terms import linalg
 
 MOST_COORDINATES = 20
-_CPU_LANES, GPU_LANES = 4, 48
+# A GPU gets as many lanes as hold about so many numbers in their draws.
+_CPU_LANES, GPU_NUMBERS = 4, 2**24
 # The Gaussian is fitted again until its mean and log widths change by less than this.
 _MOST_ROUNDS, _SETTLED = 12, 0.3
 _ATTEMPTS = 3
@@ -32,6 +33,8 @@ _ATTEMPTS = 3
 _BURN_IN = 16
 # Proposals that are scored together, few enough for a CPU's cache.
 BATCH = 256
+# Each turn of a loop launches kernels on a GPU, so there one takes this many steps of a chain.
+_GPU_UNROLL = 32
 # The effective share of the proposals, as importance weights, over roughly what a Gaussian would
 # give. Below this the posterior is too skewed for its tails to be visited often.
 _LEAST_SHARE = 0.6
@@ -62,10 +65,6 @@ class Walk(NamedTuple):
     acceptance_rate: Float[AnyArray, " sample"]
     share: Float[AnyArray, ""]
 
-    @property
-    def is_trusted(self) -> Bool[AnyArray, ""]:
-        return self.share >= _LEAST_SHARE
-
     def as_sample(self) -> Sample:
         stats = {
             "acceptance_rate": self.acceptance_rate,
@@ -86,8 +85,16 @@ class _Steps(NamedTuple):
     uniforms: Float[Array, " step"]
 
 
-def width() -> int:
-    return _CPU_LANES if devices.is_cpu() else GPU_LANES
+def is_trusted(share: Float[AnyArray, "..."]) -> Bool[AnyArray, "..."]:
+    return share >= _LEAST_SHARE
+
+
+def width(size: int, plan: Plan) -> int:
+    """The lanes of a program, for posteriors of `size` coordinates."""
+    numbers = (size + 1) * plan.chains * max(plan.draws, 1024)
+    return (
+        _CPU_LANES if devices.is_cpu() else 2 ** max((GPU_NUMBERS // numbers).bit_length() - 1, 0)
+    )
 
 
 def sample(posteriors: Sequence[Lane], chains: int, draws: int) -> list[Sample | None]:
@@ -95,7 +102,8 @@ def sample(posteriors: Sequence[Lane], chains: int, draws: int) -> list[Sample |
     if not posteriors:
         return []
     plan = Plan(posteriors[0].logdensity, chains, draws)
-    return list(map(_trusted, lanes.mapped(run, plan, list(map(_arguments, posteriors)), width())))
+    count = width(max(len(each.guess.mean) for each in posteriors), plan)
+    return list(map(_trusted, lanes.mapped(run, plan, list(map(_arguments, posteriors)), count)))
 
 
 def keys_from(rng: np.random.Generator) -> np.ndarray:
@@ -118,7 +126,9 @@ def run(plan: Plan, keys: Array, tries: Array, guess: Gaussian, data: Any) -> Wa
     guess, zeros = _match_values(logdensity, guess), jnp.zeros(plan.chains * plan.draws)
     blank = Walk(jnp.tile(zeros, (len(guess.mean), 1)), zeros, zeros, -np.inf)
     return jax.lax.while_loop(
-        lambda carry: (carry[0] < _ATTEMPTS) & ~carry[2].is_trusted, attempt, (0, guess, blank)
+        lambda carry: (carry[0] < _ATTEMPTS) & ~is_trusted(carry[2].share),
+        attempt,
+        (0, guess, blank),
     )[2]
 
 
@@ -134,7 +144,7 @@ def _arguments(lane: Lane) -> tuple:
 
 
 def _trusted(walk: Walk) -> Sample | None:
-    return walk.as_sample() if walk.is_trusted else None
+    return walk.as_sample() if is_trusted(walk.share) else None
 
 
 def _match_values(logdensity: Callable, guess: Gaussian) -> Gaussian:
@@ -170,6 +180,8 @@ def _design(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _score(logdensity: Callable, positions: Float[Array, "d count"]) -> Float[Array, " count"]:
+    if not devices.is_cpu():
+        return jax.vmap(logdensity, 1)(positions)
     size, count = positions.shape
     batches = jnp.pad(positions, [(0, 0), (0, -count % BATCH)]).reshape(size, -1, BATCH)
     return jax.lax.map(jax.vmap(logdensity, 1), batches.swapaxes(0, 1)).ravel()[:count]
@@ -210,7 +222,8 @@ def _walk(
     log_weights, log_uniforms = (
         jnp.log(each).reshape(chains, length) for each in (steps.weights, steps.uniforms)
     )
-    visited, is_accepted = jax.vmap(independence.walk)(log_weights, log_uniforms[:, 1:])
+    walk = partial(independence.walk, unroll=1 if devices.is_cpu() else _GPU_UNROLL)
+    visited, is_accepted = jax.vmap(walk)(log_weights, log_uniforms[:, 1:])
     kept = (visited[:, _BURN_IN:] + length * jnp.arange(chains)[:, None]).ravel()
     total, squares = jnp.stack([steps.weights, steps.squared_weights]) @ jnp.ones(chains * length)
     return Walk(

@@ -1,4 +1,4 @@
-"""The work of `convergence.py` that touches every draw, as compiled code for a batch's lanes."""
+"""The diagnostics of `convergence.py`, as compiled code for a batch's lanes."""
 
 import jax
 import jax.numpy as jnp
@@ -6,18 +6,19 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bqr_jax.sampling import convergence
-from bqr_jax.sampling.convergence import Reduced
+from bqr_jax.sampling.convergence import Convergence
 from bqr_jax.sampling.runtime import take
 from bqr_jax.terms import sorting
 
 _LAGS = 32
 
 
-def of_each(_: None, draws: Float[Array, "quantity chain draw"]) -> Reduced:
-    return jax.lax.map(_reduced, draws)
+def of_each(chains: int, draws: Float[Array, "quantity sample"]) -> tuple[Convergence, Array]:
+    """With the quantities whose autocorrelations outlast the lags that are worked out."""
+    return jax.lax.map(_reduced, draws.reshape(len(draws), chains, -1))
 
 
-def _reduced(draws: Float[Array, "chain draw"]) -> Reduced:
+def _reduced(draws: Float[Array, "chain draw"]) -> tuple[Convergence, Array]:
     halves = convergence.split_chains(draws)
     values = halves.ravel()
     scores, order = _normal_scores(sorting.sorted_keys(values - values[0]))
@@ -31,7 +32,11 @@ def _reduced(draws: Float[Array, "chain draw"]) -> Reduced:
     centred = series - means[..., None]
     r_hats = convergence.r_hat_of(means[::3], (centred[::3] ** 2) @ jnp.ones(length), length)
     covariances = jnp.stack([_autocovariances(x) for x in (centred[0], *jnp.float32(centred[1:3]))])
-    return Reduced(covariances, means[:3].var(axis=1, ddof=1), jnp.fmax(*r_hats))
+    between = means[:3].var(axis=1, ddof=1, keepdims=True)
+    times, is_cut = convergence.geyer(covariances, between, length)
+    sizes = convergence.effective_sizes(times, len(values))
+    found = Convergence(sizes[0], sizes[1:].min(), jnp.fmax(*r_hats))
+    return found, is_cut.any() & (convergence.most_lags(length) > _LAGS)
 
 
 def _merged(keys: Int[Array, " n"]) -> Int[Array, " n"]:

@@ -1,8 +1,8 @@
 """Precision, random keys, padding and threads: how compiled code is run."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, TypeAlias, TypeVar
 
@@ -32,7 +32,12 @@ def float64(width: int = 0) -> Iterator[None]:
 
     Outside a fit, it also chooses the device, for work on `width` rows at once.
     """
-    with jax.enable_x64(True), devices.using(devices.current(width)):
+    chosen = devices.current(width)
+    # A GPU would otherwise multiply single-precision matrices with ten bits.
+    products = (
+        nullcontext() if chosen[0].platform == "cpu" else jax.default_matmul_precision("highest")
+    )
+    with jax.enable_x64(True), devices.using(chosen), products:
         yield
 
 
@@ -54,9 +59,12 @@ def as_keys(data: Array) -> PRNGKeyArray:
 
 def pad(rows: np.ndarray, fill: float = 0.0, least_step: int = 64) -> np.ndarray:
     """Lengthen the last axis to one of four sizes per doubling, so that compiled code is reused."""
-    size = rows.shape[-1]
-    step = max(least_step, 2 ** (size.bit_length() - 3))
-    return np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, -size % step)], constant_values=fill)
+    more = padded_length(rows.shape[-1], least_step) - rows.shape[-1]
+    return np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, more)], constant_values=fill)
+
+
+def padded_length(size: int, least_step: int) -> int:
+    return size + -size % max(least_step, 2 ** (size.bit_length() - 3))
 
 
 def in_blocks(rows: np.ndarray) -> np.ndarray:
@@ -118,7 +126,7 @@ def in_parallel(
     with ThreadPoolExecutor(threads) as pool:
         futures = [pool.submit(run, item) for item in items]
         try:
-            for future in wait_for(futures, FIRST_EXCEPTION):
+            for future in wait_for(futures):
                 future.result()
         except BaseException:
             progress.cancel()
@@ -127,18 +135,23 @@ def in_parallel(
     return [future.result() for future in futures]
 
 
-def wait_for(futures: Collection[Future], event: str) -> set[Future]:
-    """The futures that are done, after an `event` of `concurrent.futures.wait`.
+def wait_for(futures: Collection[Future]) -> set[Future]:
+    """The futures that are done, once all are or one has failed.
 
     On Windows, Ctrl-C is noticed only between waits, so each is short.
     """
     while True:
-        done, pending = wait(futures, _WAKING_SECONDS, event)
-        if not pending or any(event == FIRST_COMPLETED or each.exception() for each in done):
+        done, pending = wait(futures, _WAKING_SECONDS, FIRST_EXCEPTION)
+        if not pending or any(each.exception() for each in done):
             return done
 
 
 def take(table: AnyArray, places: Array) -> Array:
-    """`table[places]` for places that are known to be in range, which spares checking them."""
-    entries = jax.numpy.asarray(table).at[places]
-    return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """`table[places]` for places that are known to be in range, which spares checking them.
+
+    Its gradient adds many values into a few cells. On a GPU, jaxlib 0.10.2 to 0.11.0 is hundreds of
+    times slower at that in single precision (jax-ml/jax#38806), so there it is done in double.
+    """
+    wide = float if table.dtype == np.float32 and not devices.is_cpu() else None
+    entries = jax.numpy.asarray(table, wide).at[places]
+    return entries.get(mode="promise_in_bounds", wrap_negative_indices=False).astype(table.dtype)

@@ -35,14 +35,14 @@ class Store:
             return None
         folder = Path(given or platformdirs.user_cache_path("bqr-jax", False)).expanduser()
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        return cls(folder) if _is_private(folder, folder.stat()) else _refuse(folder)
+        return cls(folder) if _is_private(folder.stat()) else _refuse(folder)
 
     def read(self, name: str) -> bytes | None:
         """An entry that is missing, damaged or open to others counts as absent."""
         path = self.folder / f"{name}{_SUFFIX}"
         with suppress(OSError), path.open("rb") as file:
             # Judged once it is open, so that nobody can swap the file or the folder in between.
-            if _is_private(path, os.fstat(file.fileno())):
+            if _is_private(os.fstat(file.fileno())):
                 checksum, contents = file.read(_CHECKSUM_BYTES), file.read()
                 if checksum == _checksum(name, contents):
                     with suppress(OSError):
@@ -69,10 +69,11 @@ def _checksum(name: str, contents: bytes) -> bytes:
     return hashlib.sha256(name.encode() + contents).digest()
 
 
-def _is_private(path: Path, status: os.stat_result) -> bool:
+def _is_private(status: os.stat_result) -> bool:
     if not hasattr(os, "geteuid"):
-        # Windows has no such modes, and closes a user's profile to others.
-        return path.resolve().is_relative_to(Path.home())
+        # Windows has no such modes. It closes the default folder to others, and any other is the
+        # user's own choice.
+        return True
     return status.st_uid == os.geteuid() and not status.st_mode & 0o022
 
 

@@ -11,9 +11,8 @@ import numpy as np
 import xarray as xr
 
 from bqr_jax.errors import InputError
-from bqr_jax.models.base import Model
 from bqr_jax.models.datasets import Groups
-from bqr_jax.results.record import FORMAT_VERSION, data_groups
+from bqr_jax.results.record import FORMAT_VERSION
 from bqr_jax.storage.migration import migrated
 from bqr_jax.storage.writing import replacing
 
@@ -21,22 +20,12 @@ from bqr_jax.storage.writing import replacing
 _KEYS = ("position", "failure", "notes", "doubts", "summary", "groups")
 
 
-class Unassembled(NamedTuple):
-    """What builds a fit's groups of draws, and the model that has its data."""
-
-    sampled: Callable[[], Groups]
-    model: Model
-
-    def assembled(self) -> Groups:
-        return self.sampled() | data_groups(self.model)
-
-
 class Outcome(NamedTuple):
     """A fit with the columns of its default summary, or else the reason that there is none.
 
-    `groups` is the fit itself, the archive that holds it, or None if only the summary was kept.
-    `notes` tell of rows left out. A failure that is not the member's fault is not final, and a
-    resumed run tries it again.
+    `groups` is the fit itself, what builds it, the archive that holds it, or None if only the
+    summary was kept. `notes` tell of rows left out. A failure that is not the member's fault is not
+    final, and a resumed run tries it again.
     """
 
     position: int
@@ -44,12 +33,12 @@ class Outcome(NamedTuple):
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     summary: dict[str, Any] | None = None
-    groups: Groups | Unassembled | Path | None = None
+    groups: Groups | Callable[[], Groups] | Path | None = None
     is_final: bool = True
 
     def opened(self) -> Groups:
         if not isinstance(self.groups, Path):
-            held = self.groups.assembled() if isinstance(self.groups, Unassembled) else self.groups
+            held = self.groups() if callable(self.groups) else self.groups
             return {name: group.copy() for name, group in (held or {}).items()}
         with _reading(self.groups) as archive:
             layout = json.loads(archive[str(self.position)].item())

@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+import threading
 from types import SimpleNamespace
 
 import distributed
@@ -92,3 +93,22 @@ def test_workers_get_a_card_each_and_a_warning_if_there_are_too_few():
     assert share_out({0: two, 1: two} | pinned) == {0: 0, 1: 1, 2: 0, 3: 0}
     with pytest.warns(RuntimeWarning, match="3 workers on a share 2 GPUs.*one worker per GPU"):
         assert share_out(dict.fromkeys("xyz", two)) == {"x": 0, "y": 1, "z": 0}
+
+
+def test_a_batch_follows_a_cluster_that_grows_from_nothing(tmp_path, monkeypatch):
+    """Each chunk waits until four are under way, which the first worker alone cannot be given."""
+    options = {"n_workers": 0, "protocol": "tcp", "local_directory": str(tmp_path)}
+    together, fit_chunk = threading.Barrier(4, timeout=60), cluster.fit_chunk
+    with distributed.Client(processes=False, **options, **LOCAL) as client:
+
+        def waiting(job, chunk, device):
+            client.cluster.loop.add_callback(client.cluster.scale, 4)
+            together.wait()
+            return fit_chunk(job, chunk, device)
+
+        monkeypatch.setattr(cluster, "fit_chunk", waiting)
+        looked_at, run = [], client.run
+        monkeypatch.setattr(client, "run", lambda *x: looked_at.append(run(*x)) or looked_at[-1])
+        threading.Timer(0.5, client.cluster.scale, [1]).start()
+        assert len(many(sites((100, 110, 120, 90)), client=client, memory=1e-6)) == 4
+    assert len(looked_at[0]) == 1

@@ -11,7 +11,7 @@ import polars
 import pytest
 
 import bqr_jax as bqr
-from bqr_jax.batch import chunk, plain, planning
+from bqr_jax.batch import chunk, planning
 from bqr_jax.batch.workers import completed
 from bqr_jax.data import splitting
 from bqr_jax.data.design import Design, RowOptions, build_design
@@ -20,6 +20,7 @@ from bqr_jax.errors import collected
 from bqr_jax.results.arviz_compat import to_groups
 from bqr_jax.sampling import direct
 from bqr_jax.sampling.samplers import composite
+from bqr_jax.vectorised import fits as vectorised
 from tests.agreement import assert_same_distribution, columns, sandwich_tolerance
 
 pytestmark = pytest.mark.xdist_group("batches")
@@ -130,17 +131,17 @@ def test_a_member_is_a_whole_fit(fits, tmp_path):
 
 
 def test_bad_groups_are_reported_and_stop_nothing(fits, monkeypatch):
-    data, described = sites(), plain.Sampled.summary
+    data, described = sites(), vectorised.Sampled.summary
     data.loc[data.site == 0, "y"] = 1.0
     data.loc[data.index[data.site == 2][0], "x"] = np.inf
     data.loc[data.index[data.site == 3][0], "x"] = np.nan
 
-    def breaking(sampled):
-        if len(sampled.model.design.frame) == 80:
+    def breaking(sampled, terms):
+        if abs((summary := described(sampled, terms))["mean"][1] - 6) < 0.5:
             raise np.linalg.LinAlgError("Singular matrix")
-        return described(sampled)
+        return summary
 
-    monkeypatch.setattr(plain.Sampled, "summary", breaking)
+    monkeypatch.setattr(vectorised.Sampled, "summary", breaking)
     with pytest.warns(UserWarning) as caught:
         found = many(data)
     lost, failed = (str(each.message) for each in caught)
@@ -272,6 +273,32 @@ def test_a_design_cut_from_the_pool_is_the_one_built_alone(formula, gap):
         pd.testing.assert_frame_equal(cut.frame, built.frame)
 
 
+def test_only_members_that_their_own_checks_would_pass_skip_them():
+    data = sites((60,) * 8).assign(z=lambda d: np.sin(9 * d.x))
+    data.loc[data.site == 1, "y"] = 3.0
+    data.loc[data.site == 2, "z"] = 2 * data.x
+    data.loc[data.site == 3, "y"] = data.x - data.z
+    data.loc[data.site == 4, "arm"] = "b"
+    data.loc[data.index[data.site == 5][0], "x"] = np.nan
+    data = data.drop(data.index[data.site == 6][4:])
+
+    def routine(rows):
+        _, split = splitting.split("y ~ x + z + arm", rows, "site", None, RowOptions())
+        return list(Pool(split, Design).routine())
+
+    assert routine(data) == [0, 7]
+    assert routine(data.replace({"arm": {"a": "Left", "b": "left"}})) == []
+    assert routine(data.replace({"arm": {"a": "1"}})) == []
+
+
+def test_a_sound_group_gets_no_design_until_it_is_asked_for(monkeypatch):
+    bound, bind = [], chunk._bind
+    monkeypatch.setattr(chunk, "_bind", lambda *given: bound.append(given[-1].key) or bind(*given))
+    found = many(sites())
+    assert (len(found.summary()), bound) == (42, [])
+    assert len(found[2]["observed_data"]["y"]) == 90 and bound == [2]
+
+
 @pytest.mark.parametrize(
     "formula", ["~ bs(x, df=4) + arm", "censored({}, left=x) ~ .", "log({} + 9) ~ x + I({} > 3)"]
 )
@@ -302,7 +329,9 @@ def test_only_a_few_chunks_exist_at_a_time():
         future.set_result(chunk)
         return future
 
-    ahead = [len(submitted) - done for done, _ in enumerate(completed(submit, range(20), 3))]
+    ahead = [
+        len(submitted) - done for done, _ in enumerate(completed(submit, range(20), lambda: 3))
+    ]
     assert (len(ahead), max(ahead)) == (20, 3)
 
 
@@ -333,7 +362,7 @@ def test_chunks_hold_every_member_once_within_the_budget():
     ],
 )
 def test_what_is_wrong_with_the_whole_batch_is_refused_at_once(options, message, monkeypatch):
-    monkeypatch.setattr(chunk, "_bind", lambda *_: pytest.fail("fitting began"))
+    monkeypatch.setattr(chunk, "Pool", lambda *_: pytest.fail("fitting began"))
     with pytest.raises(bqr.InputError, match=message):
         many(sites(), **options)
 

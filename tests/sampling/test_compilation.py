@@ -48,11 +48,28 @@ def test_code_is_found_again_only_for_the_same_program(folder, later_run, monkey
         assert later_run(2, np.ones(3))
     with jax.default_matmul_precision("highest"):
         assert later_run(2, np.ones(3))
-    for name, other in (("_BUILD", ["edited"]), ("_BUILD", None), ("_processor", str)):
+    for name, other in (
+        ("_BUILD", ["edited"]),
+        ("_BUILD", None),
+        ("_processor", str),
+        ("_cores", int),
+    ):
         with monkeypatch.context() as changed:
             changed.setattr(compilation, name, other)
             assert later_run(2, np.ones(3))
     assert not later_run(2, np.ones(3))
+
+
+def test_only_settings_that_cannot_change_a_program_are_left_out_of_its_key():
+    cosmetic = ["jax_log_compiles", "jax_logging_level", "jax_compilation_cache_dir"]
+    assert all(map(compilation._is_cosmetic, cosmetic))
+    assert not any(map(compilation._is_cosmetic, ["jax_use_logistic", "jax_mock_gpu_topology"]))
+
+
+def test_on_windows_a_chosen_folder_may_lie_anywhere(folder, later_run, monkeypatch):
+    monkeypatch.delattr(os, "geteuid", raising=False)
+    monkeypatch.setenv("HOME", str(folder.parent / "home"))
+    assert [later_run(2, np.ones(3)) for _ in range(2)] == [True, False]
 
 
 def double(value):

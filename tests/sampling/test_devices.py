@@ -4,7 +4,7 @@ import os
 import re
 import subprocess
 import sys
-from concurrent.futures import FIRST_EXCEPTION, Future, wait
+from concurrent.futures import Future, wait
 from functools import partial
 
 import jax
@@ -51,6 +51,18 @@ def assert_lowers_for_cuda(program, arguments):
     with runtime.float64():
         text = jax.export.export(jax.jit(program), platforms=["cuda"])(*arguments).mlir_module()
     assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo\.(send|recv|\w+feed)", text)
+
+
+def test_on_a_gpu_a_look_up_adds_its_gradient_in_double_precision(monkeypatch):
+    def scattered():
+        slopes = jax.grad(lambda table: runtime.take(table, np.zeros(9, int)).sum())
+        with runtime.float64():
+            program = str(jax.make_jaxpr(slopes)(np.ones(3, np.float32)))
+        return re.findall(r"(f\d+)\[3\] = scatter-add", program)
+
+    assert scattered() == ["f32"]
+    monkeypatch.setattr(devices, "is_cpu", lambda: False)
+    assert scattered() == ["f64"]
 
 
 def test_a_host_callback_is_caught():
@@ -132,7 +144,7 @@ def test_no_wait_is_endless(monkeypatch):
         return wait(given, 0, event)
 
     monkeypatch.setattr(runtime, "wait", waiting)
-    assert runtime.wait_for(futures, FIRST_EXCEPTION) == set(futures)
+    assert runtime.wait_for(futures) == set(futures)
     assert len(timeouts) == 2 and max(timeouts) < 1
 
 

@@ -21,7 +21,8 @@ from bqr_jax.sampling import devices
 from bqr_jax.sampling.approximation import Gaussian
 
 MOST_UNFOLDED = 2048
-_MOST_PAIRED_TERMS = 8
+_FUSED = True
+_MOST_PAIRED_TERMS, _GPU_RUN = 8, 16
 
 
 class Folded(NamedTuple):
@@ -52,13 +53,13 @@ class Paired(NamedTuple):
     @classmethod
     def of(cls, folded: Folded) -> "Paired":
         (rows,) = folded.rows
-        pairs = rows.T.reshape(-1, 2, len(rows))
+        pairs = rows.T.reshape(-1, 2 if devices.is_cpu() else _GPU_RUN, len(rows))
         length = (pairs.any(axis=(1, 2)) * np.arange(1, len(pairs) + 1)).max()
         return cls(pairs, folded.linear[1], length)
 
 
 def are_paired(terms: int) -> bool:
-    return devices.is_cpu() and terms <= _MOST_PAIRED_TERMS
+    return terms <= _MOST_PAIRED_TERMS and _GPU_RUN > 0
 
 
 def fold(rows: Float[np.ndarray, "p+1 n"], quantile: float, around: Gaussian | None) -> Folded:
@@ -144,6 +145,12 @@ def _total(of_block: Any, plane: Array, folded: Folded, of_rest: Any) -> Array:
 
 def _absolute(plane: Array, rows: Any) -> Array:
     """In the rows' own precision, which "highest" stops a GPU from lowering."""
+    if _FUSED and not devices.is_cpu():
+        return (
+            jnp.abs(sum(map(jnp.multiply, plane.astype(rows.dtype), rows)))
+            .sum()
+            .astype(plane.dtype)
+        )
     residuals = jnp.matmul(plane.astype(rows.dtype), rows, precision="highest")
     return jnp.abs(residuals).sum().astype(plane.dtype)
 

@@ -6,14 +6,14 @@ from functools import cached_property, partial
 import jax
 import numpy as np
 
-from bqr_jax.data.design import Design
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.models.laplace.folded import MOST_UNFOLDED, Folded, are_paired, fold
 from bqr_jax.models.laplace.model import ScalePrior
 from bqr_jax.models.laplace.posterior import Censored, CheckLossPosterior, Clipped, logdensity
 from bqr_jax.priors import InverseGamma
+from bqr_jax.sampling import devices
 from bqr_jax.sampling.approximation import Gaussian, find_mode, heaviest_mode, match_gradients
-from bqr_jax.sampling.runtime import in_blocks, pad, resident
+from bqr_jax.sampling.runtime import in_blocks, pad, padded_length, resident
 from bqr_jax.terms.coefficient_prior import CoefficientPrior
 from bqr_jax.terms.linear import LinearTerm
 from bqr_jax.terms.standardise import Standardised, least_squares, weighted_quantile
@@ -29,10 +29,14 @@ def weak_scale(units: Standardised) -> tuple[float, float]:
     return WEAK_SHAPE, least(_SHARE_OF_SPREAD * units.spread, _SHARE_OF_RESIDUAL * units.unit)
 
 
-def lane_step(design: Design, *, are_paired: bool) -> int:
-    """Lanes are padded more coarsely than a lone fit, so that more of them share a program."""
-    rows = len(design.weights)
-    return 128 if rows <= 128 or not are_paired else 512 if rows <= 512 else MOST_UNFOLDED
+def lane_length(rows: int, *, is_skipped: bool) -> int:
+    """Lanes are padded more coarsely than a lone fit, so that more of them share a program.
+
+    There are only three lengths if the sampler skips padding, and on a GPU, which compiles slowly.
+    """
+    if is_skipped or not devices.is_cpu():
+        return 128 if rows <= 128 else 512 if rows <= 512 else MOST_UNFOLDED
+    return padded_length(rows, 128)
 
 
 class CheckLossProblem:
@@ -100,7 +104,8 @@ class CheckLossProblem:
     def in_lane(self, quantile: float) -> CheckLossPosterior:
         """The posterior, laid out for a batch to score thousands of proposals at once."""
         is_exact = self.is_observed.all() and not self.clips
-        step = lane_step(self.design, are_paired=is_exact and are_paired(len(self.design.terms)))
+        is_skipped = is_exact and are_paired(len(self.design.terms))
+        step = lane_length(len(self.value), is_skipped=is_skipped)
         return self.posterior(quantile, step=step).in_lane()
 
     def _clipped(self, padded: Callable) -> Clipped:

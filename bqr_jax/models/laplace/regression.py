@@ -1,7 +1,6 @@
 """`laplace` and `tobit` as models: fitting, batches and evidence."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -106,21 +105,12 @@ class LaplaceRegression(LaplaceModel, HasEvidence, HasLanes):
         guess = self.problem.approximate(self.problem.posterior(quantile), chains.rng)
         target = self.problem.posterior(quantile, around=guess)
         data = target.in_float32() if self._is_float32 else target
-        return self._finish(target, composite.sample(logdensity, data, guess, chains), chains)
+        return self.finished(target, composite.sample(logdensity, data, guess, chains), chains.rng)
 
     @property
     def fits_a_lane(self) -> bool:
         rows, terms = self.design.rows.matrix.shape
         return rows <= MOST_UNFOLDED and terms <= direct.MOST_COORDINATES and not self._is_float32
-
-    @property
-    def is_batchable(self) -> bool:
-        """Whether `plain.py` can do the whole fit."""
-        design, options = self.design, self.options
-        is_independent = design.clusters is None and design.times is None
-        is_usual = options.prior == "weak" and options.scale is None and not self.limits
-        is_exact = bool(design.response.is_exact.all())
-        return self.fits_a_lane and is_usual and is_independent and is_exact
 
     def lanes(self, quantiles: Sequence[float], seed: int) -> dict[float, Lane]:
         problem, lanes = self.problem, {}
@@ -139,7 +129,7 @@ class LaplaceRegression(LaplaceModel, HasEvidence, HasLanes):
             if quantile not in sampled or ridges.has_plateau(self.problem, *sampled[quantile]):
                 return self.sample_at(quantile, chains)
             lane, sample = sampled[quantile]
-            return self._finish(lane.data, sample, replace(chains, rng=lane.rng))
+            return self.finished(lane.data, sample, lane.rng)
 
         return self.sample_each(sample_at, quantiles, settings)
 
@@ -170,8 +160,11 @@ class LaplaceRegression(LaplaceModel, HasEvidence, HasLanes):
             estimate, error = chib_jeliazkov(logdensity, jax.device_put(target), positions, rng)
         return estimate + self.problem.log_constant(target), error
 
-    def _finish(self, target: CheckLossPosterior, sample: Sample, chains: Chains) -> QuantileFit:
-        scale = scales(sample.positions, sample.logdensities, target, chains.rng)
+    def finished(
+        self, target: CheckLossPosterior, sample: Sample, rng: np.random.Generator
+    ) -> QuantileFit:
+        """A sample in the user's units, with a scale for each draw."""
+        scale = scales(sample.positions, sample.logdensities, target, rng)
         variables = self.linear.variables(sample.positions[:, : len(self.design.terms)])
         # A fixed scale is left out, since a constant would only confuse ArviZ's diagnostics.
         if target.fixed_scale is None:

@@ -1,0 +1,104 @@
+"""A default `laplace` fit of exact, independent rows at one quantile, as pure functions.
+
+The tests hold it to the posterior and the calibration of a lone fit.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from bqr_jax.calibration import smoothed
+from bqr_jax.calibration.bootstrap import Multipliers
+from bqr_jax.distributions.asymmetric_laplace import check_loss
+from bqr_jax.models.laplace.folded import unfolded
+from bqr_jax.models.laplace.posterior import CheckLossPosterior
+from bqr_jax.models.laplace.problem import weak_scale
+from bqr_jax.sampling import direct
+from bqr_jax.sampling.approximation import Gaussian
+from bqr_jax.sampling.direct import Plan, Walk
+from bqr_jax.sampling.runtime import AnyArray, as_keys
+from bqr_jax.terms import linalg
+from bqr_jax.terms.coefficient_prior import weak
+from bqr_jax.terms.standardise import Standardised, weighted_quantile
+from bqr_jax.vectorised import screening
+
+
+class Located(NamedTuple):
+    """The standardised rows, and the chains' moments in those units."""
+
+    rows: smoothed.Rows
+    origin: Float[AnyArray, " p"]
+    jacobian: Float[AnyArray, "p p"]
+    mean: Float[Array, " p"]
+    covariance: Float[Array, "p p"]
+
+    @classmethod
+    def of(cls, rows: smoothed.Rows, units: Standardised, thetas: Array) -> Self:
+        return cls(rows, units.origin, units.jacobian, *direct.moments(thetas))
+
+    def to_beta(self, thetas: Float[Array, "p sample"]) -> Float[Array, "p sample"]:
+        return self.origin[:, None] + self.jacobian @ thetas
+
+
+class Verdict(NamedTuple):
+    """Whether a lane may have a warning, and the chains' covariance, which that would need."""
+
+    may_warn: Bool[AnyArray, ""]
+    covariance: Float[AnyArray, "p p"]
+
+
+def sample(
+    plan: Plan, keys: Array, tries: Array, quantile: Array, table: Float[Array, "p+3 n"]
+) -> tuple[Walk, Located]:
+    """The chains, in the user's units. `table` is padded, and laid out as `fits.table_of` says."""
+    columns, (value, weights, squared_weights) = table[:-3], table[-3:]
+    units = Standardised.of_arrays(columns.T, value, weights)
+    rows = smoothed.Rows(units.matrix, units.residual(value), weights, squared_weights)
+    walk = direct.run(plan, keys, tries, _guess(rows, quantile), _posterior(units, rows, quantile))
+    located = Located.of(rows, units, walk.positions)
+    return walk._replace(positions=located.to_beta(walk.positions)), located
+
+
+def calibrate(
+    static: tuple[int, bool], key: Array, quantile: Array, value: Array, located: Located
+) -> tuple[Float[Array, "p sample"], Verdict]:
+    """So many calibrated draws, of rows that may be a survey's. The quantiles share their `key`."""
+
+    def of_one(key: Array, quantile: Array, value: Array, at: Located) -> tuple[Array, Verdict]:
+        count, is_survey = static
+        multipliers = Multipliers.from_key(as_keys(key), count, len(value))
+        found, _ = smoothed.solve(at.rows, quantile, at.mean)
+        draws = at.to_beta(smoothed.draws(found, at.rows, multipliers, are_few=is_survey))
+        may_warn = screening.may_warn(
+            at.rows, value, quantile, found.estimate, at.covariance, at.jacobian
+        )
+        return draws, Verdict(may_warn, at.jacobian @ at.covariance @ at.jacobian.T)
+
+    # Sums and products over many lanes at once would round each by its place among them.
+    return linalg.in_turn(of_one, key, quantile, value, located)
+
+
+def _posterior(units: Standardised, rows: smoothed.Rows, quantile: AnyArray) -> CheckLossPosterior:
+    shape, rate = weak_scale(units)
+    return CheckLossPosterior(
+        quantile=quantile,
+        observed=unfolded(jnp.vstack([rows.matrix.T, rows.value]) * rows.weights / 2, quantile),
+        censored=None,
+        num_observed=rows.weights.sum(),
+        prior=weak(units).on_theta(units),
+        fixed_scale=None,
+        scale_shape=shape,
+        scale_rate=rate / units.unit,
+    ).in_lane()
+
+
+def _guess(rows: smoothed.Rows, quantile: AnyArray) -> Gaussian:
+    """The median plane moved to the quantile, and the width if the errors were as modelled."""
+    matrix, value, weights, *_ = rows
+    shares = weights / weights.sum()
+    theta = weighted_quantile(value, quantile, weights) * (shares @ matrix)
+    loss: AnyArray = jnp.maximum(shares @ check_loss(value - matrix @ theta, quantile), 1e-6)
+    width = loss / jnp.sqrt(quantile * (1 - quantile) * weights.sum())
+    return Gaussian(theta, width * np.eye(len(theta)))
