@@ -195,9 +195,9 @@ def _in_lanes(
         return None
     task = fits.Task(levels, settings, is_survey=model.design.sampling is not None)
     seed = int(stream(settings.seed, 0.5).integers(2**63))
-    if not (sampled := fits.sample(task, [fits.table_of(model.design)], [seed])[0]):
+    if not (sampled := fits.sample(task, [fits.Table.of(model.design, model.jitter)], [seed])[0]):
         return None
-    warnings = list(sampled.warnings(model.design))
+    warnings = list(sampled.warnings(model))
     return sampled.groups(model, settings.seed, warnings), warnings
 
 

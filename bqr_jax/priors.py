@@ -230,3 +230,9 @@ def _covariance(given: Any) -> tuple[tuple[float, ...], ...]:
     if (np.abs(matrix - matrix.T) > 1e-8 * np.sqrt(np.outer(*[np.diag(matrix)] * 2))).any():
         raise problem
     return tuple(map(tuple, matrix.tolist()))
+
+
+def check_resolution(options: Any) -> None:
+    settle_numbers(options, "resolution", is_positive=False, optional=True)
+    if (options.resolution or 0) < 0:
+        raise InputError(f"`resolution` must be 0 or more, not {options.resolution:g}.")

@@ -99,6 +99,33 @@ def _inspected(rng: np.random.Generator, n: int) -> pd.DataFrame:
     return data.assign(lower=lower, upper=lower + 1.5)
 
 
+def spread_quantile(levels: np.ndarray, tau: Any, edges: np.ndarray) -> Any:
+    """Where a distribution function reaches tau, if it is straight between `levels` at `edges`."""
+    return np.interp(tau, np.r_[0, levels], edges)
+
+
+def _two_arms(first: Any, second: Any) -> Scenario:
+    """Whole numbers from two distributions, whose quantiles are those of the spread responses."""
+    edges = np.arange(-0.5, 200)
+
+    def simulate(rng: np.random.Generator, n: int) -> pd.DataFrame:
+        arm, drawn = (
+            np.arange(n) % 2,
+            [each.rvs(size=n, random_state=rng) for each in (first, second)],
+        )
+        return pd.DataFrame({"arm": arm, "y": np.choose(arm, drawn)})
+
+    def truth(tau: float) -> np.ndarray:
+        return np.diff(
+            [0, *(spread_quantile(x.cdf(edges[1:]), tau, edges) for x in (first, second))]
+        )
+
+    return Scenario(simulate, truth, "y ~ arm", rows=400)
+
+
+RATING = stats.rv_discrete(values=(range(1, 6), [0.1, 0.15, 0.28, 0.3, 0.17]))
+
+
 def _mixture_quantile(tau: float) -> float:
     def excess(at: float) -> float:
         return 0.75 * stats.norm.cdf(at) + 0.25 * stats.norm.cdf(at / 2) - tau
@@ -262,4 +289,6 @@ SCENARIOS = {
         rows=10_000,
         quantiles=(0.999,),
     ),
+    "ratings": _two_arms(RATING, RATING),
+    "counts": _two_arms(stats.nbinom(1, 0.3), stats.nbinom(1.5, 0.25)),
 }

@@ -1,6 +1,6 @@
 """How often the 95% intervals of smooth, group and shrunken terms hold the truth.
 
-    python -m validation.term_coverage [--only curves groups shrinkage]
+    python -m validation.term_coverage [--only curves groups shrinkage whole_numbers]
 
 Each fit is one chain of 800 draws, at the quantiles 0.1, 0.5 and 0.9.
 """
@@ -15,6 +15,7 @@ from scipy import stats
 
 import bqr_jax as bqr
 from models.report import heading, run_parts, show
+from tests.designs import RATING, spread_quantile
 from validation.pool import each_quietly
 
 QUANTILES = np.array([0.1, 0.5, 0.9])
@@ -103,6 +104,30 @@ def one_sparse(prior: Any, index: int) -> np.ndarray:
     return np.array([is_covered[:, 3:].mean(axis=1), is_covered[:, :3].mean(axis=1)])
 
 
+def one_count_curve(mean: float, index: int) -> np.ndarray:
+    """As `one_curve`, for Poisson counts."""
+    rng, edges = np.random.default_rng([index, 4]), np.arange(-0.5, 60)
+    x = rng.uniform(size=_ROWS)
+    idata = _fit("y ~ s(x)", {"x": x, "y": rng.poisson(mean * np.exp(_curve(x) / 2))}, index)
+    _, lower, upper = bqr.predict(idata, {"x": _GRID}).to_numpy().T.reshape(3, len(_GRID), -1)
+    levels = stats.poisson.cdf(edges[1:], mean * np.exp(_curve(_GRID)[:, None] / 2))
+    truth = np.array([spread_quantile(each, QUANTILES, edges) for each in levels])
+    return np.array([(lower <= truth) & (truth <= upper), upper - lower]).mean(axis=1)
+
+
+def one_rated_panel(groups: int, index: int) -> np.ndarray:
+    """By quantile, whether the gap between two identical arms is covered, and the width."""
+    y, places = RATING.rvs(size=_ROWS, random_state=index), np.arange(_ROWS)
+    data = {"y": y, "arm": places % 2, "g": places * groups // _ROWS}
+    _, lower, upper = (
+        bqr.summary(_fit("y ~ arm + (1 | g)", data, index))
+        .xs("arm", level="term")[["mean", "lower", "upper"]]
+        .to_numpy()
+        .T
+    )
+    return np.array([(lower <= 0) & (upper >= 0), upper - lower])
+
+
 def _mean(function: Callable, design: Any) -> np.ndarray:
     return np.mean(each_quietly(partial(function, design), range(_DATASETS)), axis=0)
 
@@ -131,5 +156,15 @@ def shrinkage() -> None:
         show(name, *(_listed(100 * each, 0) for each in _mean(one_sparse, prior)))
 
 
+def whole_numbers() -> None:
+    heading("Design", "Covered, %", "Width")
+    for name, *study in (
+        ("A curve in counts", one_count_curve, 2),
+        ("Ratings in groups", one_rated_panel, 10),
+    ):
+        covered, widths = _mean(*study)
+        show(name, _listed(100 * covered, 1), _listed(widths, 2))
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, curves, groups, shrinkage)
+    run_parts(__doc__, curves, groups, shrinkage, whole_numbers)

@@ -65,8 +65,8 @@ class _Entry(NamedTuple):
 
     @classmethod
     def of(cls, ready: _Ready) -> "_Entry":
-        design = ready.model.design
-        return cls(ready.member, fits.table_of(design), design.terms, lambda: ready)
+        design, jitter = ready.model.design, ready.model.jitter
+        return cls(ready.member, fits.Table.of(design, jitter), design.terms, lambda: ready)
 
 
 def fit_chunk(job: Job, chunk: Split, device: Any, *, is_crowded: bool = True) -> list[Outcome]:
@@ -103,11 +103,9 @@ def _routine(job: Job, pool: Pool, members: Sequence[Member]) -> dict[int, _Entr
     whole = pool.whole
     if not (whole and fits.is_screened(whole) and fits.suits(job.options, whole)):
         return {}
-    table, places = fits.table_of(whole), pool.routine()
+    table, places = fits.Table.of(whole, None), pool.routine()
     return {
-        x.position: _Entry(
-            x, table.take(rows, axis=1), whole.terms, partial(_bind, job, pool, x), True
-        )
+        x.position: _Entry(x, table.take(rows), whole.terms, partial(_bind, job, pool, x), True)
         for x in members
         if (rows := places.get(x.position)) is not None
         and fits.has_room(len(rows), len(whole.terms))
@@ -134,7 +132,7 @@ def _fit_vectorised(
         notes, warnings = list[str](), list[str]()
         if not (sampled.is_quiet and entry.is_routine):
             ready = entry.bind()
-            notes, warnings = ready.notes, list(sampled.warnings(ready.model.design))
+            notes, warnings = ready.notes, list(sampled.warnings(ready.model))
 
         def groups() -> Groups:
             _, model, settings, *_ = entry.bind()

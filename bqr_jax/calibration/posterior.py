@@ -93,11 +93,8 @@ class _Calibration:
         # A censored row that is wholly on one side of the plane counts just as an exact one would.
         fitted, weights = rows.matrix @ found.estimate, design.weights
         past_lower, past_upper = (special.ndtr((fitted - end) / widths) for end in self._bounds)
-        noise = np.sqrt(weights.sum() * tau * (1 - tau))
-        if (
-            np.linalg.norm(weights * (past_lower - past_upper) @ rows.matrix)
-            <= _MOST_ACROSS * noise
-        ):
+        across = weights * ~design.response.is_exact * (past_lower - past_upper) @ rows.matrix
+        if np.linalg.norm(across) <= _MOST_ACROSS * np.sqrt(weights.sum() * tau * (1 - tau)):
             return found
         # Some change of the coefficients must raise every row, as the intercept's does.
         if (rows.matrix @ np.average(rows.matrix, axis=0, weights=weights) < 0).any():
@@ -121,11 +118,15 @@ class _Calibration:
         design, units = self.design, self.model.linear.units
         limits: Any = tuple(map(units.residual, design.rows.limits)) if self.model.limits else None
         value = units.residual(design.response.value)
-        return smoothed.Rows(units.matrix, value, design.weights, design.squared_weights, limits)
+        rows = smoothed.Rows(units.matrix, value, design.weights, design.squared_weights, limits)
+        return rows.spread(self.model.jitter, units.unit)
 
     @cached_property
     def _bounds(self) -> list[np.ndarray]:
-        return list(map(self.model.linear.units.residual, self.design.response))
+        shifts, steps = self.model.jitter or (0, 0)
+        lower, upper = self.design.response
+        ends = lower + shifts - steps / 2, upper + shifts + steps / 2
+        return list(map(self.model.linear.units.residual, ends))
 
     @cached_property
     def _process(self) -> redistribution.QuantileProcess:

@@ -8,7 +8,6 @@ widened to match, and the other terms follow them by regression.
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import special
 
 from bqr_jax.calibration.bootstrap import (
     SIGN_VARIANCE,
@@ -18,6 +17,7 @@ from bqr_jax.calibration.bootstrap import (
     whitened,
 )
 from bqr_jax.calibration.groups import GroupEffects
+from bqr_jax.calibration.smoothed import blurred
 from bqr_jax.data.dependence import Dependence, are_few
 from bqr_jax.data.design import Design
 from bqr_jax.distributions.asymmetric_laplace import check_loss
@@ -136,10 +136,9 @@ def _scores(model: Model, chains: Draws, scales: np.ndarray) -> tuple[np.ndarray
     sds = np.hstack([model.terms(some, design.rows.take(part)).std(axis=0) for part in parts])
     means = {term.name: chains.variables[term.name].mean(axis=0) for term in model.terms}
     fitted, sds = model.terms(means, design.rows), sds + 1e-12 * scales
-    gaps = (fitted - design.response.value) / sds
-    below, is_exact = special.ndtr(gaps), design.response.is_exact
-    curvatures = np.exp(-(gaps**2) / 2) / (np.sqrt(2 * np.pi) * sds * scales)
-    doubts = is_exact * below * (1 - below)
+    (shifts, steps), is_exact = model.jitter or (0, None), design.response.is_exact
+    below, kernel, _, doubts = blurred(fitted - design.response.value - shifts, sds, steps)
+    curvatures, doubts = kernel / (np.sqrt(2 * np.pi) * sds * scales), is_exact * doubts
     if not is_exact.all():
         # A censored row is divided as the asymmetric Laplace distribution divides it.
         ends = (

@@ -14,6 +14,7 @@ from scipy import special
 
 from bqr_jax.calibration.bootstrap import SIGN_VARIANCE, Influence, Multipliers, matrix_power
 from bqr_jax.data.dependence import Dependence, concentration
+from bqr_jax.data.jitter import Jitter
 from bqr_jax.sampling.runtime import AnyArray
 from bqr_jax.terms import linalg
 from bqr_jax.terms.coefficient_prior import CoefficientPrior
@@ -30,17 +31,28 @@ _BIAS_REMOVED, _WIDE = 0.75, 2.0
 # A direction is in doubt once a few units hold more of its information than this.
 _MOST_CONCENTRATION = 0.2
 _FAR_TAIL = 0.05
+# In kernels' widths, a step that is as good as none and still leaves a difference its digits.
+_LEAST_SPAN = 1e-3
 _MOST_STEPS, _TOLERANCE, _LONGEST_STEP, _REWEIGHTINGS = 80, 0.02, 1.5, 30
 
 
 class Rows(NamedTuple):
-    """In standardised units. Padding has no weight. Only Tobit's rows have `limits`."""
+    """In standardised units. Padding has no weight. Only Tobit's rows have `limits`.
+
+    With `steps`, each value stands for an even spread of that width about itself.
+    """
 
     matrix: Float[AnyArray, "n p"]
     value: Float[AnyArray, " n"]
     weights: Float[AnyArray, " n"]
     squared_weights: Float[AnyArray, " n"]
     limits: tuple[AnyArray, AnyArray] | None = None
+    steps: Float[AnyArray, " n"] | None = None
+
+    def spread(self, jitter: Jitter | None, unit: AnyArray) -> "Rows":
+        if jitter is None:
+            return self
+        return self._replace(value=self.value + jitter.shifts / unit, steps=jitter.widths / unit)
 
 
 class Smoothing(NamedTuple):
@@ -138,6 +150,29 @@ def with_prior(found: Influence, prior: CoefficientPrior) -> Influence:
     return Influence(mean, shrunk.units, np.vstack([pulls, shrunk.shared]), noise)
 
 
+def blurred(
+    gaps: Float[AnyArray, " n"], widths: Float[AnyArray, " n"], steps: AnyArray | None = None
+) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
+    """For fits that lie `gaps` past their kinks, give or take normal errors of these `widths`.
+
+    This gives the chance of lying past, the kernel, the bias of that chance, and the variance of
+    the side. With `steps`, the first three are averaged over each kink's spread, in closed form.
+    """
+    xp, gaps = gaps.__array_namespace__(), gaps / widths
+    cdf = (special if xp is np else jax.scipy.special).ndtr
+    if steps is None:
+        past, kernel = cdf(gaps := xp.clip(gaps, -30, 30)), xp.exp(-(gaps**2) / 2)
+        return past, kernel, -gaps * kernel / np.sqrt(8 * np.pi), past * (1 - past)
+    spans = xp.maximum(steps / widths, _LEAST_SPAN)
+    ends = xp.clip(gaps, -spans / 2 - 30, spans / 2 + 30) + np.array([[0.5], [-0.5]]) * spans
+    levels, densities = cdf(ends), xp.exp(-(ends**2) / 2) / np.sqrt(2 * np.pi)
+    past, kernel, bias = (
+        (x[0] - x[1]) / spans for x in (ends * levels + densities, levels, densities)
+    )
+    past = past.clip(0, 1)
+    return past, np.sqrt(2 * np.pi) * kernel, bias / 2, past * (1 - past) / (1 + spans**2)
+
+
 def _linearised(
     rows: Rows, quantile: AnyArray, at: Smoothing, dependence: Any, spread: AnyArray | None
 ) -> Influence:
@@ -147,18 +182,12 @@ def _linearised(
     """
     xp, fitted = at.theta.__array_namespace__(), rows.matrix @ at.theta
 
-    def blurred(kinks: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """The chance of lying past each kink, the kernel there, and the bias of that chance."""
-        gaps = xp.clip((fitted - kinks) / at.widths, -30, 30)
-        kernel = xp.exp(-(gaps**2) / 2)
-        past = (special if xp is np else jax.scipy.special).ndtr(gaps)
-        return past, kernel, -gaps * kernel / np.sqrt(8 * np.pi)
-
-    below, kernel, bias = blurred(rows.value)
-    scores, doubts = quantile - below, below * (1 - below)
+    below, kernel, bias, doubts = blurred(fitted - rows.value, at.widths, rows.steps)
+    scores = quantile - below
     if rows.limits is not None:
         # Beyond a limit the loss is flat, and a row that lies on the limit has no density there.
-        (left, _, left_bias), (right, _, right_bias) = map(blurred, rows.limits)
+        ends = (blurred(fitted - limit, at.widths) for limit in rows.limits)
+        (left, _, left_bias, _), (right, _, right_bias, _) = ends
         scores = quantile * left - below + (1 - quantile) * right
         bias = bias - quantile * left_bias - (1 - quantile) * right_bias
         is_exact = (rows.limits[0] < rows.value) & (rows.value < rows.limits[1])
@@ -179,7 +208,8 @@ def _linearised(
         scores = scores + _BIAS_REMOVED * (mean + own**2 * (bias - mean))
         # In a far tail the kernels reach rows that are much denser than at the plane. A kernel of
         # the fourth order measures how that overstates the curvature, and half is made good.
-        gaps = (fitted - rows.value) / at.widths
+        reaches = at.widths if rows.steps is None else xp.hypot(at.widths, rows.steps / 12**0.5)
+        gaps = (fitted - rows.value) / reaches
         true = xp.average((3 - gaps.clip(-4, 4) ** 2) / 2, weights=curvatures)
         farness = xp.maximum(1 - xp.minimum(quantile, 1 - quantile) / _FAR_TAIL, 0)
         stretch = xp.clip(true, 0.6, 1) ** (-farness / 2)

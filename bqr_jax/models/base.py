@@ -12,6 +12,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from bqr_jax.data.design import Design, Rows
+from bqr_jax.data.jitter import Jitter
 from bqr_jax.data.response import Limits, Response
 from bqr_jax.errors import InputError
 from bqr_jax.models.datasets import Groups
@@ -78,6 +79,8 @@ class Model(ABC):
     limits: tuple[str, ...] = ()
     # Roughly how many numbers a draw holds for the shape of the response's distribution.
     shape_size: int = 1
+    # How the responses are spread over their steps, if the quantiles are those of the result.
+    jitter: Jitter | None = None
 
     def __init__(self, options: Any, design: Design, *terms: Term) -> None:
         self.options, self.design = options, design

@@ -4,8 +4,6 @@ No row's likelihood then exceeds 1 / resolution. So a model cannot collapse on a
 responses, and its posterior loses the spikes and funnels that such heaps make.
 """
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 from scipy import special
@@ -13,7 +11,6 @@ from scipy import special
 from bqr_jax.data.design import Design
 from bqr_jax.data.response import Response
 from bqr_jax.errors import InputError
-from bqr_jax.priors import settle_numbers
 from bqr_jax.terms.standardise import Standardised
 
 # In typical residuals: the default resolutions to try in turn, and the widest that a grid can set.
@@ -23,12 +20,6 @@ _LEVELS = np.linspace(0.05, 0.95, 19)
 _FURTHEST_RESIDUAL, _FURTHEST_RESPONSE = 1e9, 1e12
 # The width of a heap in typical residuals, and the p-value at which it counts as one.
 _WINDOW, _FALSE_ALARM = 0.25, 0.005
-
-
-def check(options: Any) -> None:
-    settle_numbers(options, "resolution", is_positive=False, optional=True)
-    if (options.resolution or 0) < 0:
-        raise InputError(f"`resolution` must be 0 or more, not {options.resolution:g}.")
 
 
 def settled(

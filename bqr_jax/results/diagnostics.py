@@ -57,7 +57,8 @@ def warnings(fit: Fit, *, was_stopped: bool = False) -> Iterator[str]:
     fitted = np.array([fit.fitted_values(at) for at in fit.quantiles()])
     if not isinstance(fit.model, HasAllQuantiles):
         for at, values in zip(fit.quantiles(), fitted, strict=True):
-            yield from support.near_quantile(fit.design, at, values, _variances(fit.working, at))
+            variances = _variances(fit.working, at)
+            yield from support.near_quantile(fit.design, at, values, variances, fit.model.jitter)
     if not has_assumed_shape(fit.model):
         yield from disagreement.warnings(fit.working)
     yield from independence.runs(fit.design, fit.quantiles(), fit.model.rows.limits.clip(fitted))

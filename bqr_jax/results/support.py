@@ -14,6 +14,7 @@ from bqr_jax.data.dependence import (
     series_places,
 )
 from bqr_jax.data.design import Design
+from bqr_jax.data.jitter import Jitter
 from bqr_jax.errors import at_quantile, listing
 
 _FEWEST_BEYOND = 5
@@ -25,11 +26,13 @@ def near_quantile(
     quantile: float,
     fitted: Float[np.ndarray, " n"],
     variances: Float[np.ndarray, " n"],
+    jitter: Jitter | None,
 ) -> list[str]:
     """`variances` are those of the `fitted` values over the chains."""
-    return at_quantile(
-        quantile, _tied(design, quantile, fitted, variances), _too_few_beyond(design, fitted)
-    )
+    # A row that is spread over its step ties with no other.
+    variances = variances * (jitter.widths == 0) if jitter else variances
+    tied = _tied(design, quantile, fitted, variances)
+    return at_quantile(quantile, tied, _too_few_beyond(design, fitted, jitter))
 
 
 def few_units(design: Design, quantiles: Sequence[float]) -> Iterator[str]:
@@ -90,11 +93,15 @@ def _rough(design: Design, quantiles: Sequence[float]) -> Iterator[str]:
             )
 
 
-def _too_few_beyond(design: Design, fitted: np.ndarray) -> str | None:
+def _too_few_beyond(design: Design, fitted: np.ndarray, jitter: Jitter | None) -> str | None:
     (lower, upper), weights = design.response, design.weights
     is_shrunken = bool(design.encoders) or design.is_wide
     needed = fewest_beyond(0 if is_shrunken else len(design.terms))
-    count, side = min((weights @ (upper < fitted), "below"), (weights @ (lower > fitted), "above"))
+    below, above = upper < fitted, lower > fitted
+    if jitter:
+        below = jitter.share_below(fitted - upper)
+        above = np.where(jitter.widths > 0, 1 - below, above)
+    count, side = min((weights @ below, "below"), (weights @ above, "above"))
     if count >= needed:
         return None
     return (
@@ -116,6 +123,6 @@ def _tied(design: Design, quantile: float, fitted: np.ndarray, variances: np.nda
     return (
         f"the fit rests on {counts.max():.0f} rows tied at {values[counts.argmax()]:g}, so it "
         "cannot show how the terms move the response there, and its intervals may be too narrow. "
-        "If the response was rounded, write interval(y - 0.5, y + 0.5) or its like. Otherwise "
-        "choose a quantile away from that value."
+        "If the response was rounded, give the model that `resolution`. Otherwise choose a "
+        "quantile away from that value."
     )

@@ -22,7 +22,7 @@ from bqr_jax.storage.writing import replacing
 FORMAT_VERSION = 3
 DESCRIPTION = "batch.json"
 # What a folder of version 1 was fitted with.
-_WHEN_ABSENT = {"summary_only": False}
+_WHEN_ABSENT: dict[str, Any] = {"summary_only": False}
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,10 @@ class Folder:
             folder = cls.open(path)
             inputs = inputs | {"seed": folder.inputs["seed"]} if any_seed else inputs
             before = _WHEN_ABSENT | folder.inputs
+            # An option that is newer than the folder counts as left at its default.
+            fields = before["model"]["fields"]
+            newer = {x: None for x in inputs["model"]["fields"] if x not in fields}
+            before["model"] = before["model"] | {"fields": fields | newer}
             if changed := [name for name in inputs if inputs[name] != before.get(name)]:
                 raise InputError(
                     f"Cannot resume in {path}: its batch had other {listing(changed)}. Choose "

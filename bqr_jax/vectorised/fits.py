@@ -2,13 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias, cast
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from bqr_jax.data.design import Design
+from bqr_jax.data.jitter import Jitter
 from bqr_jax.models import Laplace
 from bqr_jax.models.base import Model, Settings
 from bqr_jax.models.datasets import WORKING, Groups
@@ -31,7 +33,22 @@ _TERMS_PER_TRY = 4
 # A lane that takes more draws than this for an effective one runs again, with more tries.
 MAX_AUTOCORRELATION_TIME, _MORE_TRIES = 6, 6
 
-Table: TypeAlias = Float[np.ndarray, "p+3 n"]
+
+class Table(NamedTuple):
+    """`rows` has a column for each: its terms, its response less any offset and its two weights."""
+
+    rows: Float[np.ndarray, "... p+3 n"]
+    jitter: Jitter | None
+
+    @classmethod
+    def of(cls, design: Design, jitter: Jitter | None) -> "Table":
+        value, weights = design.net_response.lower, (design.weights, design.squared_weights)
+        return cls(np.array([*design.rows.matrix.T, value, *weights]), jitter)
+
+    def take(self, places: Int[np.ndarray, " m"]) -> "Table":
+        """As a table of their own, some rows of a design that `is_screened`."""
+        rows = self.rows.take(places, axis=1)
+        return Table(rows, Jitter.of_values(rows[-3]))
 
 
 class Task(NamedTuple):
@@ -72,9 +89,9 @@ class Sampled(NamedTuple):
             "interval": "calibrated",
         }
 
-    def warnings(self, design: Design) -> Iterator[str]:
+    def warnings(self, model: Model) -> Iterator[str]:
         """Those of a lone fit that this one can have, in the same order."""
-        quantiles, matrix = self.task.quantiles, design.rows.matrix
+        design, quantiles, matrix = model.design, self.task.quantiles, model.rows.matrix
         fitted = self.lanes.estimates[self.part, 0] @ matrix.T + design.rows.offset
         variances = ((matrix @ self.lanes.verdict.covariance[self.part]) * matrix).sum(axis=-1)
         yield from independence.weights(design)
@@ -84,7 +101,7 @@ class Sampled(NamedTuple):
         yield from diagnostics.unmixed(diagnostics.Mixing.of(judged))
         yield from support.few_units(design, quantiles)
         for each in zip(quantiles, fitted, variances, strict=True):
-            yield from support.near_quantile(design, *each)
+            yield from support.near_quantile(design, *each, model.jitter)
         yield from independence.runs(design, quantiles, fitted)
 
     def groups(self, model: Model, seed: int, warnings: Sequence[str]) -> Groups:
@@ -124,24 +141,15 @@ def is_screened(design: Design) -> bool:
     return is_unweighted and not design.formula.special.offsets
 
 
-def table_of(design: Design) -> Table:
-    """A column for each row: its terms, its response less any offset, and its two weights."""
-    value = design.net_response.lower
-    return np.array([*design.rows.matrix.T, value, design.weights, design.squared_weights])
-
-
 def sample(task: Task, tables: Sequence[Table], seeds: Sequence[int]) -> list[Sampled | None]:
     """Each table's fit, or None where the posterior does not suit the lanes' sampler."""
     by_shape, count = defaultdict(list), len(task.quantiles)
-    for index, table in enumerate(tables):
-        by_shape[
-            len(table), lane_length(table.shape[1], is_skipped=are_paired(len(table) - 3))
-        ].append(index)
+    for index, (rows, jitter) in enumerate(tables):
+        length = lane_length(rows.shape[1], is_skipped=are_paired(len(rows) - 3))
+        by_shape[length, len(rows), jitter is None].append(index)
     fits: list[Sampled | None] = [None] * len(tables)
-    for shape, places in by_shape.items():
-        padded = np.zeros((len(places), *shape))
-        for room, place in zip(padded, places, strict=True):
-            room[:, : tables[place].shape[1]] = tables[place]
+    for (length, *_), places in by_shape.items():
+        padded = stacked([tables[x] for x in places], partial(_padded, length))
         found = _with_retries(task, padded, np.array([seeds[x] for x in places], np.uint64))
         is_sound = diagnostics.has_mixed(found.mixing).all(axis=1) & ~found.verdict.may_warn
         flags = np.reshape([found.is_trusted, is_sound], (2, -1, count))
@@ -152,9 +160,19 @@ def sample(task: Task, tables: Sequence[Table], seeds: Sequence[int]) -> list[Sa
     return fits
 
 
-def _with_retries(task: Task, tables: np.ndarray, seeds: np.ndarray) -> Lanes:
+def _padded(length: int, arrays: Sequence[np.ndarray]) -> np.ndarray:
+    padded = np.zeros((len(arrays), *arrays[0].shape[:-1], length))
+    for room, each in zip(padded, arrays, strict=True):
+        room[..., : each.shape[-1]] = each
+    return padded
+
+
+def _with_retries(task: Task, tables: Table, seeds: np.ndarray) -> Lanes:
     """A lane for each table and quantile, where the quantile varies the faster."""
-    tries, count = 1 + (tables.shape[1] - 3) // _TERMS_PER_TRY, len(tables) * len(task.quantiles)
+    tries, count = (
+        1 + (tables.rows.shape[1] - 3) // _TERMS_PER_TRY,
+        len(seeds) * len(task.quantiles),
+    )
     found = _run(task, tables, seeds, np.arange(count), tries, attempt=0)
     (bulk, tail, r_hat), draws = found.mixing, task.settings.chains * task.settings.draws
     is_slow = (MAX_AUTOCORRELATION_TIME * np.minimum(bulk, tail) < draws) | (
@@ -169,7 +187,7 @@ def _with_retries(task: Task, tables: np.ndarray, seeds: np.ndarray) -> Lanes:
 
 def _run(
     task: Task,
-    tables: np.ndarray,
+    tables: Table,
     seeds: np.ndarray,
     chosen: Int[np.ndarray, " lane"],
     tries: int,
@@ -183,17 +201,24 @@ def _run(
 
     def fit(some: np.ndarray) -> tuple:
         owners, levels = np.divmod(some, len(quantiles))
-        table, key, quantile = tables[owners], keys[owners], quantiles[levels]
+        (table, jitter), key = jax.tree.map(lambda each: each[owners], (tables, keys))
+        quantile = quantiles[levels]
         own = key[:, None] ^ flips[levels], np.full(len(some), tries), quantile, table
         walk, located = lanes.across(lane.sample, plan, *own)
         mixing, is_cut = lanes.across(reductions.of_each, chains, walk.positions)
         calibrated, verdict = lanes.across(
-            lane.calibrate, (chains * draws, task.is_survey), key, quantile, table[:, -3], located
+            lane.calibrate,
+            (chains * draws, task.is_survey),
+            key,
+            quantile,
+            table[:, -3],
+            jitter,
+            located,
         )
         kept = (walk, calibrated) if task.keeps_draws else None
         return jax.device_get((_estimates(calibrated), verdict, mixing, is_cut, walk.share, kept))
 
-    width = direct.width(tables.shape[1] - 3, plan)
+    width = direct.width(tables.rows.shape[1] - 3, plan)
     parts = [fit(np.resize(chosen[at:][:width], width)) for at in range(0, len(chosen), width)]
     estimates, verdict, mixing, is_cut, shares, kept = stacked(
         parts, lambda each: np.concatenate(each)[: len(chosen)]

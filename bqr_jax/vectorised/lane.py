@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from bqr_jax.calibration import smoothed
 from bqr_jax.calibration.bootstrap import Multipliers
+from bqr_jax.data.jitter import Jitter
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.models.laplace.folded import unfolded
 from bqr_jax.models.laplace.posterior import CheckLossPosterior
@@ -29,6 +30,7 @@ class Located(NamedTuple):
     """The standardised rows, and the chains' moments in those units."""
 
     rows: smoothed.Rows
+    unit: AnyArray
     origin: Float[AnyArray, " p"]
     jacobian: Float[AnyArray, "p p"]
     mean: Float[Array, " p"]
@@ -36,7 +38,7 @@ class Located(NamedTuple):
 
     @classmethod
     def of(cls, rows: smoothed.Rows, units: Standardised, thetas: Array) -> Self:
-        return cls(rows, units.origin, units.jacobian, *direct.moments(thetas))
+        return cls(rows, units.unit, units.origin, units.jacobian, *direct.moments(thetas))
 
     def to_beta(self, thetas: Float[Array, "p sample"]) -> Float[Array, "p sample"]:
         return self.origin[:, None] + self.jacobian @ thetas
@@ -52,7 +54,7 @@ class Verdict(NamedTuple):
 def sample(
     plan: Plan, keys: Array, tries: Array, quantile: Array, table: Float[Array, "p+3 n"]
 ) -> tuple[Walk, Located]:
-    """The chains, in the user's units. `table` is padded, and laid out as `fits.table_of` says."""
+    """The chains, in the user's units. `table` is padded, and laid out as `fits.Table` says."""
     columns, (value, weights, squared_weights) = table[:-3], table[-3:]
     units = Standardised.of_arrays(columns.T, value, weights)
     rows = smoothed.Rows(units.matrix, units.residual(value), weights, squared_weights)
@@ -62,22 +64,36 @@ def sample(
 
 
 def calibrate(
-    static: tuple[int, bool], key: Array, quantile: Array, value: Array, located: Located
+    static: tuple[int, bool],
+    key: Array,
+    quantile: Array,
+    value: Array,
+    jitter: Jitter | None,
+    located: Located,
 ) -> tuple[Float[Array, "p sample"], Verdict]:
     """So many calibrated draws, of rows that may be a survey's. The quantiles share their `key`."""
 
-    def of_one(key: Array, quantile: Array, value: Array, at: Located) -> tuple[Array, Verdict]:
+    def of_one(
+        key: Array, quantile: Array, value: Array, jitter: Jitter | None, at: Located
+    ) -> tuple[Array, Verdict]:
         count, is_survey = static
         multipliers = Multipliers.from_key(as_keys(key), count, len(value))
-        found, _ = smoothed.solve(at.rows, quantile, at.mean)
-        draws = at.to_beta(smoothed.draws(found, at.rows, multipliers, are_few=is_survey))
+        rows = at.rows.spread(jitter, at.unit)
+        found, _ = smoothed.solve(rows, quantile, at.mean)
+        draws = at.to_beta(smoothed.draws(found, rows, multipliers, are_few=is_survey))
         may_warn = screening.may_warn(
-            at.rows, value, quantile, found.estimate, at.covariance, at.jacobian
+            at.rows,
+            value,
+            jitter and Jitter(*(x / at.unit for x in jitter)),
+            quantile,
+            found.estimate,
+            at.covariance,
+            at.jacobian,
         )
         return draws, Verdict(may_warn, at.jacobian @ at.covariance @ at.jacobian.T)
 
     # Sums and products over many lanes at once would round each by its place among them.
-    return linalg.in_turn(of_one, key, quantile, value, located)
+    return linalg.in_turn(of_one, key, quantile, value, jitter, located)
 
 
 def _posterior(units: Standardised, rows: smoothed.Rows, quantile: AnyArray) -> CheckLossPosterior:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from bqr_jax.calibration.smoothed import Rows
 from bqr_jax.data.dependence import concentration
+from bqr_jax.data.jitter import Jitter
 from bqr_jax.results import independence, support
 from bqr_jax.terms import sorting
 
@@ -15,6 +16,7 @@ from bqr_jax.terms import sorting
 def may_warn(
     rows: Rows,
     value: Float[Array, " n"],
+    jitter: Jitter | None,
     quantile: Array,
     theta: Float[Array, " p"],
     covariance: Float[Array, "p p"],
@@ -23,13 +25,14 @@ def may_warn(
     """All is in standardised units but `value`, which is the response as it was given."""
     is_real, fitted = rows.weights > 0, rows.matrix @ theta
     is_below, count = rows.value < fitted, rows.weights.sum()
-    beyond = jnp.minimum(below := rows.weights @ is_below, count - below)
+    below = rows.weights @ (jitter.share_below(fitted - rows.value) if jitter else is_below)
     shares = concentration(rows.matrix, rows.weights, rows.squared_weights)
     variances = ((rows.matrix @ covariance) * rows.matrix).sum(axis=1)
     is_near = is_real & support.is_near(rows.value, fitted, variances)
+    is_near &= jitter.widths == 0 if jitter else True
     is_copy = ((value == jnp.roll(value, 1)) & (fitted == jnp.roll(fitted, 1))).at[0].set(False)
     return (
-        (beyond < support.fewest_beyond(len(theta)))
+        (jnp.minimum(below, count - below) < support.fewest_beyond(len(theta)))
         | support.is_rough(jacobian, shares, quantile).any()
         | _has_tie(value, is_near, support.fewest_tied(count, is_near.sum(), quantile))
         | independence.has_runs(is_below, is_real & ~is_copy)

@@ -30,7 +30,8 @@ def table(kind):
         errors = np.convolve(np.append(errors, errors[:7]), np.ones(8) / 3, "valid")
     if kind == "rare":
         z = 1.0 * (np.arange(120) < 3)
-    y = np.round(errors) if kind == "tied" else 100 + x + 3 * errors
+    y = 100 + x + 3 * errors
+    y = {"tied": np.maximum(errors - 1, 0), "whole": np.round(errors)}.get(kind, y)
     return pd.DataFrame({"x": x, "z": z, "y": y, "w": rng.uniform(1, 9, 120)})
 
 
@@ -42,6 +43,7 @@ def table(kind):
         ("offset", {}, "too few rows"),
         ("rare", {}, "rest on about one row"),
         ("tied", {}, "rows tied at"),
+        ("whole", {}, "too few rows"),
         ("usual", {"weights": "w"}, "counts copies"),
         ("usual", {"sampling_weights": "w"}, "too few rows"),
     ],
@@ -54,8 +56,8 @@ def test_the_density_draws_summary_and_warnings_are_a_lone_fits(
     problem, settings = model.problem, Settings(4, 1000, 0, 0, progress=False)
     task = fits.Task(QUANTILES, settings, is_survey="sampling_weights" in options)
     with float64():
-        (sampled,) = fits.sample(task, [fits.table_of(model.design)], [0])
-        groups = sampled.groups(model, 0, ours := list(sampled.warnings(model.design)))
+        (sampled,) = fits.sample(task, [fits.Table.of(model.design, model.jitter)], [0])
+        groups = sampled.groups(model, 0, ours := list(sampled.warnings(model)))
         for quantile in QUANTILES:
             beta, lp = (
                 groups[group][name].sel(quantile=quantile).values.reshape(4000, -1)
@@ -85,6 +87,7 @@ def test_the_density_draws_summary_and_warnings_are_a_lone_fits(
     ("kind", "quantile", "expected"),
     [
         ("usual", 0.04, "too few rows"),
+        ("whole", 0.04, "too few rows"),
         ("faint series", 0.5, "come in runs"),
         ("rare", 0.12, "rest on about one row"),
         ("tied", 0.5, "rows tied at"),
@@ -92,13 +95,12 @@ def test_the_density_draws_summary_and_warnings_are_a_lone_fits(
 )
 def test_screening_flags_the_fits_that_warn_and_few_others(kind, quantile, expected):
     """Each kind of table lies near the edge of one warning."""
-    designs = [build_design("y ~ x + z", borderline(kind, seed)) for seed in range(24)]
+    tables = (borderline(kind, seed) for seed in range(24))
+    models = [registry.prepare(bqr.models.Laplace(), "y ~ x + z", each) for each in tables]
     task = fits.Task([quantile], Settings(4, 1000, 0, 0, progress=False), keeps_draws=False)
     with float64():
-        found = fits.sample(task, list(map(fits.table_of, designs)), range(24))
-    pairs = [
-        (x.is_quiet, " ".join(x.warnings(y))) for x, y in zip(found, designs, strict=True) if x
-    ]
+        found = fits.sample(task, [fits.Table.of(x.design, x.jitter) for x in models], range(24))
+    pairs = [(x.is_quiet, " ".join(x.warnings(y))) for x, y in zip(found, models, strict=True) if x]
     assert 0 < sum(expected in said for _, said in pairs) < len(pairs)
     assert not any(said for is_quiet, said in pairs if is_quiet)
     assert sum(not (is_quiet or said) for is_quiet, said in pairs) <= len(pairs) / 4
@@ -109,6 +111,8 @@ def borderline(kind, seed):
     x, z, y = rng.normal(size=(3, 120))
     if kind == "faint series":
         y = y + 0.9 * np.roll(y, 1)
+    if kind == "whole":
+        y = y.round()
     if kind == "rare":
         z = 1.0 * (np.arange(120) < 2 + seed % 4)
     if kind == "tied":

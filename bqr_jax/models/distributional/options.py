@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from bqr_jax.errors import InputError
-from bqr_jax.models import rounding
-from bqr_jax.priors import Normal, number, settle_scales
+from bqr_jax.priors import Normal, check_resolution, number, settle_scales
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +45,7 @@ class Distributional:
                 f'`prior` must be "weak", "normal" or bqr.models.Normal(...), not {self.prior!r}.'
             )
         settle_scales(self, "smooth_sd", "group_sd")
-        rounding.check(self)
+        check_resolution(self)
         if not isinstance(self.heap, bool | None):
             raise InputError(f"`heap` must be True, False or None, not {self.heap!r}.")
         if self.bounds is not None:

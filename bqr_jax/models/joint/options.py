@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, get_args
 
 from bqr_jax.errors import InputError
-from bqr_jax.models import rounding
 from bqr_jax.priors import (
     Beta,
     Cauchy,
     Gamma,
     check_choice,
     check_flags,
+    check_resolution,
     number,
     settle_count,
     settle_numbers,
@@ -139,7 +139,7 @@ class CurveOptions:
         check_choice(self, "variance", Gamma, names=("reference",))
         settle_count(self, "grid", range(10, 2001))
         settle_count(self, "knots", range(3, 52))
-        rounding.check(self)
+        check_resolution(self)
         check_flags(self, "loose")
         settle_numbers(self, "tail_sd", is_positive=False, optional=True)
         if not 0 <= (self.tail_sd or 0) <= _MOST_TAIL_SD:

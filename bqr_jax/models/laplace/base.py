@@ -26,6 +26,11 @@ class LaplaceModel(AdditiveModel, HasWorkingLikelihood):
     def error_draws(self, draws: Draws, rows: Rows) -> ErrorDraws:
         return ErrorDraws(self.errors, {"sigma": self._sigmas(draws)}, (draws.quantile,))
 
+    def priors_with(self, scale: str) -> str:
+        return (
+            f"{self.terms.prior_words}. sigma: {scale}.{self.jitter.words if self.jitter else ''}"
+        )
+
     def has_assumed_shape(self) -> bool:
         return True
 

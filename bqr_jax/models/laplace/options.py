@@ -5,7 +5,15 @@ from dataclasses import dataclass
 from typing import Literal
 
 from bqr_jax.errors import unknown
-from bqr_jax.priors import Horseshoe, InverseGamma, Lasso, Normal, number, settle_scales
+from bqr_jax.priors import (
+    Horseshoe,
+    InverseGamma,
+    Lasso,
+    Normal,
+    check_resolution,
+    number,
+    settle_scales,
+)
 from bqr_jax.terms import coefficient_prior
 
 _PRECISIONS = ("float64", "float32")
@@ -19,10 +27,12 @@ class CheckLossOptions:
     scale: Literal["reference"] | float | InverseGamma | None = None
     smooth_sd: float | Mapping[str, float] | None = None
     group_sd: float | Mapping[str, float] | None = None
+    resolution: float | None = None
 
     def __post_init__(self) -> None:
         coefficient_prior.check(self.prior, can_learn=True)
         settle_scales(self, "smooth_sd", "group_sd")
+        check_resolution(self)
         if isinstance(self.scale, str):
             if self.scale != "reference":
                 raise unknown("prior on the scale", self.scale, ["reference"])
@@ -50,6 +60,9 @@ class Laplace(CheckLossOptions):
         The scale of the half-t prior on how far a smooth term bends, and on how far groups differ,
         in the response's units. Give one number, or a mapping from terms such as "1 | school". The
         default is the response's standard deviation.
+    resolution
+        The step over which each response is spread evenly, as whole numbers must be to have smooth
+        quantiles. By default it is read from the ties, where those matter. 0 turns it off.
     precision
         "float32" scores the uncensored rows in single precision, which most GPUs do far faster.
         The fit measures the rounding error, and warns if it matters.

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from scipy import stats
 
 from bqr_jax.data.design import Design, WideDesign
+from bqr_jax.data.jitter import Jitter
 from bqr_jax.data.response import Response
 from bqr_jax.models.additive import QuantileFit, tobit_limits
 from bqr_jax.models.base import Draws, Model, Settings, stream
@@ -54,6 +55,7 @@ class LaplaceRegression(LaplaceModel, HasEvidence, HasLanes):
         self.linear, self.limits = LinearTerm(design, options.prior), self.limits_of(design)
         super().__init__(options, design, self.linear)
         self.problem = CheckLossProblem(self.linear, options.scale, clips=bool(self.limits))
+        self.jitter = Jitter.of(design, options.resolution)
         self._is_float32 = getattr(options, "precision", None) == "float32"
 
     @classmethod
@@ -73,7 +75,7 @@ class LaplaceRegression(LaplaceModel, HasEvidence, HasLanes):
 
     @property
     def priors(self) -> str:
-        return f"{self.terms.prior_words}. sigma: {scale_in_words(self.problem.scale)}."
+        return self.priors_with(scale_in_words(self.problem.scale))
 
     @property
     def has_proper_prior(self) -> bool:

@@ -8,8 +8,16 @@ from typing import Any, Literal
 import numpy as np
 
 from bqr_jax.errors import InputError
-from bqr_jax.models import rounding
-from bqr_jax.priors import Gamma, InverseGamma, Lasso, Normal, number, settle_count, settle_numbers
+from bqr_jax.priors import (
+    Gamma,
+    InverseGamma,
+    Lasso,
+    Normal,
+    check_resolution,
+    number,
+    settle_count,
+    settle_numbers,
+)
 from bqr_jax.terms import coefficient_prior
 
 _COMPONENTS, _SHARPNESS = range(2, 257), range(4, 17)
@@ -59,7 +67,7 @@ class RoundingOptions(MixtureOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        rounding.check(self)
+        check_resolution(self)
         if self.sharpness not in (None, math.inf):
             settle_count(self, "sharpness", _SHARPNESS)
             if self.resolution == 0:

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from bqr_jax.data import limits
 from bqr_jax.data.design import Design
+from bqr_jax.data.jitter import Jitter
 from bqr_jax.models.factors import Factor
 from bqr_jax.models.laplace.options import CheckLossOptions
 from bqr_jax.models.laplace.penalised.model import (
@@ -51,6 +52,7 @@ class PenalisedProblem:
         self.terms = Context(options, self.unit, straight).bind(design, design.encoders)
         self.groups = [term for term in self.terms if isinstance(term, GroupTerm)]
         self.smooths = [term for term in self.terms if not isinstance(term, GroupTerm)]
+        self.jitter = Jitter.of(design, options.resolution)
         self.rows = self._copies()
         columns = len(self._origin) + sum(term.transform.shape[1] for term in self.smooths)
         fix = "Lower a smooth term's `k`."
@@ -113,7 +115,7 @@ class PenalisedProblem:
         return np.bincount(self.rows, values[: len(self.rows)]) / np.bincount(self.rows)
 
     def _copies(self) -> np.ndarray:
-        """The sampler's rows, where each copy of a censored row has a response of its own."""
+        """The sampler's rows, where each copy of a censored or spread row has its own response."""
         weights, sampling = self.design.weights, self.design.sampling
         copies = np.maximum(np.round(weights if sampling is None else weights / sampling), 1)
         copies[self.design.response.is_exact] = 1
@@ -121,6 +123,7 @@ class PenalisedProblem:
         fix = "Give them as `sampling_weights`, or use bs(x) and `cluster` in place of those terms."
         what = "With smooth, group or shrunken terms, `weights` make {} copies of censored rows"
         limits.check(int(extra), _MOST_COPIES, what, fix)
+        copies = copies * (self.jitter.fewest_points(self.design) if self.jitter else 1)
         return np.repeat(np.arange(len(weights)), copies.astype(int))
 
     @cached_property
@@ -131,7 +134,8 @@ class PenalisedProblem:
         linear = design.rows.matrix @ self._to_beta / self.unit
         matrix = np.hstack([linear, *(term.matrix for term in self.smooths)])
         known = design.rows.matrix @ self._origin + design.rows.offset
-        lower, upper = (((bound - known) / self.unit)[rows] for bound in response)
+        moves = pad(self.jitter.points(design, self.rows)) if self.jitter else 0
+        lower, upper = (((bound - known)[rows] + moves) / self.unit for bound in response)
         return PenalisedPosterior(
             np.float64(0.5),
             np.ascontiguousarray(matrix[rows].T),

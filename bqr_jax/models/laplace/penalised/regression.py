@@ -49,6 +49,7 @@ class PenalisedRegression(LaplaceModel):
                 "Smooth, group and shrunken terms need float64. Leave `precision` out."
             )
         self.problem, self.limits = PenalisedProblem(options, design), limits
+        self.jitter = self.problem.jitter
         is_dependent = design.clusters is not None or design.times is not None
         if is_dependent and options.scale and not self.independent_units():
             raise InputError(
@@ -63,7 +64,7 @@ class PenalisedRegression(LaplaceModel):
     def priors(self) -> str:
         given = self.options.scale
         scale = "set for each row to suit the quantile" if given is None else scale_in_words(given)
-        return f"{self.terms.prior_words}. sigma: {scale}."
+        return self.priors_with(scale)
 
     @property
     def has_proper_prior(self) -> bool:
