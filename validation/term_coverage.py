@@ -1,6 +1,6 @@
 """How often the 95% intervals of smooth, group and shrunken terms hold the truth.
 
-    python -m validation.term_coverage [--only curves groups shrinkage whole_numbers]
+    python -m validation.term_coverage [--only curves groups shrinkage whole_numbers zeros]
 
 Each fit is one chain of 800 draws, at the quantiles 0.1, 0.5 and 0.9.
 """
@@ -16,6 +16,7 @@ from scipy import stats
 import bqr_jax as bqr
 from models.report import heading, run_parts, show
 from tests.designs import RATING, spread_quantile
+from tests.heaps import HEAPS
 from validation.pool import each_quietly
 
 QUANTILES = np.array([0.1, 0.5, 0.9])
@@ -56,9 +57,11 @@ def _observed(y: np.ndarray, limit: Any, rng: np.random.Generator) -> tuple[str,
     return "censored(y, event=is_seen)", {"y": np.minimum(y, limits), "is_seen": y <= limits}
 
 
-def _fit(formula: str, data: Any, index: int, model: Any = "laplace") -> Any:
+def _fit(
+    formula: str, data: Any, index: int, model: Any = "laplace", quantiles: Any = QUANTILES
+) -> Any:
     settings = {"chains": 1, "draws": 800, "warmup": 200, "seed": index, "progress": False}
-    return bqr.fit(formula, data, quantiles=QUANTILES, model=model, **settings)
+    return bqr.fit(formula, data, quantiles=quantiles, model=model, **settings)
 
 
 def _curve(x: np.ndarray) -> np.ndarray:
@@ -128,6 +131,17 @@ def one_rated_panel(groups: int, index: int) -> np.ndarray:
     return np.array([(lower <= 0) & (upper >= 0), upper - lower])
 
 
+def one_heap(name: str, index: int) -> np.ndarray:
+    """By quantile, where the truth is off the heap: the share covered, width and squared error."""
+    design = HEAPS[name]
+    data = design.simulate(np.random.default_rng([index, 5]))
+    idata, truth = _fit(design.formula, data, index, quantiles=design.quantiles), design.truth()
+    table = bqr.predict(idata, {"x": design.grid}, groups=False)
+    mean, lower, upper = table.to_numpy().T.reshape(3, *truth.shape)
+    found = np.array([(lower <= truth) & (truth <= upper), upper - lower, (mean - truth) ** 2])
+    return found.mean(axis=1, where=truth > 0)
+
+
 def _mean(function: Callable, design: Any) -> np.ndarray:
     return np.mean(each_quietly(partial(function, design), range(_DATASETS)), axis=0)
 
@@ -166,5 +180,14 @@ def whole_numbers() -> None:
         show(name, _listed(100 * covered, 1), _listed(widths, 2))
 
 
+def zeros() -> None:
+    """The width is over that of intervals which the estimates' own error would call for."""
+    heading("Design", "Quantiles", "Covered off the heap, %", "Relative width")
+    for name, design in HEAPS.items():
+        covered, widths, squares = _mean(one_heap, name)
+        relative = _listed(widths / (3.92 * np.sqrt(squares)), 2)
+        show(name, _listed(design.quantiles, 2), _listed(100 * covered, 1), relative)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, curves, groups, shrinkage, whole_numbers)
+    run_parts(__doc__, curves, groups, shrinkage, whole_numbers, zeros)

@@ -20,6 +20,7 @@ from bqr_jax.terms.smooth import SmoothTerm
 # In binomial standard errors, the weight of censored rows across the plane that is let pass. It
 # bounds the bias in any direction, in standard errors of the estimate.
 _MOST_ACROSS = 0.25
+_HEAP_DRAWS = 100
 
 
 def calibrate(model: Model, groups: Groups, seed: int) -> tuple[Groups, list[str]]:
@@ -57,6 +58,25 @@ def projected(model: Model, chains: xr.Dataset) -> xr.Dataset:
     return chains
 
 
+def on_heap(model: Any, chains: Draws) -> dict[str, np.ndarray] | None:
+    """If the quantile lies on the heap in every row, coefficients that say so and nothing else.
+
+    Beneath the heap the terms only follow its probability, which would pass for an effect.
+    """
+    step = -(-len(chains.coefficients) // _HEAP_DRAWS)
+    some = (
+        {x: y[at : at + 1] for x, y in chains.variables.items()}
+        for at in range(0, len(chains.coefficients), step)
+    )
+    if "Intercept" not in model.design.terms or model.design.formula.special.offsets:
+        return None
+    if any(model.terms(draw, model.rows).max() > model.heap for draw in some):
+        return None
+    flat = {term.name: np.zeros_like(chains.variables[term.name]) for term in model.terms}
+    flat[COEFFICIENTS][:, model.design.terms.index("Intercept")] = model.heap
+    return flat
+
+
 class _Calibration:
     """What the quantiles of a fit share: the multipliers, and any censored rows' places."""
 
@@ -68,6 +88,8 @@ class _Calibration:
 
     def at(self, chains: Draws, scales: np.ndarray | None) -> dict[str, np.ndarray]:
         model, design = self.model, self.design
+        if model.heap is not None and (flat := on_heap(model, chains)):
+            return flat
         if model.estimates_by_chains(chains) or not (found := self._linear(chains)):
             scales = model.row_scales(chains) if scales is None else scales
             multipliers = self._multipliers, Multipliers.of(*self._sizes, purpose=1)

@@ -136,14 +136,13 @@ def _scores(model: Model, chains: Draws, scales: np.ndarray) -> tuple[np.ndarray
     sds = np.hstack([model.terms(some, design.rows.take(part)).std(axis=0) for part in parts])
     means = {term.name: chains.variables[term.name].mean(axis=0) for term in model.terms}
     fitted, sds = model.terms(means, design.rows), sds + 1e-12 * scales
-    (shifts, steps), is_exact = model.jitter or (0, None), design.response.is_exact
+    response = design.response if model.heap is None else model.observed
+    (shifts, steps), is_exact = model.jitter or (0, None), response.is_exact
     below, kernel, _, doubts = blurred(fitted - design.response.value - shifts, sds, steps)
     curvatures, doubts = kernel / (np.sqrt(2 * np.pi) * sds * scales), is_exact * doubts
     if not is_exact.all():
         # A censored row is divided as the asymmetric Laplace distribution divides it.
-        ends = (
-            (bound[~is_exact] - fitted[~is_exact]) / scales[~is_exact] for bound in design.response
-        )
+        ends = ((bound[~is_exact] - fitted[~is_exact]) / scales[~is_exact] for bound in response)
         start, end = (_laplace_cdf(each, tau) for each in ends)
         below[~is_exact] = np.clip((tau - start) / np.maximum(end - start, 1e-100), 0, 1)
         curvatures[~is_exact] = (tau - below[~is_exact]) ** 2 / scales[~is_exact] ** 2

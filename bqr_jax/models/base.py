@@ -81,6 +81,8 @@ class Model(ABC):
     shape_size: int = 1
     # How the responses are spread over their steps, if the quantiles are those of the result.
     jitter: Jitter | None = None
+    # The value that a sum of terms is cut off at, if the responses have a heap at their lowest.
+    heap: float | None = None
 
     def __init__(self, options: Any, design: Design, *terms: Term) -> None:
         self.options, self.design = options, design

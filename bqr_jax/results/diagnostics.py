@@ -58,7 +58,7 @@ def warnings(fit: Fit, *, was_stopped: bool = False) -> Iterator[str]:
     if not isinstance(fit.model, HasAllQuantiles):
         for at, values in zip(fit.quantiles(), fitted, strict=True):
             variances = _variances(fit.working, at)
-            yield from support.near_quantile(fit.design, at, values, variances, fit.model.jitter)
+            yield from support.near_quantile(fit.model, at, values, variances)
     if not has_assumed_shape(fit.model):
         yield from disagreement.warnings(fit.working)
     yield from independence.runs(fit.design, fit.quantiles(), fit.model.rows.limits.clip(fitted))

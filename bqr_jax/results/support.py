@@ -14,25 +14,25 @@ from bqr_jax.data.dependence import (
     series_places,
 )
 from bqr_jax.data.design import Design
-from bqr_jax.data.jitter import Jitter
 from bqr_jax.errors import at_quantile, listing
+from bqr_jax.models.base import Model
 
 _FEWEST_BEYOND = 5
 _FEWEST_UNITS, _FEWEST_IN_TAIL = 1.5, 0.35
 
 
 def near_quantile(
-    design: Design,
+    model: Model,
     quantile: float,
     fitted: Float[np.ndarray, " n"],
     variances: Float[np.ndarray, " n"],
-    jitter: Jitter | None,
 ) -> list[str]:
     """`variances` are those of the `fitted` values over the chains."""
-    # A row that is spread over its step ties with no other.
-    variances = variances * (jitter.widths == 0) if jitter else variances
-    tied = _tied(design, quantile, fitted, variances)
-    return at_quantile(quantile, tied, _too_few_beyond(design, fitted, jitter))
+    design, jitter = model.design, model.jitter
+    # Ties do no harm among rows that are spread over their step, or on a heap that is allowed for.
+    may_tie = (design.response.lower != model.heap) & (jitter.widths == 0 if jitter else True)
+    tied = _tied(design, quantile, fitted, variances * may_tie)
+    return at_quantile(quantile, tied, _too_few_beyond(model, fitted))
 
 
 def few_units(design: Design, quantiles: Sequence[float]) -> Iterator[str]:
@@ -93,7 +93,8 @@ def _rough(design: Design, quantiles: Sequence[float]) -> Iterator[str]:
             )
 
 
-def _too_few_beyond(design: Design, fitted: np.ndarray, jitter: Jitter | None) -> str | None:
+def _too_few_beyond(model: Model, fitted: np.ndarray) -> str | None:
+    design, jitter = model.design, model.jitter
     (lower, upper), weights = design.response, design.weights
     is_shrunken = bool(design.encoders) or design.is_wide
     needed = fewest_beyond(0 if is_shrunken else len(design.terms))
@@ -101,6 +102,7 @@ def _too_few_beyond(design: Design, fitted: np.ndarray, jitter: Jitter | None) -
     if jitter:
         below = jitter.share_below(fitted - upper)
         above = np.where(jitter.widths > 0, 1 - below, above)
+    below = np.where(upper == model.heap, 1, below)
     count, side = min((weights @ below, "below"), (weights @ above, "above"))
     if count >= needed:
         return None

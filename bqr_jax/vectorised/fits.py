@@ -101,7 +101,7 @@ class Sampled(NamedTuple):
         yield from diagnostics.unmixed(diagnostics.Mixing.of(judged))
         yield from support.few_units(design, quantiles)
         for each in zip(quantiles, fitted, variances, strict=True):
-            yield from support.near_quantile(design, *each, model.jitter)
+            yield from support.near_quantile(model, *each)
         yield from independence.runs(design, quantiles, fitted)
 
     def groups(self, model: Model, seed: int, warnings: Sequence[str]) -> Groups:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
@@ -109,6 +110,14 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
         paths = sampler.DistributionalSampler(self.problem.curvature, watch, chains)
         (draws, stats), thinning = driver.sample(paths, chains)
         return self.problem.variables(draws), stats | thinning
+
+    def at_mode(self) -> tuple[DistributionalResponse, float]:
+        """The fitted rows' distributions there, and the location's degrees of freedom."""
+        curvature = self.problem.curvature
+        draw = jax.tree.map(lambda each: each[None], curvature.parameters(*curvature.mode))
+        whole, size = values_of(self.problem.variables(draw)), len(curvature.target.parts[0].matrix)
+        freedom = curvature.degrees_of_freedom()
+        return self._response(whole, self._sums(whole, self.rows)), freedom[:size].sum()
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> Variables:
         return self.problem.variables(model.draw_prior(rng, count, self.problem.posterior))

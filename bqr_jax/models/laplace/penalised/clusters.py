@@ -10,7 +10,6 @@ import numpy as np
 
 from bqr_jax.data.dependence import FEWEST_CLUSTERS, Dependence
 from bqr_jax.data.design import Design
-from bqr_jax.models.laplace.penalised import scale
 from bqr_jax.models.laplace.penalised.model import PenalisedPosterior
 from bqr_jax.models.laplace.penalised.problem import PenalisedProblem
 
@@ -35,7 +34,7 @@ def independent_units(problem: PenalisedProblem) -> Design | None:
 
 
 def design_effect(
-    problem: PenalisedProblem, target: PenalisedPosterior, pilot: scale.Pilot
+    problem: PenalisedProblem, target: PenalisedPosterior, are_below: np.ndarray
 ) -> float:
     """How far `cluster` and `time` raise the variance of the scores that no sandwich corrects."""
     design, columns = problem.design, target.matrix
@@ -43,8 +42,9 @@ def design_effect(
         columns = columns[target.prior.blocks.any(axis=0)]
     if (design.clusters is None and design.times is None) or not len(columns):
         return 1.0
-    is_below = pilot.errors < np.quantile(pilot.errors[:, : len(problem.rows)], target.quantile)
-    signs = problem.by_row(target.quantile - is_below.mean(axis=0))
-    scores = np.array([problem.by_row(each / pilot.spreads) for each in columns]).T * signs[:, None]
+    signs = problem.by_row(target.quantile - are_below)
+    scores = (
+        np.array([problem.by_row(each / target.spreads) for each in columns]).T * signs[:, None]
+    )
     totals = Dependence.of(design, signs).totals(scores)
     return max((totals**2).sum() / (design.squared_weights @ scores**2).sum(), 1)

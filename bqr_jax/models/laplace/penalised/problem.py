@@ -10,8 +10,10 @@ from scipy import linalg
 from bqr_jax.data import limits
 from bqr_jax.data.design import Design
 from bqr_jax.data.jitter import Jitter
+from bqr_jax.data.response import Response
 from bqr_jax.models.factors import Factor
 from bqr_jax.models.laplace.options import CheckLossOptions
+from bqr_jax.models.laplace.penalised.heap import lowest_heap
 from bqr_jax.models.laplace.penalised.model import (
     DensePrior,
     PenalisedParameters,
@@ -53,6 +55,10 @@ class PenalisedProblem:
         self.groups = [term for term in self.terms if isinstance(term, GroupTerm)]
         self.smooths = [term for term in self.terms if not isinstance(term, GroupTerm)]
         self.jitter = Jitter.of(design, options.resolution)
+        has_pilot = options.scale is None and not (self.shrinkage or design.is_wide)
+        self.heap = lowest_heap(design, self.jitter) if has_pilot else None
+        lower, upper = design.response
+        self.response = Response(np.where(upper == self.heap, -np.inf, lower), upper)
         self.rows = self._copies()
         columns = len(self._origin) + sum(term.transform.shape[1] for term in self.smooths)
         fix = "Lower a smooth term's `k`."
@@ -118,7 +124,7 @@ class PenalisedProblem:
         """The sampler's rows, where each copy of a censored or spread row has its own response."""
         weights, sampling = self.design.weights, self.design.sampling
         copies = np.maximum(np.round(weights if sampling is None else weights / sampling), 1)
-        copies[self.design.response.is_exact] = 1
+        copies[self.response.is_exact] = 1
         extra = copies.sum() - len(copies)
         fix = "Give them as `sampling_weights`, or use bs(x) and `cluster` in place of those terms."
         what = "With smooth, group or shrunken terms, `weights` make {} copies of censored rows"
@@ -128,7 +134,7 @@ class PenalisedProblem:
 
     @cached_property
     def _posterior(self) -> PenalisedPosterior:
-        design, response = self.design, self.design.response
+        design, response = self.design, self.response
         # Padding repeats a real row, so that its values are always in range.
         rows, weights = pad(self.rows, 0), design.weights / np.bincount(self.rows)
         linear = design.rows.matrix @ self._to_beta / self.unit

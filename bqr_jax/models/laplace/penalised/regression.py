@@ -10,7 +10,7 @@ import xarray as xr
 from jaxtyping import Float
 from numpyro import distributions as dist
 
-from bqr_jax.data.design import Design
+from bqr_jax.data.design import Design, Rows
 from bqr_jax.data.response import Limits
 from bqr_jax.errors import InputError
 from bqr_jax.models.additive import QuantileFit
@@ -18,7 +18,8 @@ from bqr_jax.models.base import Draws, Settings, stream
 from bqr_jax.models.datasets import Groups, scalars, values_of
 from bqr_jax.models.laplace.base import LaplaceModel, scale_in_words
 from bqr_jax.models.laplace.options import CheckLossOptions
-from bqr_jax.models.laplace.penalised import censoring, clusters, model, warnings
+from bqr_jax.models.laplace.penalised import clusters, model, warnings
+from bqr_jax.models.laplace.penalised.heap import HeapPilot
 from bqr_jax.models.laplace.penalised.model import PenalisedParameters, PenalisedPosterior
 from bqr_jax.models.laplace.penalised.problem import PenalisedProblem
 from bqr_jax.models.laplace.penalised.sampler import PenalisedSampler
@@ -27,7 +28,7 @@ from bqr_jax.models.response import LocationScale, PerDrawAndRow
 from bqr_jax.models.unconstrained import POSITIVE, Unconstrained, Unknown, unconstrain
 from bqr_jax.sampling import driver
 from bqr_jax.sampling.chains import Chains
-from bqr_jax.sampling.runtime import float64
+from bqr_jax.sampling.runtime import float64, pad
 from bqr_jax.terms.base import Variables
 from bqr_jax.terms.linear import COEFFICIENTS
 
@@ -49,7 +50,7 @@ class PenalisedRegression(LaplaceModel):
                 "Smooth, group and shrunken terms need float64. Leave `precision` out."
             )
         self.problem, self.limits = PenalisedProblem(options, design), limits
-        self.jitter = self.problem.jitter
+        self.jitter, self.heap = self.problem.jitter, self.problem.heap
         is_dependent = design.clusters is not None or design.times is not None
         if is_dependent and options.scale and not self.independent_units():
             raise InputError(
@@ -57,6 +58,7 @@ class PenalisedRegression(LaplaceModel):
                 "which you have set. Leave `scale` out."
             )
         super().__init__(options, design, self.problem.linear, *self.problem.terms)
+        self.observed = self.problem.response
         sizes = (math.prod(map(len, term.coords.values())) for term in self.problem.terms)
         self.shape_size = 1 + sum(sizes)
 
@@ -64,11 +66,16 @@ class PenalisedRegression(LaplaceModel):
     def priors(self) -> str:
         given = self.options.scale
         scale = "set for each row to suit the quantile" if given is None else scale_in_words(given)
-        return self.priors_with(scale)
+        heap = f" The quantile is the sum of the terms, or {self.heap} if that is more."
+        return self.priors_with(scale) + heap * (self.heap is not None)
 
     @property
     def has_proper_prior(self) -> bool:
         return self.terms.has_proper_prior and self.options.scale != "reference"
+
+    def quantiles(self, draws: Draws, rows: Rows) -> PerDrawAndRow:
+        found = super().quantiles(draws, rows)
+        return found if self.heap is None else np.maximum(found, self.heap)
 
     def estimates_by_chains(self, chains: Draws) -> bool:
         return True
@@ -140,26 +147,29 @@ class PenalisedRegression(LaplaceModel):
         sample_at = partial(self._sample_at, self._pilot(settings.seed))
         return self.sample_each(sample_at, quantiles, settings)
 
-    def _pilot(self, seed: int) -> Pilot | None:
+    def _pilot(self, seed: int) -> Pilot | HeapPilot | None:
         if self.options.scale is not None:
             return None
         with float64():
-            return Pilot.of(self.problem, stream(seed, 0.5, _PILOT_STREAM))
+            if self.heap is not None:
+                return HeapPilot.of(self.design, pad(self.problem.rows, 0), self.problem.unit)
+            rng = stream(seed, 0.5, _PILOT_STREAM)
+            return Pilot.of(self.problem.posterior(0.5), self.problem.start, rng)
 
-    def _posterior(self, quantile: float, pilot: Pilot | None) -> PenalisedPosterior:
+    def _posterior(self, quantile: float, pilot: Pilot | HeapPilot | None) -> PenalisedPosterior:
         target = self.problem.posterior(quantile)
         if pilot is None:
             return target
-        scale = pilot.scale(quantile) * clusters.design_effect(self.problem, target, pilot)
-        target = target._replace(spreads=pilot.spreads, fixed_scale=np.float64(scale))
-        return censoring.with_matched_bounds(target, pilot.medians, pilot.errors)
+        target = pilot.scaled(target)
+        effect = clusters.design_effect(self.problem, target, pilot.are_below(target))
+        return pilot.with_bounds(target._replace(fixed_scale=target.fixed_scale * effect))
 
-    def _sample_at(self, pilot: Pilot | None, quantile: float, chains: Chains) -> QuantileFit:
+    def _sample_at(
+        self, pilot: Pilot | HeapPilot | None, quantile: float, chains: Chains
+    ) -> QuantileFit:
         problem, target = self.problem, self._posterior(quantile, pilot)
         starts = [problem.start(chains.rng) for _ in range(chains.count)]
-        if pilot is not None:
-            last = pilot.last
-            starts = [each._replace(theta=last.theta, effects=last.effects) for each in starts]
+        starts = starts if pilot is None else list(map(pilot.start, starts))
         sampler = PenalisedSampler(target, starts, self._watched, chains)
         (draws, losses), stats = driver.sample(sampler, chains)
         variables, scales = problem.variables(draws), draws.scale

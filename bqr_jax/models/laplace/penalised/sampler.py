@@ -103,7 +103,7 @@ def tune(
         # A censored row says little while the curve lies within its bounds.
         fitted = np.array([target.fitted(each) for each in some])
         within = ((target.lower < fitted) & (fitted < target.upper)).mean(axis=0)
-        curvatures *= np.maximum(1 - within, _LEAST_SHARE)
+        curvatures *= np.maximum(1 - within, _LEAST_SHARE * np.minimum(target.spreads, 1) ** 2)
     gram, logs = (target.matrix * curvatures) @ target.matrix.T, np.log(draws.sizes)
     log_sds = np.maximum(logs.std(axis=0), _LEAST_LOG_SD)
     return Tuning(

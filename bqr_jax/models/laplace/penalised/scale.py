@@ -8,6 +8,7 @@ Short chains fit the median, then the log sizes of its residuals on the same ter
 median again. The residuals are those of the draws, which unlike the mean's are not overfitted.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,6 @@ from jaxtyping import Float
 
 from bqr_jax.models.laplace.penalised import censoring
 from bqr_jax.models.laplace.penalised.model import PenalisedParameters, PenalisedPosterior
-from bqr_jax.models.laplace.penalised.problem import PenalisedProblem
 from bqr_jax.models.laplace.penalised.sweep import errors_between, sweep
 from bqr_jax.models.laplace.scale import sparsity_scale
 from bqr_jax.sampling.chains import Chains
@@ -28,7 +28,7 @@ _BURN_IN, _DRAWS, _THINNING = 100, 25, 4
 # The log size of an error is best known at about this quantile, where this scale suits it.
 _SIZE_QUANTILE, _SIZE_SCALE = 0.75, 0.45
 # The prior sd of all that the straight terms add to a log spread, and the most that it can be.
-_STRAIGHT_SD, _MOST_LOG_SPREAD = 0.7, 3.0
+_STRAIGHT_SD, MOST_LOG_SPREAD = 0.7, 3.0
 # In the response's sd. On a point mass the suited scale is zero, where no chain could move.
 _SMALLEST = 1e-6
 _MOST_ROUNDS = 6
@@ -49,9 +49,8 @@ class Pilot(NamedTuple):
     last: PenalisedParameters
 
     @classmethod
-    def of(cls, problem: PenalisedProblem, rng: np.random.Generator) -> "Pilot":
-        median = problem.posterior(0.5)
-        pilot = cls._of_median(median, problem.start(rng), rng)
+    def of(cls, median: PenalisedPosterior, start: Callable, rng: np.random.Generator) -> "Pilot":
+        pilot = cls._of_median(median, start(rng), rng)
         for _ in range(_MOST_ROUNDS):
             # An outlier or a long tail inflates the likelihood's own scale, which blurs the fit.
             if (suited := max(pilot._sparsity_scale(0.5), _SMALLEST)) > pilot.last.scale / 2:
@@ -59,7 +58,7 @@ class Pilot(NamedTuple):
             median = median._replace(fixed_scale=np.float64(suited))
             pilot = cls._of_median(median, pilot.last, rng)
         sizes = np.log(np.mean(pilot.errors**2, axis=0) + _SMALLEST**2) / 2
-        spreads = np.exp(_log_spreads(median, sizes, problem.start(rng), rng))
+        spreads = np.exp(_log_spreads(median, sizes, start(rng), rng))
         return cls._of_median(median._replace(spreads=spreads), pilot.last, rng)
 
     @classmethod
@@ -75,20 +74,35 @@ class Pilot(NamedTuple):
         blur = (fitted / target.spreads).var(axis=0, ddof=1) @ target.weights / last.scale
         return cls(fitted.mean(axis=0), target.spreads, errors, target.weights, blur, last)
 
-    def scale(self, quantile: float) -> float:
-        """With few rows beyond the quantile for each effective parameter, the scale is lowered.
-
-        The posterior would otherwise have a long tail outwards, and its mean would follow it.
-        """
-        beyond = min(quantile, 1 - quantile) * self.weights.sum()
+    def scaled(self, target: PenalisedPosterior) -> PenalisedPosterior:
         parameters = self.blur / (4 * self._sparsity_scale(0.5))
-        lowered = self._sparsity_scale(quantile) * beyond / (beyond + min(parameters, 3 * beyond))
-        return max(lowered, _SMALLEST)
+        scale = lowered(self._sparsity_scale(target.quantile), target, parameters)
+        return target._replace(spreads=self.spreads, fixed_scale=scale)
+
+    def are_below(self, target: PenalisedPosterior) -> Float[np.ndarray, " n"]:
+        """The chance that each row lies below the quantile."""
+        real = self.errors[:, self.weights > 0]
+        return (self.errors < np.quantile(real, target.quantile)).mean(axis=0)
+
+    def with_bounds(self, target: PenalisedPosterior) -> PenalisedPosterior:
+        return censoring.with_matched_bounds(target, self.medians, self.errors)
+
+    def start(self, at: PenalisedParameters) -> PenalisedParameters:
+        return at._replace(theta=self.last.theta, effects=self.last.effects)
 
     def _sparsity_scale(self, quantile: float) -> float:
         weights, count = np.broadcast_to(self.weights, self.errors.shape), (self.weights > 0).sum()
         count = min(count, self.weights.sum())
         return sparsity_scale(self.errors.ravel(), weights.ravel(), quantile, count)
+
+
+def lowered(scale: float, target: PenalisedPosterior, parameters: float) -> np.float64:
+    """With few rows beyond the quantile for each effective parameter, the scale is lowered.
+
+    The posterior would otherwise have a long tail outwards, and its mean would follow it.
+    """
+    beyond = min(target.quantile, 1 - target.quantile) * target.weights.sum()
+    return np.float64(max(scale * beyond / (beyond + min(parameters, 3 * beyond)), _SMALLEST))
 
 
 def residuals(
@@ -132,7 +146,7 @@ def _log_spreads(
         ),
     )
     logs = np.mean([target.fitted(draw) for draw in _run(target, start, rng)[1]], axis=0)
-    return np.clip(logs - shares @ logs, -_MOST_LOG_SPREAD, _MOST_LOG_SPREAD)
+    return np.clip(logs - shares @ logs, -MOST_LOG_SPREAD, MOST_LOG_SPREAD)
 
 
 def _run(
