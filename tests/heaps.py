@@ -27,7 +27,7 @@ class Heaped(NamedTuple):
 
 
 def _off_heap(levels, zeros):
-    return ((levels - zeros) / (1 - zeros)).clip(0)
+    return np.maximum((levels - zeros) / (1 - zeros), 0)
 
 
 def _claims(x, levels):

@@ -77,10 +77,12 @@ def draws(
     else:
         np.put_along_axis(errors[:size], errors[:size].argsort(), np.sort(white.T[:size]), axis=1)
     if "shrinkage" not in variables and not design.is_wide:
-        # On `tobit`'s plateau the chains' covariance says nothing of the curvature.
         spread = np.median(scales) / (chains.quantile * (1 - chains.quantile))
         reach = levers[:, :size] / (_MOST_WIDENING * spread)
-        errors[:size] = _widened(errors[:size], pulled, reach, multipliers[0], design)
+        # On `tobit`'s plateau the chains' covariance says nothing of the curvature, and widening
+        # them would carry draws from behind the limit to far above it.
+        if not model.limits or np.mean(reach**2, axis=0).sum() < 1:
+            errors[:size] = _widened(errors[:size], pulled, reach, multipliers[0], design)
         if len(model.terms) == 1 and not model.limits:
             # With no prior to steady it, the covariance rests on the few rows near the plane.
             noise = curvatures @ curvatures / (2 * curvatures.sum() ** 2 + 1e-300)

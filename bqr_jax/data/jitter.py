@@ -16,9 +16,11 @@ from bqr_jax.data.design import Design
 _FEWEST_TIED, _SHARE_OF_ROOT = 3, 0.25
 # A value is a point mass, and is left as it is, if it has this many times the rows of either side.
 _POINT_MASS = 10
-_ON_GRID = 1e-3
+# A value is common if it has this share of the second commonest's rows. On a grid, few are not.
+_COMMON, _MOST_RARE = 0.05, 0.2
+_ON_GRID, _ROUNDING = 1e-3, 1e-11
 # In roots of the rows, the most weight that stands at one point of a step.
-_HEAVIEST_POINT = 1 / 8
+_HEAVIEST_POINT, _MOST_POINTS = 1 / 8, 20_000
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -45,17 +47,32 @@ class Jitter(NamedTuple):
     @classmethod
     def of_values(cls, values: np.ndarray, copies: np.ndarray | None = None) -> "Jitter | None":
         """The default for exact responses, of which there are so many `copies`."""
-        total = len(values) if copies is None else copies.sum()
-        if not 1 < 1 + np.count_nonzero(np.diff(np.sort(values))) <= total / 2:
+        if len(values) < 2:
             return None
-        distinct, places = np.unique(values, return_inverse=True)
+        total, ordered = len(values) if copies is None else copies.sum(), np.sort(values)
+        # Values that differ only by rounding error, as differences of decimals do, are one.
+        is_new = np.diff(ordered) > _ROUNDING * abs(ordered[[0, -1]]).max()
+        if not 1 < 1 + is_new.sum() <= total / 2:
+            return None
+        distinct = ordered[np.r_[True, is_new]]
+        places = distinct.searchsorted(values, "right") - 1
         counts = np.bincount(places, copies)
-        padded = np.pad(counts, 1)
-        is_spread = counts < _POINT_MASS * np.maximum(padded[:-2], padded[2:])
-        tied = np.average(counts[is_spread], weights=counts[is_spread])
-        if tied < max(_FEWEST_TIED, _SHARE_OF_ROOT * counts[is_spread].sum() ** 0.5):
+        # The steps lie between the common values, so that a few stray ones cannot narrow them.
+        second, most = np.sort(counts)[-2:]
+        is_common = counts >= max(_COMMON * second, 2)
+        if is_common.sum() < 2 or counts @ ~is_common > _MOST_RARE * (total - most):
             return None
-        down, up = is_spread * _half_steps(distinct)
+        common, sizes = distinct[is_common], np.pad(counts[is_common], 1)
+        is_spread = sizes[1:-1] < _POINT_MASS * np.maximum(sizes[:-2], sizes[2:])
+        sizes, (halves, is_even) = sizes[1:-1][is_spread], _half_steps(common)
+        if sizes @ sizes / sizes.sum() < max(_FEWEST_TIED, _SHARE_OF_ROOT * sizes.sum() ** 0.5):
+            return None
+        if not is_even and len(distinct) > len(values) / 2:
+            return None  # Heavy weights alone make no grid.
+        nearest = np.interp(distinct, common, np.arange(len(common))).round().astype(int)
+        down, up = np.where(
+            is_common, (is_spread * halves)[:, nearest], halves[:, nearest].min(axis=0)
+        )
         return cls(((up - down) / 2)[places], (up + down)[places])
 
     @property
@@ -71,7 +88,8 @@ class Jitter(NamedTuple):
 
     def fewest_points(self, design: Design) -> Int[np.ndarray, " n"]:
         """How many rows a heavy one must be split into, for `points` to fill its step."""
-        heaviest = max(_HEAVIEST_POINT * design.weights.sum() ** 0.5, 1)
+        total = design.weights.sum()
+        heaviest = max(_HEAVIEST_POINT * total**0.5, total / _MOST_POINTS, 1)
         return np.where(self.widths > 0, np.ceil(design.weights / heaviest), 1).astype(int)
 
     def points(self, design: Design, rows: Int[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
@@ -90,10 +108,10 @@ def _copies(design: Design) -> Float[np.ndarray, " n"]:
     return design.weights if design.sampling is None else design.weights / design.sampling
 
 
-def _half_steps(distinct: Float[np.ndarray, " k"]) -> Float[np.ndarray, "2 k"]:
-    """Down and up. Off an even grid, as for logs of counts, they reach half way to the next."""
-    gaps = np.diff(distinct)
-    if (abs((steps := gaps / gaps.min()) - steps.round()) < _ON_GRID).all() and steps.max() < 1e6:
-        return np.full((2, len(distinct)), gaps.min() / 2)
+def _half_steps(values: Float[np.ndarray, " k"]) -> tuple[Float[np.ndarray, "2 k"], bool]:
+    """Down and up, and whether the grid is even. If not, they reach half way to the next value."""
+    step = np.sort(gaps := np.diff(values))[(len(gaps) - 1) // 2]
+    if (abs(gaps / step - np.maximum(np.round(gaps / step), 1)) < _ON_GRID).all():
+        return np.full((2, len(values)), step / 2), True
     sides = np.array([np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]])
-    return np.minimum(sides, 2 * sides.min(axis=0)) / 2
+    return np.minimum(sides / 2, np.maximum(sides.min(axis=0), step)), False

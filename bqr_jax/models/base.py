@@ -163,8 +163,13 @@ class Model(ABC):
     @cached_property
     def rows(self) -> Rows:
         """The fitted rows, with their limits only if predictions are cut off at them."""
-        rows = self.design.rows
-        return rows if self.limits else rows._replace(limits=Limits.none(len(rows.labels)))
+        return self.with_limits(self.design.rows, is_cut_off=bool(self.limits))
+
+    def with_limits(self, rows: Rows, *, is_cut_off: bool) -> Rows:
+        """Keep or drop the rows' own limits. A heap is a left limit of every row."""
+        limits = rows.limits if is_cut_off else Limits.none(len(rows.labels))
+        left = limits.left if self.heap is None else np.maximum(limits.left, self.heap)
+        return rows._replace(limits=limits._replace(left=left))
 
 
 def stream(seed: int, quantile: float, purpose: int = 0) -> np.random.Generator:

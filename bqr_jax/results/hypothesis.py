@@ -192,9 +192,9 @@ def _leading(
     basis = term.columns(design.rows)
     values = draws @ np.linalg.qr(np.sqrt(design.weights)[:, None] * basis).R.T
     spreads, axes = np.linalg.eigh(sum(np.cov(each.T) for each in values))
-    rank = int(np.clip(np.round(size), 1, (spreads > 1e-10 * spreads[-1]).sum()))
+    rank = max(int(min(np.round(size), (spreads > 1e-10 * spreads[-1]).sum())), 1)
     parts = values @ axes[:, -rank:]
-    if len(draws) > 1:
+    if len(draws) > 1 or not spreads.any():
         return parts
     # A posterior's variance is the data's part plus the prior's. With no curve, the estimate varies
     # by the data's part alone, so the draws are drawn in to that.

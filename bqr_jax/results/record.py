@@ -13,7 +13,6 @@ import xarray as xr
 from bqr_jax._version import __version__
 from bqr_jax.data.design import Design, Rows
 from bqr_jax.data.formula import Formula
-from bqr_jax.data.response import Limits
 from bqr_jax.data.transform import Transform
 from bqr_jax.errors import InputError, listing, unknown
 from bqr_jax.models import registry
@@ -219,8 +218,7 @@ class Fit:
         rows = self.design.new_rows(
             data, with_limits=self.is_cut_off(response), given=given, groups=groups
         )
-        if not self.is_cut_off(response):
-            rows = rows._replace(limits=Limits.none(len(rows.labels)))
+        rows = self.model.with_limits(rows, is_cut_off=self.is_cut_off(response))
         return rows._replace(is_within=response == "uncensored")
 
     def transform(self, scale: str) -> Transform:

@@ -15,8 +15,10 @@ from bqr_jax.models.datasets import SCALES, Groups
 from bqr_jax.results.record import FORMAT_VERSION, RECIPE, Fit, refusing_damage
 
 _RELEASED = (1, 6)
-# A file of format 1 lacks these options, and was fitted with these values, not with the defaults.
+# An older file that lacks these options was fitted with these values, not with the defaults.
 _WHEN_ABSENT: dict[str, dict[str, Any]] = {
+    "Laplace": {"resolution": 0},
+    "Tobit": {"resolution": 0},
     "UniformMixture": {"resolution": 0, "sharpness": math.inf},
     "DependentMixture": {"resolution": 0, "sharpness": math.inf},
     "PolyaTree": {"smooth": False},

@@ -157,6 +157,18 @@ def test_every_format_version_opens_whole(version):
     np.testing.assert_allclose(bqr.summary(fits["south", day]), table.loc["south", day])
 
 
+def test_a_folder_that_lacks_a_newer_option_resumes(tmp_path):
+    many(data := sites((100, 110)), out=tmp_path)
+    about = json.loads((tmp_path / "batch.json").read_text())
+    del about["inputs"]["model"]["fields"]["resolution"]
+    (tmp_path / "batch.json").write_text(json.dumps(about))
+    for file in tmp_path.glob("chunk-*"):
+        file.unlink()
+    assert len(many(data, out=tmp_path)) == 2
+    with pytest.raises(bqr.InputError, match="had other 'model'"):
+        many(data, out=tmp_path, model=bqr.models.Laplace(resolution=1))
+
+
 def test_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     data = sites((100, 110, 2)).rename(columns={"site": "term"})

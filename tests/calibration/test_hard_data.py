@@ -176,7 +176,26 @@ def test_a_quantile_on_tobits_plateau_does_not_lift_the_next_one():
     np.testing.assert_allclose(ordered, fitted, atol=(fitted["upper"] - fitted["mean"]).item() / 2)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bqr_jax.FitWarning")
+def test_no_effect_comes_from_tobits_plateau():
+    """The controls' quantile is zero, and the treated's is just above it."""
+    treated, levels = np.arange(400) % 2, (np.arange(400) // 2 + 0.5) / 200
+    y = -7000 * np.log((1 - levels) / (0.65 + 0.11 * treated)).clip(None, 0)
+    options = {"model": "tobit", "quantiles": 0.3, "seed": 0}
+    idata = bqr.fit("censored(y, left=0) ~ treated", {"y": y, "treated": treated}, **options)
+    effect, truth = bqr.effects(idata, "treated").iloc[0], np.quantile(y[1::2], 0.3)
+    error = np.sqrt(0.3 * 0.7 / 200) * 7000 / 0.7
+    assert effect["lower"] > -error and truth < effect["upper"] < truth + Z * error
+
+
 def test_a_frequency_table_warns_of_ties_as_its_rows_would():
     values, counts = np.unique(np.random.default_rng(0).poisson(3, 1000), return_counts=True)
     with pytest.warns(bqr.FitWarning, match=f"{counts[3]} rows tied at 3"):
-        bqr.fit("y ~ 1", {"y": values, "count": counts}, weights="count", seed=0)
+        bqr.fit(
+            "y ~ 1",
+            {"y": values, "count": counts},
+            weights="count",
+            model=Laplace(resolution=0),
+            seed=0,
+        )

@@ -62,7 +62,8 @@ class Laplace(CheckLossOptions):
         default is the response's standard deviation.
     resolution
         The step over which each response is spread evenly, as whole numbers must be to have smooth
-        quantiles. By default it is read from the ties, where those matter. 0 turns it off.
+        quantiles. By default it is read from the ties, where those matter. With 0, responses are
+        taken as they are, and so is a heap at the lowest value.
     precision
         "float32" scores the uncensored rows in single precision, which most GPUs do far faster.
         The fit measures the rounding error, and warns if it matters.

@@ -80,7 +80,9 @@ def test_survey_weights(data, weight, cluster):
 
 @pytest.mark.slow
 def test_a_tied_response(data):
-    assert "rows tied at 4" in warnings_of("y ~ 1", data.round())
+    assert "rows tied at 4" in warnings_of(
+        "y ~ 1", data.round(), model=bqr.models.Laplace(resolution=0)
+    )
 
 
 @pytest.mark.slow

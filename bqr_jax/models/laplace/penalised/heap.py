@@ -8,6 +8,7 @@ The median may lie on the heap, where its residuals say nothing of any other qua
 row's density comes from the mode of the `distributional` model, which has a part for the heap.
 """
 
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -58,7 +59,9 @@ class HeapPilot(NamedTuple):
         model = DistributionalRegression(Distributional(heap=True, resolution=0), design)
         at, parameters = model.at_mode()
         latent = np.vstack(at.latent_quantiles(special.ndtr(_PROBITS)))
-        quantiles, chances = at.support.from_latent(latent), np.ravel(at.heap)
+        # Quantiles that were cut off at a pile of highest values would have no slope.
+        quantiles = replace(at.support, upper=np.inf).from_latent(latent)
+        chances = np.ravel(at.heap)
         passed = (quantiles[1:] + quantiles[:-1] < 2 * design.response.lower).sum(axis=0)
         levels = chances + (1 - chances) * special.ndtr(_PROBITS)[passed]
         levels[model.problem.on_heap] = 0
@@ -75,7 +78,7 @@ class HeapPilot(NamedTuple):
         logs = (hats * log_slopes).sum(axis=0) + probits**2 / 2 + np.log(np.sqrt(2 * np.pi) / off)
         typical = np.average(logs, weights=shares * (1 - self.chances))
         scale = lowered(tau * (1 - tau) * np.exp(typical), target, self.parameters)
-        # A row that is sure to be on the heap pushes f down without end, but only by its own scale.
+        # A row that is sure to be on the heap pushes f down for many scales, so it gets the least.
         sureness = ((self.chances - tau) / (1 - tau)).clip(0) ** 4
         logs = (1 - sureness) * (logs - typical).clip(-MOST_LOG_SPREAD, MOST_LOG_SPREAD)
         return target._replace(spreads=np.exp(logs - sureness * MOST_LOG_SPREAD), fixed_scale=scale)

@@ -55,7 +55,8 @@ class PenalisedProblem:
         self.groups = [term for term in self.terms if isinstance(term, GroupTerm)]
         self.smooths = [term for term in self.terms if not isinstance(term, GroupTerm)]
         self.jitter = Jitter.of(design, options.resolution)
-        has_pilot = options.scale is None and not (self.shrinkage or design.is_wide)
+        is_usual = options.scale is None and options.resolution != 0
+        has_pilot = is_usual and not (self.shrinkage or design.is_wide)
         self.heap = lowest_heap(design, self.jitter) if has_pilot else None
         lower, upper = design.response
         self.response = Response(np.where(upper == self.heap, -np.inf, lower), upper)
@@ -124,7 +125,7 @@ class PenalisedProblem:
         """The sampler's rows, where each copy of a censored or spread row has its own response."""
         weights, sampling = self.design.weights, self.design.sampling
         copies = np.maximum(np.round(weights if sampling is None else weights / sampling), 1)
-        copies[self.response.is_exact] = 1
+        copies[self.design.response.is_exact] = 1
         extra = copies.sum() - len(copies)
         fix = "Give them as `sampling_weights`, or use bs(x) and `cluster` in place of those terms."
         what = "With smooth, group or shrunken terms, `weights` make {} copies of censored rows"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ import xarray as xr
 from jaxtyping import Float
 from numpyro import distributions as dist
 
-from bqr_jax.data.design import Design, Rows
+from bqr_jax.data.design import Design
 from bqr_jax.data.response import Limits
 from bqr_jax.errors import InputError
 from bqr_jax.models.additive import QuantileFit
@@ -59,6 +60,8 @@ class PenalisedRegression(LaplaceModel):
             )
         super().__init__(options, design, self.problem.linear, *self.problem.terms)
         self.observed = self.problem.response
+        if self.heap is not None:
+            self.likelihood_kind = "density with a point mass"
         sizes = (math.prod(map(len, term.coords.values())) for term in self.problem.terms)
         self.shape_size = 1 + sum(sizes)
 
@@ -72,10 +75,6 @@ class PenalisedRegression(LaplaceModel):
     @property
     def has_proper_prior(self) -> bool:
         return self.terms.has_proper_prior and self.options.scale != "reference"
-
-    def quantiles(self, draws: Draws, rows: Rows) -> PerDrawAndRow:
-        found = super().quantiles(draws, rows)
-        return found if self.heap is None else np.maximum(found, self.heap)
 
     def estimates_by_chains(self, chains: Draws) -> bool:
         return True
@@ -152,7 +151,9 @@ class PenalisedRegression(LaplaceModel):
             return None
         with float64():
             if self.heap is not None:
-                return HeapPilot.of(self.design, pad(self.problem.rows, 0), self.problem.unit)
+                # It has four parts, and so a lower limit on the terms.
+                with suppress(InputError):
+                    return HeapPilot.of(self.design, pad(self.problem.rows, 0), self.problem.unit)
             rng = stream(seed, 0.5, _PILOT_STREAM)
             return Pilot.of(self.problem.posterior(0.5), self.problem.start, rng)
 

@@ -218,8 +218,8 @@ def test_a_gross_outlier_changes_little_and_a_point_mass_warns(fit):
     table = bqr.summary(short(FORMULA, data.assign(y=data.y.mask(data.index == 3, 1e7)))).loc[0.5]
     assert (abs(table["mean"].iloc[:4] - usual["mean"]) < usual["sd"]).all()
     np.testing.assert_allclose(table["sd"].iloc[:4], usual["sd"], rtol=0.5)
-    heaped = short(FORMULA, data.assign(y=np.maximum(data.y, 1)))
-    assert "rows tied at 1" in heaped["posterior"].attrs["warnings"]
+    heaped = short(FORMULA, data.assign(y=np.minimum(data.y, -1)))
+    assert "rows tied at -1" in heaped["posterior"].attrs["warnings"]
 
 
 def test_an_offset_is_a_known_part_of_a_linear_quantile(data):
