@@ -79,8 +79,8 @@ def fit(
     progress
         Whether to show a progress bar. "auto" shows it for long fits in a terminal or notebook.
     device
-        "cpu", "gpu", or some of `jax.devices()`. "auto" takes the GPUs only for a table of
-        many rows. Chains are shared out among several devices.
+        "cpu", "gpu", or some of `jax.devices()`. "auto" takes the CPU, unless you gave JAX a
+        default device. Chains are shared out among several devices.
     max_seconds
         Stop sampling this long after the call, and return the draws so far. The fit warns if they
         have not converged. Compiling and the diagnostics cannot be cut short, so it takes longer.
@@ -106,7 +106,7 @@ def fit(
     settings = replace(settings, deadline=deadline)
     per_row = weights, cluster, sampling_weights, time
     design = build_design(formula, data, *per_row, kind=registry.design_kind(options))
-    with devices.using(devices.resolve(device, settings.chains * len(design.weights))):
+    with devices.using(devices.resolve(device)):
         bound = registry.bind(options, design)
         check_size(bound, levels, settings)
         groups, warnings = _in_lanes(bound, levels, settings) or _in_turn(bound, levels, settings)

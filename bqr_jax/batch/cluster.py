@@ -49,14 +49,14 @@ class Briefing(WorkerPlugin):
 class Cluster:
     sharing_memory = 1
 
-    def __init__(self, client: Any, device: Any, width: int) -> None:
+    def __init__(self, client: Any, device: Any, suits_gpu: bool) -> None:
         self._client, self._device = client, devices.check_name(device)
         self._cards: dict[Hashable, int] = {}
         if not client.nthreads():
             # There must be a worker to look at, and an adaptive cluster starts none without a task.
             client.submit(os.getpid, pure=False).result()
         if device != "cpu":
-            found = dict(client.run(_hardware, device, width).values())
+            found = dict(client.run(_hardware, device, suits_gpu).values())
             # Chunks are sized for one kind of device, so "auto" needs a card on every worker.
             if device == "gpu" or (found and all(each.cards for each in found.values())):
                 self._device, self._cards = "gpu", share_out(found)
@@ -130,9 +130,9 @@ class _Parcel:
     members: list[Member]
 
 
-def _hardware(device: str, width: int, dask_worker: Any) -> tuple[Hashable, Hardware]:
+def _hardware(device: str, suits_gpu: bool, dask_worker: Any) -> tuple[Hashable, Hardware]:
     _take_memory_as_needed(dask_worker)
-    cards = sum(each.platform != "cpu" for each in devices.resolve(device, width))
+    cards = sum(each.platform != "cpu" for each in devices.resolve(device, suits_gpu))
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     return dask_worker.name, Hardware(socket.gethostname(), visible, cards)
 

@@ -23,7 +23,7 @@ from bqr_jax.sampling.progress import Progress
 from bqr_jax.storage.fits import Fits, warn_of
 from bqr_jax.storage.folder import Folder
 
-_MOST_IN_GPU_CHUNK = 4096
+_MOST_IN_GPU_CHUNK, _MOST_VECTORISED = 256, 4096
 
 
 def fit_many(
@@ -92,7 +92,7 @@ def fit_many(
     per_row = RowOptions(weights, cluster, sampling_weights, time)
     keys, split = splitting.split(formula, data, by, responses, per_row)
     size = planning.Size.of(job, split)
-    workers = _workers(client, device, planning.width(job, split.members, size))
+    workers = _workers(client, device, planning.suits_gpu(job, split.members, size))
 
     folder, outcomes = None, []
     if out is not None:
@@ -105,13 +105,8 @@ def fit_many(
 
     finished = {outcome.position for outcome in outcomes}
     waiting = [member for member in split.members if member.position not in finished]
-    most = (
-        kind.groups_per_chunk
-        if workers.is_cpu
-        else _MOST_IN_GPU_CHUNK
-        if size.is_vectorised
-        else 256
-    )
+    on_gpu = _MOST_VECTORISED if size.is_vectorised else _MOST_IN_GPU_CHUNK
+    most = kind.groups_per_chunk if workers.is_cpu else on_gpu
     most = min(most, math.ceil(len(waiting) / workers.count))
     planned = planning.chunks(waiting, size, 1e9 * memory / workers.sharing_memory, most)
     with (
@@ -125,9 +120,9 @@ def fit_many(
     return Fits(keys, outcomes, job.settings.seed)
 
 
-def _workers(client: Any, device: Any, width: int) -> Any:
+def _workers(client: Any, device: Any, suits_gpu: bool) -> Any:
     if client is None:
-        return Local(device, width)
+        return Local(device, suits_gpu)
     if not hasattr(client, "get_executor"):
         raise InputError(
             f"`client` must be a dask.distributed.Client, not {type(client).__name__}. Install "
@@ -135,7 +130,7 @@ def _workers(client: Any, device: Any, width: int) -> Any:
         )
     from bqr_jax.batch.cluster import Cluster  # Dask is optional.
 
-    return Cluster(client, device, width)
+    return Cluster(client, device, suits_gpu)
 
 
 def _inputs(job: Job, keys: pd.Index, split: splitting.Split) -> dict[str, Any]:

@@ -1,21 +1,20 @@
 """Cut a batch into chunks that fit a budget of memory."""
 
 from collections.abc import Sequence
-from statistics import median_high
 from typing import NamedTuple, Self
 
-from bqr_jax.batch.chunk import GPU_LANES, MOST_ROWS_IN_LANE, Job, bind
+from bqr_jax.batch.chunk import Job, bind
 from bqr_jax.data.pooling import Pool
 from bqr_jax.data.splitting import Member, Split
 from bqr_jax.errors import InputError
 from bqr_jax.fitting import draw_size
 from bqr_jax.models import registry
 from bqr_jax.models.protocols import HasAllQuantiles
-from bqr_jax.sampling import direct
 from bqr_jax.vectorised import fits
 
 # A draw's statistics, and the copies of draws and of rows that exist while a chunk is under way.
 _STATISTICS, _DRAW_COPIES, _ROW_COPIES = 6, 3, 4
+_FEWEST_GPU_LANES = 10_000
 
 
 class Size(NamedTuple):
@@ -23,6 +22,7 @@ class Size(NamedTuple):
 
     of_draws: int
     per_row: int
+    terms: int = 1
     is_vectorised: bool = False
 
     @classmethod
@@ -43,7 +43,7 @@ class Size(NamedTuple):
             is_vectorised = fits.suits(job.options, model.design)
             # Lanes then keep their draws on the device, a few at a time.
             each *= not (is_vectorised and job.summary_only)
-            return cls(draws * each, per_row, is_vectorised)
+            return cls(draws * each, per_row, len(model.design.terms), is_vectorised)
         raise InputError(refusals[0])
 
     def kept(self, members: Sequence[Member]) -> int:
@@ -53,14 +53,11 @@ class Size(NamedTuple):
         return 8 * (_DRAW_COPIES * self.of_draws + _ROW_COPIES * self.per_row * len(member.rows))
 
 
-def width(job: Job, members: Sequence[Member], size: Size) -> int:
-    """Roughly how many rows a GPU would score at once, in a chunk of typical members."""
-    rows = median_high(len(member.rows) for member in members)
-    if rows > MOST_ROWS_IN_LANE:
-        return rows * job.settings.chains
-    if size.is_vectorised:
-        return rows * direct.BATCH * min(len(members) * len(job.quantiles), 48)
-    return rows * job.settings.chains * min(len(members), GPU_LANES)
+def suits_gpu(job: Job, members: Sequence[Member], size: Size) -> bool:
+    """Only a batch that is compiled from end to end does, and only if it repays the compiling."""
+    has_room = fits.has_room(max(len(member.rows) for member in members), size.terms)
+    is_large = len(members) * len(job.quantiles) >= _FEWEST_GPU_LANES
+    return size.is_vectorised and has_room and is_large
 
 
 def by_size(members: Sequence[Member]) -> list[Member]:

@@ -25,8 +25,8 @@ THREADS_PER_GPU = 2
 class Local:
     """Runs chunks in threads: one per core, and at least one per device."""
 
-    def __init__(self, device: Any, width: int) -> None:
-        self._devices = devices.resolve(device, width)
+    def __init__(self, device: Any, suits_gpu: bool) -> None:
+        self._devices = devices.resolve(device, suits_gpu)
         self.is_cpu = self._devices[0].platform == "cpu"
         on_cpu, on_gpu = max(cores(), len(self._devices)), THREADS_PER_GPU * len(self._devices)
         self.count = self.sharing_memory = on_cpu if self.is_cpu else on_gpu

@@ -13,16 +13,13 @@ Devices: TypeAlias = tuple[Any, ...]
 
 _NAMES = ("auto", "cpu", "gpu")
 _WITH_FLOAT64 = ("cpu", "gpu")
-# Rows that are scored at once, over all chains and lanes, from which a GPU is used unasked. It is
-# about the number of threads that a large card holds, and has not been tuned on one.
-WIDE = 2**18
 _chosen: ContextVar[Devices] = ContextVar("devices", default=())
 
 
-def resolve(device: Any, width: int = 0) -> Devices:
-    """The devices that a `device=` argument stands for, in work on `width` rows at once."""
+def resolve(device: Any, suits_gpu: bool = False) -> Devices:
+    """The devices that a `device=` argument stands for."""
     if isinstance(device, str):
-        return _automatic(width) if check_name(device) == "auto" else _named(device)
+        return _automatic(suits_gpu) if check_name(device) == "auto" else _named(device)
     given = tuple(device) if isinstance(device, Sequence) else (device,)
     if not given or not all(isinstance(each, jax.Device) for each in given):
         raise InputError(
@@ -45,12 +42,12 @@ def check_name(device: Any) -> str:
     return device
 
 
-def _automatic(width: int) -> Devices:
-    """A default that the user gave JAX, or the GPUs if the work would fill them, or the CPU."""
+def _automatic(suits_gpu: bool = False) -> Devices:
+    """A default that the user gave JAX, or the GPUs if the work suits them, or the CPU."""
     preferred = jax.config.jax_default_device  # type: ignore[attr-defined]
     if getattr(preferred, "platform", None) in _WITH_FLOAT64:
         return (preferred,)
-    kinds = ["gpu", "cpu"] if width >= WIDE or preferred == "gpu" else ["cpu", "gpu"]
+    kinds = ["gpu", "cpu"] if suits_gpu or preferred == "gpu" else ["cpu", "gpu"]
     for kind in kinds if preferred != "cpu" else []:
         with suppress(InputError):
             return _named(kind)
@@ -76,9 +73,9 @@ def using(devices: Devices) -> Iterator[None]:
         _chosen.reset(token)
 
 
-def current(width: int = 0) -> Devices:
+def current() -> Devices:
     """The devices of the enclosing `using` block, or else those that "auto" stands for."""
-    return _chosen.get() or _automatic(width)
+    return _chosen.get() or _automatic()
 
 
 def host() -> Devices:

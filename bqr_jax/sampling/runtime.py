@@ -27,12 +27,9 @@ _is_crowded: ContextVar[bool] = ContextVar("is_crowded", default=False)
 
 
 @contextmanager
-def float64(width: int = 0) -> Iterator[None]:
-    """Compute in double precision, in this thread and this block only.
-
-    Outside a fit, it also chooses the device, for work on `width` rows at once.
-    """
-    chosen = devices.current(width)
+def float64() -> Iterator[None]:
+    """Compute in double precision on the current devices, in this thread and this block only."""
+    chosen = devices.current()
     # A GPU would otherwise multiply single-precision matrices with ten bits.
     products = (
         nullcontext() if chosen[0].platform == "cpu" else jax.default_matmul_precision("highest")
@@ -86,7 +83,7 @@ def _map(function: Callable, draws: Any, *shared: Any) -> Any:
 def map_draws(function: Callable, draws: Any, *shared: Any) -> Any:
     """Apply a function to each draw in turn. Batches of one size spare compiling for each count."""
     count, parts = len(jax.tree.leaves(draws)[0]), []
-    with float64(max(map(np.size, jax.tree.leaves(shared)), default=0)):
+    with float64():
         shared = jax.device_put(shared)
         for start in range(0, count, _DRAWS_AT_ONCE):
             batch = np.minimum(np.arange(start, start + _DRAWS_AT_ONCE), count - 1)

@@ -19,7 +19,7 @@ import pandas as pd
 import bqr_jax as bqr
 from bqr_jax.batch import chunk
 from bqr_jax.results.record import Fit
-from bqr_jax.sampling import chains, devices, lanes
+from bqr_jax.sampling import chains, devices, direct, lanes
 from tests.models.cases import FAILURE, gap
 
 DEVICES, _LENGTHS = 2, {"draws": 300, "warmup": 150}
@@ -50,10 +50,11 @@ def groups(count: int) -> pd.DataFrame:
 
 @contextmanager
 def as_on_gpus() -> Iterator[None]:
-    """With two lanes, since a CPU would pay for each of a GPU's sixteen."""
+    """With two lanes, since a CPU would pay for each of a GPU's many."""
     with (
         mock.patch.object(devices, "is_cpu", lambda: False),
         mock.patch.object(chunk, "lockstep_width", lambda: 2),
+        mock.patch.object(direct, "width", lambda *_: 2),
     ):
         yield
 
@@ -85,12 +86,17 @@ def check(name: str) -> Found:
     plain = _summarised(bqr.fit(formula, rows, device=jax.devices()[0], **options))
     with as_on_gpus():
         with devices_of(chains, "run_chunk") as for_chains:
-            sharded = bqr.fit(formula, rows, **options | {"seed": 1})
+            sharded = [bqr.fit(formula, rows, **options | {"seed": 1})]
+            if name == "laplace":
+                # Under the default prior it took a lane, which has one device.
+                flat = {"seed": 2, "model": bqr.models.Laplace(prior="flat")}
+                sharded.append(bqr.fit(formula, rows, **options | flat))
         with devices_of(lanes, "across") as for_groups:
             batched = _summarised(bqr.fit_many(formula, data, by="group", **options)[1])
         lone = _summarised(bqr.fit_many(formula, rows, by="group", **options)[1])
     return Found(
-        *(gap(plain, other) for other in (_summarised(sharded), batched)),
+        max(gap(plain, _summarised(each)) for each in sharded),
+        gap(plain, batched),
         *(len(seen) == DEVICES for seen in (for_chains, for_groups)),
         np.array_equal(lone, batched),
     )

@@ -14,7 +14,8 @@ import pytest
 import bqr_jax as bqr
 from bqr_jax.batch import planning
 from bqr_jax.batch.chunk import Job
-from bqr_jax.data.splitting import Member
+from bqr_jax.data import splitting
+from bqr_jax.data.design import RowOptions
 from bqr_jax.models.base import Settings
 from bqr_jax.sampling import approximation, chains, devices, lanes, runtime
 from bqr_jax.sampling.compilation import shape_of
@@ -96,33 +97,30 @@ def test_chains_and_groups_are_shared_among_virtual_devices():
     assert (run.returncode, run.stdout.count("is sound: True")) == (0, 2), run.stdout + run.stderr
 
 
-def test_a_gpu_is_the_default_only_for_wide_work(monkeypatch):
+def test_a_gpu_is_the_default_only_for_work_that_suits_it(monkeypatch):
     by_backend = {"gpu": ["gpu 0", "gpu 1"], "cpu": ["cpu 0"]}
     monkeypatch.setattr(jax, "local_devices", lambda backend: by_backend[backend])
-    assert devices.resolve("auto", devices.WIDE) == devices.resolve("gpu") == ("gpu 0", "gpu 1")
-    assert devices.resolve("auto", 4 * 1000) == devices.current() == ("cpu 0",)
+    assert devices.resolve("auto", True) == devices.resolve("gpu") == ("gpu 0", "gpu 1")
+    assert devices.resolve("auto") == devices.current() == ("cpu 0",)
     with jax.default_device("cpu"):
-        assert devices.resolve("auto", devices.WIDE) == ("cpu 0",)
+        assert devices.resolve("auto", True) == ("cpu 0",)
 
 
-def test_fits_batches_and_predictions_say_how_wide_their_work_is(data, monkeypatch):
-    widths, automatic = [], devices._automatic
-    monkeypatch.setattr(devices, "_automatic", lambda x: widths.append(x) or automatic(x))
-    bqr.fit("y ~ x", data, seed=0)
-    assert max(widths) == 4 * len(data) < devices.WIDE
-    runtime.map_draws(scaled_total, np.ones(2), np.ones(5000))
-    assert widths[-1] == 5000
-
-    job = Job(bqr.models.Laplace(), [0.5], Settings(4, 1000, 500, 0, False))
-    members = [Member(key, key, np.arange(100), None) for key in range(1000)]
-    direct, chained = (planning.Size(1, 1, has_lanes) for has_lanes in (True, False))
-    assert planning.width(job, members, direct) >= devices.WIDE
-    assert planning.width(job, members[:2], direct) < devices.WIDE
-    assert planning.width(job, members, chained) < devices.WIDE
-
-
-def scaled_total(factor, x):
-    return factor * x.sum()
+@pytest.mark.parametrize(
+    ("formula", "groups", "rows", "expected"),
+    [
+        ("y ~ x", 120, 30, True),
+        ("y ~ x", 20, 30, False),
+        ("y ~ x", 120, 2100, False),
+        ("censored(y, left=0) ~ x", 120, 30, False),
+    ],
+)
+def test_only_a_large_compiled_batch_suits_a_gpu(formula, groups, rows, expected):
+    x, y = np.random.default_rng(0).normal(size=(2, groups * rows))
+    data = {"x": x, "y": y, "g": np.arange(groups).repeat(rows)}
+    _, split = splitting.split(formula, data, "g", None, RowOptions())
+    job = Job(bqr.models.Laplace(), np.arange(1, 100) / 100, Settings(4, 10, 0, 0, False))
+    assert planning.suits_gpu(job, split.members, planning.Size.of(job, split)) == expected
 
 
 def test_a_device_without_float64_is_refused(monkeypatch):

@@ -21,8 +21,9 @@ from bqr_jax.sampling import devices
 from bqr_jax.sampling.approximation import Gaussian
 
 MOST_UNFOLDED = 2048
-_FUSED = True
-_MOST_PAIRED_TERMS, _GPU_RUN = 8, 16
+_MOST_PAIRED_TERMS = 8
+# Each turn of a loop launches kernels on a GPU, so there it takes this many rows, and not two.
+_GPU_RUN = 16
 
 
 class Folded(NamedTuple):
@@ -59,7 +60,7 @@ class Paired(NamedTuple):
 
 
 def are_paired(terms: int) -> bool:
-    return terms <= _MOST_PAIRED_TERMS and _GPU_RUN > 0
+    return terms <= _MOST_PAIRED_TERMS
 
 
 def fold(rows: Float[np.ndarray, "p+1 n"], quantile: float, around: Gaussian | None) -> Folded:
@@ -145,12 +146,6 @@ def _total(of_block: Any, plane: Array, folded: Folded, of_rest: Any) -> Array:
 
 def _absolute(plane: Array, rows: Any) -> Array:
     """In the rows' own precision, which "highest" stops a GPU from lowering."""
-    if _FUSED and not devices.is_cpu():
-        return (
-            jnp.abs(sum(map(jnp.multiply, plane.astype(rows.dtype), rows)))
-            .sum()
-            .astype(plane.dtype)
-        )
     residuals = jnp.matmul(plane.astype(rows.dtype), rows, precision="highest")
     return jnp.abs(residuals).sum().astype(plane.dtype)
 
