@@ -125,6 +125,6 @@ def _tied(design: Design, quantile: float, fitted: np.ndarray, variances: np.nda
     return (
         f"the fit rests on {counts.max():.0f} rows tied at {values[counts.argmax()]:g}, so it "
         "cannot show how the terms move the response there, and its intervals may be too narrow. "
-        "If the response was rounded, give the model that `resolution`. Otherwise choose a "
-        "quantile away from that value."
+        "If the response was rounded, give that `resolution` or write an interval. Otherwise "
+        "choose a quantile away from that value."
     )

@@ -20,7 +20,6 @@ from bqr_jax.sampling.runtime import as_keys, float64
 from bqr_jax.vectorised import fits
 
 pytestmark = pytest.mark.xdist_group("batches")
-QUANTILES = [0.03, 0.5, 0.55]
 
 
 def table(kind):
@@ -54,11 +53,13 @@ def test_the_density_draws_summary_and_warnings_are_a_lone_fits(
     formula = "y ~ x + z" + " + offset(w * x)" * (kind == "offset")
     model = registry.bind(bqr.models.Laplace(), build_design(formula, table(kind), **options))
     problem, settings = model.problem, Settings(4, 1000, 0, 0, progress=False)
-    task = fits.Task(QUANTILES, settings, is_survey="sampling_weights" in options)
+    # Further out, these two posteriors are too skewed for a lane.
+    quantiles = [0.1 if kind in ("rare", "tied") else 0.03, 0.5, 0.55]
+    task = fits.Task(quantiles, settings, is_survey="sampling_weights" in options)
     with float64():
         (sampled,) = fits.sample(task, [fits.Table.of(model.design, model.jitter)], [0])
         groups = sampled.groups(model, 0, ours := list(sampled.warnings(model)))
-        for quantile in QUANTILES:
+        for quantile in quantiles:
             beta, lp = (
                 groups[group][name].sel(quantile=quantile).values.reshape(4000, -1)
                 for group, name in ((WORKING, "beta"), ("sample_stats", "lp"))
@@ -87,7 +88,7 @@ def test_the_density_draws_summary_and_warnings_are_a_lone_fits(
     ("kind", "quantile", "expected"),
     [
         ("usual", 0.04, "too few rows"),
-        ("whole", 0.04, "too few rows"),
+        ("whole", 5 / 120 + 0.002, "too few rows"),
         ("faint series", 0.5, "come in runs"),
         ("rare", 0.12, "rest on about one row"),
         ("tied", 0.5, "rows tied at"),

@@ -42,6 +42,6 @@ def _small_groups(term: GroupTerm, quantile: float) -> str | None:
         return None
     return (
         f"a typical group of {term.grouping.factor_name!r} has {size:.3g} rows, too few to show "
-        f"that quantile within it. The slopes still hold, but {term.sizes[0]} is likely too large, "
-        "and so are the groups' effects. For those, choose a quantile nearer the middle."
+        f"that quantile within it. {term.sizes[0]} is likely too large, and the slopes are pulled "
+        'towards the median\'s. Choose a quantile nearer the middle, or use model="distributional".'
     )
