@@ -189,9 +189,7 @@ def _in_lanes(
         return None
     from bqr_jax.vectorised import fits
 
-    if not (
-        fits.suits(model.options, model.design) and fits.has_room(*model.design.rows.matrix.shape)
-    ):
+    if not fits.takes(model):
         return None
     task = fits.Task(levels, settings, is_survey=model.design.sampling is not None)
     seed = int(stream(settings.seed, 0.5).integers(2**63))

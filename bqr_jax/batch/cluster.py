@@ -11,7 +11,8 @@ from typing import Any, NamedTuple, cast
 
 from distributed import KilledWorker, WorkerPlugin, get_worker
 
-from bqr_jax.batch.chunk import Job, fit_chunk
+from bqr_jax.batch.chunk import fit_chunk
+from bqr_jax.batch.job import Job
 from bqr_jax.batch.workers import Chunk, completed
 from bqr_jax.data.splitting import Member, Shared, Split
 from bqr_jax.errors import warn

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from bqr_jax.batch import planning
-from bqr_jax.batch.chunk import Job
+from bqr_jax.batch.job import Job
 from bqr_jax.batch.workers import Local
 from bqr_jax.data import splitting
 from bqr_jax.data.design import RowOptions

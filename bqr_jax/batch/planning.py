@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-from bqr_jax.batch.chunk import Job, bind
+from bqr_jax.batch.job import Job, bind
 from bqr_jax.data.pooling import Pool
 from bqr_jax.data.splitting import Member, Split
 from bqr_jax.errors import InputError

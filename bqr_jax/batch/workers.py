@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 
 from joblib import cpu_count as cores
 
-from bqr_jax.batch.chunk import Job, fit_chunk
+from bqr_jax.batch.chunk import fit_chunk
+from bqr_jax.batch.job import Job
 from bqr_jax.data.splitting import Member, Split
 from bqr_jax.sampling import devices
 from bqr_jax.sampling.progress import Progress

@@ -114,11 +114,11 @@ class Sampled(NamedTuple):
             target = model.problem.posterior(quantile)
             fits.append(model.finished(target, sample, lane_stream(seed, quantile)))
         groups = model.as_groups(fits, quantiles, settings.chains)
-        groups[WORKING] = chains = groups["posterior"]
-        beta = draws.transpose(2, 0, 1).reshape(chains[COEFFICIENTS].shape)
-        groups["posterior"] = chains.copy(
-            data={COEFFICIENTS: beta, "sigma": chains["sigma"].values}
-        )
+        chains, shape = groups["posterior"], groups["posterior"][COEFFICIENTS].shape
+        # The chains go in as they were judged, and not as rounded by a change of units.
+        for name, beta in ((WORKING, walks.positions), ("posterior", draws)):
+            variables = {COEFFICIENTS: beta.transpose(2, 0, 1).reshape(shape)}
+            groups[name] = chains.copy(data=variables | {"sigma": chains["sigma"].values})
         record.describe(groups, model, seed, warnings)
         return groups
 
@@ -133,6 +133,10 @@ def suits(options: Any, design: Design) -> bool:
 
 def has_room(rows: int, terms: int) -> bool:
     return rows <= MOST_UNFOLDED and terms <= direct.MOST_COORDINATES
+
+
+def takes(model: Model) -> bool:
+    return suits(model.options, model.design) and has_room(*model.design.rows.matrix.shape)
 
 
 def is_screened(design: Design) -> bool:
@@ -169,15 +173,11 @@ def _padded(length: int, arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 def _with_retries(task: Task, tables: Table, seeds: np.ndarray) -> Lanes:
     """A lane for each table and quantile, where the quantile varies the faster."""
-    tries, count = (
-        1 + (tables.rows.shape[1] - 3) // _TERMS_PER_TRY,
-        len(seeds) * len(task.quantiles),
-    )
-    found = _run(task, tables, seeds, np.arange(count), tries, attempt=0)
-    (bulk, tail, r_hat), draws = found.mixing, task.settings.chains * task.settings.draws
-    is_slow = (MAX_AUTOCORRELATION_TIME * np.minimum(bulk, tail) < draws) | (
-        r_hat > diagnostics.MOST_R_HAT
-    )
+    tries = 1 + (tables.rows.shape[1] - 3) // _TERMS_PER_TRY
+    found = _run(task, tables, seeds, np.arange(len(seeds) * len(task.quantiles)), tries, attempt=0)
+    bulk, tail, r_hat = found.mixing
+    times = task.settings.chains * task.settings.draws / np.minimum(bulk, tail)
+    is_slow = (times > MAX_AUTOCORRELATION_TIME) | (r_hat > diagnostics.MOST_R_HAT)
     if len(slow := np.flatnonzero(is_slow.any(axis=1) | ~found.is_trusted)):
         again = _run(task, tables, seeds, slow, _MORE_TRIES * tries, attempt=1)
         for whole, values in zip(*map(jax.tree.leaves, (found, again)), strict=True):
@@ -206,15 +206,8 @@ def _run(
         own = key[:, None] ^ flips[levels], np.full(len(some), tries), quantile, table
         walk, located = lanes.across(lane.sample, plan, *own)
         mixing, is_cut = lanes.across(reductions.of_each, chains, walk.positions)
-        calibrated, verdict = lanes.across(
-            lane.calibrate,
-            (chains * draws, task.is_survey),
-            key,
-            quantile,
-            table[:, -3],
-            jitter,
-            located,
-        )
+        given = key, quantile, table[:, -3], jitter, located
+        calibrated, verdict = lanes.across(lane.calibrate, (chains * draws, task.is_survey), *given)
         kept = (walk, calibrated) if task.keeps_draws else None
         return jax.device_get((_estimates(calibrated), verdict, mixing, is_cut, walk.share, kept))
 

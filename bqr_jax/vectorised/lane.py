@@ -3,7 +3,8 @@
 The tests hold it to the posterior and the calibration of a lone fit.
 """
 
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,18 +28,13 @@ from bqr_jax.vectorised import screening
 
 
 class Located(NamedTuple):
-    """The standardised rows, and the chains' moments in those units."""
+    """The standardised rows, the way back to the user's units, and the standardised chains."""
 
     rows: smoothed.Rows
     unit: AnyArray
     origin: Float[AnyArray, " p"]
     jacobian: Float[AnyArray, "p p"]
-    mean: Float[Array, " p"]
-    covariance: Float[Array, "p p"]
-
-    @classmethod
-    def of(cls, rows: smoothed.Rows, units: Standardised, thetas: Array) -> Self:
-        return cls(rows, units.unit, units.origin, units.jacobian, *direct.moments(thetas))
+    thetas: Float[Array, "p sample"]
 
     def to_beta(self, thetas: Float[Array, "p sample"]) -> Float[Array, "p sample"]:
         return self.origin[:, None] + self.jacobian @ thetas
@@ -59,41 +55,35 @@ def sample(
     units = Standardised.of_arrays(columns.T, value, weights)
     rows = smoothed.Rows(units.matrix, units.residual(value), weights, squared_weights)
     walk = direct.run(plan, keys, tries, _guess(rows, quantile), _posterior(units, rows, quantile))
-    located = Located.of(rows, units, walk.positions)
+    located = Located(rows, units.unit, units.origin, units.jacobian, walk.positions)
     return walk._replace(positions=located.to_beta(walk.positions)), located
 
 
 def calibrate(
-    static: tuple[int, bool],
+    static: tuple[int, bool], *arguments: Any
+) -> tuple[Float[Array, "p sample"], Verdict]:
+    """Sums and products over many lanes at once would round each by its place among them."""
+    return linalg.in_turn(partial(_calibrated, *static), *arguments)
+
+
+def _calibrated(
+    count: int,
+    is_survey: bool,
     key: Array,
     quantile: Array,
     value: Array,
     jitter: Jitter | None,
-    located: Located,
+    at: Located,
 ) -> tuple[Float[Array, "p sample"], Verdict]:
-    """So many calibrated draws, of rows that may be a survey's. The quantiles share their `key`."""
-
-    def of_one(
-        key: Array, quantile: Array, value: Array, jitter: Jitter | None, at: Located
-    ) -> tuple[Array, Verdict]:
-        count, is_survey = static
-        multipliers = Multipliers.from_key(as_keys(key), count, len(value))
-        rows = at.rows.spread(jitter, at.unit)
-        found, _ = smoothed.solve(rows, quantile, at.mean)
-        draws = at.to_beta(smoothed.draws(found, rows, multipliers, are_few=is_survey))
-        may_warn = screening.may_warn(
-            at.rows,
-            value,
-            jitter and Jitter(*(x / at.unit for x in jitter)),
-            quantile,
-            found.estimate,
-            at.covariance,
-            at.jacobian,
-        )
-        return draws, Verdict(may_warn, at.jacobian @ at.covariance @ at.jacobian.T)
-
-    # Sums and products over many lanes at once would round each by its place among them.
-    return linalg.in_turn(of_one, key, quantile, value, jitter, located)
+    """So many calibrated draws. The quantiles of a table share their `key`."""
+    multipliers = Multipliers.from_key(as_keys(key), count, len(value))
+    (mean, covariance), rows = direct.moments(at.thetas), at.rows.spread(jitter, at.unit)
+    found, _ = smoothed.solve(rows, quantile, mean)
+    draws = at.to_beta(smoothed.draws(found, rows, multipliers, are_few=is_survey))
+    steps = jitter and Jitter(*(each / at.unit for each in jitter))
+    fitted = quantile, found.estimate, covariance, at.jacobian
+    may_warn = screening.may_warn(at.rows, value, steps, *fitted)
+    return draws, Verdict(may_warn, at.jacobian @ covariance @ at.jacobian.T)
 
 
 def _posterior(units: Standardised, rows: smoothed.Rows, quantile: AnyArray) -> CheckLossPosterior:

@@ -42,8 +42,13 @@ def killed_while_writing(out):
 @pytest.fixture
 def fitted(monkeypatch):
     """The keys of the groups that are fitted from now on."""
-    keys, bind = [], chunk._bind
-    monkeypatch.setattr(chunk, "_bind", lambda *x: keys.append(x[2].key) or bind(*x))
+    keys, pool = [], chunk.Pool
+
+    def recording(split, kind):
+        keys.extend(member.key for member in split.members)
+        return pool(split, kind)
+
+    monkeypatch.setattr(chunk, "Pool", recording)
     return keys
 
 

@@ -11,7 +11,7 @@ import polars
 import pytest
 
 import bqr_jax as bqr
-from bqr_jax.batch import chunk, planning
+from bqr_jax.batch import chunk, job, planning
 from bqr_jax.batch.workers import completed
 from bqr_jax.data import splitting
 from bqr_jax.data.design import Design, RowOptions, build_design
@@ -292,8 +292,8 @@ def test_only_members_that_their_own_checks_would_pass_skip_them():
 
 
 def test_a_sound_group_gets_no_design_until_it_is_asked_for(monkeypatch):
-    bound, bind = [], chunk._bind
-    monkeypatch.setattr(chunk, "_bind", lambda *given: bound.append(given[-1].key) or bind(*given))
+    bound, bind = [], job.bind
+    monkeypatch.setattr(job, "bind", lambda *given: bound.append(given[-1].key) or bind(*given))
     found = many(sites())
     assert (len(found.summary()), bound) == (42, [])
     assert len(found[2]["observed_data"]["y"]) == 90 and bound == [2]

@@ -13,7 +13,7 @@ import pytest
 
 import bqr_jax as bqr
 from bqr_jax.batch import planning
-from bqr_jax.batch.chunk import Job
+from bqr_jax.batch.job import Job
 from bqr_jax.data import splitting
 from bqr_jax.data.design import RowOptions
 from bqr_jax.models.base import Settings
