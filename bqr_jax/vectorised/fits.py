@@ -59,13 +59,17 @@ class Task(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    """Results with a leading axis of lanes. `draws` are the chains and the calibrated ones."""
+    """Results with a leading axis of lanes.
+
+    `draws` is an array of objects, which spares copying them: each lane's chains and calibrated
+    draws, or None.
+    """
 
     estimates: Float[np.ndarray, "lane column p"]
     verdict: lane.Verdict
     mixing: Convergence
     is_trusted: np.ndarray
-    draws: tuple[Walk, Float[np.ndarray, "lane p sample"]] | None
+    draws: np.ndarray
 
 
 class Sampled(NamedTuple):
@@ -106,7 +110,7 @@ class Sampled(NamedTuple):
 
     def groups(self, model: Model, seed: int, warnings: Sequence[str]) -> Groups:
         (quantiles, settings, *_), model = self.task, cast(LaplaceRegression, model)
-        walks, draws = jax.tree.map(lambda each: each[self.part], self.lanes.draws)
+        walks, draws = stacked(list(self.lanes.draws[self.part]))
         fits = []
         for quantile, *walk in zip(quantiles, *walks, strict=True):
             sample = Walk(*walk).as_sample()
@@ -208,8 +212,13 @@ def _run(
         mixing, is_cut = lanes.across(reductions.of_each, chains, walk.positions)
         given = key, quantile, table[:, -3], jitter, located
         calibrated, verdict = lanes.across(lane.calibrate, (chains * draws, task.is_survey), *given)
-        kept = (walk, calibrated) if task.keeps_draws else None
-        return jax.device_get((_estimates(calibrated), verdict, mixing, is_cut, walk.share, kept))
+        kept = (
+            lanes.unstacked((walk, calibrated), len(some))
+            if task.keeps_draws
+            else [None] * len(some)
+        )
+        found = _estimates(calibrated), verdict, mixing, is_cut, walk.share
+        return *jax.tree.map(np.asarray, found), np.fromiter(kept, object)
 
     width = direct.width(tables.rows.shape[1] - 3, plan)
     parts = [fit(np.resize(chosen[at:][:width], width)) for at in range(0, len(chosen), width)]
