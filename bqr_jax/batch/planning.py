@@ -9,6 +9,7 @@ from bqr_jax.data.splitting import Member, Split
 from bqr_jax.errors import InputError
 from bqr_jax.fitting import draw_size
 from bqr_jax.models import registry
+from bqr_jax.models.laplace.regression import has_room
 from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.vectorised import fits
 
@@ -55,9 +56,9 @@ class Size(NamedTuple):
 
 def suits_gpu(job: Job, members: Sequence[Member], size: Size) -> bool:
     """Only a batch that is compiled from end to end does, and only if it repays the compiling."""
-    has_room = fits.has_room(max(len(member.rows) for member in members), size.terms)
+    are_small = has_room(max(len(member.rows) for member in members), size.terms)
     is_large = len(members) * len(job.quantiles) >= _FEWEST_GPU_LANES
-    return size.is_vectorised and has_room and is_large
+    return size.is_vectorised and are_small and is_large
 
 
 def by_size(members: Sequence[Member]) -> list[Member]:

@@ -8,6 +8,7 @@ from bqr_jax.batch.job import Job, Ready, attempt, prepare, to_keep
 from bqr_jax.data.pooling import Pool
 from bqr_jax.data.splitting import Member
 from bqr_jax.models.datasets import Groups
+from bqr_jax.models.laplace.regression import has_room
 from bqr_jax.results.record import data_groups
 from bqr_jax.storage.outcome import Outcome
 from bqr_jax.vectorised import fits
@@ -36,7 +37,7 @@ def routine(job: Job, pool: Pool, members: Sequence[Member]) -> dict[int, Entry]
     table, places, found = fits.Table.of(whole, None), pool.routine(), {}
     for member in (each for each in members if each.position in places):
         rows, later = places[member.position], partial(prepare, job, pool, member)
-        if fits.has_room(len(rows), len(whole.terms)):
+        if has_room(len(rows), len(whole.terms)):
             found[member.position] = Entry(member, table.take(rows), whole.terms, later, True)
     return found
 

@@ -162,6 +162,11 @@ class Design:
         return list(dict.fromkeys(name for spec in self.specs for name in spec.column_names))
 
     @property
+    def copies(self) -> Float[np.ndarray, " n"]:
+        """How many times each row counts, apart from any sampling weight."""
+        return self.weights if self.sampling is None else self.weights / self.sampling
+
+    @property
     def squared_weights(self) -> Float[np.ndarray, " n"]:
         """The sum over a row's copies, by which it adds to the variance of a weighted sum."""
         return self.weights if self.sampling is None else self.weights * self.sampling

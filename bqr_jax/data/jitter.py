@@ -38,7 +38,7 @@ class Jitter(NamedTuple):
             return (
                 cls(0.0 * is_exact, resolution * is_exact) if resolution * is_exact.any() else None
             )
-        if not (found := cls.of_values(design.response.lower[is_exact], _copies(design)[is_exact])):
+        if not (found := cls.of_values(design.response.lower[is_exact], design.copies[is_exact])):
             return None
         both = np.zeros((2, len(is_exact)))
         both[:, is_exact] = found
@@ -102,10 +102,6 @@ class Jitter(NamedTuple):
         keys = np.column_stack([design.rows.matrix, *blocks, design.response.value])[rows]
         ranks = np.lexsort(keys.T).argsort()
         return self.shifts[rows] + self.widths[rows] * ((ranks + 0.5) * _GOLDEN % 1 - 0.5)
-
-
-def _copies(design: Design) -> Float[np.ndarray, " n"]:
-    return design.weights if design.sampling is None else design.weights / design.sampling
 
 
 def _half_steps(values: Float[np.ndarray, " k"]) -> tuple[Float[np.ndarray, "2 k"], bool]:

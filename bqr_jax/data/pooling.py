@@ -57,7 +57,7 @@ class Pool:
         """By position, the rows in the `whole` design of the members that need no checks.
 
         Their own designs would be those rows as they are, with no note and no refusal. Others' may
-        be too. This costs a few microseconds a member, where a design costs hundreds.
+        be too. This costs tens of microseconds a member, where a design costs hundreds.
         """
         if not (whole := self.whole) or not self._has_plain_levels(whole):
             return {}

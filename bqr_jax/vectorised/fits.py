@@ -14,10 +14,10 @@ from bqr_jax.data.jitter import Jitter
 from bqr_jax.models import Laplace
 from bqr_jax.models.base import Model, Settings
 from bqr_jax.models.datasets import WORKING, Groups
-from bqr_jax.models.laplace.folded import MOST_UNFOLDED, are_paired
+from bqr_jax.models.laplace.folded import are_paired
 from bqr_jax.models.laplace.posterior import logdensity
 from bqr_jax.models.laplace.problem import lane_length
-from bqr_jax.models.laplace.regression import LaplaceRegression, lane_stream
+from bqr_jax.models.laplace.regression import LaplaceRegression, has_room, lane_stream
 from bqr_jax.results import diagnostics, independence, record, support
 from bqr_jax.results.summary import LEVEL
 from bqr_jax.results.tables import ESTIMATES, estimates_by_row
@@ -133,10 +133,6 @@ def suits(options: Any, design: Design) -> bool:
     is_independent = design.clusters is None and design.times is None
     is_exact = bool(design.response.is_exact.all())
     return options == Laplace() and is_linear and is_independent and is_exact
-
-
-def has_room(rows: int, terms: int) -> bool:
-    return rows <= MOST_UNFOLDED and terms <= direct.MOST_COORDINATES
 
 
 def takes(model: Model) -> bool:

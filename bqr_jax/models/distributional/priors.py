@@ -20,7 +20,6 @@ _SAFE_LEVERAGE, _HALVING, _LEAST_FREEDOM = 0.1, 0.08, 0.05
 # The root mean square of a large spline's log slopes, and the sd to which it holds its rivals.
 _LARGE_SPLINE, _HELD_SD = 0.35, 0.15
 # The most that a rival's variance may be, over what it would be if all else were known.
-
 _MOST_INFLATION = 20
 
 

@@ -45,9 +45,8 @@ class Tally(NamedTuple):
     @classmethod
     def of(cls, design: Design) -> Self:
         """Weights may be a table's counts, but a continuous response's heavy row is no pile."""
-        is_exact, weights = design.response.is_exact, design.weights
+        is_exact, copies = design.response.is_exact, design.copies
         values, places = np.unique(design.response.lower[is_exact], return_inverse=True)
-        copies = weights if design.sampling is None else weights / design.sampling
         rows, weighted = cls(values, np.bincount(places)), np.bincount(places, copies[is_exact])
         is_table = rows.is_on_grid(1) and len(values) > np.ptp(values) / 2
         return cls(values, np.where(is_table | (values == 0), weighted, rows.counts))

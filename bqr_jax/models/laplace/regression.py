@@ -111,8 +111,7 @@ class LaplaceRegression(LaplaceModel, HasEvidence, HasLanes):
 
     @property
     def fits_a_lane(self) -> bool:
-        rows, terms = self.design.rows.matrix.shape
-        return rows <= MOST_UNFOLDED and terms <= direct.MOST_COORDINATES and not self._is_float32
+        return has_room(*self.design.rows.matrix.shape) and not self._is_float32
 
     def lanes(self, quantiles: Sequence[float], seed: int) -> dict[float, Lane]:
         problem, lanes = self.problem, {}
@@ -193,6 +192,11 @@ class TobitRegression(LaplaceRegression):
     @staticmethod
     def limits_of(design: Design) -> tuple[str, ...]:
         return tobit_limits(design, "tobit", 'use the "laplace" model')
+
+
+def has_room(rows: int, terms: int) -> bool:
+    """Whether a lane can hold a table of this size."""
+    return rows <= MOST_UNFOLDED and terms <= direct.MOST_COORDINATES
 
 
 def lane_stream(seed: int, quantile: float) -> np.random.Generator:

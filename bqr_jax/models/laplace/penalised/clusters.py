@@ -4,6 +4,7 @@ A group's rows are then dependent, so it counts as a cluster. Where `cluster` or
 variance that calibration does not correct, the likelihood's scale is raised by that factor.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -34,7 +35,7 @@ def independent_units(problem: PenalisedProblem) -> Design | None:
 
 
 def design_effect(
-    problem: PenalisedProblem, target: PenalisedPosterior, are_below: np.ndarray
+    problem: PenalisedProblem, target: PenalisedPosterior, are_below: Callable
 ) -> float:
     """How far `cluster` and `time` raise the variance of the scores that no sandwich corrects."""
     design, columns = problem.design, target.matrix
@@ -42,7 +43,7 @@ def design_effect(
         columns = columns[target.prior.blocks.any(axis=0)]
     if (design.clusters is None and design.times is None) or not len(columns):
         return 1.0
-    signs = problem.by_row(target.quantile - are_below)
+    signs = problem.by_row(target.quantile - are_below(target))
     scores = (
         np.array([problem.by_row(each / target.spreads) for each in columns]).T * signs[:, None]
     )

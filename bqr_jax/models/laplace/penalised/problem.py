@@ -123,15 +123,14 @@ class PenalisedProblem:
 
     def _copies(self) -> np.ndarray:
         """The sampler's rows, where each copy of a censored or spread row has its own response."""
-        weights, sampling = self.design.weights, self.design.sampling
-        copies = np.maximum(np.round(weights if sampling is None else weights / sampling), 1)
+        copies = np.maximum(np.round(self.design.copies), 1)
         copies[self.design.response.is_exact] = 1
         extra = copies.sum() - len(copies)
         fix = "Give them as `sampling_weights`, or use bs(x) and `cluster` in place of those terms."
         what = "With smooth, group or shrunken terms, `weights` make {} copies of censored rows"
         limits.check(int(extra), _MOST_COPIES, what, fix)
         copies = copies * (self.jitter.fewest_points(self.design) if self.jitter else 1)
-        return np.repeat(np.arange(len(weights)), copies.astype(int))
+        return np.repeat(np.arange(len(copies)), copies.astype(int))
 
     @cached_property
     def _posterior(self) -> PenalisedPosterior:

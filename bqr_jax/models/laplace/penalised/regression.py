@@ -162,7 +162,7 @@ class PenalisedRegression(LaplaceModel):
         if pilot is None:
             return target
         target = pilot.scaled(target)
-        effect = clusters.design_effect(self.problem, target, pilot.are_below(target))
+        effect = clusters.design_effect(self.problem, target, pilot.are_below)
         return pilot.with_bounds(target._replace(fixed_scale=target.fixed_scale * effect))
 
     def _sample_at(
