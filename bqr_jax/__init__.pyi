@@ -14,25 +14,27 @@ from .results.distribution import (
     percentiles,
     survival,
 )
-from .results.effects import effects
+from .results.effects import decompose, effects
 from .results.evidence import evidence
 from .results.hypothesis import hypothesis
 from .results.new_responses import prediction_interval
 from .results.prediction import predict
 from .results.predictive import log_likelihood, sample_predictive, single_quantile
 from .results.questions import contrast, heteroscedasticity, sign_probability, simultaneous_bands
+from .results.shortfall import tail_mean
 from .results.side_by_side import table
 from .results.stacking import stack
 from .results.summary import summary
+from .results.zscores import zscores
 from .storage.netcdf import load, save
 from .targets import log_density
 
 __all__ = [
     "DataWarning", "FitWarning", "InputError", "__version__", "cdf", "censoring_probability",
-    "compare", "conditional_mean", "contrast", "datasets", "density", "distributions", "effects",
-    "error_density", "evidence", "fit", "fit_many", "heteroscedasticity", "hypothesis", "load",
-    "log_density", "log_likelihood", "models", "percentiles", "plot", "predict",
-    "prediction_interval", "report", "sample_predictive", "sample_prior", "save",
-    "sign_probability", "simultaneous_bands", "single_quantile", "stack", "summary", "survival",
-    "table",
+    "compare", "conditional_mean", "contrast", "datasets", "decompose", "density",
+    "distributions", "effects", "error_density", "evidence", "fit", "fit_many",
+    "heteroscedasticity", "hypothesis", "load", "log_density", "log_likelihood", "models",
+    "percentiles", "plot", "predict", "prediction_interval", "report", "sample_predictive",
+    "sample_prior", "save", "sign_probability", "simultaneous_bands", "single_quantile",
+    "stack", "summary", "survival", "table", "tail_mean", "zscores",
 ]  # fmt: skip

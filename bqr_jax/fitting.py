@@ -165,7 +165,7 @@ def finish(
 ) -> tuple[record.Fit, list[str]]:
     """Calibrate the draws, diagnose them, and add their description."""
     was_stopped = monotonic() >= settings.deadline
-    groups, of_calibration = calibrate(model, groups, settings.seed)
+    groups, of_calibration = calibrate(model, groups, settings)
     finished = record.Fit(groups, model)
     warnings = [
         *warnings,

@@ -1,6 +1,6 @@
 """How often the 95% intervals of smooth, group and shrunken terms hold the truth.
 
-    python -m validation.term_coverage [--only curves groups shrinkage whole_numbers zeros]
+    python -m validation.term_coverage [--only PART ...]
 
 Each fit is one chain of 800 draws, at the quantiles 0.1, 0.5 and 0.9.
 """
@@ -17,6 +17,7 @@ import bqr_jax as bqr
 from models.report import heading, run_parts, show
 from tests.designs import RATING, spread_quantile
 from tests.heaps import HEAPS
+from tests.panels import PANELS
 from validation.pool import each_quietly
 
 QUANTILES = np.array([0.1, 0.5, 0.9])
@@ -44,9 +45,18 @@ CURVES = {
     ),
     "Normal, 40% censored at random": (_normal, (0.6, 1)),
     "Changing skew, 30% censored at random": (_turning, (1.15, 1)),
-    "Changing skew, 30% censored at one limit": (_turning, (1.2, 0)),
 }
-PANELS = {"5 rows": (5, None), "30 rows": (30, None), "30 rows, 30% censored": (30, (1.1, 1))}
+# The same with one limit for all, and the number of rows.
+HIDDEN = {
+    "Changing skew, 400 rows": (_turning, (1.2, 0), 400),
+    "Changing skew, 2,000 rows": (_turning, (1.2, 0), 2000),
+    "Tails that grow heavier, 1,000 rows": (
+        lambda x: stats.t(2.5 + 30 * x**2, 0, 0.5),
+        (0.9, 0),
+        1000,
+    ),
+}
+LONG_PANELS = {"30 rows": (30, None), "30 rows, 30% censored": (30, (1.1, 1))}
 
 
 def _observed(y: np.ndarray, limit: Any, rng: np.random.Generator) -> tuple[str, dict[str, Any]]:
@@ -81,9 +91,33 @@ def one_curve(name: str, index: int) -> np.ndarray:
     )
 
 
+def one_hidden(name: str, index: int) -> np.ndarray:
+    """By quantile: the share of the grid that is covered, the width and the squared error."""
+    (errors, limit, rows), rng = HIDDEN[name], np.random.default_rng([index, 6])
+    x = rng.uniform(size=rows)
+    left, data = _observed(_curve(x) + errors(x).rvs(random_state=rng), limit, rng)
+    table = bqr.predict(_fit(f"{left} ~ s(x)", data | {"x": x}, index), {"x": _GRID})
+    truth = _curve(_GRID)[:, None] + errors(_GRID[:, None]).ppf(QUANTILES)
+    return _judged(table, truth).mean(axis=1)
+
+
+def one_short_panel(name: str, index: int) -> np.ndarray:
+    """The same by quantile and term."""
+    panel = PANELS[name]
+    data = panel.simulate(np.random.default_rng([index, 7]))
+    table = bqr.summary(_fit(panel.formula, data, index))
+    truth = pd.DataFrame(map(panel.truth, QUANTILES), QUANTILES)
+    return _judged(table.loc[truth.stack().index], truth.to_numpy())
+
+
+def _judged(table: pd.DataFrame, truth: np.ndarray) -> np.ndarray:
+    mean, lower, upper = table[["mean", "lower", "upper"]].to_numpy().T.reshape(3, *truth.shape)
+    return np.array([(lower <= truth) & (truth <= upper), upper - lower, (mean - truth) ** 2])
+
+
 def one_panel(name: str, index: int) -> np.ndarray:
     """By quantile: whether each row of the summary is covered, and the groups' estimated sd."""
-    size, limit = PANELS[name]
+    size, limit = LONG_PANELS[name]
     rng, group = np.random.default_rng([size, index, 2]), np.repeat(np.arange(_GROUPS), size)
     within, between = rng.normal(size=len(group)), rng.normal(size=_GROUPS)[group]
     y = within + between + _GROUP_SD * rng.normal(size=_GROUPS)[group] + rng.normal(size=len(group))
@@ -137,9 +171,7 @@ def one_heap(name: str, index: int) -> np.ndarray:
     data = design.simulate(np.random.default_rng([index, 5]))
     idata, truth = _fit(design.formula, data, index, quantiles=design.quantiles), design.truth()
     table = bqr.predict(idata, {"x": design.grid}, groups=False)
-    mean, lower, upper = table.to_numpy().T.reshape(3, *truth.shape)
-    found = np.array([(lower <= truth) & (truth <= upper), upper - lower, (mean - truth) ** 2])
-    return found.mean(axis=1, where=truth > 0)
+    return _judged(table, truth).mean(axis=1, where=truth > 0)
 
 
 def _mean(function: Callable, design: Any) -> np.ndarray:
@@ -148,6 +180,11 @@ def _mean(function: Callable, design: Any) -> np.ndarray:
 
 def _listed(values: np.ndarray, digits: int) -> str:
     return ", ".join(f"{each:.{digits}f}" for each in values)
+
+
+def _coverage_and_width(covered: Any, widths: Any, squares: Any) -> tuple[str, str]:
+    """The width is over that of intervals which the estimates' own error would call for."""
+    return _listed(100 * covered, 1), _listed(widths / (3.92 * np.sqrt(squares)), 2)
 
 
 def curves() -> None:
@@ -159,9 +196,23 @@ def curves() -> None:
 
 def groups() -> None:
     heading("Each group has", "Intercept", "Within", "Between", "Groups' sd", "Its mean")
-    for name in PANELS:
+    for name in LONG_PANELS:
         *covered, sds = _mean(one_panel, name).T
         show(name, *(_listed(100 * each, 0) for each in covered), _listed(sds, 2))
+
+
+def hidden() -> None:
+    heading("Design", "Covered, %", "Relative width")
+    for name in HIDDEN:
+        show(name, *_coverage_and_width(*_mean(one_hidden, name)))
+
+
+def short_groups() -> None:
+    heading("Design", "Term", "Covered, %", "Relative width")
+    for name, panel in PANELS.items():
+        found = _mean(one_short_panel, name).transpose(2, 0, 1)
+        for term, each in zip(panel.truth(0.5), found, strict=True):
+            show(name, term, *_coverage_and_width(*each))
 
 
 def shrinkage() -> None:
@@ -181,13 +232,10 @@ def whole_numbers() -> None:
 
 
 def zeros() -> None:
-    """The width is over that of intervals which the estimates' own error would call for."""
     heading("Design", "Quantiles", "Covered off the heap, %", "Relative width")
     for name, design in HEAPS.items():
-        covered, widths, squares = _mean(one_heap, name)
-        relative = _listed(widths / (3.92 * np.sqrt(squares)), 2)
-        show(name, _listed(design.quantiles, 2), _listed(100 * covered, 1), relative)
+        show(name, _listed(design.quantiles, 2), *_coverage_and_width(*_mean(one_heap, name)))
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, curves, groups, shrinkage, whole_numbers, zeros)
+    run_parts(__doc__, curves, hidden, groups, short_groups, shrinkage, whole_numbers, zeros)

@@ -10,8 +10,8 @@ from scipy import special
 from bqr_jax.calibration import jackknife, redistribution, sandwich, smoothed
 from bqr_jax.calibration.bootstrap import Influence, Multipliers
 from bqr_jax.data.dependence import Dependence, are_few, independent_clusters
-from bqr_jax.errors import at_quantile
-from bqr_jax.models.base import Draws, Model
+from bqr_jax.errors import InputError, at_quantile
+from bqr_jax.models.base import Draws, Model, Settings
 from bqr_jax.models.datasets import WORKING, Groups, working_scales
 from bqr_jax.models.protocols import HasParts, HasWorkingLikelihood
 from bqr_jax.terms.linear import COEFFICIENTS
@@ -21,22 +21,27 @@ from bqr_jax.terms.smooth import SmoothTerm
 # bounds the bias in any direction, in standard errors of the estimate.
 _MOST_ACROSS = 0.25
 _HEAP_DRAWS = 100
+_TOO_SHORT = (
+    "the groups have too few rows to show that quantile within each. Their sd is likely too "
+    "large, and the slopes are pulled towards the median's. That is mended under the default "
+    '`prior` and `scale`, if model="distributional" can fit the same formula.'
+)
 
 
-def calibrate(model: Model, groups: Groups, seed: int) -> tuple[Groups, list[str]]:
+def calibrate(model: Model, groups: Groups, settings: Settings) -> tuple[Groups, list[str]]:
     """Move the chains to `working_posterior`, and put calibrated draws in their place.
 
     Also gives any warnings. Without a working likelihood, independent rows are left as they are.
     """
     if isinstance(model, HasParts) and are_few(model.design):
         chains = groups["posterior"]
-        multipliers = Multipliers.of(seed, chains.sizes["chain"] * chains.sizes["draw"], 0)
+        multipliers = Multipliers.of(settings.seed, chains.sizes["chain"] * chains.sizes["draw"], 0)
         found = jackknife.draws(model, model.reader(chains)(0.5), multipliers)
         return groups | {"posterior": model.with_coefficients(chains, found), WORKING: chains}, []
     if not isinstance(model, HasWorkingLikelihood):
         return groups, []
     chains = groups["posterior"].transpose("chain", "draw", "quantile", ...)
-    calibration = _Calibration(model, seed, chains.sizes["chain"] * chains.sizes["draw"])
+    calibration = _Calibration(model, settings, chains.sizes["chain"] * chains.sizes["draw"])
     posterior, read = chains.copy(deep=True), model.reader(chains)
     for place, quantile in enumerate(chains["quantile"].values.tolist()):
         found = calibration.at(read(quantile), working_scales(groups, quantile))
@@ -80,16 +85,20 @@ def on_heap(model: Any, chains: Draws) -> dict[str, np.ndarray] | None:
 class _Calibration:
     """What the quantiles of a fit share: the multipliers, and any censored rows' places."""
 
-    def __init__(self, model: Any, seed: int, draws: int) -> None:
+    def __init__(self, model: Any, settings: Settings, draws: int) -> None:
         self.model, self.design, self.warnings = model, model.design, list[str]()
         # `sandwich.py` has a unit for each row's sign, and up to as many again for the scores.
-        self._sizes = seed, draws, 2 * len(model.design.weights)
+        self._settings, self._sizes = settings, (settings.seed, draws, 2 * len(self.design.weights))
         self._multipliers = Multipliers.of(*self._sizes)
 
     def at(self, chains: Draws, scales: np.ndarray | None) -> dict[str, np.ndarray]:
         model, design = self.model, self.design
         if model.heap is not None and (flat := on_heap(model, chains)):
             return flat
+        if model.has_short_groups(chains.quantile):
+            if self._short_groups:
+                return self._short_groups.draws(chains.quantile, self._multipliers)
+            self.warnings += at_quantile(chains.quantile, _TOO_SHORT)
         if model.estimates_by_chains(chains) or not (found := self._linear(chains)):
             scales = model.row_scales(chains) if scales is None else scales
             multipliers = self._multipliers, Multipliers.of(*self._sizes, purpose=1)
@@ -134,6 +143,29 @@ class _Calibration:
                 'biased. Use fewer terms, or model="joint".',
             )
         return smoothed.with_prior(self._process.at(tau, design), prior)
+
+    @cached_property
+    def _short_groups(self) -> Any:
+        """None under a prior or a scale of the user's own, which it would not respect."""
+        from bqr_jax.calibration.short_groups import ShortGroups  # It is slow to import.
+
+        options = self.model.options
+        if (
+            options.scale is not None
+            or options.prior not in ("weak", "flat")
+            or self.design.is_wide
+        ):
+            return None
+        try:
+            found = ShortGroups(self.model, self._settings)
+        except InputError:
+            return None
+        if not found.has_converged:
+            self.warnings.append(
+                "The chains that impute the short groups' effects disagree. Do not rely on this "
+                "fit: raise `draws`, or simplify the model."
+            )
+        return found
 
     @cached_property
     def _rows(self) -> smoothed.Rows:

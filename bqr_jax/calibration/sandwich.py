@@ -8,6 +8,7 @@ widened to match, and the other terms follow them by regression.
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import ndimage, special
 
 from bqr_jax.calibration.bootstrap import (
     SIGN_VARIANCE,
@@ -28,6 +29,9 @@ from bqr_jax.terms.group import GroupTerm
 _FITTED_DRAWS, _ROWS_AT_ONCE = 200, 8192
 # The most that is added to the sd of the fitted values, in spreads of the errors.
 _MOST_WIDENING = 0.4
+# The sd of a hidden quantile's error, over the geometric mean of its depth and the errors' spread.
+# A stretch is hidden if no row reaches the quantile where this many should.
+_SHAPE_DOUBT, _SEEN_BEYOND = 0.35, 10
 
 
 def draws(
@@ -88,6 +92,14 @@ def draws(
             noise = curvatures @ curvatures / (2 * curvatures.sum() ** 2 + 1e-300)
             errors = multipliers[0].studentised(errors, noise)
 
+    if not (model.limits or model.design.response.is_bounded.all()):
+        # Where censoring hides the quantile, its place rests on the errors' shape elsewhere.
+        tau, roots = chains.quantile, np.sqrt(model.design.weights)
+        spreads = scales * np.exp(-(special.ndtri(tau) ** 2) / 2) / (2.5 * tau * (1 - tau))
+        sds = np.sqrt(_hidden_depths(model, chains) * spreads)
+        move = np.linalg.lstsq(levers * roots[:, None], sds * roots, rcond=1e-3)[0]
+        errors = errors + _SHAPE_DOUBT * np.outer(move, _centred(multipliers[1].normals))
+
     found = {}
     own = effects.errors(scores, multipliers[1])
     for term in model.terms:
@@ -127,6 +139,18 @@ def _widened(
     rest = (axes * np.sqrt(1 - variances.clip(0, 1))).T
     linear = linear._replace(shared=np.vstack([linear.shared, rest]))
     return multipliers.of_few_units(stretched, linear) if are_few(design) else stretched
+
+
+def _hidden_depths(model: Model, chains: Draws) -> Float[np.ndarray, " n"]:
+    """How far each row's quantile lies past all that was seen of the rows with a like one."""
+    (lower, upper), tau = (response := model.design.response), chains.quantile
+    order = (fitted := model.fitted_values(chains, model.rows)).argsort()
+    size = min(int(_SEEN_BEYOND / min(tau, 1 - tau)), len(order))
+    seen = np.empty((2, len(order)))
+    seen[0, order] = ndimage.minimum_filter1d(response.value[order], size)
+    seen[1, order] = ndimage.maximum_filter1d(response.value[order], size)
+    depths = fitted - fitted.clip(*seen)
+    return abs(depths) * np.where(depths > 0, np.isinf(upper).any(), np.isinf(lower).any())
 
 
 def _scores(model: Model, chains: Draws, scales: np.ndarray) -> tuple[np.ndarray, ...]:

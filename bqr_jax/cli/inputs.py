@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Iterable
+from pathlib import Path
 
 import pandas as pd
 
@@ -12,7 +13,7 @@ from bqr_jax.cli.reading.table import read_table
 from bqr_jax.cli.reading.wanted import Kind, Wanted
 from bqr_jax.errors import InputError
 from bqr_jax.results.record import Fit
-from bqr_jax.results.stacking import Stack
+from bqr_jax.results.stacking import Stack, used_fits
 from bqr_jax.storage.fits import Fits
 
 
@@ -27,14 +28,29 @@ def table(options: argparse.Namespace, *wanted: Wanted) -> pd.DataFrame:
 
 
 def one_fit(path: str, command: str) -> Fit:
-    saved = bqr.load(path)
-    if isinstance(saved, Fits | Stack):
-        kind = "batch" if isinstance(saved, Fits) else "stack"
-        raise InputError(
-            f"{path} is a {kind}, and {command} takes single fits. Save one with bqr-jax fit --out."
-        )
-    recall(warnings_of(fit := Fit.of(saved)), path)
-    return fit
+    if isinstance(saved := fit_or_stack(path, command), Stack):
+        raise _not_single(path, "stack", command)
+    return saved
+
+
+def fit_or_stack(path: str, command: str) -> Fit | Stack:
+    if isinstance(saved := bqr.load(path), Fits):
+        raise _not_single(path, "batch", command)
+    source = saved if isinstance(saved, Stack) else Fit.of(saved)
+    for fit in used_fits(source):
+        recall(warnings_of(fit), path)
+    return source
+
+
+def short_names(paths: list[str]) -> list[str]:
+    stems = [Path(path).stem for path in paths]
+    return stems if len(set(stems)) == len(stems) else paths
+
+
+def _not_single(path: str, kind: str, command: str) -> InputError:
+    return InputError(
+        f"{path} is a {kind}, and {command} takes single fits. Save one with bqr-jax fit --out."
+    )
 
 
 def warnings_of(fit: Fit) -> list[str]:

@@ -7,6 +7,7 @@ import bqr_jax as bqr
 MARKS = {"point": ".", "comma": ","}
 _FILE = "a CSV, TSV, Excel, Parquet or Stata file, or - for standard input"
 _FIT = "a fit saved with --out"
+_FIT_OR_STACK = "a fit or a stack, saved with --out"
 _MODELS = (
     "laplace (default), tobit, laplace_mixture, uniform_mixture, dependent_mixture, "
     "polya_tree, joint, joint_planes, density or distributional"
@@ -98,7 +99,32 @@ def build_parser() -> argparse.ArgumentParser:
         help="average within each of its values; repeat the flag for several columns",
     )  # fmt: skip
     effects.add_argument(
-        "--data", dest="file", metavar="FILE", help="the rows to average over (default: the fit's)"
+        "--kind", choices=("conditional", "population"), default="conditional",
+        help="population gives the change in the quantiles of all the rows taken together",
+    )  # fmt: skip
+
+    gap = command("decompose", "saved", "split the gap between two groups' quantiles")
+    gap.add_argument("fit", metavar="FIT.nc", help=_FIT)
+    gap.add_argument("column", metavar="COLUMN", help="a column of the formula with two values")
+    for each in (effects, gap):
+        each.add_argument(
+            "--data", dest="file", metavar="FILE", help="the rows to use (default: the fit's)"
+        )
+
+    zscores = command("zscores", "whole", "print the centile and z-score of each row's response")
+    zscores.add_argument("fit", metavar="FIT.nc", help=_FIT_OR_STACK)
+    zscores.add_argument(
+        "file", metavar="FILE", nargs="?", help=f"by default the fit's rows: {_FILE}"
+    )
+
+    tail = command("tail-mean", "whole", "print the mean response beyond each quantile")
+    tail.add_argument("fit", metavar="FIT.nc", help=_FIT_OR_STACK)
+    tail.add_argument("file", metavar="FILE", help=f"the rows to predict at: {_FILE}")
+
+    compare = command("compare", "whole", "score saved fits, on their own rows or on new ones")
+    compare.add_argument("fits", nargs="+", metavar="FIT.nc", help=_FIT_OR_STACK)
+    compare.add_argument(
+        "--data", dest="file", metavar="FILE", help="new rows with their responses"
     )
 
     test = command("hypothesis", "saved", "test whether each whole term is zero")
@@ -116,14 +142,18 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument("fit", metavar="FIT", help="a fit or a batch's folder, saved with --out")
     report.add_argument("page", metavar="REPORT.html", help="the file to write")
 
-    for each in (predict, effects, test):
+    for each in (predict, effects, gap, zscores, tail, compare, test):
         each.add_argument("--out", metavar="TABLE.csv", help="save the table")
-    for each in (fit, predict, effects, report):
+    usual = {fit: "0.5", gap: "0.1 0.25 0.5 0.75 0.9"}
+    for each in (fit, predict, effects, gap, tail, compare, report):
         each.add_argument(
             "--quantiles", nargs="+", type=float, action="extend", metavar="Q",
-            help=f"between 0 and 1 (default: {0.5 if each is fit else 'those of the fit'})",
+            required=each is tail, help="between 0 and 1"
+            + f" (default: {usual.get(each, 'those of the fit')})" * (each is not tail),
         )  # fmt: skip
+    for each in (fit, predict, effects, gap, zscores, tail, report):
         each.add_argument("--level", type=float, default=0.95, help="of intervals (default: 0.95)")
+    for each in (fit, predict, effects, gap, tail, report):
         each.add_argument(
             "--scale", choices=("model", "original"), default="model",
             help="original undoes a transform of the response, such as log(y)"
@@ -134,7 +164,7 @@ def build_parser() -> argparse.ArgumentParser:
             "--interval", choices=("auto", "calibrated", "posterior"), default="auto",
             help="posterior gives a working likelihood's own intervals, which need not cover",
         )  # fmt: skip
-    for each in (fit, predict, effects):
+    for each in (fit, predict, effects, gap, zscores, tail, compare):
         _add_file_flags(each)
 
     check = command("check-device", "check_device", "compare a GPU's fits and speed with a CPU's")

@@ -1,8 +1,7 @@
-"""The commands that ask more of saved fits: `effects`, `hypothesis`, `stack` and `report`."""
+"""The commands that ask more of saved fits: effects, gaps, tests, stacks and reports."""
 
 import argparse
 from functools import partial
-from pathlib import Path
 
 import bqr_jax as bqr
 from bqr_jax.cli import inputs, output
@@ -15,15 +14,24 @@ def effects(options: argparse.Namespace) -> None:
     output.check_paths([options.fit, options.file], [options.out])
     fit, data = inputs.one_fit(options.fit, "effects"), None
     if options.file:
-        needed = wanted.to_predict(fit.design, with_limits=fit.is_cut_off())
+        needed = wanted.to_average(fit.design, with_limits=fit.is_cut_off())
         data = inputs.table(options, lambda _: dict.fromkeys(options.by, "codes"), needed)
     elif absent := [name for name in options.by if name not in fit.design.frame]:
         raise InputError(
             f"The fit holds only the columns of its formula, and {absent[0]!r} is not one. Give a "
             "table that has it with --data."
         )
-    given = {name: vars(options)[name] for name in ("by", "quantiles", "level", "scale")}
+    given = {name: vars(options)[name] for name in ("kind", "by", "quantiles", "level", "scale")}
     output.deliver(bqr.effects(fit, options.column, data=data, **given), options.out)
+
+
+def decompose(options: argparse.Namespace) -> None:
+    output.check_paths([options.fit, options.file], [options.out])
+    fit = inputs.one_fit(options.fit, "decompose")
+    needed = wanted.to_average(fit.design, with_limits=fit.is_cut_off())
+    data = inputs.table(options, needed) if options.file else None
+    given = {name: vars(options)[name] for name in ("quantiles", "level", "scale")}
+    output.deliver(bqr.decompose(fit, options.column, data=data, **given), options.out)
 
 
 def hypothesis(options: argparse.Namespace) -> None:
@@ -34,8 +42,7 @@ def hypothesis(options: argparse.Namespace) -> None:
 
 def stack(options: argparse.Namespace) -> None:
     output.check_paths(options.fits, [options.out])
-    stems = [Path(path).stem for path in options.fits]
-    names = stems if len(set(stems)) == len(stems) else options.fits
+    names = inputs.short_names(options.fits)
     fits = {x: inputs.one_fit(path, "stack") for x, path in zip(names, options.fits, strict=True)}
     blend = bqr.stack(fits)
     output.deliver(blend.weights.to_frame(), None, (options.out, partial(bqr.save, blend)))

@@ -1,7 +1,7 @@
 """A formula and a table as arrays, and the same encoding applied to new rows."""
 
 from collections.abc import Collection, Mapping, Sequence, Sized
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import zip_longest
 from typing import Any, ClassVar, NamedTuple, Self
@@ -72,7 +72,8 @@ class Design:
 
     `specs` encodes each part of the formula. A term that is in both has one column. `weights` is a
     row's copies times any `sampling` weight, and `times` is the rank of its time. `encoders` are
-    those of the smooth and group terms. `weight_columns` name the columns that gave the weights.
+    those of the smooth and group terms. `weight_columns` name the columns that gave the weights,
+    and `unit_columns` any that gave `cluster` and `time`.
     """
 
     formula: Formula
@@ -86,6 +87,7 @@ class Design:
     times: Int[np.ndarray, " n"] | None = None
     encoders: tuple[Encoder, ...] = ()
     weight_columns: tuple[str, ...] = ()
+    unit_columns: Mapping[str, str] = field(default_factory=dict)
 
     # A row is dropped if a column that one of these parts of the formula reads is missing.
     required: ClassVar[tuple[str, ...]] = ("terms", "value", "left", "right", "event")
@@ -278,18 +280,19 @@ def design_of(
     copies, sampling = copies[keep], sampling[keep] / sampling[keep].max()
     # The weights then add up to Kish's effective number of rows, whatever their own size.
     sampling *= (copies @ sampling) / (copies @ sampling**2)
-    clusters = _cluster_codes(given["cluster"][keep]) if "cluster" in given else None
+    clusters = cluster_codes(given["cluster"][keep]) if "cluster" in given else None
     design = kind.assemble(
         parsed,
         _convert(parsed, frame[keep]),
         copies * sampling,
         clusters,
         sampling=sampling if "sampling_weights" in given else None,
-        times=_time_ranks(given["time"][keep]) if "time" in given else None,
+        times=time_ranks(given["time"][keep]) if "time" in given else None,
     )
     named = [x for x in (options.weights, options.sampling_weights) if x is not None]
     are_columns = all(isinstance(each, str) for each in named)
-    return checked(replace(design, weight_columns=tuple(named * are_columns)))
+    units = {x: y for x in ("cluster", "time") if isinstance(y := getattr(options, x), str)}
+    return checked(replace(design, weight_columns=tuple(named * are_columns), unit_columns=units))
 
 
 def checked(design: Design) -> Design:
@@ -359,7 +362,7 @@ def check_text(formula: Formula, given: pd.Series, values: pd.Series) -> None:
         text.check_categories(values)
 
 
-def _cluster_codes(groups: pd.Series) -> np.ndarray:
+def cluster_codes(groups: pd.Series) -> np.ndarray:
     codes, levels = pd.factorize(groups)
     if len(levels) < 2:
         raise InputError(
@@ -369,7 +372,7 @@ def _cluster_codes(groups: pd.Series) -> np.ndarray:
     return codes
 
 
-def _time_ranks(given: pd.Series) -> np.ndarray:
+def time_ranks(given: pd.Series) -> np.ndarray:
     values = plain(given)
     if is_categorical(values) and not (is_categorical(given) and given.cat.ordered):
         raise InputError(

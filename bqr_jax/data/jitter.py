@@ -24,6 +24,31 @@ _HEAVIEST_POINT, _MOST_POINTS = 1 / 8, 20_000
 _GOLDEN = (5**0.5 - 1) / 2
 
 
+class Steps(NamedTuple):
+    """The recorded values, and how far their steps reach down and up. Others' are the same."""
+
+    values: Float[np.ndarray, " k"]
+    reaches: Float[np.ndarray, "2 k"]
+
+    def halves(self, values: np.ndarray) -> np.ndarray:
+        return self.reaches[:, np.searchsorted((self.values[1:] + self.values[:-1]) / 2, values)]
+
+    def tops(self, values: np.ndarray) -> np.ndarray:
+        """The upper edge of the highest step whose own value is at most each of these."""
+        floors, up = self._floors(values)
+        return floors + up
+
+    def rounded(self, values: np.ndarray) -> np.ndarray:
+        return self._floors(values + self._floors(values)[1])[0]
+
+    def _floors(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slack = _ROUNDING * abs(self.values).max()
+        places = (self.values.searchsorted(values + slack, "right") - 1).clip(0)
+        start, up = self.values[places], self.reaches[1, places]
+        counts = np.floor((values + slack - start) / np.where(up > 0, 2 * up, 1))
+        return np.where(up > 0, start + 2 * up * counts, values), up
+
+
 class Jitter(NamedTuple):
     """How far the middle of each row's step lies from its response, and the step's width."""
 
@@ -80,6 +105,12 @@ class Jitter(NamedTuple):
         least, most = self.widths[self.widths > 0].min(), self.widths.max()
         step = f"a step of {most:.4g}" if np.isclose(least, most) else "the step to its neighbours"
         return f" Each response is spread evenly over {step}."
+
+    def steps(self, design: Design) -> Steps:
+        is_exact = design.response.is_exact
+        values, rows = np.unique(design.response.lower[is_exact], return_index=True)
+        shifts, widths = (each[is_exact][rows] for each in self)
+        return Steps(values, widths / 2 + np.outer([-1, 1], shifts))
 
     def share_below(self, gaps: Float[Any, "... n"]) -> Float[Any, "... n"]:
         """Of each row, given how far a fit lies above its response. It takes NumPy or JAX."""

@@ -113,6 +113,9 @@ class HasWorkingLikelihood(Protocol):
     def row_scales(self, chains: Draws) -> Float[np.ndarray, " n"]:
         """A row's score is the slope of its check loss, divided by this."""
 
+    def has_short_groups(self, quantile: float) -> bool:
+        return False
+
     def independent_units(self) -> Design | None:
         """The design with clusters that hold whole groups, if there are enough of those."""
         return cast(Model, self).design

@@ -6,15 +6,17 @@ lightness, so the pictures read in greyscale.
 
 from bqr_jax.plot.checks import calibration, comparison
 from bqr_jax.plot.curves import fan, surface
-from bqr_jax.plot.distributions import density, error_density, survival
-from bqr_jax.plot.marginal import effects
+from bqr_jax.plot.distributions import density, error_density, survival, tail_mean
+from bqr_jax.plot.marginal import decompose, effects
 from bqr_jax.plot.parameters import coefficients, prior_posterior, trace
+from bqr_jax.plot.residuals import worm
 from bqr_jax.plot.terms import groups, smooths
 
 __all__ = [
     "calibration",
     "coefficients",
     "comparison",
+    "decompose",
     "density",
     "effects",
     "error_density",
@@ -24,7 +26,9 @@ __all__ = [
     "smooths",
     "surface",
     "survival",
+    "tail_mean",
     "trace",
+    "worm",
 ]
 
 

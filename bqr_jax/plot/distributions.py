@@ -1,4 +1,4 @@
-"""Densities and survival curves at a few rows."""
+"""Densities, survival curves and the means of tails at a few rows."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, cast
@@ -17,11 +17,14 @@ from bqr_jax.errors import InputError, collected
 from bqr_jax.models.protocols import HasErrors, HasParts, ModelsCovariates
 from bqr_jax.plot import canvas, fitted, legends, style
 from bqr_jax.plot.covariates import Covariate, Section, covariates, section
-from bqr_jax.results import distribution
+from bqr_jax.results import distribution, shortfall
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.record import Fit, ResponseKind
+from bqr_jax.results.whole import Cases, Whole
 
 MOST_CURVES = 12
+_DRAWS = 1000
+_UPPER_TAIL = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.925, 0.95, 0.975)
 _POINTS, _TAIL, _MARGIN = 150, 0.004, 0.1
 
 
@@ -44,12 +47,12 @@ def density(
     """
     fit = Fit.of(idata)
     rows, names = _rows(fit, data, given)
-    chosen, encoded = fit.drawn.quantile(quantile), fit.rows(rows.data, rows.given, response)
-    values = _grid(fit, encoded, chosen, response, scale) if grid is None else grid
+    whole, encoded = Whole(fit, _DRAWS, quantile), fit.rows(rows.data, rows.given, response)
+    values = _grid(whole, encoded, response, scale) if grid is None else grid
     options = {"level": level, "given": rows.given, "response": response, "scale": scale}
-    frame = _on_grid(distribution.density, fit, rows.data, values, quantile=chosen, **options)
+    frame = _on_grid(distribution.density, fit, rows.data, values, quantile=quantile, **options)
     if fit.model.limits and not encoded.is_within:
-        masses = _masses(fit.drawn, encoded, chosen, fit.transform(scale))
+        masses = _masses(whole, encoded, fit.transform(scale))
         for row, mass in zip(encoded.labels, masses, strict=True):
             names[row] += mass
     ax = canvas.one(ax)
@@ -75,15 +78,41 @@ def survival(
     """The probability that the response exceeds each value. Otherwise as `density`."""
     fit = Fit.of(idata)
     rows, names = _rows(fit, data, given)
-    chosen, encoded = fit.drawn.quantile(quantile), fit.rows(rows.data, rows.given, response)
-    values = _grid(fit, encoded, chosen, response, scale) if grid is None else grid
+    whole, encoded = Whole(fit, _DRAWS, quantile), fit.rows(rows.data, rows.given, response)
+    values = _grid(whole, encoded, response, scale) if grid is None else grid
     options = {"level": level, "given": rows.given, "response": response, "scale": scale}
-    frame = _on_grid(distribution.survival, fit, rows.data, values, quantile=chosen, **options)
+    frame = _on_grid(distribution.survival, fit, rows.data, values, quantile=quantile, **options)
     ax = canvas.one(ax)
     entries = _curves(ax, frame, names)
     style.label(ax, x=style.response(fit, scale), y="Probability of exceeding", title=rows.words)
     ax.set(ylim=(0, 1.01), yticks=np.linspace(0, 1, 6))
     legends.add(ax, entries, style.interval(frame))
+    return ax
+
+
+def tail_mean(
+    idata: InferenceData,
+    data: Any = None,
+    *,
+    quantiles: Sequence[float] = _UPPER_TAIL,
+    level: float = 0.95,
+    scale: Scale = "model",
+    ax: Axes | None = None,
+) -> Axes:
+    """The mean beyond each quantile, as from `bqr.tail_mean`. The rows are as for `density`."""
+    fit = Fit.of(idata)
+    rows, names = _rows(fit, data, None)
+    frame = shortfall.tail_mean(fit, rows.data, quantiles=quantiles, level=level, scale=scale)
+    ax, looks, entries = canvas.one(ax), style.lines(len(names)), {}
+    is_upper = frame.index.get_level_values("quantile") >= 0.5
+    # The two tails are separate curves, and an infinite mean leaves a gap.
+    for (row, _), curve in frame.where(np.isfinite(frame)).groupby(["row", is_upper]):
+        look = looks[row] | {"marker": "o", "markersize": 3}
+        entries[row] = style.banded(ax, curve.index.get_level_values(1), curve, look), names[row]
+    style.label(
+        ax, x="Quantile", y=f"Mean {style.response(fit, scale)} beyond it", title=rows.words
+    )
+    legends.add(ax, list(entries.values()), style.interval(frame))
     return ax
 
 
@@ -163,18 +192,17 @@ def _users_rows(fit: Fit, table: pd.DataFrame, given: Any) -> tuple[Section, lis
     return Section(table.reset_index(drop=True), given, shared), names
 
 
-def _grid(
-    fit: Fit, rows: Rows, quantile: float, response: ResponseKind | None, scale: Scale
-) -> np.ndarray:
+def _grid(whole: Whole, rows: Rows, response: ResponseKind | None, scale: Scale) -> np.ndarray:
     """Choose a grid over the rows' distributions, not far past the data or into censored values."""
+    fit = whole.lead
     (lower, upper), seen = fit.design.response, fit.design.response.value
     bounds = np.concatenate([lower[np.isfinite(lower)], upper[np.isfinite(upper)]])
     least, most = _padded_grid(bounds.min(), bounds.max())[[0, -1]]
     if response != "latent":
         least = seen.min() if np.isinf(lower).any() and seen.min() <= bounds.min() else least
         most = seen.max() if np.isinf(upper).any() and seen.max() >= bounds.max() else most
-    if "posterior" in fit.groups:
-        icdf = fit.model.response(fit.working.draws(quantile), rows).icdf
+    if whole.interval != "prior":
+        icdf = whole.at(Cases((rows,))).icdf
         low, high = (np.median(icdf(np.full(len(rows.labels), p)), 0) for p in (_TAIL, 1 - _TAIL))
         if (start := max(least, low.min())) < (end := min(most, high.max())):
             least, most = start, end
@@ -203,9 +231,9 @@ def _padded_grid(least: float, most: float) -> np.ndarray:
     return np.linspace(least - margin, most + margin, _POINTS)
 
 
-def _masses(fit: Fit, rows: Rows, quantile: float, transform: Transform) -> list[str]:
+def _masses(whole: Whole, rows: Rows, transform: Transform) -> list[str]:
     """For each row, describe the probability mass on its limits or bounds, for the legend."""
-    (left, right), response = rows.limits, fit.model.response(fit.working.draws(quantile), rows)
+    (left, right), response, fit = rows.limits, whole.at(Cases((rows,))), whole.lead
     if isinstance(fit.model, HasParts):
         left, right = (np.full(len(left), x) for x in cast(Any, fit.model).support.ends)
     words = [""] * len(rows.labels)

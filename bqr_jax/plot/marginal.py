@@ -1,10 +1,11 @@
-"""Average marginal effects against the quantile."""
+"""Effects, and the parts of a gap, against the quantile."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from bqr_jax.data import limits
 from bqr_jax.data.transform import Scale
@@ -12,6 +13,9 @@ from bqr_jax.models.protocols import HasCoefficients, HasParts
 from bqr_jax.plot import canvas, fitted, legends, style
 from bqr_jax.plot.covariates import Covariate
 from bqr_jax.results.arviz_compat import InferenceData
+from bqr_jax.results.changes import covariate
+from bqr_jax.results.effects import PARTS, Kind
+from bqr_jax.results.effects import decompose as decomposed
 from bqr_jax.results.effects import effects as average_effects
 from bqr_jax.results.record import Fit
 
@@ -23,6 +27,7 @@ def effects(
     idata: InferenceData,
     variable: str | None = None,
     *,
+    kind: Kind = "conditional",
     by: str | Sequence[str] | None = None,
     data: Any = None,
     quantiles: float | Sequence[float] | None = None,
@@ -41,7 +46,16 @@ def effects(
     is_quick = quantiles is None and isinstance(fit.model, HasCoefficients | HasParts)
     chosen = fitted.filled_in(fit, fitted.TWENTIETHS) if is_quick else None
     chosen = chosen or fitted.several(fit, quantiles)
-    options = {"by": by, "data": data, "quantiles": chosen, "level": level, "scale": scale}
+    if kind == "population" and quantiles is None:
+        chosen = list(fitted.TWENTIETHS)
+    options = {
+        "kind": kind,
+        "by": by,
+        "data": data,
+        "quantiles": chosen,
+        "level": level,
+        "scale": scale,
+    }
     table = average_effects(fit, column, **options)  # type: ignore[arg-type]
     # By position, since a column in `by` may be called "term" too.
     terms = table.index.get_level_values(1)
@@ -66,11 +80,41 @@ def effects(
         panel.set_xlim(0, 1)
         if len(chosen) == 1:
             panel.set(xticks=chosen, xlim=(chosen[0] - _SPREAD, chosen[0] + _SPREAD))
-        meaning = f"Average effect on {response}, with {style.interval(table)}"
+        what = "Effect on the population's" if kind == "population" else "Average effect on"
+        meaning = f"{what} {response}, with {style.interval(table)}"
         style.label(panel, x="Quantile", y=meaning, title=style.term(term))
         if by and (panel is axes[0] or isinstance(ax, canvas.Sheets)):
             legends.add(panel, entries)
     return axes
+
+
+def decompose(
+    idata: InferenceData,
+    group: str,
+    *,
+    data: Any = None,
+    quantiles: float | Sequence[float] = fitted.TWENTIETHS,
+    level: float = 0.95,
+    scale: Scale = "model",
+    ax: Axes | None = None,
+) -> Axes:
+    """The gap between two groups and its two parts, as from `bqr.decompose`."""
+    fit = Fit.of(idata)
+    table = decomposed(fit, group, data=data, quantiles=quantiles, level=level, scale=scale)
+    ax, entries = canvas.one(ax), []
+    for part, look, marker in zip(PARTS, style.lines(len(PARTS)), style.MARKERS, strict=False):
+        curve = table.xs(part, level="part")
+        points = {"marker": marker if len(curve) < 10 else "", "markersize": 4}
+        entries.append((style.banded(ax, curve.index, curve, look | points), part.capitalize()))
+    style.zero(ax)
+    ax.set_xlim(0, 1)
+    first, second = map(
+        style.in_full, fit.design.frame[covariate(fit, group)].dropna().sort_values().unique()
+    )
+    title = f"{style.term(group)} = {second}, less {style.term(group)} = {first}"
+    style.label(ax, x="Quantile", y=f"Difference in {style.response(fit, scale)}", title=title)
+    legends.add(ax, entries, style.interval(table))
+    return ax
 
 
 def _name(columns: Sequence[str], values: Sequence[Any]) -> str:

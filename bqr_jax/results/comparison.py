@@ -1,7 +1,7 @@
-"""How well fits of the same rows predict each row from the others."""
+"""How well fits of the same rows predict each row from the others, or new rows."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,23 +10,31 @@ from scipy.special import logsumexp
 from bqr_jax.data.dependence import Dependence
 from bqr_jax.data.design import Design
 from bqr_jax.distributions.asymmetric_laplace import check_loss
-from bqr_jax.errors import FitWarning, InputError, listing, warn
+from bqr_jax.errors import FitWarning, listing, warn
 from bqr_jax.models.base import stream
 from bqr_jax.models.protocols import HasAllQuantiles
-from bqr_jax.results import arguments, diagnostics
+from bqr_jax.results import diagnostics, held_out
 from bqr_jax.results.arviz_compat import InferenceData, to_groups
 from bqr_jax.results.frames import Results
 from bqr_jax.results.left_out import MOST_PARETO_K, reweighted
+from bqr_jax.results.matching import (
+    MOST_CENSORED,
+    opened,
+    row_orders,
+    share_censored,
+    shared_limits,
+    shared_quantiles,
+)
 from bqr_jax.results.record import Fit, chunks
+from bqr_jax.results.stacking import Stack
 
-_FEWEST_DRAWS = 100
-MOST_CENSORED = 0.1
 _TRUE_KIND = "density"
 
 
 def compare(
-    fits: Mapping[str, InferenceData],
+    fits: Mapping[str, InferenceData | Stack] | InferenceData | Stack,
     *,
+    data: Any = None,
     quantiles: float | Sequence[float] | None = None,
     pointwise: bool = False,
 ) -> pd.DataFrame:
@@ -37,6 +45,9 @@ def compare(
 
     Parameters
     ----------
+    data
+        New rows with their responses, to score in place of the fitted ones. Then the fits need
+        share only their response, and a stack or a single fit is taken too.
     quantiles
         By default, those that every fit has. A joint model has them all.
     pointwise
@@ -50,8 +61,19 @@ def compare(
     estimate in doubt. `mean_log_cpo` is the mean log conditional predictive ordinate. The
     Gelfand-Ghosh loss `gelfand_ghosh` is the sum of `P` and `G`, and `check_loss` is the mean
     leave-one-out loss of the predicted quantile; lower is better.
+
+    With `data`, the columns are means over its rows: the `check_loss`, the share `below` the
+    quantile and, for a fit that has a whole distribution, the `crps` and the `log_score`. Each has
+    its standard error in a column that ends in `_se`. Those that end in `_diff` and `_diff_se` set
+    a score against the best fit's, row by row.
     """
-    members = opened(fits, "compare")
+    if data is not None:
+        named = (
+            fits if isinstance(fits, Mapping) and fits and not to_groups(fits) else {"fit": fits}
+        )
+        sources = {x: y if isinstance(y, Stack) else Fit.of(y) for x, y in named.items()}
+        return held_out.compare(sources, data, quantiles, pointwise=pointwise)
+    members = opened(cast(Mapping, fits), "compare")
     orders, chosen = row_orders(members), shared_quantiles(members, quantiles)
     first = next(iter(members.values())).design
     limits = shared_limits(members, orders)
@@ -84,63 +106,6 @@ def compare(
         rows[name, quantile] |= _totals(each, first.weights) | {"likelihood": kinds[name]}
     frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["model", "quantile"])
     return Results(frame.astype({"rank": "Int64"}))
-
-
-def opened(fits: Mapping[str, InferenceData], function: str) -> dict[str, Fit]:
-    if not isinstance(fits, Mapping) or to_groups(fits) or not fits:
-        raise InputError(
-            f"Give the fits by name, as in bqr.{function}({{'linear': a, 'curved': b}})."
-        )
-    members = {name: Fit.of(each) for name, each in fits.items()}
-    for name, fit in members.items():
-        if fit.num_draws < _FEWEST_DRAWS:
-            raise InputError(f"{name!r} needs at least {_FEWEST_DRAWS} draws. Fit it with more.")
-    return members
-
-
-def row_orders(fits: Mapping[str, Fit]) -> dict[str, np.ndarray]:
-    """For each fit, find the order that matches its rows to the first's, by label or position."""
-    (first_name, first), orders = next(iter(fits.items())), {}
-    labels, wanted = first.design.rows.labels, [*first.design.response, first.design.weights]
-    for name, fit in fits.items():
-        own, found = fit.design.rows.labels, np.stack([*fit.design.response, fit.design.weights])
-        if len(own) != len(labels):
-            raise InputError(
-                f"{first_name!r} has {len(labels)} rows and {name!r} has {len(own)}, so they "
-                "cannot be compared. Drop the rows that either leaves out, and fit both again."
-            )
-        by_label = own.get_indexer(labels) if own.is_unique and labels.is_unique else [-1]
-        candidates = [by_label] * bool(min(by_label) >= 0) + [np.arange(len(own))]
-        matches = [order for order in candidates if np.array_equal(found[:, order], wanted)]
-        if not matches:
-            raise InputError(
-                f"{first_name!r} and {name!r} cannot be compared: they have different responses, "
-                "rows or weights. Fit one response, in the same units, on the same rows."
-            )
-        orders[name] = np.asarray(matches[0])
-    return orders
-
-
-def shared_quantiles(
-    fits: Mapping[str, Fit], wanted: float | Sequence[float] | None
-) -> list[float]:
-    if wanted is not None:
-        for fit in fits.values():
-            fit.quantiles(wanted)
-        return arguments.quantiles(wanted)
-    fitted = {name: set(fit.quantiles()) for name, fit in fits.items()}
-    fixed = [fitted[name] for name in fits if not isinstance(fits[name].model, HasAllQuantiles)]
-    shared = set.intersection(*fixed) if fixed else set.union(*fitted.values())
-    if not shared:
-        found = "; ".join(f"{name!r} has {listing(sorted(each))}" for name, each in fitted.items())
-        raise InputError(f"The fits share no quantile ({found}). Fit them at the same ones.")
-    return sorted(shared)
-
-
-def shared_limits(fits: Mapping[str, Fit], orders: dict[str, np.ndarray]) -> np.ndarray:
-    """The left and right limits that any of the formulas states, so that all are scored alike."""
-    each = np.array([np.array(fit.design.rows.limits)[:, orders[k]] for k, fit in fits.items()])
-    return np.stack([each[:, 0].max(axis=0), each[:, 1].min(axis=0)])
 
 
 def _scores(fit: Fit, quantiles: list[float], limits: np.ndarray) -> Iterator[pd.DataFrame]:
@@ -223,12 +188,6 @@ def _pareto_k_warning(scores: dict[tuple[str, float], pd.DataFrame]) -> Iterator
             f": Pareto k above {MOST_PARETO_K}), so their scores are likely too good. "
             "`pointwise=True` shows the rows. If the ranking is close, refit without each."
         )
-
-
-def share_censored(design: Design, limits: np.ndarray) -> float:
-    """Of the rows, those censored at their own points. At known limits, Powell's loss is sound."""
-    is_own = ~design.response.is_bounded & (design.response.value != limits).all(axis=0)
-    return np.average(is_own, weights=design.weights)
 
 
 def _censoring_warning(design: Design, limits: np.ndarray) -> Iterator[str]:

@@ -157,8 +157,8 @@ def assumed_shape(fit: Fit) -> Iterator[str]:
     if has_assumed_shape(fit.model) and "posterior" in fit.groups:
         yield (
             "This shows the asymmetric Laplace shape that the model only works with, not the "
-            "response's distribution, and it can be far off. For other quantiles, fit them and use "
-            'bqr.predict. For a whole distribution, fit model="joint" or "density".'
+            "response's distribution, and it can be far off. For a whole distribution, fit 19 or "
+            'more quantiles, or model="distributional".'
         )
 
 

@@ -17,16 +17,19 @@ from bqr_jax.models.base import Draws
 from bqr_jax.models.protocols import HasAllQuantiles, HasErrors, ModelsCovariates
 from bqr_jax.results import arguments, diagnostics, sizes
 from bqr_jax.results.arviz_compat import InferenceData
-from bqr_jax.results.record import Fit, ResponseKind, chunks
+from bqr_jax.results.record import Fit, ResponseKind
+from bqr_jax.results.stacking import Stack
 from bqr_jax.results.tables import BAND, Centre, band, table
+from bqr_jax.results.whole import Cases, Whole
 
-# From draws, rows and one value per row to a result for each draw and row.
-AtValues = Callable[[Draws, Rows, np.ndarray], np.ndarray]
+# From some rows' distributions, those rows and a value for each, to a result by draw and row.
+AtValues = Callable[[Any, Cases, np.ndarray], np.ndarray]
+_ALL = sizes.NUMBERS
 _QUADRATURE_NODES = 15
 
 
 def density(
-    idata: InferenceData,
+    idata: InferenceData | Stack,
     data: Any,
     grid: ArrayLike,
     *,
@@ -40,24 +43,31 @@ def density(
 
     `grid` is on the scale of the formula's left side, after any transform there, unless `scale` is
     "original". The `mean` is the predictive density: the posterior's for a fit, and the prior's for
-    what `sample_prior` returns. Bands are not calibrated.
+    what `sample_prior` returns.
 
-    Except in a joint model, each fitted quantile is a model of its own. `quantile` chooses one, by
-    default the nearest to the median. In a Tobit model this is the density between the limits;
-    `cdf` shows the mass on them. A joint model leaves out, with a warning, the draws whose
-    quantiles cross at a row. `given`, `response` and `scale` are as for `predict`.
+    A model of every quantile has its own distribution. A `laplace` or `tobit` fit, or a stack,
+    needs at least 19 quantiles, which are joined by a monotone curve and given tails. In a Tobit
+    model this is the density between the limits; `cdf` shows the mass on them. A joint model leaves
+    out, with a warning, the draws whose quantiles cross at a row. `given`, `response` and `scale`
+    are as for `predict`.
+
+    Parameters
+    ----------
+    quantile
+        Use the errors of the model that was fitted at this quantile. A mixture learns their shape,
+        and by default gives those nearest to the median. `laplace` and `tobit` only assume it.
 
     Returns
     -------
     A frame of `mean`, `lower` and `upper`, indexed by `row` and `value`.
     """
-    fit = Fit.of(idata)
-    values, rows = _responses(fit, grid, response, scale), _rows(fit, data, given, response)
-    return _on_grid(fit, _at_responses(fit, "density", scale), rows, values, quantile, level)
+    return _at_responses(
+        "density", _whole(idata, quantile), data, grid, level, given, response, scale
+    )
 
 
 def cdf(
-    idata: InferenceData,
+    idata: InferenceData | Stack,
     data: Any,
     grid: ArrayLike,
     *,
@@ -68,13 +78,11 @@ def cdf(
     scale: Scale = "model",
 ) -> pd.DataFrame:
     """The probability that the response is at most each value of `grid`. Otherwise as `density`."""
-    fit = Fit.of(idata)
-    values, rows = _responses(fit, grid, response, scale), _rows(fit, data, given, response)
-    return _on_grid(fit, _at_responses(fit, "cdf", scale), rows, values, quantile, level)
+    return _at_responses("cdf", _whole(idata, quantile), data, grid, level, given, response, scale)
 
 
 def survival(
-    idata: InferenceData,
+    idata: InferenceData | Stack,
     data: Any,
     grid: ArrayLike,
     *,
@@ -85,14 +93,13 @@ def survival(
     scale: Scale = "model",
 ) -> pd.DataFrame:
     """The probability that the response exceeds each value of `grid`. Otherwise as `density`."""
-    fit = Fit.of(idata)
-    values, rows = _responses(fit, grid, response, scale), _rows(fit, data, given, response)
-    below = _at_responses(fit, "cdf", scale)
-    return _on_grid(fit, lambda *at: 1 - below(*at), rows, values, quantile, level)
+    return _at_responses(
+        "survival", _whole(idata, quantile), data, grid, level, given, response, scale
+    )
 
 
 def percentiles(
-    idata: InferenceData,
+    idata: InferenceData | Stack,
     data: Any,
     probabilities: ArrayLike,
     *,
@@ -102,23 +109,25 @@ def percentiles(
     response: ResponseKind | None = None,
     scale: Scale = "model",
 ) -> pd.DataFrame:
-    """The response's quantiles at any `probabilities`, by the errors of one fitted `quantile`.
+    """The response's quantiles at any `probabilities`. In each draw they invert `cdf`.
 
-    In each draw they are the inverse of `cdf`. They rest on the errors' shape: a mixture learns it,
-    but `laplace` and `tobit` only assume it, and warn. Otherwise as `density`.
+    The other arguments are as for `density`.
 
     Returns
     -------
     A frame of `median`, `lower` and `upper`, indexed by `row` and `probability`. It has no mean,
     which a mixture's few draws with a very wide component would decide.
     """
-    fit, asked = Fit.of(idata), arguments.numbers(probabilities, "probabilities").tolist()
-    transform = fit.transform(scale)
+    whole, asked = (
+        _whole(idata, quantile),
+        arguments.numbers(probabilities, "probabilities").tolist(),
+    )
+    fit, transform = whole.lead, whole.lead.transform(scale)
     levels = np.array([arguments.probability(each, "A probability") for each in asked])
-    if isinstance(fit.model, HasAllQuantiles) and "posterior" in fit.groups:
+    if isinstance(fit.model, HasAllQuantiles) and whole.interval != "prior":
         diagnostics.warn_of(diagnostics.later_quantiles(fit, asked))
-    rows = _rows(fit, data, given, response)
-    frame = _on_grid(fit, _method(fit, "icdf"), rows, levels, quantile, level, "median")
+    cases = whole.cases(data, given, response)
+    frame = _on_grid(whole, lambda at, _, x: at.icdf(x), cases, levels, level, "median")
     diagnostics.warn_of(
         diagnostics.past_limits(fit, frame["median"].values, "quantiles", response, scale)
     )
@@ -147,12 +156,15 @@ def error_density(
     if data is None and model.error_covariates():
         raise InputError("This model's errors change with a covariate. Give rows as `data=`.")
 
-    def of_errors(draws: Draws, rows: Rows, values: np.ndarray) -> np.ndarray:
-        rows = rows._replace(limits=Limits.none(len(values)))
-        return model.response(draws, rows).density(values + model.quantiles(draws, rows))
+    whole = Whole(fit, _ALL, fit.drawn.quantile(quantile))
+    draws = whole.lead.draws(whole.lead.quantile(quantile))
 
-    rows = fit.design.rows.take(slice(1)) if data is None else _rows(fit, data)
-    frame = _on_grid(fit, of_errors, rows, _values(grid), quantile, level)
+    def of_errors(at: Any, cases: Cases, values: np.ndarray) -> np.ndarray:
+        return at.density(values + model.quantiles(draws, cases.each[0]))
+
+    rows = fit.design.rows.take(slice(1)) if data is None else whole.cases(data).each[0]
+    cases = Cases((rows._replace(limits=Limits.none(len(rows.labels))),))
+    frame = _on_grid(whole, of_errors, cases, _values(grid), level)
     return frame.droplevel("row") if data is None else frame
 
 
@@ -175,7 +187,7 @@ def conditional_mean(
     model = _with_covariates(fit, "the conditional mean", "sample_predictive")
     transform = fit.transform(scale)
     mean = partial(_original_mean, fit, transform) if transform.steps else model.mean
-    frame = _by_row(fit, mean, _rows(fit, data, given, response), level)
+    frame = _by_row(fit, mean, level, data, given, response)
     is_open = not fit.design.response.is_bounded.all()
     if is_open and not fit.is_cut_off(response):
         message = "The mean depends on the tail that censoring hides, so in part on the prior."
@@ -199,7 +211,7 @@ def censoring_probability(
     fit = Fit.of(idata)
     fit.check_limits("censoring_probability")
     model = _with_covariates(fit, "the probability of being censored", "cdf")
-    return _by_row(fit, model.censored_share, _rows(fit, data, given), level)
+    return _by_row(fit, model.censored_share, level, data, given)
 
 
 def _with_covariates(fit: Fit, asked: str, instead: str) -> ModelsCovariates:
@@ -210,24 +222,35 @@ def _with_covariates(fit: Fit, asked: str, instead: str) -> ModelsCovariates:
     return fit.model
 
 
-def _method(fit: Fit, name: str) -> AtValues:
-    diagnostics.warn_of(diagnostics.assumed_shape(fit))
-    return lambda draws, rows, values: getattr(fit.model.response(draws, rows), name)(values)
+def _whole(idata: InferenceData | Stack, quantile: float | None) -> Whole:
+    whole = Whole(idata, _ALL, quantile)
+    if not whole.levels and whole.interval != "prior":
+        diagnostics.warn_of(diagnostics.assumed_shape(whole.lead))
+    return whole
 
 
-def _at_responses(fit: Fit, name: str, scale: Scale) -> AtValues:
-    """The method "density" or "cdf", for values on this scale."""
-    method, transform = _method(fit, name), fit.transform(scale)
+def _at_responses(
+    name: str,
+    whole: Whole,
+    data: Any,
+    grid: ArrayLike,
+    level: float,
+    given: Any,
+    response: ResponseKind | None,
+    scale: Scale,
+) -> pd.DataFrame:
+    """The density, the cdf or the survival, for a grid on this scale."""
+    transform, grid = whole.lead.transform(scale), _responses(whole.lead, grid, response, scale)
 
-    def function(draws: Draws, rows: Rows, values: np.ndarray) -> np.ndarray:
+    def function(at: Any, _: Cases, values: np.ndarray) -> np.ndarray:
         values, slopes = transform.to_model(values)
-        is_possible = np.isfinite(values)
-        found = method(draws, rows, np.where(is_possible, values, 0))
+        possible = np.where(is_possible := np.isfinite(values), values, 0)
         if name == "density":
-            return np.where(is_possible, found * np.where(is_possible, slopes, 0), 0)
-        return np.where(is_possible, found, values > 0)
+            return np.where(is_possible, at.density(possible) * np.where(is_possible, slopes, 0), 0)
+        levels = np.where(is_possible, at.cdf(possible), values > 0)
+        return levels if name == "cdf" else 1 - levels
 
-    return function
+    return _on_grid(whole, function, whole.cases(data, given, response), grid, level)
 
 
 def _original_mean(fit: Fit, transform: Transform, draws: Draws, rows: Rows) -> np.ndarray:
@@ -236,13 +259,6 @@ def _original_mean(fit: Fit, transform: Transform, draws: Draws, rows: Rows) -> 
     icdf, ones = fit.model.response(draws, rows).icdf, np.ones(len(rows.labels))
     each = [transform.to_original(icdf(level * ones)) for level in special.ndtr(scores)]
     return np.average(each, axis=0, weights=weights)
-
-
-def _rows(fit: Fit, data: Any, given: Any = None, response: ResponseKind | None = None) -> Rows:
-    rows = fit.rows(data, given, response)
-    if data is not None:
-        diagnostics.warn_of(diagnostics.extrapolation(fit.drawn, rows, are_left_out=True))
-    return rows
 
 
 def _values(grid: ArrayLike) -> np.ndarray:
@@ -269,37 +285,34 @@ def _responses(
 
 
 def _by_row(
-    fit: Fit, function: Callable[[Draws, Rows], np.ndarray], rows: Rows, level: float
+    fit: Fit, function: Callable[[Draws, Rows], np.ndarray], level: float, *rows: Any
 ) -> pd.DataFrame:
-    frame = _on_grid(fit, lambda *at: function(*at[:2]), rows, np.zeros(1), None, level)
+    whole = Whole(fit, _ALL)
+    draws = whole.lead.draws(whole.lead.quantile())
+    frame = _on_grid(
+        whole, lambda _, x, __: function(draws, *x.each), whole.cases(*rows), np.zeros(1), level
+    )
     return frame.droplevel("value")
 
 
 def _on_grid(
-    fit: Fit,
+    whole: Whole,
     function: AtValues,
-    rows: Rows,
+    cases: Cases,
     values: np.ndarray,
-    quantile: float | None,
     level: float,
     centre: Centre = "mean",
 ) -> pd.DataFrame:
-    source, fit = "posterior" if "posterior" in fit.groups else "prior", fit.drawn
-    if not isinstance(fit.model, HasAllQuantiles):
-        fit = fit.working
-    elif fit.is_calibrated:
-        source = fit.interval
-    level, chosen = arguments.probability(level, "`level`"), fit.quantile(quantile)
-    sizes.check_table(len(rows.labels) * len(values), "Use fewer rows, or a coarser grid.")
-    draws = fit.draws(chosen)
-    row, value = np.divmod(np.arange(len(rows.labels) * len(values)), len(values))
-    bands = [
-        band(function(draws, rows.take(row[part]), values[value[part]]), level, centre)
-        for part in chunks(len(row), fit.posterior)
-    ]
+    level, count = arguments.probability(level, "`level`"), len(cases.labels) * len(values)
+    sizes.check_table(count, "Use fewer rows, or a coarser grid.")
+    row, value = np.divmod(np.arange(count), len(values))
+    bands = []
+    for part in whole.parts(count):
+        some = cases.take(row[part])
+        bands.append(band(function(whole.at(some), some, values[value[part]]), level, centre))
     columns = dict(zip((centre, *BAND[1:]), np.hstack(bands), strict=True))
-    frame = table(columns, {"row": rows.labels, "value": values}, source, level)
-    if not isinstance(fit.model, HasAllQuantiles):
-        frame.columns.name += f", fit at {chosen:g}"
-        frame.attrs["quantile"] = chosen
+    frame = table(columns, {"row": cases.labels, "value": values}, whole.interval, level)
+    if whole.quantile is not None:
+        frame.columns.name += f", fit at {whole.quantile:g}"
+        frame.attrs["quantile"] = whole.quantile
     return frame

@@ -1,74 +1,66 @@
-"""Average marginal effects: how far a covariate moves each quantile, over the rows."""
+"""How far a covariate moves each quantile: for each row on average, or for a whole population."""
 
-import ast
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, TypeAlias, cast, get_args
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import sparse
 
-from bqr_jax.data import checks, limits, names, times
+from bqr_jax.data import held_out
 from bqr_jax.data.conform import conform
-from bqr_jax.data.design import Design, Rows, complete, gaps, select
-from bqr_jax.data.syntax import Usage
-from bqr_jax.data.table import as_frame, column, is_categorical, plain
+from bqr_jax.data.table import plain
 from bqr_jax.data.transform import Scale, Transform
-from bqr_jax.errors import DataWarning, InputError, listing, unknown, warn
-from bqr_jax.models.protocols import HasCoefficients, ModelsCovariates
-from bqr_jax.results import arguments, diagnostics
+from bqr_jax.errors import InputError, unknown
+from bqr_jax.models.protocols import HasAllQuantiles, HasCoefficients, ModelsCovariates
+from bqr_jax.results import arguments, changes, diagnostics, overlap
 from bqr_jax.results.arviz_compat import InferenceData
+from bqr_jax.results.changes import Averaged, Change
+from bqr_jax.results.population import Population
 from bqr_jax.results.record import Fit, chunks
-from bqr_jax.results.tables import estimates, headed
+from bqr_jax.results.tables import estimates, headed, table
 
-_MOST_GROUPS, _MOST_LEVELS = 1000, 200
-# A step starts at this share of the covariate's spread, and shrinks until the slope settles.
-_STEP, _SHRINKAGE, _SETTLED, _MOST_ROUNDS = 1e-6, 100, 1e-3, 20
-# As a share of the value itself, the step under which rounding would show.
-_LEAST_STEP = 1e-10
-# Times are kept to the microsecond, which is this many days.
-_TICK = 1 / 864e8
+Kind: TypeAlias = Literal["conditional", "population"]
+PARTS = ("gap", "composition", "structure")
 # Where each row must be predicted under each draw, this many draws are used.
 _SOLVED_DRAWS = 500
-_STEPPED = {"np.floor", "np.ceil", "np.round", "np.sign"}
-
-
-class Change(NamedTuple):
-    """The rows before and after a covariate changes. `shares` averages their gaps in each group."""
-
-    term: str
-    before: Rows
-    after: Rows
-    shares: sparse.csc_array
+_USUAL_QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9]
 
 
 def effects(
     idata: InferenceData,
     variable: str,
     *,
+    kind: Kind = "conditional",
     by: str | Sequence[str] | None = None,
     data: Any = None,
     quantiles: float | Sequence[float] | None = None,
     level: float = 0.95,
     scale: Scale = "model",
 ) -> pd.DataFrame:
-    """How far a column moves each conditional quantile, on average over the rows.
+    """How far a column moves each quantile.
 
     The column is changed in every term that reads it, so this serves interactions, transforms,
     curves and `density`. A number has one row, its average slope per unit, or per day for a date.
     A factor has a row for each level, set against the first. The other covariates keep their
-    values, and the intervals take those as given.
+    values.
 
     Parameters
     ----------
+    kind
+        "conditional" averages the change in each row's own quantile, and its intervals take the
+        covariates as given. "population" is the change in the quantile of all the rows' responses
+        taken together, if the column changed for everyone. That needs a whole distribution, as
+        `cdf` does, and its intervals take the rows as a sample. For a factor it is the quantile
+        treatment effect, and `by` the same factor gives the effect on the treated.
     by
         Columns within whose values to average.
     data
         The rows to average over, which are by default the fitted ones. They are weighted by the
         same columns as the fit was, if they have those.
     quantiles, level, scale
-        As for `predict`.
+        As for `predict`. A population's quantiles need not be among the fitted ones.
 
     Returns
     -------
@@ -76,28 +68,141 @@ def effects(
     any `by`.
     """
     fit, level = Fit.of(idata), arguments.probability(level, "`level`")
-    chosen, transform = fit.quantiles(quantiles), fit.transform(scale)
-    variable = _covariate(fit, variable)
-    frame, groups, shares = _rows(fit, variable, by, data)
-    diagnostics.warn_of(diagnostics.later_quantiles(fit, chosen))
-    if data is not None:
-        diagnostics.warn_of(diagnostics.extrapolation(fit, fit.rows(frame)))
+    if kind not in get_args(Kind):
+        raise unknown("kind of effect", kind, get_args(Kind))
+    variable, transform = changes.covariate(fit, variable), fit.transform(scale)
+    rows, found = changes.averaged(fit, variable, by, data), dict[str, Any]()
+    is_free = kind == "population" and quantiles is not None
+    chosen = arguments.quantiles(quantiles) if is_free else fit.quantiles(quantiles)
+    _warn_of_reach(fit, rows, data, chosen)
+    population = _population(fit, rows, data, chosen, transform) if kind == "population" else None
     solved = fit.thinned(_SOLVED_DRAWS) if isinstance(fit.model, ModelsCovariates) else fit
-    found, terms = {}, []
-    for change in _changes(fit, variable, frame, shares):
-        terms.append(change.term)
-        for at in chosen:
-            columns = estimates(_effect(solved, at, change, transform), level)
-            found[at, change.term] = pd.DataFrame(columns, groups)
-    ordered = {(at, term): found[at, term] for at in chosen for term in terms}
-    table = pd.concat(ordered, names=["quantile", "term"])
-    return headed(table if by else table.droplevel(-1), fit.interval, level)
+    firsts: dict[int, np.ndarray] = {}
+    for change in changes.changes(fit, variable, rows.frame):
+        if population:
+            found[change.term] = _of_population(population, change, rows.shares, firsts)
+            diagnostics.warn_of(_overlap(fit, variable, change, rows.weights, change.values or ()))
+        else:
+            shares = sparse.csc_array(rows.shares / change.widths)
+            found[change.term] = [
+                _conditional(solved, x, change, shares, transform) for x in chosen
+            ]
+    ordered = {
+        (at, term): pd.DataFrame(estimates(each[place], level), rows.groups)
+        for place, at in enumerate(chosen)
+        for term, each in found.items()
+    }
+    frame = pd.concat(ordered, names=["quantile", "term"])
+    interval = population.whole.interval if population else fit.interval
+    return headed(frame if by else frame.droplevel(-1), interval, level)
 
 
-def _effect(
-    fit: Fit, quantile: float, change: Change, transform: Transform
+def decompose(
+    idata: InferenceData,
+    group: str,
+    *,
+    data: Any = None,
+    quantiles: float | Sequence[float] | None = None,
+    level: float = 0.95,
+    scale: Scale = "model",
+) -> pd.DataFrame:
+    """Split the gap between two groups' quantiles into what their covariates explain, and the rest.
+
+    The `gap` is the second level's quantile less the first's. The `composition` is how far the
+    first level's would move if its rows had the second's covariates, and the `structure` is the
+    rest. For the groups to have their own coefficients, write `y ~ group * (a + b)`. The fit must
+    have a whole distribution, as for `cdf`.
+
+    Parameters
+    ----------
+    group
+        A column of the formula with two values.
+    quantiles
+        By default 0.1, 0.25, 0.5, 0.75 and 0.9.
+    data, level, scale
+        As for `effects`.
+
+    Returns
+    -------
+    A frame with the columns of `effects`, indexed by `quantile` and `part`.
+    """
+    fit, level = Fit.of(idata), arguments.probability(level, "`level`")
+    group, transform = changes.covariate(fit, group), fit.transform(scale)
+    if (count := fit.design.frame[group].nunique()) != 2:
+        raise InputError(
+            f"{group!r} has {count} values, and a gap is between two. Fit the rows of two of them, "
+            "or make a column that marks two groups."
+        )
+    chosen = arguments.quantiles(_USUAL_QUANTILES if quantiles is None else quantiles)
+    rows = changes.averaged(fit, group, None, data)
+    _warn_of_reach(fit, rows, data, chosen)
+    population = _population(fit, rows, data, chosen, transform)
+    (change,) = changes.changes(fit, group, rows.frame)
+    values, own = (
+        cast(tuple, change.values),
+        conform(plain(rows.frame[group]), fit.design.frame[group]),
+    )
+    first, second = (rows.weights * (own.to_numpy(object) == value) for value in values)
+    if not (first.any() and second.any()):
+        raise InputError(f"`data` has only one value of {group!r}. Give rows of both groups.")
+    diagnostics.warn_of(_overlap(fit, group, change, second, values[:1]))
+    start = population.quantiles(change.before, first / first.sum())
+    middle = population.quantiles(change.before, second / second.sum())
+    end = population.quantiles(change.after, second / second.sum())
+    draws = np.stack([end - start, middle - start, end - middle], axis=-1)
+    axes = {"quantile": chosen, "part": PARTS}
+    return table(estimates(draws, level), axes, population.whole.interval, level)
+
+
+def _warn_of_reach(fit: Fit, rows: Averaged, data: Any, quantiles: list[float]) -> None:
+    if isinstance(fit.model, HasAllQuantiles):
+        diagnostics.warn_of(diagnostics.later_quantiles(fit, quantiles))
+    if data is not None:
+        diagnostics.warn_of(diagnostics.extrapolation(fit, fit.rows(rows.frame)))
+
+
+def _population(
+    fit: Fit, rows: Averaged, data: Any, quantiles: list[float], transform: Transform
+) -> Population:
+    sample = fit.design
+    if data is not None or len(rows.frame) < len(sample.frame):
+        sample = held_out.as_sample(sample, rows.table, fit.rows(rows.frame), rows.weights)
+    return Population(fit, sample, quantiles, transform)
+
+
+def _of_population(
+    population: Population, change: Change, shares: sparse.csc_array, firsts: dict[int, np.ndarray]
+) -> Float[np.ndarray, "quantile sample group"]:
+    """`firsts` keeps each group's quantiles at a factor's first level, which its others share."""
+    found, by_group = [], shares.tocsr()
+    for place in range(shares.shape[0]):
+        own = by_group[[place]].toarray()[0]
+        if change.values is None:
+            found.append(population.slopes(change.before, change.after, change.widths, own))
+            continue
+        if place not in firsts:
+            firsts[place] = population.quantiles(change.before, own)
+        found.append((population.quantiles(change.after, own) - firsts[place]) / change.widths[0])
+    return np.transpose(found)
+
+
+def _overlap(
+    fit: Fit, name: str, change: Change, weights: np.ndarray, values: Sequence[Any]
+) -> Iterator[str]:
+    """Of the rows that have `weights`, with the fitted rows that have each of the `values`."""
+    if change.values is None:
+        return
+    frame = fit.design.frame
+    fitted, shares = changes.everyone(fit, frame, name, change.values[0]), weights / weights.sum()
+    for value in values:
+        has_value = frame[name].to_numpy(object) == value
+        yield from overlap.warnings(fitted, has_value, change.before, shares, f"{name} = {value}")
+
+
+def _conditional(
+    fit: Fit, quantile: float, change: Change, shares: sparse.csc_array, transform: Transform
 ) -> Float[np.ndarray, "sample group"]:
-    model, draws, (_, before, after, shares) = fit.model, fit.draws(quantile), change
+    model, draws, (_, before, after, *_) = fit.model, fit.draws(quantile), change
     is_linear = isinstance(model, HasCoefficients) and len(model.terms) == 1
     if is_linear and not (model.limits or transform.steps):
         shift = shares @ np.broadcast_to(after.offset - before.offset, len(after.labels))
@@ -109,170 +214,3 @@ def _effect(
         ]
         totals = totals + shares[:, part] @ (ends[1] - ends[0]).T
     return np.transpose(totals)
-
-
-def _covariate(fit: Fit, variable: str) -> str:
-    formula = fit.design.formula
-    known = formula.columns("terms")
-    if (name := names.match(str(variable).strip("`"), known)) not in known:
-        raise unknown("column in the formula named", variable, known)
-    if name in formula.group_columns:
-        raise InputError(f"{name!r} labels groups. Draw their effects with bqr.plot.groups.")
-    return name
-
-
-def _rows(
-    fit: Fit, variable: str, by: str | Sequence[str] | None, data: Any
-) -> tuple[pd.DataFrame, pd.Index, sparse.csc_array]:
-    """The rows to average over, the groups' labels, and each row's share of its group."""
-    design, by = fit.design, [by] if isinstance(by, str) else list(by or [])
-    table = design.frame if data is None else as_frame(data)
-    if data is None and (absent := [x for x in by if names.match(x, table.columns) not in table]):
-        raise InputError(
-            f"The fit holds only the columns of its formula, and {absent[0]!r} is not one. Give a "
-            "table that has it as `data`."
-        )
-    needed = [
-        *design.needs(),
-        *(design.formula.columns(*fit.model.limits) * bool(fit.model.limits)),
-    ]
-    frame, labels = select(table, needed), pd.DataFrame({x: column(table, x).array for x in by})
-    required = [variable] if isinstance(fit.model, ModelsCovariates) else needed
-    is_kept = complete(gaps(frame, required) | gaps(labels, by), frame)
-    weights = design.weights if data is None else _weights(design, table, frame)
-    is_kept &= weights > 0
-    if not is_kept.any():
-        raise InputError("Every weight is zero or missing, so there is nothing to average.")
-    weights = weights[is_kept]
-    codes, groups = np.zeros(len(weights), int), pd.Index([0])
-    if by:
-        grouped = labels[is_kept].groupby(by, observed=True)
-        codes, groups = grouped.ngroup().to_numpy(), grouped.size().index
-        limits.check(len(groups), _MOST_GROUPS, "`by` makes {} groups", "Cut it into bands first.")
-    shares = weights / np.bincount(codes, weights)[codes]
-    return frame[is_kept], groups, sparse.csc_array((shares, (codes, np.arange(len(codes)))))
-
-
-def _weights(design: Design, table: pd.DataFrame, frame: pd.DataFrame) -> Float[np.ndarray, " n"]:
-    """From the columns that weighed the fit or, failing that, from the fitted rows themselves."""
-    named = [names.match(name, table.columns) for name in design.weight_columns]
-    if named and all(name in table for name in named):
-        return np.nan_to_num(np.prod([checks.check_weights(column(table, x)) for x in named], 0))
-    if np.ptp(design.weights) == 0 or len(frame) == 1:
-        return np.ones(len(frame))
-    fitted, places = design.frame, np.arange(len(frame))
-    if not frame.index.equals(fitted.index):
-        places = fitted.index.get_indexer(frame.index) if fitted.index.is_unique else 0 * places - 1
-    is_fitted = places >= 0
-    for name, given in frame.items():
-        own = conform(plain(given, as_category=is_categorical(fitted[name])), fitted[name])
-        pair = (each.to_numpy(object, na_value=None) for each in (own, fitted[name].iloc[places]))
-        is_fitted &= np.equal(*pair)
-    is_used = is_fitted.sum() >= min(len(frame), len(fitted))
-    if not is_fitted.all():
-        what = "only the fitted rows count" if is_used else "its rows count equally"
-        fix = f"Add {listing(named)} to it." if named else "Give the fit its weights as a column."
-        warn(f"The fit is weighted, but `data` has no weights, so {what}. {fix}", DataWarning)
-    return is_fitted * design.weights[places] if is_used else np.ones(len(frame))
-
-
-def _changes(
-    fit: Fit, name: str, frame: pd.DataFrame, shares: sparse.csc_array
-) -> Iterator[Change]:
-    design, seen = fit.design, fit.design.frame[name].dropna()
-    distinct = seen.drop_duplicates().sort_values().array
-
-    def rows(values: Any) -> Rows:
-        return fit.rows(frame.assign(**{name: values}))
-
-    def everyone(value: Any) -> Rows:
-        return rows(pd.Series([value] * len(frame), dtype=seen.dtype).array)
-
-    kind = cast(Any, fit.model).options.kinds if isinstance(fit.model, ModelsCovariates) else {}
-    kind = kind and kind[cast(Any, design).named(name)]
-    is_declared = is_categorical(seen) or name in design.formula.as_factors
-    if is_declared or seen.dtype.kind == "b" or kind == "multinomial":
-        limits.check(len(distinct), _MOST_LEVELS, f"{name!r} has {{}} levels", "Merge rare ones.")
-        first = everyone(distinct[0])
-        for value in distinct[1:]:
-            yield Change(f"{name}[T.{value}]", first, everyone(value), shares)
-        return
-    least, most = times.as_numbers(seen).agg(["min", "max"])
-    if len(distinct) == 2:
-        yield Change(name, everyone(distinct[0]), everyone(distinct[1]), shares / (most - least))
-        return
-    _check_smooth(fit, name)
-    given = conform(plain(frame[name]), seen)
-    values, is_time = times.as_numbers(given).to_numpy(float), given.dtype.kind in "mM"
-
-    def across(down: np.ndarray, up: np.ndarray) -> tuple[Rows, Rows, np.ndarray]:
-        """The rows on either side of each value, and how far apart those are."""
-        before, after = (
-            given + (pd.to_timedelta(x, "D").round("us").to_numpy() if is_time else x)
-            for x in (-down, up)
-        )
-        widths = (times.as_numbers(after) - times.as_numbers(before)).to_numpy(float)
-        return rows(before.array), rows(after.array), widths
-
-    def around(steps: np.ndarray) -> tuple[Rows, Rows, np.ndarray]:
-        # A spline may not go past the fitted range, so a step from either end goes inwards.
-        return across(np.clip(values - least, 0, steps), np.clip(most - values, 0, steps))
-
-    if kind == "poisson":
-        before, after, widths = across(0 * values, 0 * values + 1)
-    else:
-        spread = np.ptp(np.quantile(times.as_numbers(seen).unique(), [0.25, 0.75]))
-        before, after, widths = _settled(around, values, spread, is_time * _TICK, name)
-    yield Change(name, before, after, sparse.csc_array(shares / widths))
-
-
-def _settled(
-    around: Callable[[np.ndarray], tuple[Rows, Rows, np.ndarray]],
-    values: Float[np.ndarray, " n"],
-    spread: float,
-    tick: float,
-    name: str,
-) -> tuple[Rows, Rows, np.ndarray]:
-    """Shorten each row's step until the slopes of all its terms stop changing."""
-
-    def slopes(before: Rows, after: Rows, widths: np.ndarray) -> Float[np.ndarray, "n k"]:
-        start, end = (
-            np.column_stack(
-                [x.matrix, 0 * widths + x.offset, *(b.values for b in x.blocks.values())]
-            )
-            for x in (before, after)
-        )
-        return (end - start) / widths[:, None]
-
-    least = np.maximum(_LEAST_STEP * abs(values), tick)
-    steps = np.maximum(_STEP * spread, least)
-    for _ in range(_MOST_ROUNDS):
-        shorter = np.maximum(steps / _SHRINKAGE, least)
-        coarse, fine = slopes(*(found := around(steps))), slopes(*around(shorter))
-        is_loose = (abs(coarse - fine) > _SETTLED * (abs(fine) + abs(fine).mean(axis=0))).any(
-            axis=1
-        )
-        if not is_loose.any():
-            return found
-        steps = np.where(is_loose, shorter, steps)
-    raise InputError(
-        f"A term is infinitely steep where {name!r} is {values[is_loose][0]:g}, so its slope has "
-        "no average. Leave those rows out of `data`, or compare bqr.predict at two values."
-    )
-
-
-def _check_smooth(fit: Fit, name: str) -> None:
-    """A term that jumps has a slope of zero almost everywhere, which would mislead."""
-    formula = fit.design.formula
-    for code, expression in formula.factors.items():
-        expression.check(formula.available, usage := Usage())
-        if name in usage.columns and any(map(_is_step, ast.walk(expression.tree))):
-            raise InputError(
-                f"{code} jumps, so {name!r} has no slope to average. Make that term a column of "
-                "its own, or compare bqr.predict at two values."
-            )
-
-
-def _is_step(node: ast.AST) -> bool:
-    is_call = isinstance(node, ast.Call) and ast.unparse(node.func) in _STEPPED
-    return is_call or isinstance(node, ast.Compare | ast.FloorDiv)

@@ -164,7 +164,7 @@ def _unconstrained(fit: Fit) -> Fit:
     model = registry.bind(fit.model.options, replace(fit.design, encoders=encoders))
     sizes, seed = fit.posterior.sizes, int(fit.posterior.attrs["seed"])
     settings = Settings(sizes["chain"], sizes["draw"], model.default_warmup, seed, progress="auto")
-    return Fit(calibrate(model, model.sample(fit.quantiles(), settings)[0], seed)[0], model)
+    return Fit(calibrate(model, model.sample(fit.quantiles(), settings)[0], settings)[0], model)
 
 
 def _of_curve(

@@ -17,6 +17,7 @@ from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.results import arguments, columns, diagnostics, left_out, sizes
 from bqr_jax.results.arviz_compat import InferenceData, from_groups
 from bqr_jax.results.record import Fit, chunks, data_groups
+from bqr_jax.results.whole import Cases, Whole, grid_of
 from bqr_jax.terms.linear import COEFFICIENTS
 
 # From a slice of rows to their values under each draw.
@@ -26,20 +27,30 @@ OfRows = Callable[[slice], np.ndarray]
 def sample_predictive(
     idata: InferenceData, data: Any = None, *, seed: int | None = None, scale: Scale = "model"
 ) -> InferenceData:
-    """Draw one new response for each row and each draw of the sampler's chains.
+    """Draw one new response for each row and each draw.
 
+    A fit of 19 or more separate quantiles joins them, as `cdf` does. With fewer, each fitted
+    quantile's own errors are used, under the sampler's chains. That checks the likelihood.
     With `scale="original"`, as in `predict`, the copy's `observed_data` is on that scale too.
 
     Returns
     -------
     A copy of the fit with the variable `y` in the group `posterior_predictive`, or in
     `predictions` when `data` gives new rows. Its dimensions are `(chain, draw, quantile, row)`,
-    without `quantile` for a joint model.
+    without `quantile` if one distribution holds them all.
     """
     fit = Fit.of(idata)
     rows, transform = fit.rows(data), fit.transform(scale)
-    group = responses(fit.model, fit.working.posterior, rows, arguments.seed(seed))
-    diagnostics.warn_of(diagnostics.assumed_shape(fit))
+    if grid_of(fit):
+        whole, rng = Whole(fit, fit.num_draws), stream(arguments.seed(seed), 0.5, purpose=1)
+        each = (Cases((rows.take(part),)) for part in whole.parts(len(rows.labels)))
+        values = by_draw_and_row(
+            (whole.at(x).sample(rng)[None] for x in each), [0.5], fit.posterior, rows
+        )
+        group = values.squeeze("quantile", drop=True).to_dataset(name="y")
+    else:
+        group = responses(fit.model, fit.working.posterior, rows, arguments.seed(seed))
+        diagnostics.warn_of(diagnostics.assumed_shape(fit))
     if data is not None:
         diagnostics.warn_of(diagnostics.extrapolation(fit, rows))
     name = "posterior_predictive" if data is None else "predictions"

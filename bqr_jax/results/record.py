@@ -55,6 +55,7 @@ def data_groups(model: Model) -> Groups:
         "options": registry.encode(model.options),
         "frame": description,
         "weight_columns": design.weight_columns,
+        "unit_columns": design.unit_columns,
     }
     observed = {"y": ("row", design.response.value)}
     if not design.response.is_exact.all():
@@ -335,5 +336,5 @@ def _rebuild(stored: xr.Dataset, source: str) -> Model:
                 "Either its data were changed, or this version of formulaic computes a transform "
                 "differently. Fit the model again."
             )
-    named = tuple(recipe.get("weight_columns", ()))
-    return registry.bind(options, replace(design, weight_columns=named))
+    named, units = tuple(recipe.get("weight_columns", ())), recipe.get("unit_columns", {})
+    return registry.bind(options, replace(design, weight_columns=named, unit_columns=units))

@@ -16,7 +16,7 @@ from bqr_jax.data.table import as_frame
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.errors import InputError
 from bqr_jax.models.protocols import ModelsCovariates
-from bqr_jax.results import comparison, diagnostics, left_out
+from bqr_jax.results import diagnostics, left_out, matching
 from bqr_jax.results.arviz_compat import InferenceData, from_groups
 from bqr_jax.results.record import Fit
 
@@ -28,7 +28,8 @@ _LEAST_WEIGHT = 1e-6
 class Stack:
     """A blend of fits, from `bqr.stack`. `weights` is a Series by name, and adds up to 1.
 
-    `predict`, `prediction_interval`, `plot.fan` and `save` take it in place of a fit.
+    The calls that predict or describe a distribution take it in place of a fit, as do `compare`
+    with `data`, `plot.fan` and `save`.
     """
 
     members: Mapping[str, Fit]
@@ -57,13 +58,13 @@ class Stack:
 
     @cached_property
     def orders(self) -> dict[str, np.ndarray]:
-        return comparison.row_orders(self.members)
+        return matching.row_orders(self.members)
 
     def quantiles(self, wanted: Any = None) -> list[float]:
         """Those that the weights were chosen at, or any that every fit has."""
         if wanted is None:
             return list(self.fitted_quantiles)
-        return comparison.shared_quantiles(self.members, wanted)
+        return matching.shared_quantiles(self.members, wanted)
 
     def complete(self, data: Any) -> pd.DataFrame:
         """The rows that every fit can predict. Only `density` could do without a covariate."""
@@ -93,14 +94,14 @@ def stack(fits: Mapping[str, InferenceData]) -> Stack:
     Where a row sways a fit too much to be left out by importance sampling, that fit is given the
     worst of all the fits' predictions of it. So it gains no weight from rows that it has memorised.
     """
-    members = comparison.opened(fits, "stack")
+    members = matching.opened(fits, "stack")
     if not all(isinstance(name, str) for name in members):
         raise InputError(
             "The fits' names must be text, as in bqr.stack({'linear': a, 'curved': b})."
         )
-    orders, quantiles = comparison.row_orders(members), comparison.shared_quantiles(members, None)
+    orders, quantiles = matching.row_orders(members), matching.shared_quantiles(members, None)
     design = next(iter(members.values())).design
-    limits = comparison.shared_limits(members, orders)
+    limits = matching.shared_limits(members, orders)
     diagnostics.warn_of(_censoring_warning(design, limits))
     predictions = _left_out(members, orders, quantiles, design).clip(*limits)
     weights = _least_loss(predictions, design, np.array(quantiles))
@@ -148,9 +149,9 @@ def _least_loss(predictions: np.ndarray, design: Design, quantiles: np.ndarray) 
 
 
 def _censoring_warning(design: Design, limits: np.ndarray) -> list[str]:
-    share = comparison.share_censored(design, limits)
+    share = matching.share_censored(design, limits)
     message = (
         f"{share:.0%} of the rows are censored at points of their own, so the weights favour fits "
         "that predict short of those points. Check the fits with bqr.compare."
     )
-    return [message] if share > comparison.MOST_CENSORED else []
+    return [message] if share > matching.MOST_CENSORED else []

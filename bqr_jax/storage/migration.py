@@ -11,6 +11,7 @@ from typing import Any
 
 from bqr_jax.calibration.posterior import calibrate
 from bqr_jax.errors import InputError
+from bqr_jax.models.base import Settings
 from bqr_jax.models.datasets import SCALES, Groups
 from bqr_jax.results.record import FORMAT_VERSION, RECIPE, Fit, refusing_damage
 
@@ -49,4 +50,6 @@ def migrated(groups: Groups, source: str) -> Groups:
         except InputError:
             # Draws from a prior, or a selection from a fit, which no result can read.
             return groups
-        return calibrate(fit.model, groups, seed)[0]
+        sizes = fit.posterior.sizes
+        settings = Settings(sizes["chain"], sizes["draw"], fit.model.default_warmup, seed, "auto")
+        return calibrate(fit.model, groups, settings)[0]

@@ -172,6 +172,11 @@ class GroupTerm(Term):
         return not self.grouping.is_random
 
     @property
+    def size(self) -> int:
+        """The number of effects."""
+        return len(self.counts) * len(self.slopes)
+
+    @property
     def sizes(self) -> list[str]:
         names = [f"sd({self.label(slope)})" for slope in self.slopes]
         names += [f"cor({self.label(', '.join(pair))})" for pair in combinations(self.slopes, 2)]

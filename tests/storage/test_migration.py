@@ -9,6 +9,7 @@ import xarray as xr
 
 import bqr_jax as bqr
 from bqr_jax.calibration.posterior import calibrate
+from bqr_jax.models.base import Settings
 from bqr_jax.results.arviz_compat import to_groups
 from bqr_jax.results.record import Fit
 from tests.paths import FORMATS
@@ -49,7 +50,7 @@ def test_each_new_estimate_lies_in_the_releases_interval(name):
 
 def test_stored_chains_are_calibrated_as_a_new_fits_were(laplace):
     fit = Fit.of(laplace)
-    groups, _ = calibrate(fit.model, fit.working.groups, seed=0)
+    groups, _ = calibrate(fit.model, fit.working.groups, Settings(1, 1, 0, 0, False))
     xr.testing.assert_identical(groups["posterior"], fit.posterior)
 
 

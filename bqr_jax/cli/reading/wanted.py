@@ -39,7 +39,12 @@ def to_fit(formula: str, by: Sequence = (), responses: Sequence = (), **named: A
 
 
 def to_predict(
-    design: Design, *, with_limits: bool, given: Any = None, groups: bool = True
+    design: Design,
+    *,
+    with_limits: bool,
+    given: Any = None,
+    groups: bool = True,
+    more: Sequence[str] = (),
 ) -> Wanted:
     """Choose the columns that prediction needs. One that was text in the fit is read as text."""
 
@@ -51,7 +56,7 @@ def to_predict(
 
     limits = design.formula.columns("left", "right") if with_limits else []
     unused = () if groups else design.formula.group_columns
-    needed = [name for name in (*design.needs(given), *limits) if name not in unused]
+    needed = [name for name in (*design.needs(given), *limits, *more) if name not in unused]
 
     def wanted(names: list[str]) -> dict[str, Kind]:
         # The design says best what to do about an absent column. If the file has none of the
@@ -59,6 +64,21 @@ def to_predict(
         others = [name for name in names if name not in design.frame]
         present = [x for x in design.frame if x in names or match_header(x, others) in others]
         return {name: kind(name) for name in needed if not present or name in present}
+
+    return wanted
+
+
+def to_average(design: Design, *, with_limits: bool = False, with_response: bool = False) -> Wanted:
+    """Those, and any columns that weighed, clustered or ordered the fitted rows."""
+    responses = design.formula.columns(*design.formula.response) * with_response
+    needed = to_predict(design, with_limits=with_limits, more=responses)
+    optional: dict[str, Kind] = dict.fromkeys(design.weight_columns, "numbers")
+    optional |= {
+        y: "codes" if x == "cluster" else "numbers" for x, y in design.unit_columns.items()
+    }
+
+    def wanted(names: list[str]) -> dict[str, Kind]:
+        return {name: kind for name, kind in optional.items() if name in names} | {**needed(names)}
 
     return wanted
 

@@ -1,5 +1,6 @@
 """The terms of each part of the model, with their priors."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -99,14 +100,17 @@ def location(options: Distributional, design: Design, level: float, spread: floa
     return Predictor([linear, *context.bind(design, _encoders(design, 0))])
 
 
-def later(name: str, place: int, design: Design, centre: float) -> Predictor:
+def later(
+    name: str, place: int, design: Design, centre: float, left_out: Collection[tuple[str, str]]
+) -> Predictor:
     """The part at this `place` in the formula or, if it has none, one with the location's terms."""
     role, is_inherited = ROLES[name], place >= len(design.parts)
     place = 0 if is_inherited else place
     slopes = [each for each in design.parts[place].terms if each != "Intercept"]
     if not is_inherited and slopes == design.parts[place].terms:
         raise InputError(f"The {name} needs an intercept. Remove the `0 +` or `- 1` after the |.")
-    encoders, places = _encoders(design, place), list(map(design.terms.index, slopes))
+    encoders = [x for x in _encoders(design, place) if (name, x.term.name) not in left_out]
+    places = list(map(design.terms.index, slopes))
     size = role.inherited_size / np.sqrt(1 + len(encoders)) if is_inherited else role.size
     is_shrunk = is_inherited and (bool(slopes) or any(x.term.covariates_read for x in encoders))
 

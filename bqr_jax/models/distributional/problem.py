@@ -1,6 +1,6 @@
 """From a design and options to the sampler's arrays, and from its draws to the user's units."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any, cast
 
@@ -36,7 +36,9 @@ class DistributionalProblem:
     theta has the elements of each part's dense terms in turn, and then those of the errors' shape.
     """
 
-    def __init__(self, options: Distributional, design: Design) -> None:
+    def __init__(
+        self, options: Distributional, design: Design, left_out: Collection[tuple[str, str]] = ()
+    ) -> None:
         self.design, self.support = design, Support.of(options, design)
         self.on_heap = self.support.is_on_heap(design.response)
         level, self.unit = self._level_and_spread()
@@ -45,13 +47,13 @@ class DistributionalProblem:
         if self.support.has_heap:
             centres["heap"] = special.logit(np.average(self.on_heap, weights=design.weights))
         for place, (name, centre) in enumerate(centres.items(), 1):
-            self.parts[name] = parts.later(name, place, design, centre)
+            self.parts[name] = parts.later(name, place, design, centre, left_out)
         self.linear = {name: cast(parts.Coefficients, x[0]) for name, x in self.parts.items()}
         terms: list[Any] = [term for part in self.parts.values() for term in part]
         self.dense = [term for term in terms if isinstance(term, PenalisedTerm)]
         # The sampler whitens the first factors together with theta, as far as they are small.
         groups = (term for term in terms if isinstance(term, GroupTerm))
-        self.groups = sorted(groups, key=lambda term: term.counts.size * len(term.slopes))
+        self.groups = sorted(groups, key=lambda term: term.size)
         self.sizes = [name for term in terms for name in term.sizes] + [SPLINE_SIZE]
         columns, fix = sum(term.blocks.shape[1] for term in self.dense), "Use fewer, or lower `k`."
         limits.check(columns, limits.TERMS, "The formula's parts make {} terms", fix)

@@ -1,6 +1,6 @@
 """`distributional` as a model: its variables, predictions and diagnostics."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
@@ -49,8 +49,11 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
     design_kind = AbsorbingDesign
     by_quantile, probes = ("fitted", "point"), (0.1, 0.5, 0.9)
 
-    def __init__(self, options: Distributional, design: Design) -> None:
-        self.problem = problem = DistributionalProblem(options, design)
+    def __init__(
+        self, options: Distributional, design: Design, left_out: Collection[tuple[str, str]] = ()
+    ) -> None:
+        """`left_out` pairs a part with a term that it does not inherit."""
+        self.problem = problem = DistributionalProblem(options, design, left_out)
         self.parts, self.support = problem.parts, problem.support
         terms = (term for part in self.parts.values() for term in part)
         super().__init__(self.support.options(options), design, *terms)
@@ -117,7 +120,7 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
         draw = jax.tree.map(lambda each: each[None], curvature.parameters(*curvature.mode))
         whole, size = values_of(self.problem.variables(draw)), len(curvature.target.parts[0].matrix)
         freedom = curvature.degrees_of_freedom()
-        return self._response(whole, self._sums(whole, self.rows)), freedom[:size].sum()
+        return self.given(whole, self.rows), freedom[:size].sum()
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> Variables:
         return self.problem.variables(model.draw_prior(rng, count, self.problem.posterior))
@@ -139,7 +142,10 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
         return np.stack([response.icdf(np.full(1, at)) for at in quantiles], axis=1)
 
     def response(self, draws: Draws, rows: Rows) -> DistributionalResponse:
-        return self._response(draws.whole(), self._sums(draws.whole(), rows))
+        return self.given(draws.whole(), rows)
+
+    def given(self, whole: Whole, rows: Rows) -> DistributionalResponse:
+        return self._response(whole, self._sums(whole, rows))
 
     def quantiles(self, draws: Draws, rows: Rows) -> PerDrawAndRow:
         return self.response(draws, rows).icdf(np.full(1, draws.quantile))
@@ -175,9 +181,12 @@ class DistributionalRegression(AllQuantilesModel, HasParts):
         whole, names = draws.whole(), [x.name for x in (*self.problem.dense, *self.problem.groups)]
         return {name: whole[name] for name in (*names, SPLINE)} | {TAIL: np.log(whole[TAIL])}
 
+    def with_parts(self, whole: Whole, coefficients: Whole) -> dict[str, np.ndarray]:
+        found = {**whole, **coefficients, TAIL: np.exp(coefficients[TAIL])}
+        return found | {x.name: x.constrained(found[x.name]) for x in self.problem.dense}
+
     def with_coefficients(self, posterior: xr.Dataset, coefficients: Whole) -> xr.Dataset:
-        whole = flat(posterior) | dict(coefficients) | {TAIL: np.exp(coefficients[TAIL])}
-        whole |= {term.name: term.constrained(whole[term.name]) for term in self.problem.dense}
+        whole = self.with_parts(flat(posterior), coefficients)
         whole["fitted"] = self.at_quantiles(whole, posterior["quantile"].values.tolist())
         return posterior.copy(data={x: y.reshape(posterior[x].shape) for x, y in whole.items()})
 

@@ -1,7 +1,7 @@
 """The response's distribution at some rows, under every draw."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -26,6 +26,9 @@ class DistributionalResponse:
     shape: Float[np.ndarray, "sample k"]
     heap: PerDrawAndRow | float
     support: Support
+
+    def unrounded(self) -> "DistributionalResponse":
+        return replace(self, support=replace(self.support, origin=None))
 
     def density(self, values: np.ndarray) -> PerDrawAndRow:
         """Between the bounds. `cdf` shows any probability on them."""

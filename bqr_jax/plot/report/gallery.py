@@ -5,12 +5,13 @@ from functools import partial
 from typing import Any
 
 from bqr_jax.data.transform import Scale
-from bqr_jax.models.protocols import HasCoefficients, HasErrors, HasParts, has_assumed_shape
+from bqr_jax.models.protocols import HasCoefficients, HasErrors, HasParts
 from bqr_jax.plot import checks, curves, distributions, parameters, terms
 from bqr_jax.plot.covariates import covariates
 from bqr_jax.plot.report import splines
 from bqr_jax.plot.report.page import Topic, first
 from bqr_jax.results.record import Fit, most_central
+from bqr_jax.results.whole import grid_of, has_distribution
 from bqr_jax.terms.group import Grouping
 
 _MOST_FANS, _MOST_PANELS = 6, 24
@@ -79,11 +80,13 @@ def details_of(
             [partial(parameters.coefficients, fit, straight[:_MOST_PANELS], **bands)],
         )
     # A working likelihood only assumes a shape, which would be taken here for a finding.
-    if not has_assumed_shape(model):
+    if has_distribution(fit):
         shapes: list[Callable[..., Any]] = [partial(distributions.density, scale=scale)]
         if not fit.design.response.is_exact.all():
             shapes.append(partial(distributions.survival, scale=scale))
-        shapes += [distributions.error_density] * isinstance(model, HasErrors)
+        shapes += [distributions.error_density] * (
+            isinstance(model, HasErrors) and not grid_of(fit)
+        )
         yield Topic(
             "The outcome's distribution",
             "The shape that the model has learnt. Where a density is high, outcomes are common.",

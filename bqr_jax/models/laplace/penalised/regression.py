@@ -34,6 +34,9 @@ from bqr_jax.terms.base import Variables
 from bqr_jax.terms.linear import COEFFICIENTS
 
 _PILOT_STREAM = 2**32 - 2
+# Groups are short if their effects pass so many times the root of the rows, or this share of the
+# rows, or if a typical one has fewer rows than this beyond the quantile.
+_MOST_IN_ROOTS, _MOST_SHARE, _FEWEST_BEYOND = 2.0, 0.1, 0.75
 
 
 class PenalisedRegression(LaplaceModel):
@@ -78,6 +81,17 @@ class PenalisedRegression(LaplaceModel):
 
     def estimates_by_chains(self, chains: Draws) -> bool:
         return True
+
+    def has_short_groups(self, quantile: float) -> bool:
+        """Whether the groups' effects would bias the fit by much of its standard error.
+
+        That bias is of the order of effects over rows (Kato, Galvao and Montes-Rojas 2012).
+        """
+        groups, rows = self.problem.groups, self.design.weights.sum()
+        beyond = (min(quantile, 1 - quantile) * np.median(term.counts) for term in groups)
+        effects = sum(term.size for term in groups)
+        are_many = effects > min(_MOST_IN_ROOTS * rows**0.5, _MOST_SHARE * rows)
+        return are_many or min(beyond, default=np.inf) < _FEWEST_BEYOND
 
     def independent_units(self) -> Design | None:
         return clusters.independent_units(self.problem)
