@@ -21,6 +21,7 @@ from bqr_jax.results.predictive import responses
 from bqr_jax.sampling import devices
 
 _DRAWS, _FEWEST_DRAWS = 1000, 10
+_FEWEST_IN_LANES = 19
 
 
 def fit(
@@ -184,8 +185,8 @@ def _in_turn(model: Model, levels: Sequence[float], settings: Settings) -> tuple
 def _in_lanes(
     model: Model, levels: Sequence[float], settings: Settings
 ) -> tuple[Groups, list[str]] | None:
-    """A small table leaves a GPU idle, unless all its quantiles and proposals run at once."""
-    if devices.is_cpu():
+    """Run a small table's quantiles and proposals at once. On a CPU, only a grid repays that."""
+    if devices.is_cpu() and (len(levels) < _FEWEST_IN_LANES or settings.deadline < math.inf):
         return None
     from bqr_jax.vectorised import fits
 

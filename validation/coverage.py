@@ -52,28 +52,24 @@ class Study(NamedTuple):
 
 
 _TAILS, _MEDIAN = (0.05, 0.5, 0.95), (0.5,)
+_THREE, _ERRORS = (0.1, 0.5, 0.9), ("normal", "t3", "lognormal")
+_MIXTURES = ("laplace_mixture", 60), ("uniform_mixture", 100), ("dependent_mixture", 60)
 STUDIES = [
     *(
         Study(scenario.model, name, (quantile,), 200, scenario.rows)
         for name, scenario in SCENARIOS.items()
         for quantile in scenario.quantiles
     ),
-    Study("laplace_mixture", "t3", _MEDIAN),
-    *(Study("laplace_mixture", "normal", (quantile,)) for quantile in (0.5, 0.9)),
+    *(Study(model, name, _THREE, count) for model, count in _MIXTURES for name in _ERRORS),
     Study("laplace_mixture", "heteroscedastic", _MEDIAN),
     Study("laplace_mixture", "clustered", _MEDIAN, rows=400),
     Study("laplace_mixture", "series", _MEDIAN, rows=400),
     Study("laplace_mixture", "survey", _MEDIAN, 60),
-    Study("laplace_mixture", "lognormal", _MEDIAN),
     *(Study("polya_tree", name, _TAILS) for name in ("scaled t5", "turning", "no index")),
     *(Study("joint", name, _TAILS, 80) for name in SHAPES),
     *(Study("joint_planes", name, _TAILS, 60) for name in SHAPES),
     Study("density", "wavy curve", (0.5, 0.9), 80),
-    *(Study("uniform_mixture", "normal", (quantile,)) for quantile in (0.5, 0.9)),
-    Study("uniform_mixture", "lognormal", _MEDIAN),
-    Study("dependent_mixture", "heteroscedastic", _MEDIAN, 40),
-    Study("dependent_mixture", "normal", (0.9,), 40),
-    Study("dependent_mixture", "lognormal", _MEDIAN, 40),
+    Study("dependent_mixture", "heteroscedastic", _THREE, 60),
 ]
 
 

@@ -20,7 +20,8 @@ from bqr_jax.terms.smooth import SmoothTerm
 # In binomial standard errors, the weight of censored rows across the plane that is let pass. It
 # bounds the bias in any direction, in standard errors of the estimate.
 _MOST_ACROSS = 0.25
-_HEAP_DRAWS = 100
+# A quantile lies on a heap if no row is above it in more than a few of so many draws.
+_HEAP_DRAWS, _MOST_OFF_HEAP = 100, 5
 _TOO_SHORT = (
     "the groups have too few rows to show that quantile within each. Their sd is likely too "
     "large, and the slopes are pulled towards the median's. That is mended under the default "
@@ -64,7 +65,7 @@ def projected(model: Model, chains: xr.Dataset) -> xr.Dataset:
 
 
 def on_heap(model: Any, chains: Draws) -> dict[str, np.ndarray] | None:
-    """If the quantile lies on the heap in every row, coefficients that say so and nothing else.
+    """If the quantile is on a heap or a limit in every row, coefficients that say only that.
 
     Beneath the heap the terms only follow its probability, which would pass for an effect.
     """
@@ -75,10 +76,11 @@ def on_heap(model: Any, chains: Draws) -> dict[str, np.ndarray] | None:
     )
     if "Intercept" not in model.design.terms or model.design.formula.special.offsets:
         return None
-    if any(model.terms(draw, model.rows).max() > model.heap for draw in some):
+    if np.max(sum(model.terms(draw, model.rows) > model.floor for draw in some)) > _MOST_OFF_HEAP:
         return None
-    flat = {term.name: np.zeros_like(chains.variables[term.name]) for term in model.terms}
-    flat[COEFFICIENTS][:, model.design.terms.index("Intercept")] = model.heap
+    sizes = [name for term in model.terms for name in getattr(term, "sizes", ())]
+    flat = {x: 0 * chains.variables[x] for x in (*(term.name for term in model.terms), *sizes)}
+    flat[COEFFICIENTS][:, model.design.terms.index("Intercept")] = model.floor
     return flat
 
 
@@ -93,7 +95,7 @@ class _Calibration:
 
     def at(self, chains: Draws, scales: np.ndarray | None) -> dict[str, np.ndarray]:
         model, design = self.model, self.design
-        if model.heap is not None and (flat := on_heap(model, chains)):
+        if model.floor is not None and (flat := on_heap(model, chains)):
             return flat
         if model.has_short_groups(chains.quantile):
             if self._short_groups:

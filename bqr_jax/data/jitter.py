@@ -25,28 +25,40 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 class Steps(NamedTuple):
-    """The recorded values, and how far their steps reach down and up. Others' are the same."""
+    """The values that a response is recorded at, with the `edges` of their steps.
+
+    An even grid has a `step`, and goes on without end from its first value.
+    """
 
     values: Float[np.ndarray, " k"]
-    reaches: Float[np.ndarray, "2 k"]
+    edges: Float[np.ndarray, " k+1"]
+    step: float = 0.0
 
-    def halves(self, values: np.ndarray) -> np.ndarray:
-        return self.reaches[:, np.searchsorted((self.values[1:] + self.values[:-1]) / 2, values)]
+    def halves(self, values: np.ndarray) -> Float[np.ndarray, "2 n"]:
+        """How far each value's step reaches down and up."""
+        if self.step:
+            return np.full((2, len(values)), self.step / 2)
+        places = self.edges[1:-1].searchsorted(values)
+        return abs(self.edges[[places, places + 1]] - self.values[places])
 
     def tops(self, values: np.ndarray) -> np.ndarray:
         """The upper edge of the highest step whose own value is at most each of these."""
-        floors, up = self._floors(values)
-        return floors + up
+        slack = _ROUNDING * np.median(abs(self.values))
+        if self.step:
+            return self._on_grid(values + slack - self.step / 2) + self.step / 2
+        tops = self.edges[self.values.searchsorted(values + slack, "right")]
+        return np.where(values.clip(*self.edges[[0, -1]]) == values, tops, values)
 
     def rounded(self, values: np.ndarray) -> np.ndarray:
-        return self._floors(values + self._floors(values)[1])[0]
+        """A response that is never negative stays so."""
+        if not self.step:
+            return self.values[self.edges[1:-1].searchsorted(values)]
+        return self._on_grid(values).clip(
+            self.values[0] % self.step if self.values[0] >= 0 else None
+        )
 
-    def _floors(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        slack = _ROUNDING * abs(self.values).max()
-        places = (self.values.searchsorted(values + slack, "right") - 1).clip(0)
-        start, up = self.values[places], self.reaches[1, places]
-        counts = np.floor((values + slack - start) / np.where(up > 0, 2 * up, 1))
-        return np.where(up > 0, start + 2 * up * counts, values), up
+    def _on_grid(self, values: np.ndarray) -> np.ndarray:
+        return self.values[0] + self.step * np.floor((values - self.values[0]) / self.step + 0.5)
 
 
 class Jitter(NamedTuple):
@@ -107,10 +119,15 @@ class Jitter(NamedTuple):
         return f" Each response is spread evenly over {step}."
 
     def steps(self, design: Design) -> Steps:
-        is_exact = design.response.is_exact
-        values, rows = np.unique(design.response.lower[is_exact], return_index=True)
-        shifts, widths = (each[is_exact][rows] for each in self)
-        return Steps(values, widths / 2 + np.outer([-1, 1], shifts))
+        """A few stray values do not make a grid uneven."""
+        values, step = design.response.lower[design.response.is_exact], float(self.widths.max())
+        origin = np.sort(values)[len(values) // 2]
+        places = (values - origin) / step
+        if np.mean(is_on := abs(places - places.round()) < _ON_GRID) > 1 - _MOST_RARE:
+            return Steps(np.unique(values[is_on]), np.empty(0), step)
+        values = np.unique(values)
+        padded = np.r_[2 * values[0] - values[1], values, 2 * values[-1] - values[-2]]
+        return Steps(values, (padded[1:] + padded[:-1]) / 2)
 
     def share_below(self, gaps: Float[Any, "... n"]) -> Float[Any, "... n"]:
         """Of each row, given how far a fit lies above its response. It takes NumPy or JAX."""

@@ -165,6 +165,12 @@ class Model(ABC):
         """The fitted rows, with their limits only if predictions are cut off at them."""
         return self.with_limits(self.design.rows, is_cut_off=bool(self.limits))
 
+    @cached_property
+    def floor(self) -> float | None:
+        """The value that every row's quantile is cut off at: a heap, or one left limit for all."""
+        left = self.rows.limits.left
+        return float(left[0]) if np.isfinite(left[0]) and (left == left[0]).all() else None
+
     def with_limits(self, rows: Rows, *, is_cut_off: bool) -> Rows:
         """Keep or drop the rows' own limits. A heap is a left limit of every row."""
         limits = rows.limits if is_cut_off else Limits.none(len(rows.labels))

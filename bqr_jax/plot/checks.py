@@ -12,6 +12,7 @@ from scipy import stats
 from bqr_jax.data import held_out
 from bqr_jax.data.conform import conform
 from bqr_jax.data.design import Rows
+from bqr_jax.data.response import Response
 from bqr_jax.data.table import column, plain
 from bqr_jax.errors import InputError, unknown
 from bqr_jax.models.protocols import HasParts
@@ -21,7 +22,7 @@ from bqr_jax.results import arguments, diagnostics
 from bqr_jax.results.arviz_compat import InferenceData
 from bqr_jax.results.comparison import compare
 from bqr_jax.results.record import Fit, most_central
-from bqr_jax.results.whole import Cases, Whole, grid_of
+from bqr_jax.results.whole import Cases, Whole, grid_of, shares_below
 
 _MOST_ROWS, _JOINED_DRAWS = 10_000, 50
 _SHARES, _MARGIN = (0, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.99, 1), 60
@@ -64,6 +65,8 @@ def calibration(
         table = held_out.with_responses([design], data)
         rows, weights = fit.rows(table), held_out.weights_in(design, table)
         weights = np.ones(len(table)) if weights is None else weights
+        if design.sampling is not None:
+            weights = weights * weights.sum() / (weights @ weights)
         design = replace(design, response=held_out.responses(design, table)[0], weights=weights)
         values = along and conform(plain(column(table, along.name)), along.values)
     if not grid_of(fit):
@@ -81,7 +84,7 @@ def calibration(
         groups = _bins(values.iloc[some])
     groups = {name: is_in for name, is_in in groups.items() if is_in.any()}
     weights = np.stack(list(groups.values())) * design.weights[some]
-    totals, (lower, upper) = weights.sum(axis=1), (bound[some] for bound in design.response)
+    totals, response = weights.sum(axis=1), Response(*np.array(design.response)[:, some])
 
     ax, entries = canvas.one(ax), []
     for index, (quantile, look) in enumerate(zip(chosen, style.lines(len(chosen)), strict=True)):
@@ -91,8 +94,7 @@ def calibration(
         width = min(0.3, 0.6 / len(chosen))
         chance = ax.bar(places, high - low, width, low, color="0.87")
         ax.axhline(quantile, color=style.GREY, linewidth=0.7, zorder=1)
-        least = weights @ (upper < heights[quantile]) / totals
-        most = weights @ (lower <= heights[quantile]) / totals
+        least, most = shares_below([fit], response, heights[quantile]) @ weights.T / totals
         ax.vlines(places, least, most, color=look["color"])
         marker = style.MARKERS[index % len(style.MARKERS)]
         ends = ax.plot([*places, *places], [*least, *most], marker, color=look["color"])[0]

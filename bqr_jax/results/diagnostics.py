@@ -6,9 +6,16 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from jaxtyping import Float
 
+from bqr_jax.data.dependence import are_few
 from bqr_jax.data.design import Rows
 from bqr_jax.errors import FitWarning, listing, warn
-from bqr_jax.models.protocols import HasAllQuantiles, HasCoefficients, Reach, has_assumed_shape
+from bqr_jax.models.protocols import (
+    HasAllQuantiles,
+    HasCoefficients,
+    HasWorkingLikelihood,
+    Reach,
+    has_assumed_shape,
+)
 from bqr_jax.results import disagreement, independence, support
 from bqr_jax.results.record import Fit, ResponseKind, chunks, once_per_fit
 from bqr_jax.sampling.convergence import Convergence, convergence
@@ -59,8 +66,8 @@ def warnings(fit: Fit, *, was_stopped: bool = False) -> Iterator[str]:
         for at, values in zip(fit.quantiles(), fitted, strict=True):
             variances = _variances(fit.working, at)
             yield from support.near_quantile(fit.model, at, values, variances)
-    if not has_assumed_shape(fit.model):
-        yield from disagreement.warnings(fit.working)
+    if not isinstance(fit.model, HasWorkingLikelihood):
+        yield from disagreement.warnings(fit)
     yield from independence.runs(fit.design, fit.quantiles(), fit.model.rows.limits.clip(fitted))
 
 
@@ -159,6 +166,16 @@ def assumed_shape(fit: Fit) -> Iterator[str]:
             "This shows the asymmetric Laplace shape that the model only works with, not the "
             "response's distribution, and it can be far off. For a whole distribution, fit 19 or "
             'more quantiles, or model="distributional".'
+        )
+    elif isinstance(fit.model, HasWorkingLikelihood) and are_few(fit.design):
+        yield (
+            "These intervals are the sampler's, which do not allow for clusters, time or survey "
+            'weights. Fit 19 or more quantiles, or model="distributional".'
+        )
+    elif isinstance(fit.model, HasWorkingLikelihood) and any(disagreement.warnings(fit.working)):
+        yield (
+            "This shows errors that peak at the fitted quantile, which these data's do not. Fit 19 "
+            'or more quantiles, or model="uniform_mixture".'
         )
 
 

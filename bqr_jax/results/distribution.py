@@ -224,7 +224,7 @@ def _with_covariates(fit: Fit, asked: str, instead: str) -> ModelsCovariates:
 
 def _whole(idata: InferenceData | Stack, quantile: float | None) -> Whole:
     whole = Whole(idata, _ALL, quantile)
-    if not whole.levels and whole.interval != "prior":
+    if quantile is not None and whole.interval != "prior":
         diagnostics.warn_of(diagnostics.assumed_shape(whole.lead))
     return whole
 

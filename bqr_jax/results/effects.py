@@ -192,6 +192,12 @@ def _overlap(
     """Of the rows that have `weights`, with the fitted rows that have each of the `values`."""
     if change.values is None:
         return
+    for rows in (change.before, change.after) * isinstance(fit.model, HasAllQuantiles):
+        if (share := diagnostics.reach(fit, rows).crossing @ weights / weights.sum()) > 0.01:
+            yield (
+                f"Once {name!r} is changed, the quantiles cross in {share:.0%} of the rows' draws. "
+                'Those are left out, which may bias the result. Use model="distributional".'
+            )
     frame = fit.design.frame
     fitted, shares = changes.everyone(fit, frame, name, change.values[0]), weights / weights.sum()
     for value in values:

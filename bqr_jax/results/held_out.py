@@ -10,20 +10,19 @@ from jaxtyping import Float
 from scipy import special
 
 from bqr_jax.data import held_out
-from bqr_jax.data.dependence import Dependence
+from bqr_jax.data.dependence import Dependence, are_few
 from bqr_jax.data.design import Design
 from bqr_jax.data.response import Limits, Response
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.errors import DataWarning, InputError, collected, listing, warn
-from bqr_jax.models.protocols import HasAllQuantiles
 from bqr_jax.results import diagnostics, matching
 from bqr_jax.results.frames import Results
 from bqr_jax.results.prediction import predict
 from bqr_jax.results.record import Fit
 from bqr_jax.results.stacking import Stack, used_fits
-from bqr_jax.results.whole import Whole, has_distribution
+from bqr_jax.results.whole import Whole, has_distribution, shares_below
 
-_DRAWS = 400
+_DRAWS, _MOST_UNKNOWN = 400, 0.002
 # 1 if more is better, and -1 if less is.
 SCORES = {"check_loss": -1, "crps": -1, "log_score": 1}
 
@@ -32,21 +31,26 @@ def compare(
     sources: Mapping[str, Fit | Stack], data: Any, quantiles: Any, *, pointwise: bool
 ) -> pd.DataFrame:
     fits = {(x, place): y for x in sources for place, y in enumerate(used_fits(sources[x]))}
-    chosen, design = matching.shared_quantiles(fits, quantiles), next(iter(fits.values())).design
+    # Any fit's clusters, time or weights describe the rows, whichever fit is scored on them.
+    lead = max(
+        fits.values(),
+        key=lambda x: (len(x.design.unit_columns), are_few(x.design), np.ptp(x.design.weights) > 0),
+    )
+    chosen, design = matching.shared_quantiles(fits, quantiles), lead.design
     table = held_out.with_responses([fit.design for fit in fits.values()], data)
     response, limits = _shared_response(fits, table)
     scores, kinds, labels = dict[Any, pd.DataFrame](), {}, table.index.to_flat_index()
     for name, source in sources.items():
         with collected() as messages:
-            own = _of_quantiles(source, table, chosen, response, limits)
-            shared = dict[str, np.ndarray]()
+            shared, ranks = dict[str, np.ndarray](), None
             if has_distribution(source):
                 kinds[name] = (whole := Whole(source, _DRAWS)).likelihood_kind
-                shared = _of_distribution(whole, table, response, limits)
+                shared, ranks = _of_distribution(whole, table, response, limits)
+            own = _of_quantiles(source, table, chosen, response, limits, ranks)
         diagnostics.warn_of(f"In {name!r}: {each}" for each in dict.fromkeys(messages))
         scores |= {(name, at): pd.DataFrame(x | shared, labels) for at, x in own.items()}
     with collected():
-        rows = next(iter(fits.values())).rows(table)
+        rows = lead.rows(table)
     sample = replace(
         held_out.as_sample(design, table, rows, _weights(design, table)), response=response
     )
@@ -100,30 +104,27 @@ def _of_quantiles(
     chosen: Sequence[float],
     response: Response,
     limits: Limits,
+    ranks: np.ndarray | None,
 ) -> dict[float, dict[str, np.ndarray]]:
+    """A row that may lie on either side is divided by its `ranks`, and without those is unknown."""
     means = predict(source, table, quantiles=chosen)["mean"].to_numpy().reshape(len(table), -1)
-    fit, found = used_fits(source)[0], {}
-    steps = fit.model.jitter and fit.model.jitter.steps(fit.design)
-    down, up = steps.halves(response.value) if steps else (0.0, 0.0)
-    if isinstance(fit.model, HasAllQuantiles) and hasattr(fit.model, "support"):
-        down = up = fit.model.support.step / 2
+    found = {}
     for quantile, fitted in zip(chosen, limits.clip(means.T), strict=True):
-        nearest = limits.clip(np.clip(fitted, *response))
-        # A whole number counts by the share of its step, and a tie or a hidden side by the level.
-        shares = np.clip((fitted - response.value + down) / (down + up + 1e-300), 0, 1)
-        below = np.where(response.is_exact & (down + up > 0), shares, response.upper < fitted)
-        is_unknown = np.isclose(nearest, fitted, 1e-9, 1e-9 * np.std(nearest)) & (down + up == 0)
-        found[quantile] = {
-            "check_loss": check_loss(nearest - fitted, quantile),
-            "below": np.where(is_unknown, np.nan, below),
-        }
+        below, most = shares_below(used_fits(source), response, fitted)
+        if ranks is not None:
+            shares = np.clip((quantile - ranks[0]) / np.maximum(ranks[1] - ranks[0], 1e-12), 0, 1)
+            below = np.where(most > below, shares, below)
+        elif np.mean(most - below) > _MOST_UNKNOWN:
+            below = below * np.nan
+        residuals = limits.clip(np.clip(fitted, *response)) - fitted
+        found[quantile] = {"check_loss": check_loss(residuals, quantile), "below": below}
     return found
 
 
 def _of_distribution(
     whole: Whole, table: pd.DataFrame, response: Response, limits: Limits
-) -> dict[str, np.ndarray]:
-    """Both scores are of the posterior predictive distribution."""
+) -> tuple[dict[str, np.ndarray], Float[np.ndarray, "2 n"]]:
+    """The scores of the posterior predictive distribution, and each row's range of centiles."""
     # Each draw gives one of evenly spaced quantiles, which is far steadier than a random sample.
     levels = (np.random.default_rng(0).permutation(whole.count)[:, None] + 0.5) / whole.count
 
@@ -138,20 +139,18 @@ def _of_distribution(
         crps = 2 * np.nanmean(check_loss(seen - values, ranks), axis=0)
         logs = at.log_likelihood(lower, upper)
         total = special.logsumexp(np.where(np.isnan(logs), -np.inf, logs), axis=0)
-        return np.stack([crps, total - np.log((~np.isnan(logs)).sum(axis=0))])
+        centiles = np.nanmean(whole.ranks(at, lower, upper), axis=1)
+        return np.stack([crps, total - np.log((~np.isnan(logs)).sum(axis=0)), *centiles])
 
     found = np.hstack(whole.map(score, whole.cases(table)))
-    return {"crps": found[0], "log_score": found[1]}
+    return {"crps": found[0], "log_score": found[1]}, found[2:]
 
 
 def _summary(name: str, values: np.ndarray, rivals: list[np.ndarray], sample: Design) -> dict:
     def mean(each: np.ndarray) -> tuple[float, float]:
-        total = sample.weights @ (is_known := ~np.isnan(each))
-        with np.errstate(invalid="ignore"):
-            average = sample.weights @ np.where(is_known, each, 0) / total
-            centred = np.where(is_known, each - average, 0) / total
-        if not np.isfinite(average):
+        if not np.isfinite(average := np.average(each, weights=sample.weights)):
             return average, np.nan
+        centred = (each - average) / sample.weights.sum()
         return average, Dependence.of(sample, centred).variance(centred[:, None]).item() ** 0.5
 
     found = dict(zip((name, f"{name}_se"), mean(values), strict=True))

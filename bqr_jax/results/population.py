@@ -151,8 +151,10 @@ def _unrounded(at: Any) -> Any:
 
 
 def _mean(values: Float[np.ndarray, "curve sample n"]) -> Float[np.ndarray, "curve n"]:
-    is_known = ~np.isnan(values)
-    return np.nan_to_num(values).sum(axis=1) / np.maximum(is_known.sum(axis=1), 1)
+    """A row that has no value in any draw gets the other rows' mean."""
+    counts, sums = (~np.isnan(values)).sum(axis=1), np.nan_to_num(values).sum(axis=1)
+    others = sums.sum(axis=1, keepdims=True) / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    return np.where(counts > 0, sums / np.maximum(counts, 1), others)
 
 
 def _filled(values: Float[np.ndarray, "curve sample n"]) -> np.ndarray:

@@ -42,8 +42,8 @@ def tail_mean(
     A frame of `mean`, `lower` and `upper`, indexed by `row` and `quantile`. `mean` is the median of
     the draws, since one infinite draw would decide their average.
     """
-    whole, level = Whole(idata, _DRAWS), arguments.probability(level, "`level`")
-    chosen, transform = arguments.quantiles(quantiles), whole.lead.transform(scale)
+    whole, level = Whole(idata, _DRAWS, scale=scale), arguments.probability(level, "`level`")
+    chosen, transform = arguments.quantiles(quantiles), whole.transform
     cases, signs = whole.cases(data), np.where(np.array(chosen) < 0.5, -1, 1)
     sizes.check_table(len(cases.labels) * len(chosen), "Use fewer rows or quantiles.")
 

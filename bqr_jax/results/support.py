@@ -29,6 +29,8 @@ def near_quantile(
 ) -> list[str]:
     """`variances` are those of the `fitted` values over the chains."""
     design, jitter = model.design, model.jitter
+    if (fitted == model.floor).all():
+        return []
     # Ties do no harm among rows that are spread over their step, or on a heap that is allowed for.
     may_tie = (design.response.lower != model.heap) & (jitter.widths == 0 if jitter else True)
     tied = _tied(design, quantile, fitted, variances * may_tie)

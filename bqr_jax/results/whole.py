@@ -9,9 +9,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from bqr_jax.data.design import Rows
-from bqr_jax.data.jitter import Steps
-from bqr_jax.data.response import Limits
+from bqr_jax.data.jitter import Jitter, Steps
+from bqr_jax.data.response import Limits, Response
+from bqr_jax.data.transform import Scale
 from bqr_jax.errors import InputError
+from bqr_jax.models.laplace.penalised.heap import lowest_heap
 from bqr_jax.models.protocols import HasAllQuantiles, has_assumed_shape
 from bqr_jax.models.response import PerDrawAndRow, ResponseDistribution
 from bqr_jax.results import diagnostics
@@ -35,8 +37,10 @@ _NUMBERS_AT_ONCE, _OWN_NUMBERS = 2**22, 8
 _FEWEST_IN_TAIL, _WIDEST_TAIL = 25, 0.25
 # A row's spread counts as at least this share of the average, where its quantiles nearly meet.
 _LEAST_SPREAD, _TYPICAL_ROWS = 0.25, 200
-# In the response's sd, the gap between a value and what lies just below it.
-_HAIR = 1e-7
+# The gap between a value and what lies just below it, in the responses' spread and in their size.
+_HAIR, _LEAST_HAIR = 1e-7, 1e-10
+# In that spread. A plane that rests on a heap is this near it.
+_ON_HEAP = 1e-3
 
 
 class Cases(NamedTuple):
@@ -60,11 +64,17 @@ class Cases(NamedTuple):
 class Whole:
     """A model's own distribution or, if there are `levels`, one that joins its quantiles at those.
 
-    It uses about `most_draws` draws. With a `quantile`, it is that of the errors fitted there.
+    It uses about `most_draws` draws. With a `quantile`, it is that of the errors fitted there. On
+    the "original" `scale`, joined quantiles are carried back before they are given tails, and
+    `transform` is what is left to undo.
     """
 
     def __init__(
-        self, idata: InferenceData | Stack, most_draws: int, quantile: float | None = None
+        self,
+        idata: InferenceData | Stack,
+        most_draws: int,
+        quantile: float | None = None,
+        scale: Scale = "model",
     ) -> None:
         self.source = source = idata if isinstance(idata, Stack) else Fit.of(idata)
         if isinstance(source, Stack) and quantile is not None:
@@ -85,7 +95,15 @@ class Whole:
             self.quantile = self.lead.quantile(quantile)
         elif quantile is not None:
             self.lead.quantile(quantile)
-        self.hair = _HAIR * np.std(self.lead.design.response.value)
+        if quantile is None and self.quantile and self.interval != "prior":
+            diagnostics.warn_of(diagnostics.assumed_shape(self.lead))
+        whole, nothing = self.lead.transform(scale), self.lead.transform("model")
+        self._undone, self.transform = (whole, nothing) if self.levels else (nothing, whole)
+        low, middle, high = np.quantile(
+            np.unique(self.lead.design.response.value), [0.25, 0.5, 0.75]
+        )
+        self._size = high - low
+        self.hair = max(_HAIR * self._size, _LEAST_HAIR * abs(middle))
 
     @property
     def interval(self) -> str:
@@ -98,8 +116,7 @@ class Whole:
     def likelihood_kind(self) -> str:
         if not self.levels:
             return self.lead.model.likelihood_kind
-        has_heap = all(fit.model.heap is not None for fit in self._fits)
-        return "density with a point mass" if has_heap else "density"
+        return "density" if self._heap is None else "density with a point mass"
 
     def cases(self, data: Any, given: Any = None, response: ResponseKind | None = None) -> Cases:
         """Encode the rows, and warn of any that lie beyond the data."""
@@ -117,13 +134,13 @@ class Whole:
     def at(self, cases: Cases) -> ResponseDistribution:
         if not self.levels:
             return self.lead.model.response(self._own_draws, cases.each[0])
-        knots = self._knots(cases)
-        spreads = self._spreads(knots, cases.limits)
+        knots, limits = self._knots(cases), self._limits(cases)
+        spreads = self._spreads(knots, limits)
         lower, upper = (
             tail._replace(scale=tail.scale * np.maximum(spread, least))
             for (tail, least), spread in zip(self._tails, spreads, strict=True)
         )
-        return Joined(knots, np.array(self.levels), (lower, upper), cases.limits, self._steps)
+        return Joined(knots, np.array(self.levels), (lower, upper), limits, self._steps)
 
     def map(self, function: Callable[[Any, slice], Result], cases: Cases) -> list[Result]:
         """Apply a function to the distributions of each slice of the rows, on every core."""
@@ -163,9 +180,20 @@ class Whole:
                 rows = rows._replace(limits=Limits.none(len(rows.labels)))
             found = np.stack(fit.model.several_quantiles(draws, rows))[:, : self.count]
             knots = found if len(self._fits) == 1 else knots + weight * found
-        knots = np.ascontiguousarray(knots.transpose(1, 2, 0))
+        return self._in_order(np.ascontiguousarray(knots.transpose(1, 2, 0)))
+
+    def _in_order(self, knots: np.ndarray) -> np.ndarray:
         knots.sort()
-        return knots
+        if self._heap is not None:
+            is_on = abs(knots - self._heap) < _ON_HEAP * self._size
+            knots[is_on] = self._heap - self.hair
+            knots.sort()
+        return self._undone.to_original(knots)
+
+    def _limits(self, cases: Cases) -> Limits:
+        left, right = cases.limits
+        left = left if self._heap is None else np.maximum(left, self._heap)
+        return Limits(*map(self._undone.to_original, (left, right)))
 
     def _spreads(self, knots: np.ndarray, limits: Limits) -> list[PerDrawAndRow]:
         """Of each half of the distribution, from its middle to where its tail is learnt."""
@@ -185,16 +213,17 @@ class Whole:
     @cached_property
     def _tails(self) -> list[tuple[Tail, float]]:
         """On each side, the tail of a row whose spread is 1, and the least spread."""
-        design, jitter, cases = self.lead.design, self.lead.model.jitter, self.cases(None)
-        fitted = np.sort(self._mean_knots(cases))
+        design, jitter, cases = self.lead.design, self._jitter, self.cases(None)
+        fitted, limits = self._in_order(self._mean_knots(cases)), self._limits(cases)
         bounds = np.array(design.response)
         bounds += jitter.points(design, np.arange(len(fitted))) if jitter else 0
+        bounds = np.where(np.isinf(bounds), bounds, self._undone.to_original(bounds))
         # A row that is cut off says nothing of how far beyond its limit it would have been.
-        bounds[0, bounds[0] <= cases.limits.left] = -np.inf
+        bounds[0, bounds[0] <= limits.left] = -np.inf
         some = np.linspace(0, len(fitted) - 1, min(len(fitted), _TYPICAL_ROWS), dtype=int)
-        drawn = self._spreads(self._knots(cases.take(some)), cases.take(some).limits)
+        drawn = self._spreads(self._knots(cases.take(some)), self._limits(cases.take(some)))
         masses, found = (np.array(self.levels), 1 - np.array(self.levels)), []
-        for side, spreads in enumerate(self._spreads(fitted, cases.limits)):
+        for side, spreads in enumerate(self._spreads(fitted, limits)):
             place, least = self._thresholds[side], _LEAST_SPREAD * spreads.mean() + self.hair
             gaps = (bounds - fitted[:, place]) / np.maximum(spreads, least)
             tail = Tail.of(
@@ -217,8 +246,45 @@ class Whole:
 
     @cached_property
     def _steps(self) -> Steps | None:
-        jitter = self.lead.model.jitter
-        return jitter.steps(self.lead.design) if jitter else None
+        return self._jitter.steps(self.lead.design) if self._jitter else None
+
+    @cached_property
+    def _jitter(self) -> Jitter | None:
+        return jitter_of(self._fits)
+
+    @cached_property
+    def _heap(self) -> float | None:
+        """A linear fit is not cut off at a heap, but the response's distribution is."""
+        if all(getattr(fit.model.options, "resolution", None) == 0 for fit in self._fits):
+            return None
+        return lowest_heap(self.lead.design, self._jitter)
+
+
+def jitter_of(fits: Sequence[Fit]) -> Jitter | None:
+    """The steps over which any of the fits spreads its responses. Those of the first fit's rows."""
+    for fit in fits:
+        if fit.model.jitter or (hasattr(fit.model, "support") and fit.model.options.resolution):
+            return Jitter.of(fits[0].design, fit.model.options.resolution)
+    return None
+
+
+def shares_below(
+    fits: Sequence[Fit], response: Response, fitted: np.ndarray
+) -> Float[np.ndarray, "2 n"]:
+    """The least and the most of each row that lies below its fitted quantile.
+
+    A whole number counts by the share of its step. A tie or a censored row may be on either side.
+    """
+    tolerance = _HAIR * np.ptp(np.quantile(fits[0].design.response.value, [0.01, 0.99]))
+    found = np.array(
+        [response.upper < fitted - tolerance, response.lower <= fitted + tolerance], float
+    )
+    if jitter := jitter_of(fits):
+        down, up = jitter.steps(fits[0].design).halves(response.value)
+        # No step is spread on a heap, so a quantile that lies there ties with it.
+        is_spread = response.is_exact & (found[0] == found[1])
+        found[:, is_spread] = ((fitted - response.value + down) / (down + up)).clip(0, 1)[is_spread]
+    return found
 
 
 def grid_of(source: Fit | Stack) -> Sequence[float] | None:

@@ -20,8 +20,8 @@ _RELEASED = (1, 6)
 _WHEN_ABSENT: dict[str, dict[str, Any]] = {
     "Laplace": {"resolution": 0},
     "Tobit": {"resolution": 0},
-    "UniformMixture": {"resolution": 0, "sharpness": math.inf},
-    "DependentMixture": {"resolution": 0, "sharpness": math.inf},
+    "UniformMixture": {"resolution": 0, "peak": "quantile", "sharpness": math.inf},
+    "DependentMixture": {"resolution": 0, "peak": "quantile", "sharpness": math.inf},
     "PolyaTree": {"smooth": False},
     "Joint": {"resolution": 0, "loose": False},
     "Density": {"loose": False, "method": "exact"},

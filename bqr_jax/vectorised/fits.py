@@ -24,7 +24,8 @@ from bqr_jax.results.tables import ESTIMATES, estimates_by_row
 from bqr_jax.sampling import devices, direct, lanes, reductions
 from bqr_jax.sampling.convergence import Convergence
 from bqr_jax.sampling.direct import Plan, Walk
-from bqr_jax.sampling.runtime import AnyArray, stacked
+from bqr_jax.sampling.progress import Progress
+from bqr_jax.sampling.runtime import AnyArray, in_parallel, stacked
 from bqr_jax.terms.linear import COEFFICIENTS
 from bqr_jax.vectorised import lane
 
@@ -217,7 +218,8 @@ def _run(
         return *jax.tree.map(np.asarray, found), np.fromiter(kept, object)
 
     width = direct.width(tables.rows.shape[1] - 3, plan)
-    parts = [fit(np.resize(chosen[at:][:width], width)) for at in range(0, len(chosen), width)]
+    sets = [np.resize(chosen[at:][:width], width) for at in range(0, len(chosen), width)]
+    parts = in_parallel(fit, sets, Progress(0, show=False), None if devices.is_cpu() else 1)
     estimates, verdict, mixing, is_cut, shares, kept = stacked(
         parts, lambda each: np.concatenate(each)[: len(chosen)]
     )

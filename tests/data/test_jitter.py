@@ -62,3 +62,18 @@ def test_points_fill_a_step_evenly_in_any_stretch_of_a_covariate():
     some = np.sort(points[(SCORES == 3) & (x < 0.3)])
     # Random points would stray by about the root of their number, and these by its logarithm.
     assert abs((some + 0.5) * len(some) - np.arange(len(some))).max() < np.log(len(some))
+
+
+@pytest.mark.parametrize(
+    ("values", "given", "rounded", "tops"),
+    [
+        ([*[1, 2, 3, 4] * 50, 2.37], [2.4, 2.9, 3, 7.2], [2, 3, 3, 7], [2.5, 2.5, 3.5, 7.5]),
+        ([0, 1, 2, 5, 10, 50] * 50, [-3, 4, 5, 40], [0, 5, 5, 50], [-3, 3.5, 7.5, 30]),
+        ([0] * 900 + [1, 2, 3] * 50, [-0.7, 0, 0.4, 0.95], [0, 0, 0, 1], [-0.5, 0.5, 0.5, 0.5]),
+    ],
+)
+def test_steps_lead_back_to_the_recorded_values(values, given, rounded, tops):
+    design = build_design("y ~ 1", {"y": values})
+    steps = Jitter.of(design, None).steps(design)
+    assert steps.rounded(np.array(given)).tolist() == rounded
+    assert steps.tops(np.array(given, float)).tolist() == tops

@@ -36,8 +36,8 @@ class Density:
     concentration
         The prior of the process's alpha. Larger values give more components.
     components
-        Where the process is truncated: by default 40, 48 or 64, as the rows and covariates grow.
-        A warning says when that is too soon.
+        Where the process is truncated: a warning says when that is too soon. By default it starts
+        at 40, 48 or 64, as the rows and covariates grow, and warm-up adds more if it needs them.
     centre, sd, component_sd
         For each normal variable, section 2.3's h, the root of H's diagonal, and that of a
         component's expected covariance. By default: the mean, a quarter of the range, and `sd`.

@@ -33,7 +33,7 @@ from bqr_jax.sampling import driver
 from bqr_jax.sampling.chains import Chains
 from bqr_jax.terms.base import Variables
 
-_MOST_BYTES = 2e9
+_MOST_BYTES, _MOST_GROWN = 2e9, 256
 _ROUGH_DRAWS = 20
 
 
@@ -51,6 +51,7 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
         dirichlet.check_rows(design)
         self.kernel, rows = Kernel(design, options.kinds or {}), design.weights.sum()
         is_large = rows > 5000 or consensus.is_wide(self.kernel)
+        self._may_grow = options.components is None
         components = options.components or (64 if is_large else 40 if rows <= 500 else 48)
         options = options.for_one_curve() if len(self.kernel.normal) == 2 else options
         super().__init__(replace(options, kinds=self.kernel.kinds, components=components), design)
@@ -107,8 +108,9 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
 
     def draw_posterior(self, chains: Chains) -> tuple[Variables, dict[str, np.ndarray]]:
         warnings.check_outliers(self.problem)
-        self._check_size(chains.count * chains.draws)
-        exact = sampler.DensitySampler(self.problem, self.points, self.options.components, chains)
+        size, room = self.options.components, self._check_size(chains.count * chains.draws)
+        largest = max(min(room, _MOST_GROWN), size) if self._may_grow else size
+        exact = sampler.DensitySampler(self.problem, self.points, size, largest, chains)
         if self._needs_consensus(exact, chains):
             chains.progress.advance(chains.count * chains.warmup)
             pooled = consensus.ConsensusSampler(exact)
@@ -116,6 +118,7 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
             stats = {"consensus": np.ones(len(mixtures.occupied), bool)}
         else:
             (mixtures, _), stats = driver.sample(exact, chains)
+        self.options = self.problem.options = replace(self.options, components=exact.size)
         return self._variables(mixtures), {"truncated_mass": mixtures.sticks.weights[:, -1]} | stats
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> Variables:
@@ -210,7 +213,8 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
         typical = DensityResponse(self.kernel, values_of(variables), self.points)
         return {"censored": (("point",), typical.evaluate("censored_share"))} | variables
 
-    def _check_size(self, count: int) -> None:
+    def _check_size(self, count: int) -> int:
+        """Also gives the most components that there is room for."""
         size, kernel = len(self.kernel.normal), self.kernel
         each = 1 + size + size**2 + len(kernel.level_names) + len(kernel.counts)
         needed = 8 * each * self.options.components * count
@@ -219,3 +223,4 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
                 f"The draws would take {needed / 1e9:.1f} GB, above the limit of "
                 f"{_MOST_BYTES / 1e9:.1f}. Use fewer `draws`, covariates, levels or `components`."
             )
+        return int(_MOST_BYTES / (8 * each * count))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -22,13 +23,21 @@ PROBES = (0.1, 0.5, 0.9)
 _WATCHED_ROWS = 16
 # Sweeps per draw are capped at this over the rows and components, so that a large fit ends.
 _WORK_PER_DRAW, _THINNING = 2**26, (4, 256)
+# Warm-up adds half as many components again whenever the last one holds this share of the weight.
+_MOST_LEFT_OUT = 0.004
 
 
 class DensitySampler(Sampler):
-    """The sweep has nothing to tune. `points` are the typical rows of the fit's summary."""
+    """Warm-up may raise the `size` of the mixture, up to the `largest`.
 
-    def __init__(self, problem: DensityProblem, points: Rows, size: int, chains: Chains) -> None:
+    `points` are the typical rows of the fit's summary.
+    """
+
+    def __init__(
+        self, problem: DensityProblem, points: Rows, size: int, largest: int, chains: Chains
+    ) -> None:
         self.problem, self.points, self.data = problem, points, problem.posterior()
+        self.size, self.largest = size, largest
         starts = [problem.start(self.data, size, chains.rng) for _ in range(chains.count)]
         self.state = stacked(starts)
         most = np.clip(_WORK_PER_DRAW / problem.design.weights.sum() / size, *_THINNING)
@@ -43,6 +52,18 @@ class DensitySampler(Sampler):
 
     def watched(self, trace: tuple[MixingDistribution, np.ndarray]) -> np.ndarray:
         return trace[1][..., is_free(trace[1], self.problem.design.rows.limits)]
+
+    def adapt(self, trace: Any, window: Window, effective_size: float) -> None:
+        more = min(self.size // 2, self.largest - self.size)
+        if window.is_last or not more or trace[0].sticks.weights[..., -1].mean() < _MOST_LEFT_OUT:
+            return
+        # The last component is split into equal copies, which the next sweep draws afresh.
+        places = np.minimum(np.arange(self.size + more), self.size - 1)
+        sticks, atoms, *rest = self.state.mixture
+        weights = np.asarray(sticks.weights)[:, places] / np.bincount(places)[places]
+        atoms = jax.tree.map(lambda each: np.asarray(each)[:, places], atoms)
+        mixture = MixingDistribution(sticks._replace(weights=weights), atoms, *rest)
+        self.state, self.size = self.state._replace(mixture=mixture), len(places)
 
     def predictions(self, trace: MixingDistribution) -> Float[np.ndarray, "chain draw at"]:
         """Predictions at the typical points, and their mean at rows from all over the data."""

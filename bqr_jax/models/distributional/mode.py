@@ -96,6 +96,14 @@ class Curvature:
         self.centres = np.pad(prior.centres, (0, len(self.widths) - dense))
         self.degrees = np.r_[prior.degrees, np.full(len(self.scales) - len(prior.scales), DEGREES)]
 
+    @property
+    def locations(self) -> np.ndarray:
+        """Which of the coefficients are the location's."""
+        flags = [np.full(matrix.shape[1], part == 0) for part, matrix in self._columns]
+        count = len(self.target.parts)
+        shape = np.zeros(len(self.widths) - sum(map(len, flags)), bool)
+        return np.hstack([*flags[:count], shape, *flags[count:]])
+
     def sds(self, sizes: np.ndarray) -> Float[np.ndarray, " coefficient"]:
         return self.widths * np.exp(np.log(sizes) @ self.members)
 

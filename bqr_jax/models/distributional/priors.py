@@ -17,36 +17,41 @@ TAIL_SD, SPLINE_SCALE = 0.4, 0.05
 # Priors tighten once the location's mean leverage passes the first, to a half at their sum. They
 # are as tight as the last while it is measured.
 _SAFE_LEVERAGE, _HALVING, _LEAST_FREEDOM = 0.1, 0.08, 0.05
+_SAFE_WITH_GROUPS = 0.25
 # The root mean square of a large spline's log slopes, and the sd to which it holds its rivals.
 _LARGE_SPLINE, _HELD_SD = 0.35, 0.15
 # The most that a rival's variance may be, over what it would be if all else were known.
 _MOST_INFLATION = 20
 
 
-def of(parts: Mapping[str, Predictor], num_given: int, freedom: float) -> Prior:
-    """`freedom` scales the priors of the errors' shape, and of the parts that are inherited."""
+def of(parts: Mapping[str, Predictor], num_given: int, freedom: float, of_shape: float) -> Prior:
+    """`freedom` scales the priors of the parts that are inherited, and `of_shape` the errors'."""
     count, each = spline_basis().shape[1], []
     for place, (name, terms) in enumerate(parts.items()):
         each.append(_of_part(name, terms, 1.0 if place < num_given or name == "heap" else freedom))
-    shape = np.r_[freedom * TAIL_SD, np.ones(count)], np.arange(1 + count)[None] > 0
-    each.append((*shape, np.array([DEGREES / freedom**2]), np.array([freedom * SPLINE_SCALE])))
+    shape = np.r_[of_shape * TAIL_SD, np.ones(count)], np.arange(1 + count)[None] > 0
+    each.append((*shape, np.array([DEGREES / of_shape**2]), np.array([of_shape * SPLINE_SCALE])))
     widths, blocks, degrees, scales = zip(*each, strict=True)
     members = linalg.block_diag(*blocks).astype(float)
     centres = np.zeros(members.shape[1])
     return Prior(centres, np.hstack(widths), members, np.hstack(degrees), np.hstack(scales))
 
 
-def settled(with_freedom: Callable[[float], Posterior], rows: float) -> Curvature:
+def settled(with_freedom: Callable[[float, float], Posterior], rows: float) -> Curvature:
     """A location that can fit rows one by one leaves the errors' shape and spread ill defined.
 
     The posterior would break up into modes, in each of which a spike holds other rows. So the
-    greater the location's leverage, the less freedom the rest of the model has.
+    greater the location's leverage, the less freedom the rest of the model has. Groups'
+    effects count only against the shape, and only once they are very many.
     """
-    tight, leverage = with_freedom(_LEAST_FREEDOM), 0.0
-    if (columns := len(tight.parts[0].matrix)) > _SAFE_LEVERAGE * rows:
-        leverage = Curvature(tight).degrees_of_freedom()[:columns].sum() / rows
-    freedom = 1 / (1 + (max(leverage - _SAFE_LEVERAGE, 0) / _HALVING) ** 2)
-    return _held(Curvature(with_freedom(max(freedom, _LEAST_FREEDOM))))
+    tight = Curvature(with_freedom(_LEAST_FREEDOM, _LEAST_FREEDOM))
+    is_own, safe = tight.locations, np.array([_SAFE_LEVERAGE, _SAFE_WITH_GROUPS])
+    counted = np.stack([is_own & (np.arange(len(is_own)) < len(tight.target.prior.widths)), is_own])
+    if (counted.sum(axis=1) <= safe * rows).all():
+        return _held(Curvature(with_freedom(1.0, 1.0)))
+    excess = np.maximum(counted @ tight.degrees_of_freedom() / rows - safe, 0)
+    freedoms = np.maximum(1 / (1 + (excess / _HALVING) ** 2), _LEAST_FREEDOM)
+    return _held(Curvature(with_freedom(freedoms[0], freedoms.min())))
 
 
 def _held(curvature: Curvature) -> Curvature:

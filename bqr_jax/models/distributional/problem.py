@@ -68,8 +68,8 @@ class DistributionalProblem:
         with float64():
             return priors.settled(self._with_prior, self.design.weights @ ~self.on_heap)
 
-    def _with_prior(self, freedom: float) -> Posterior:
-        return self._arrays._replace(prior=priors.of(self.parts, len(self.design.parts), freedom))
+    def _with_prior(self, *freedoms: float) -> Posterior:
+        return self._arrays._replace(prior=priors.of(self.parts, len(self.design.parts), *freedoms))
 
     @cached_property
     def _arrays(self) -> Posterior:
@@ -82,7 +82,7 @@ class DistributionalProblem:
             tuple(self._part(name, rows) for name in self.parts),
             tuple(Factor.of(term, rows) for term in self.groups),
             np.array(owners, float).reshape(-1, len(self.parts)),
-            priors.of(self.parts, len(self.design.parts), 1.0),
+            priors.of(self.parts, len(self.design.parts), 1.0, 1.0),
             self._observed(rows),
         )
 

@@ -21,6 +21,8 @@ from bqr_jax.terms.standardise import Standardised, least_squares, weighted_quan
 # The default prior on the scale is worth half an observation. Its loss is a small share of the
 # response's spread, which is the same for every formula, unless the residuals are smaller still.
 WEAK_SHAPE, _SHARE_OF_SPREAD, _SHARE_OF_RESIDUAL = 0.5, 1e-3, 0.05
+# Of the rows within the limits that bear on any one direction, those beyond the quantile.
+_FEWEST_BEYOND = 5
 
 
 def weak_scale(units: Standardised) -> tuple[float, float]:
@@ -77,6 +79,15 @@ class CheckLossProblem:
     @cached_property
     def prior(self) -> CoefficientPrior:
         return self.term.prior.on_theta(self.units)
+
+    def is_near_plateau(self, coefficients: np.ndarray, quantile: float) -> bool:
+        """Whether few rows hold a Tobit plane off the limits, as the chains' mean has it."""
+        matrix, (left, right), weights = self.units.matrix, self.limits, self.design.weights
+        fitted = matrix @ self.units.to_theta(coefficients.mean(axis=0))
+        rows = np.linalg.eigvalsh(
+            (matrix.T * weights * (left < fitted) * (fitted < right)) @ matrix
+        )
+        return rows[0] < min(_FEWEST_BEYOND / (quantile * (1 - quantile)), weights.sum() / 4)
 
     def posterior(
         self, quantile: float, around: Gaussian | None = None, step: int = 64

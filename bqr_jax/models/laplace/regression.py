@@ -37,8 +37,6 @@ from bqr_jax.terms.group import AbsorbingDesign
 from bqr_jax.terms.linear import LinearTerm
 
 _LANE_STREAM = 2**32 - 1
-# Of the rows within the limits that bear on any one direction, those beyond the quantile.
-_FEWEST_BEYOND = 5
 
 
 class LaplaceRegression(LaplaceModel, HasEvidence, HasLanes):
@@ -136,13 +134,9 @@ class LaplaceRegression(LaplaceModel, HasEvidence, HasLanes):
 
     def estimates_by_chains(self, chains: Draws) -> bool:
         """Where few rows hold `tobit` off its plateau, only the chains have explored how far."""
-        if not self.limits:
-            return False
-        units, tau, (left, right) = self.problem.units, chains.quantile, self.problem.limits
-        fitted = units.matrix @ units.to_theta(chains.coefficients.mean(axis=0))
-        weights = self.design.weights * (left < fitted) * (fitted < right)
-        rows = np.linalg.eigvalsh((units.matrix.T * weights) @ units.matrix)[0]
-        return rows < min(_FEWEST_BEYOND / (tau * (1 - tau)), self.design.weights.sum() / 4)
+        return bool(self.limits) and self.problem.is_near_plateau(
+            chains.coefficients, chains.quantile
+        )
 
     def log_priors(self, draws: Draws) -> dict[str, np.ndarray]:
         found, prior = super().log_priors(draws), self.problem.scale

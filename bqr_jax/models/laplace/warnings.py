@@ -20,6 +20,8 @@ MOST_ROUNDING = 0.01
 
 def of_linear(problem: CheckLossProblem, target: CheckLossPosterior, sample: Sample) -> list[str]:
     thetas = sample.positions[:, : len(problem.design.terms)]
+    if _is_on_floor(problem, thetas):
+        return []
     return at_quantile(
         target.quantile,
         _on_plateau(problem, target, sample) or undetermined(problem, thetas),
@@ -36,6 +38,20 @@ def rounding(target: CheckLossPosterior, sample: Sample) -> Iterator[str]:
             f"At quantile {target.quantile:g}, float32 puts errors of {error:.2g} in the log "
             f"density, where {MOST_ROUNDING} is safe. Leave `precision` out."
         )
+
+
+def _is_on_floor(problem: CheckLossProblem, thetas: np.ndarray) -> bool:
+    """Whether all draws put every row under one left limit, which is then the answer."""
+    design, left = problem.design, problem.limits[0]
+    if (
+        not problem.clips
+        or len(np.unique(design.rows.limits.left)) > 1
+        or "Intercept" not in design.terms
+    ):
+        return False
+    return all(
+        (problem.units.matrix @ theta <= left).all() for theta in thetas[:: -(-len(thetas) // 100)]
+    )
 
 
 def _on_plateau(

@@ -62,8 +62,8 @@ class UniformMixtureRegression(ScaleMixture, RoundedMixture):
     """M2, the mixture of uniforms."""
 
     description = (
-        "Each quantile is a linear function of the terms, fitted by itself. The errors have any "
-        "shape with one peak, which is taken to lie at that quantile (Kottas and Krnjajić)."
+        "Each quantile is a linear function of the terms. The errors have any shape with one "
+        "peak, which is the same in every row (Kottas and Krnjajić)."
     )
     update, usual_sharpness = uniform.update, 16
     refresh, log_atoms = posterior.refresh_scale, uniform.log_atoms
@@ -85,8 +85,8 @@ class DependentRegression(RoundedMixture):
     """The dependent mixture. Every row has a component of its own, so replicates need not pair."""
 
     description = (
-        "Each quantile is a linear function of the terms, fitted by itself. The errors have one "
-        "peak, at that quantile, and a shape that changes with a covariate (Kottas and Krnjajić)."
+        "Each quantile is a linear function of the terms. The errors have one peak, and a shape "
+        "that changes with a covariate (Kottas and Krnjajić)."
     )
     update, usual_sharpness = dependent.update, 8
     refresh, log_atoms = dependent.refresh, dependent.log_atoms
@@ -151,7 +151,7 @@ class DependentRegression(RoundedMixture):
     def error_draws(self, draws: Draws, rows: Rows) -> ErrorDraws:
         return self._errors_at(draws, _values(self.options.covariate, self.design, rows))
 
-    def fitted_errors(self, draws: Draws, part: slice) -> ErrorDraws:
+    def fitted_errors(self, draws: Draws, part: Any) -> ErrorDraws:
         if not self.options.resolution:
             return super().fitted_errors(draws, part)
         return self._errors_at(draws, self.knots[self.places()[part].astype(int)])

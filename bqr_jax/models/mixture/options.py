@@ -64,10 +64,17 @@ class ScaleMixtureOptions(MixtureOptions):
 class RoundingOptions(MixtureOptions):
     resolution: float | None = None
     sharpness: float | None = None
+    peak: float | Literal["quantile"] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_resolution(self)
+        if self.peak not in (None, "quantile") and not (
+            isinstance(self.peak, float) and 0 < self.peak < 1
+        ):
+            raise InputError(
+                f'`peak` must be "quantile" or lie between 0 and 1, not {self.peak!r}.'
+            )
         if self.sharpness not in (None, math.inf):
             settle_count(self, "sharpness", _SHARPNESS)
             if self.resolution == 0:
@@ -81,8 +88,9 @@ class RoundingOptions(MixtureOptions):
 class LaplaceMixture(ScaleMixtureOptions):
     """Errors that are a scale mixture of asymmetric Laplace densities (Kottas and Krnjajić's M1).
 
-    The data choose the weight of the tails. The likelihood is still only a working one, so the
-    intervals are calibrated, as in `Laplace`.
+    The data choose the weight of the tails. Skewed errors would bias it, so the draws are
+    calibrated about the plane of least check loss, as in `Laplace`. `working_posterior` has the
+    paper's own.
 
     Parameters
     ----------
@@ -117,8 +125,8 @@ class LaplaceMixture(ScaleMixtureOptions):
 class UniformMixture(ScaleMixtureOptions, RoundingOptions):
     """Errors that are a scale mixture of uniforms on each side of zero (Kottas and Krnjajić's M2).
 
-    That is any density whose mode is the target quantile. Where the data's is not, as at a tail
-    quantile of most data, the fit is biased. Every row has the same errors.
+    That is any density with one peak. Every row has the same errors, so the quantiles differ only
+    in their intercepts.
 
     Parameters
     ----------
@@ -133,6 +141,11 @@ class UniformMixture(ScaleMixtureOptions, RoundingOptions):
         How abruptly each uniform ends: a whole number from 4 to 16, or `math.inf` for the paper's
         sheer edge, which is far slower to sample. The default is 16, and in `DependentMixture` 8,
         unless `resolution` is 0.
+    peak
+        The share of the errors that lie below their peak. By default it is read from the residuals,
+        and one run serves every quantile. With "quantile", each quantile is fitted by itself and
+        is taken to be the peak, as in the paper, which biases a tail. That is the default if
+        `resolution` is 0, or if there is no intercept.
     """
 
 
@@ -142,7 +155,7 @@ class DependentMixture(RoundingOptions):
 
     Parameters
     ----------
-    prior, concentration, components, resolution, sharpness
+    prior, concentration, components, resolution, sharpness, peak
         As for `UniformMixture`.
     covariate
         A numeric column that the formula reads, or one of its terms. By default, the only one.

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from scipy.stats import gamma
 
 from bqr_jax.data.design import Design, Rows
+from bqr_jax.errors import at_quantile
 from bqr_jax.kernels.stick_breaking import StickBreakingState
 from bqr_jax.models.additive import AdditiveModel, QuantileFit
 from bqr_jax.models.base import Draws, Settings, stream
@@ -47,7 +48,6 @@ class MixtureDraws(ErrorDraws):
 class MixtureRegression(AdditiveModel):
     """Errors that mix over one Dirichlet process, or over one on each side of zero."""
 
-    misfit_advice = warnings.MODE_ADVICE
     sides: ClassVar[int] = 2
     update: ClassVar[gibbs.Update]
 
@@ -88,6 +88,10 @@ class MixtureRegression(AdditiveModel):
     @abstractmethod
     def log_rows(self, lower: Array, upper: Array, quantile: float, at: MixtureParameters) -> Array:
         """One of the likelihoods in `model.py`, for errors between these bounds."""
+
+    @property
+    def has_free_peak(self) -> bool:
+        return False
 
     def settled(self, options: Any, design: Design) -> Any:
         """The options with their defaults filled in, as a saved fit holds them."""
@@ -195,10 +199,15 @@ class MixtureRegression(AdditiveModel):
         return gibbs.GibbsStep(type(self).update, num_moves=2 + len(self.design.terms) // 8)
 
     def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
-        groups, found = super().sample(quantiles, settings)
+        groups, found = self.sample_quantiles(quantiles, settings)
         if not self.error_covariates():
             found += warnings.changing_spread(self.problem)
         return groups, found
+
+    def sample_quantiles(
+        self, quantiles: Sequence[float], settings: Settings
+    ) -> tuple[Groups, list[str]]:
+        return super().sample(quantiles, settings)
 
     def sample_at(self, quantile: float, chains: Chains) -> QuantileFit:
         variables, stats = self.draw_posterior(quantile, chains)
@@ -206,10 +215,13 @@ class MixtureRegression(AdditiveModel):
         each = weights, atoms / self.unit
         by_chain = [x.reshape(chains.count, -1, self.sides, *x.shape[len(dims) :]) for x in each]
         thetas = self.linear.units.to_theta(variables[self.linear.name][1])
-        is_calibrated = isinstance(self, HasWorkingLikelihood)
-        found = warnings.of_mixture(
-            self.problem, quantile, thetas, *by_chain, is_calibrated=is_calibrated
-        )
+        found = warnings.of_mixture(self.problem, quantile, thetas, *by_chain)
+        if self.has_free_peak:
+            found = [each[0].upper() + each[1:] for each in found]
+        else:
+            is_calibrated = isinstance(self, HasWorkingLikelihood)
+            off_peak = None if is_calibrated else warnings.off_peak(self.problem, quantile, thetas)
+            found = at_quantile(quantile, off_peak, *found)
         stats = stats | {"truncated_mass": (dims[:-1], weights[..., -1])}
         return QuantileFit(variables, stats, found)
 

@@ -7,7 +7,6 @@ from jaxtyping import Float
 from scipy import stats
 
 from bqr_jax.data.design import Design
-from bqr_jax.errors import at_quantile
 from bqr_jax.models.dirichlet import truncated
 from bqr_jax.models.laplace.problem import CheckLossProblem
 from bqr_jax.models.laplace.warnings import undetermined
@@ -18,11 +17,6 @@ _SPIKE_WIDTH, _SPIKE_WEIGHT = 1e-3, 0.01
 _MOST_CROWDING, _LEAST_EXACT = 1.5, 0.9
 # On 200 rows at the quantile 0.9, this warns of 92% of normal errors, and 3% of split normal ones.
 _TAIL, _MOST_IN_TAIL = 0.8, 1.03
-MODE_ADVICE = (
-    "A mixture's errors have their mode at the fitted quantile, and these data do not. Use "
-    'model="laplace" or "joint", or fit "uniform_mixture" near the mode and read this quantile '
-    "from bqr.percentiles."
-)
 
 
 def of_mixture(
@@ -31,17 +25,10 @@ def of_mixture(
     thetas: Float[np.ndarray, "sample p"],
     weights: Float[np.ndarray, "chain draw side k"],
     atoms: Float[np.ndarray, "chain draw side k ..."],
-    *,
-    is_calibrated: bool,
 ) -> list[str]:
-    """A peak elsewhere makes the posterior too narrow, which calibration mends."""
-    fitted = problem.units.matrix @ thetas.mean(axis=0)
-    return at_quantile(
-        quantile,
-        None if is_calibrated else _off_peak(problem, quantile, problem.value - fitted),
-        undetermined(problem, thetas),
-        _collapsed(weights, atoms / (4 * quantile * (1 - quantile))),
-        truncated(weights[..., -1]),
+    collapsed = _collapsed(weights, atoms / (4 * quantile * (1 - quantile)))
+    return list(
+        filter(None, [undetermined(problem, thetas), collapsed, truncated(weights[..., -1])])
     )
 
 
@@ -54,7 +41,7 @@ def changing_spread(problem: CheckLossProblem) -> Iterator[str]:
     if trend := strongest_trend(problem.design, scores, p_value=0.01, correlation=0.2):
         yield (
             f"The residuals' spread changes with {trend.term}, but this model gives every row the "
-            "same errors. So its densities are wrong, and away from the median so are its slopes. "
+            "same errors. So its densities are wrong, and so are uniform_mixture's tail slopes. "
             'Transform the response, or use model="dependent_mixture", "joint" or "laplace".'
         )
 
@@ -63,13 +50,13 @@ def _is_mostly_exact(design: Design) -> bool:
     return np.average(design.response.is_exact, weights=design.weights) >= _LEAST_EXACT
 
 
-def _off_peak(problem: CheckLossProblem, quantile: float, residuals: np.ndarray) -> str | None:
+def off_peak(problem: CheckLossProblem, quantile: float, thetas: np.ndarray) -> str | None:
     """Whether the residuals crowd closer well inside their quantile than next to it.
 
     Where the density is flat, the ratio of two mean spacings has an F distribution. Few data peak
     in a tail, so there the residuals get no benefit of that doubt.
     """
-    design = problem.design
+    design, residuals = problem.design, problem.value - problem.units.matrix @ thetas.mean(axis=0)
     if not _is_mostly_exact(design):
         return None
     inwards = -quantile if quantile > 0.5 else 1 - quantile
@@ -83,7 +70,7 @@ def _off_peak(problem: CheckLossProblem, quantile: float, residuals: np.ndarray)
         return None
     return (
         "the residuals show no peak there, so the fit is likely biased, and its intervals too "
-        f"narrow. {MODE_ADVICE}"
+        "narrow. With an intercept, and `peak` and `resolution` left out, the peak is free."
     )
 
 

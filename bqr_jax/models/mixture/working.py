@@ -63,8 +63,10 @@ class LaplaceMixtureRegression(ScaleMixture, HasWorkingLikelihood):
         return False
 
     def estimates_by_chains(self, chains: Draws) -> bool:
-        """A skew makes the density jump at zero, which biases the chains and narrows them."""
-        return not self.options.skew
+        """The chains lean towards the errors' peak, wherever the quantile lies."""
+        return bool(self.limits) and self.problem.is_near_plateau(
+            chains.coefficients, chains.quantile
+        )
 
     def row_scales(self, chains: Draws) -> np.ndarray:
         """The harmonic mean of the components' scales, weighted by their density at the row."""

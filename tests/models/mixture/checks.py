@@ -48,7 +48,7 @@ _BATCH = 250
 
 # So few components that the truncation matters, and priors that differ between the sides.
 _SHARED = {"prior": Normal([0.2, 0.0], [0.7, 0.4]), "components": 6}
-_SIDED = {"concentration": (Gamma(2, 1), Gamma(3, 2)), **_SHARED}
+_SIDED = {"concentration": (Gamma(2, 1), Gamma(3, 2)), "peak": "quantile", **_SHARED}
 _M1 = LaplaceMixture(base_scale=Gamma(4, 4), base_shape=2.5, **_SHARED)
 _M2 = UniformMixture(base_scale=(Gamma(4, 2), Gamma(6, 2)), resolution=0, **_SIDED)
 _DEPENDENT = DependentMixture(

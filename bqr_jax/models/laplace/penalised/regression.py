@@ -1,8 +1,10 @@
 """`laplace` and `tobit` as models, where the formula or the prior has variances to learn."""
 
 import math
+import time
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -157,6 +159,9 @@ class PenalisedRegression(LaplaceModel):
         )
 
     def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
+        if any(map(self.has_short_groups, quantiles)):
+            # Half of any time that is left is for imputing their effects.
+            settings = replace(settings, deadline=(time.monotonic() + settings.deadline) / 2)
         sample_at = partial(self._sample_at, self._pilot(settings.seed))
         return self.sample_each(sample_at, quantiles, settings)
 

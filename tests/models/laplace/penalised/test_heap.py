@@ -74,3 +74,12 @@ def test_a_resolution_of_zero_takes_the_heap_as_it_is():
     data = CLAIMS.simulate(np.random.default_rng(0))
     heaps = [registry.prepare(Laplace(resolution=x), "y ~ s(x)", data).heap for x in (None, 0)]
     assert heaps == [0, None]
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + (1 | g)", "censored(y, left=0) ~ x"])
+def test_no_effect_comes_from_behind_a_heap_or_a_limit(formula):
+    data = HEAPS["Claims in groups"].simulate(np.random.default_rng(0))
+    model = "tobit" if "censored" in formula else "laplace"
+    idata = bqr.fit(formula, data, quantiles=0.25, model=model, seed=0)
+    assert not bqr.summary(idata)[["mean", "lower", "upper"]].to_numpy().any()
+    assert not bqr.predict(idata, {"x": [1], "g": [99]}).to_numpy().any()

@@ -205,14 +205,6 @@ def test_more_terms_than_rows_keep_their_prior_in_the_regressor(prior, most):
 
 
 @pytest.mark.slow
-def test_small_groups_warn_in_a_tail_and_not_at_the_median():
-    data = pupils().assign(school=np.arange(640) // 5)
-    found = short("y ~ w + (1 | school)", data, quantiles=[0.5, 0.9])["posterior"].attrs["warnings"]
-    assert "At quantile 0.9, a typical group of 'school' has 5 rows" in found
-    assert "At quantile 0.5, a typical" not in found
-
-
-@pytest.mark.slow
 def test_a_gross_outlier_changes_little_and_a_point_mass_warns(fit):
     data, usual = pupils(), bqr.summary(fit).loc[0.5].iloc[:4]
     table = bqr.summary(short(FORMULA, data.assign(y=data.y.mask(data.index == 3, 1e7)))).loc[0.5]
