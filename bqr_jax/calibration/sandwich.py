@@ -29,9 +29,9 @@ from bqr_jax.terms.group import GroupTerm
 _FITTED_DRAWS, _ROWS_AT_ONCE = 200, 8192
 # The most that is added to the sd of the fitted values, in spreads of the errors.
 _MOST_WIDENING = 0.4
-# The sd of a hidden quantile's error, over the geometric mean of its depth and the errors' spread.
-# A stretch is hidden if no row reaches the quantile where this many should.
-_SHAPE_DOUBT, _SEEN_BEYOND = 0.35, 10
+# A stretch is hidden if no row reaches the quantile where so many should. The sd of its error there
+# is a share of its distance from the median, but at most so many times its depth.
+_SEEN_BEYOND, _SHAPE_DOUBT, _STEEPEST = 10, 0.45, 3
 
 
 def draws(
@@ -94,11 +94,9 @@ def draws(
 
     if not (model.limits or model.design.response.is_bounded.all()):
         # Where censoring hides the quantile, its place rests on the errors' shape elsewhere.
-        tau, roots = chains.quantile, np.sqrt(model.design.weights)
-        spreads = scales * np.exp(-(special.ndtri(tau) ** 2) / 2) / (2.5 * tau * (1 - tau))
-        sds = np.sqrt(_hidden_depths(model, chains) * spreads)
+        sds, roots = _hidden_sds(model, chains, scales), np.sqrt(model.design.weights)
         move = np.linalg.lstsq(levers * roots[:, None], sds * roots, rcond=1e-3)[0]
-        errors = errors + _SHAPE_DOUBT * np.outer(move, _centred(multipliers[1].normals))
+        errors = errors + np.outer(move, _centred(multipliers[1].normals))
 
     found = {}
     own = effects.errors(scores, multipliers[1])
@@ -141,8 +139,8 @@ def _widened(
     return multipliers.of_few_units(stretched, linear) if are_few(design) else stretched
 
 
-def _hidden_depths(model: Model, chains: Draws) -> Float[np.ndarray, " n"]:
-    """How far each row's quantile lies past all that was seen of the rows with a like one."""
+def _hidden_sds(model: Model, chains: Draws, scales: np.ndarray) -> Float[np.ndarray, " n"]:
+    """The error of a quantile that lies past all that was seen of the rows with a like one."""
     (lower, upper), tau = (response := model.design.response), chains.quantile
     order = (fitted := model.fitted_values(chains, model.rows)).argsort()
     size = min(int(_SEEN_BEYOND / min(tau, 1 - tau)), len(order))
@@ -150,7 +148,14 @@ def _hidden_depths(model: Model, chains: Draws) -> Float[np.ndarray, " n"]:
     seen[0, order] = ndimage.minimum_filter1d(response.value[order], size)
     seen[1, order] = ndimage.maximum_filter1d(response.value[order], size)
     depths = fitted - fitted.clip(*seen)
-    return abs(depths) * np.where(depths > 0, np.isinf(upper).any(), np.isinf(lower).any())
+    depths = abs(depths) * np.where(depths > 0, np.isinf(upper).any(), np.isinf(lower).any())
+    spreads = (
+        scales
+        * np.exp(-((probit := special.ndtri(tau)) ** 2) / 2)
+        / np.sqrt(2 * np.pi)
+        / (tau * (1 - tau))
+    )
+    return np.minimum(_STEEPEST * depths, _SHAPE_DOUBT * np.hypot(probit, 0.5) * spreads)
 
 
 def _scores(model: Model, chains: Draws, scales: np.ndarray) -> tuple[np.ndarray, ...]:

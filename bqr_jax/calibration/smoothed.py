@@ -15,6 +15,7 @@ from scipy import special
 from bqr_jax.calibration.bootstrap import SIGN_VARIANCE, Influence, Multipliers, matrix_power
 from bqr_jax.data.dependence import Dependence, concentration
 from bqr_jax.data.jitter import Jitter
+from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.sampling.runtime import AnyArray
 from bqr_jax.terms import linalg
 from bqr_jax.terms.coefficient_prior import CoefficientPrior
@@ -107,7 +108,7 @@ def solve(
         return (at.steps == 0) | (abs(at.moves).max() > _TOLERANCE) & (at.steps < _MOST_STEPS)
 
     share = xp.minimum(xp.sqrt(len(start) / rows.weights.sum()), 1)
-    at = Smoothing(start, share * widest, xp.zeros((2, len(sizes))))
+    at = Smoothing(_nearer(rows, quantile, start), share * widest, xp.zeros((2, len(sizes))))
     if xp is not np:
         at = jax.lax.while_loop(goes_on, improve, at)
     while xp is np and goes_on(at):
@@ -116,6 +117,24 @@ def solve(
     # A plane that lies on a point mass is known only as well as the narrowest kernels place it.
     rounding = 5 * narrowest(at.widths) * xp.eye(len(start))
     return found._replace(shared=xp.vstack([found.shared, rounding])), at.widths
+
+
+def shifted_median(rows: Rows, quantile: AnyArray) -> Float[AnyArray, " p"]:
+    """The rough median plane, from which the values are measured, moved to the quantile."""
+    return (
+        weighted_quantile(rows.value, quantile, rows.weights)
+        * (rows.weights @ rows.matrix)
+        / rows.weights.sum()
+    )
+
+
+def _nearer(rows: Rows, quantile: AnyArray, start: AnyArray) -> AnyArray:
+    """One gross outlier can leave the chains' mean too far off for the search to come back."""
+    xp, guess = start.__array_namespace__(), shifted_median(rows, quantile)
+    fitted = xp.stack([start, guess]) @ rows.matrix.T
+    fitted = fitted if rows.limits is None else xp.clip(fitted, *rows.limits)
+    losses = check_loss(rows.value - fitted, quantile) @ rows.weights
+    return xp.where(losses[0] <= losses[1], start, guess)
 
 
 def draws(

@@ -121,13 +121,13 @@ class Jitter(NamedTuple):
     def steps(self, design: Design) -> Steps:
         """A few stray values do not make a grid uneven."""
         values, step = design.response.lower[design.response.is_exact], float(self.widths.max())
-        origin = np.sort(values)[len(values) // 2]
+        distinct, counts = np.unique(values, return_counts=True)
+        origin = distinct[counts.argmax()]
         places = (values - origin) / step
         if np.mean(is_on := abs(places - places.round()) < _ON_GRID) > 1 - _MOST_RARE:
             return Steps(np.unique(values[is_on]), np.empty(0), step)
-        values = np.unique(values)
-        padded = np.r_[2 * values[0] - values[1], values, 2 * values[-1] - values[-2]]
-        return Steps(values, (padded[1:] + padded[:-1]) / 2)
+        padded = np.r_[2 * distinct[0] - distinct[1], distinct, 2 * distinct[-1] - distinct[-2]]
+        return Steps(distinct, (padded[1:] + padded[:-1]) / 2)
 
     def share_below(self, gaps: Float[Any, "... n"]) -> Float[Any, "... n"]:
         """Of each row, given how far a fit lies above its response. It takes NumPy or JAX."""

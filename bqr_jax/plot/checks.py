@@ -114,7 +114,7 @@ def calibration(
 def comparison(
     fits: Mapping[str, InferenceData] | pd.DataFrame,
     *,
-    score: str | None = None,
+    score: str = "elpd_diff",
     ax: Axes | None = None,
 ) -> Axes:
     """A score for each fit, best first. Give the fits by name, or the table from `compare`.
@@ -124,7 +124,7 @@ def comparison(
     """
     is_new = isinstance(fits, pd.DataFrame) and "check_loss_diff" in fits
     labels = _NEW_SCORES if is_new else _SCORES
-    if (score := score or next(iter(labels))) not in labels:
+    if (score := "check_loss" if is_new and score == "elpd_diff" else score) not in labels:
         raise unknown("score", score, labels)
     table, words = fits if isinstance(fits, pd.DataFrame) else compare(fits), labels[score]
     score, error = (f"{score}_diff", f"{score}_diff_se") if is_new else (score, "diff_se")

@@ -11,8 +11,10 @@ from typing import Any
 
 from bqr_jax.calibration.posterior import calibrate
 from bqr_jax.errors import InputError
+from bqr_jax.models import registry
 from bqr_jax.models.base import Settings
 from bqr_jax.models.datasets import SCALES, Groups
+from bqr_jax.priors import Gamma
 from bqr_jax.results.record import FORMAT_VERSION, RECIPE, Fit, refusing_damage
 
 _RELEASED = (1, 6)
@@ -39,6 +41,9 @@ def migrated(groups: Groups, source: str) -> Groups:
             return groups
         options = recipe["options"]
         options["fields"] = _WHEN_ABSENT.get(options["class"], {}) | options["fields"]
+        options["fields"] |= _narrower_priors(
+            options, stored["weight"].sum().item(), len(recipe["terms"]) - 1
+        )
         recipe = {"term_states": []} | recipe
         recipe |= {"format_version": FORMAT_VERSION, "is_like_r": False}
         groups = groups | {"constant_data": stored.assign_attrs({RECIPE: json.dumps(recipe)})}
@@ -53,3 +58,18 @@ def migrated(groups: Groups, source: str) -> Groups:
         sizes = fit.posterior.sizes
         settings = Settings(sizes["chain"], sizes["draw"], fit.model.default_warmup, seed, "auto")
         return calibrate(fit.model, groups, settings)[0]
+
+
+def _narrower_priors(options: dict[str, Any], rows: float, slopes: int) -> dict[str, Any]:
+    """What the default priors of a joint model's processes came to in format 6."""
+    fields, kind = options["fields"], options["class"]
+    if kind not in ("Joint", "JointPlanes") or not fields["loose"] or fields["resolution"]:
+        return {}
+    share, found = min(400 / rows, 1) ** 2, dict[str, Any]()
+    if fields["precision"] == "auto":
+        found["precision"] = Gamma(3, 1 / 3), Gamma(3, (1 + 2 * share) / max(slopes, 1))
+    elif kind == "Joint" and slopes < 2 and registry.decode(fields["precision"]) == Gamma(3, 1 / 3):
+        found["precision"] = Gamma(3, (1 + 47 * share) / 3)
+        if registry.decode(fields["roughness"]) == Gamma(5, 1 / 10):
+            found["roughness"] = Gamma(5, (2 - share) / 20)
+    return {name: registry.encode(prior) for name, prior in found.items()}

@@ -23,7 +23,7 @@ from bqr_jax.sampling.direct import Plan, Walk
 from bqr_jax.sampling.runtime import AnyArray, as_keys
 from bqr_jax.terms import linalg
 from bqr_jax.terms.coefficient_prior import weak
-from bqr_jax.terms.standardise import Standardised, weighted_quantile
+from bqr_jax.terms.standardise import Standardised
 from bqr_jax.vectorised import screening
 
 
@@ -104,7 +104,7 @@ def _guess(rows: smoothed.Rows, quantile: AnyArray) -> Gaussian:
     """The median plane moved to the quantile, and the width if the errors were as modelled."""
     matrix, value, weights, *_ = rows
     shares = weights / weights.sum()
-    theta = weighted_quantile(value, quantile, weights) * (shares @ matrix)
+    theta = smoothed.shifted_median(rows, quantile)
     loss: AnyArray = jnp.maximum(shares @ check_loss(value - matrix @ theta, quantile), 1e-6)
     width = loss / jnp.sqrt(quantile * (1 - quantile) * weights.sum())
     return Gaussian(theta, width * np.eye(len(theta)))

@@ -199,3 +199,12 @@ def test_a_frequency_table_warns_of_ties_as_its_rows_would():
             model=Laplace(resolution=0),
             seed=0,
         )
+
+
+def test_a_missing_value_code_leaves_the_upper_quantiles():
+    rng = np.random.default_rng(0)
+    x, errors = rng.normal(size=(2, 1000))
+    data = {"x": x, "y": np.r_[99_999_999, (x + errors)[1:]]}
+    table = bqr.summary(bqr.fit("y ~ x", data, quantiles=[0.9, 0.95], seed=0))
+    assert (abs(table["mean"] - [1.2816, 1, 1.6449, 1]) < 4 * table["sd"]).all()
+    assert table["sd"].max() < 0.2

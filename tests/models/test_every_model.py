@@ -23,6 +23,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::bqr_jax.errors.FitWarning")
 NEW = {"x": [1.0, 3.0], "limit": [1.4, 1.6]}
 # The pictures that a model has nothing to draw in, and so refuses.
 REFUSED = {
+    "laplace": {"density", "survival", "tail_mean", "worm"},
+    "tobit": {"density", "survival", "tail_mean", "worm"},
     "joint": {"error_density"},
     "joint_planes": {"error_density"},
     "density": {"error_density", "coefficients"},
@@ -34,7 +36,7 @@ def tables(idata):
     found = {
         "summary": bqr.summary(idata),
         "predict": bqr.predict(idata, NEW),
-        "density": bqr.density(idata, NEW, [2.5, 4]),
+        "density": bqr.density(idata, NEW, [2.5, 4], quantile=0.5),
         "compare": bqr.compare({"only": idata})[["elpd_loo", "se", "check_loss"]],
     }
     return {name: table.to_numpy(float).tolist() for name, table in found.items()}
@@ -44,9 +46,9 @@ def pictures(idata):
     """Whether each picture has data in every panel, or None if it is refused."""
     drawn = {}
     for name in bqr.plot.__all__:
-        given = {"only": idata} if name == "comparison" else idata
+        given = [{"only": idata} if name == "comparison" else idata, *["x"] * (name == "decompose")]
         try:
-            axes = np.ravel(getattr(bqr.plot, name)(given, ax=Sheets()))
+            axes = np.ravel(getattr(bqr.plot, name)(*given, ax=Sheets()))
         except bqr.InputError:
             drawn[name] = None
             continue
@@ -110,7 +112,7 @@ def test_a_saved_fit_is_whole_in_a_new_process(name, data, tmp_path):
     for table, expected in tables(idata).items():
         assert np.isfinite(expected).all()
         np.testing.assert_allclose(found[table], expected, rtol=1e-9)
-    refused = {"smooths", "groups", *REFUSED.get(name, ())}
+    refused = {"smooths", "groups", "decompose", *REFUSED.get(name, ())}
     assert drawn == {plot: None if plot in refused else True for plot in drawn}
 
     page = (tmp_path / "fit.html").read_text(encoding="utf-8")

@@ -110,13 +110,18 @@ def test_distributions_are_the_tables(laplace, name):
     expected = getattr(bqr, name)(laplace, new, grid, quantile=0.25)["mean"].unstack()
     np.testing.assert_allclose([line.get_ydata() for line in ax.lines], expected)
     assert (keys(ax), ax.get_title()) == (["x = 1", "x = 3"], "group = a")
-    assert keys(getattr(bqr.plot, name)(laplace, new.set_axis(["u", "v"]))) == ["u", "v"]
+    assert keys(getattr(bqr.plot, name)(laplace, new.set_axis(["u", "v"]), quantile=0.25)) == [
+        "u",
+        "v",
+    ]
 
 
 def test_a_density_names_the_share_on_each_limit(tobit):
     new = {"x": [0.5, 3.9], "group": ["a", "b"], "limit": [2.0, 2.0]}
-    low, high = bqr.cdf(tobit, new, [2, 5.5 - 1e-9])["mean"].to_numpy()[[0, 3]]
-    first, second = (" ".join(key.split()) for key in keys(bqr.plot.density(tobit, new)))
+    low, high = bqr.cdf(tobit, new, [2, 5.5 - 1e-9], quantile=0.4)["mean"].to_numpy()[[0, 3]]
+    first, second = (
+        " ".join(key.split()) for key in keys(bqr.plot.density(tobit, new, quantile=0.4))
+    )
     assert f"{low:.0%} at 2" in first
     assert f"{1 - high:.0%} at 5.5" in second
 
@@ -217,10 +222,10 @@ def test_a_surface_on_the_original_scale(logged):
 
 def test_distributions_on_the_original_scale(logged):
     new = {"x": [1.0], "limit": [1.5]}
-    ax = bqr.plot.survival(logged, new, scale="original")
+    ax = bqr.plot.survival(logged, new, quantile=0.25, scale="original")
     pay, above = ax.lines[0].get_xydata().T
-    np.testing.assert_allclose(above, bqr.survival(logged, new, np.log(pay))["mean"])
-    ax = bqr.plot.density(logged, new, scale="original")
+    np.testing.assert_allclose(above, bqr.survival(logged, new, np.log(pay), quantile=0.25)["mean"])
+    ax = bqr.plot.density(logged, new, quantile=0.25, scale="original")
     pay, heights = ax.lines[0].get_xydata().T
     assert np.trapezoid(heights, pay) == pytest.approx(above[0] - above[-1], abs=0.01)
     assert ax.get_xlabel() == "pay"
@@ -310,7 +315,7 @@ def test_names_stay_text(data):
     assert {"$5 to $9", "_b", "_g"} <= words(bqr.plot.fan(idata, "_g"))
     assert r"$\frac{x$" in words(bqr.plot.coefficients(idata))
     new = data[:2].assign(**{names["x"]: 1.0, "_g": ["$5 to $9", "_b\0"]}).reset_index(drop=True)
-    assert {"_g = $5 to $9", "_g = _b"} <= words(bqr.plot.density(idata, new))
+    assert {"_g = $5 to $9", "_g = _b"} <= words(bqr.plot.density(idata, new, quantile=0.5))
     assert "$a^$" in words(bqr.plot.comparison({"$a^$": idata}))
 
 

@@ -15,6 +15,8 @@ IN_THE_CHANGELOG = {
     "bqr_jax.plot.fan: the default of rearrange was False, and is True",
     "bqr-jax predict --rearrange: action was 'StoreTrue', and is 'BooleanOptional'",
     "bqr-jax predict --rearrange: default was False, and is True",
+    "bqr_jax.models.PolyaTree: the default of precision was Gamma(shape=0.5, rate=0.5), "
+    "and is None",
 }
 
 

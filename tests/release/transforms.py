@@ -55,13 +55,17 @@ NEW = {
 }
 
 
+def central(idata: Any) -> float:
+    return min(idata["posterior"]["quantile"].values.tolist(), key=lambda each: abs(each - 0.5))
+
+
 def results(idata: Any) -> dict[str, dict[str, list]]:
     """The chains' tables by their columns, with the labels of their rows."""
     summary = bqr.summary(idata, interval="posterior")
     tables = {
         "summary, posterior": summary[["mean", "sd", "lower", "upper", "p_positive"]],
         "predict, posterior": bqr.predict(idata, NEW, interval="posterior", rearrange=False),
-        "cdf": bqr.cdf(idata, NEW, [3.0]),
+        "cdf": bqr.cdf(idata, NEW, [3.0], quantile=central(idata)),
     }
     return {name: table.reset_index().to_dict("list") for name, table in tables.items()}
 

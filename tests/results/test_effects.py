@@ -1,6 +1,7 @@
 """Average effects, and answers on the response's original scale."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -78,14 +79,17 @@ def test_a_date_has_a_slope_per_day_and_a_jump_has_none(data):
 
 
 def test_quantiles_and_probabilities_pass_through_the_logarithm(logged):
-    for call in (bqr.predict, lambda *x, **y: bqr.percentiles(*x, [0.3], **y)):
+    for call in (bqr.predict, lambda *x, **y: bqr.percentiles(*x, [0.3], quantile=0.25, **y)):
         np.testing.assert_allclose(call(logged, NEW, scale="original"), np.exp(call(logged, NEW)))
     wages, original = np.array([1.5, 2.5]), {"scale": "original"}
-    expected = bqr.survival(logged, NEW, np.log(wages))
-    np.testing.assert_allclose(bqr.survival(logged, NEW, wages, **original), expected)
-    expected = bqr.density(logged, NEW, np.log(wages)) / np.tile(wages, 2)[:, None]
-    np.testing.assert_allclose(bqr.density(logged, NEW, wages, **original), expected)
-    ends = bqr.survival(logged, NEW, [-1, 0, 2], **original)["mean"].unstack()
+    survival, density = (
+        partial(x, logged, NEW, quantile=0.25) for x in (bqr.survival, bqr.density)
+    )
+    expected = survival(np.log(wages))
+    np.testing.assert_allclose(survival(wages, **original), expected)
+    expected = density(np.log(wages)) / np.tile(wages, 2)[:, None]
+    np.testing.assert_allclose(density(wages, **original), expected)
+    ends = survival([-1, 0, 2], **original)["mean"].unstack()
     assert (ends[[-1, 0]] == 1).all(axis=None)
     drawn, logs = (bqr.sample_predictive(logged, seed=0, **x) for x in (original, {}))
     for group in ("posterior_predictive", "observed_data"):

@@ -12,15 +12,15 @@ NEW = {"x": [1.0], "group": ["a"]}
 @pytest.mark.parametrize(
     "call",
     [
-        lambda fit: bqr.percentiles(fit, NEW, [0.1]),
-        lambda fit: bqr.density(fit, NEW, [2]),
-        lambda fit: bqr.cdf(fit, NEW, [2]),
-        lambda fit: bqr.survival(fit, NEW, [2]),
+        lambda fit: bqr.percentiles(fit, NEW, [0.1], quantile=0.5),
+        lambda fit: bqr.density(fit, NEW, [2], quantile=0.5),
+        lambda fit: bqr.cdf(fit, NEW, [2], quantile=0.5),
+        lambda fit: bqr.survival(fit, NEW, [2], quantile=0.5),
         lambda fit: bqr.sample_predictive(fit, NEW),
     ],
 )
 def test_a_working_likelihood_is_no_distribution(laplace, call):
-    with pytest.warns(bqr.FitWarning, match="only works with.*bqr.predict") as caught:
+    with pytest.warns(bqr.FitWarning, match="only works with.*fit 19 or more") as caught:
         call(laplace)
     assert len(caught) == 1
 

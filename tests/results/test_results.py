@@ -100,7 +100,7 @@ def test_predict_drops_incomplete_rows_and_keeps_any_labels(laplace, data):
         (lambda fit: bqr.summary(fit.sel(quantile=0.5)), "Select with a list"),
         (lambda fit: bqr.predict(fit.sel(term=TERMS[::-1])), "selected or reordered"),
         (lambda fit: bqr.summary(NEW), "Expected a fit"),
-        (lambda fit: bqr.density(fit, NEW, []), "`grid` must be"),
+        (lambda fit: bqr.density(fit, NEW, [], quantile=0.5), "`grid` must be"),
     ],
 )
 def test_refusals(laplace, call, message):
@@ -138,18 +138,18 @@ def test_density_and_cdf(laplace):
         assert list(table.index) == [(row, value) for row in NEW.index for value in grid]
         values = theirs(grid - plane[..., None], scale[..., None], 0.75).reshape(4000, -1)
         np.testing.assert_allclose(table.T, [values.mean(0), *np.quantile(values, [0.05, 0.95], 0)])
-    assert bqr.density(laplace, NEW, grid).attrs["quantile"] == 0.5
+        assert table.attrs["quantile"] == 0.75
 
 
 def test_tobit_density_and_its_masses_on_the_limits_add_up(tobit):
     grid = np.linspace(2, 5.5, 401)
-    inside = integrate.simpson(bqr.density(tobit, NEW[:1], grid)["mean"], x=grid)
-    below, at_left, near_right, at_right = bqr.cdf(tobit, NEW[:1], [1.99, 2, 5.5 - 1e-9, 5.5])[
-        "mean"
-    ]
+    inside = integrate.simpson(bqr.density(tobit, NEW[:1], grid, quantile=0.4)["mean"], x=grid)
+    below, at_left, near_right, at_right = bqr.cdf(
+        tobit, NEW[:1], [1.99, 2, 5.5 - 1e-9, 5.5], quantile=0.4
+    )["mean"]
     assert (below, at_right) == (0, 1)
     assert at_left + inside == pytest.approx(near_right, abs=1e-6)
-    assert not bqr.density(tobit, NEW[:1], [1.99, 5.51]).to_numpy().any()
+    assert not bqr.density(tobit, NEW[:1], [1.99, 5.51], quantile=0.4).to_numpy().any()
 
 
 def test_predictive_draws_follow_the_model(laplace, data):
@@ -165,7 +165,7 @@ def test_predictive_draws_follow_the_model(laplace, data):
 def test_tobit_predictive_draws_respect_the_limits(tobit):
     new = bqr.sample_predictive(tobit, NEW, seed=0)["predictions"]["y"].sel(quantile=0.4)
     assert (new.sel(row="low").min(), new.max()) == (2, 5.5)
-    share = bqr.cdf(tobit, NEW[:1], 2)["mean"].item()
+    share = bqr.cdf(tobit, NEW[:1], 2, quantile=0.4)["mean"].item()
     assert abs((new.sel(row="low") == 2).mean() - share) < Z * np.sqrt(share * (1 - share) / 4000)
 
 

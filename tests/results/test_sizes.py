@@ -28,7 +28,10 @@ def fit(**options):
         (lambda _: bqr.sample_prior("y ~ x", simulate(), draws=10**7), "The draws would hold"),
         (lambda idata: bqr.predict(idata, MANY, draws=True), "3,600,000,000 numbers"),
         (lambda idata: bqr.sample_predictive(idata, MANY), "3,600,000,000 numbers"),
-        (lambda idata: bqr.density(idata, MANY, np.linspace(0, 5, 1000)), "300,000,000 rows"),
+        (
+            lambda idata: bqr.density(idata, MANY, np.linspace(0, 5, 1000), quantile=0.5),
+            "300,000,000 rows",
+        ),
     ],
 )
 def test_refusals_take_no_memory(laplace, call, message):

@@ -62,3 +62,8 @@ def test_an_older_fit_that_was_not_opened_by_load_is_refused():
 def test_a_saved_selection_still_opens(tmp_path):
     stored("6").isel(quantile=0).to_netcdf(tmp_path / "one.nc", engine="h5netcdf")
     assert bqr.load(tmp_path / "one.nc")["posterior"]["beta"].dims == ("chain", "draw", "term")
+
+
+def test_a_joint_fit_keeps_the_default_priors_that_it_was_made_with():
+    idata = bqr.load(FORMATS / "version-6-loose.nc")
+    assert Fit.of(idata).model.priors == idata["posterior"].attrs["priors"]

@@ -17,6 +17,7 @@ from bqr_jax.results.arviz_compat import to_groups
 from bqr_jax.results.record import FORMAT_VERSION, Fit
 from tests.disks import files_of_at_most
 from tests.paths import FIT_FORMATS, FORMATS, ROOT
+from tests.release.transforms import central
 
 NEW = {"x": [0.5, 3.0], "group": ["b", "a"], "limit": [1.0, 2.0]}
 
@@ -26,8 +27,8 @@ def everything(idata):
     tables = {
         "summary": bqr.summary(idata).iloc[:, :5],
         "predict": bqr.predict(idata, NEW),
-        "density": bqr.density(idata, NEW, [2.5, 4]),
-        "cdf": bqr.cdf(idata, NEW, [2.5, 4]),
+        "density": bqr.density(idata, NEW, [2.5, 4], quantile=central(idata)),
+        "cdf": bqr.cdf(idata, NEW, [2.5, 4], quantile=central(idata)),
         "evidence": bqr.evidence(idata),
         "log_likelihood": bqr.log_likelihood(idata)["log_likelihood"]["y"][0, 0, 0, :5],
         "predictive": bqr.sample_predictive(idata, seed=0)["posterior_predictive"]["y"][

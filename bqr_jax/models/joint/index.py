@@ -23,7 +23,7 @@ from bqr_jax.terms.base import Variables
 # a log-normal prior with this sd, which keeps the sampler off the origin.
 _RADIUS_SD = 0.2
 # The rates of the priors on 1 / kappa squared and on lambda squared, at their loosest.
-_LOOSE_PRECISION, _LOOSE_ROUGHNESS = 16, 1 / 20
+_LOOSE_PRECISION, _LOOSE_ROUGHNESS = 48, 1 / 20
 # With several covariates, curves as free as that would give the index more than one mode.
 _INDEX_PRECISION = 4
 # From the curves' half sum and half difference, which are independent, to the curves.

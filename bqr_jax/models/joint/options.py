@@ -180,7 +180,7 @@ class Joint(CurveOptions):
     loose
         Widen the paper's priors, under which tail intervals are too narrow. The tail weight is
         sampled, and the paper's uniform `correlation` runs from -1. Its `precision` becomes
-        Gamma(3, 4) or, with one covariate, Gamma(3, 16) beside a `roughness` of Gamma(5, 1/20).
+        Gamma(3, 4) or, with one covariate, Gamma(3, 48) beside a `roughness` of Gamma(5, 1/20).
         Those are widened less above 400 rows, and not at all with a `resolution`. Any other prior
         that you give is kept. False is the paper's model.
     tail_sd
@@ -211,20 +211,26 @@ class JointPlanes(CurveOptions):
     """Every linear quantile at once, with each slope free to change (Yang and Tokdar).
 
     Each term has a Gaussian process of its own. `proximity` is the prior on a process's
-    correlation between quantiles 0.1 apart. A `precision` of "auto" is Gamma(3, 1/3) for the
-    intercept's process. For those of p slopes it is Gamma(3, 3/p) if `loose`, and else
-    Gamma(3, 1/p). A `Gamma` holds for them all.
+    correlation between quantiles 0.1 apart. A `precision` of "auto" is Gamma(3, 4) for the
+    intercept's process and Gamma(3, 6/p) for those of p slopes. Without `loose` those rates are 1/3
+    and 1/p. A `Gamma` holds for them all, and a pair for the intercept's and the slopes'.
     `variance` may also be the improper "reference" prior. The rest is as for `Joint`, with no
     `Bounded` base.
     """
 
-    precision: Literal["auto"] | Gamma = "auto"
+    precision: Literal["auto"] | Gamma | tuple[Gamma, Gamma] = "auto"
     proximity: Beta = Beta(6, 4)
     grid: int = 50
     knots: int = 6
 
     def __post_init__(self) -> None:
-        check_choice(self, "precision", Gamma, names=("auto",))
+        if (
+            isinstance(self.precision, tuple | list)
+            and list(map(type, self.precision)) == [Gamma] * 2
+        ):
+            object.__setattr__(self, "precision", tuple(self.precision))
+        else:
+            check_choice(self, "precision", Gamma, names=("auto",))
         check_choice(self, "proximity", Beta)
         super().__post_init__()
         if isinstance(self.base, Bounded):

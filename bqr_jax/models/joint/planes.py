@@ -80,10 +80,12 @@ class PlaneRegression(JointRegression):
         """The priors of the intercept's process, and of each slope's."""
         if isinstance(self.options.precision, Gamma):
             return self.options.precision, self.options.precision
+        if isinstance(self.options.precision, tuple):
+            return self.options.precision
         # Planes nearly touch at the region's edge once |w| is well above 1. So the slopes'
         # processes share one prior variance between them, however many they are.
         shares = max(len(self.design.terms) - 1, 1)
-        return Gamma(3, 1 / 3), Gamma(3, (1 + 2 * self.looseness) / shares)
+        return Gamma(3, (1 + 11 * self.looseness) / 3), Gamma(3, (1 + 5 * self.looseness) / shares)
 
     @property
     def process_priors(self) -> str:

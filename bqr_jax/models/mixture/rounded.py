@@ -128,9 +128,14 @@ class RoundedMixture(MixtureRegression):
         return self.options.sharpness < math.inf
 
     def default_components(self, options: Any, rows: float) -> int:
-        """Fewer tapered uniforms than sheer ones are needed to follow a smooth density."""
+        """Fewer tapered uniforms than sheer ones are needed to follow a smooth density.
+
+        One side of skewed errors holds most of the rows and a long tail, and needs more.
+        """
         if options.sharpness == math.inf:
             return super().default_components(options, rows)
+        if options.peak != "quantile" and abs(options.peak - 0.5) > 0.2:
+            return 40
         return 24 if rows <= 2000 else 32
 
     def is_plain(self) -> np.ndarray:

@@ -34,7 +34,8 @@ class PolyaTree:
         The prior of the baseline's standard deviation, in the response's units. By default it is
         the paper's Gamma(0.5, 0.5) in units of the residuals' size.
     precision
-        The prior of c. The larger c is, the closer the errors keep to the baseline.
+        The prior of c. The larger c is, the closer the errors keep to the baseline. By default
+        it is the paper's Gamma(0.5, 0.5), or in a smoothed tree Gamma(0.5, 4), for freer tails.
     depth
         The number of levels in the tree. Unsmoothed, it is by default log2 of the number of rows,
         of which those with equal responses count once. Smoothed, it is about half of that.
@@ -52,7 +53,7 @@ class PolyaTree:
     prior: Prior = "weak"
     scale_prior: Prior = "weak"
     sigma: Gamma | None = None
-    precision: Gamma = Gamma(0.5, 0.5)
+    precision: Gamma | None = None
     depth: int | None = None
     smooth: bool | None = None
     anchor: Literal["average", "zero"] = "average"
@@ -64,7 +65,7 @@ class PolyaTree:
             if given == "spike_and_slab":
                 object.__setattr__(self, field, SpikeAndSlab())
         check_choice(self, "sigma", Gamma, optional=True)
-        check_choice(self, "precision", Gamma)
+        check_choice(self, "precision", Gamma, optional=True)
         for field, choices in _CHOICES.items():
             if not isinstance(given := getattr(self, field), str) or given not in choices:
                 raise unknown(f"`{field}` called", given, choices)

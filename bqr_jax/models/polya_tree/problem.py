@@ -60,6 +60,7 @@ class TreeProblem:
         usual = self.units.unit * np.sqrt(self.shares @ self.residuals**2)
         self.sigma = options.sigma or Gamma(0.5, 0.5 / usual)
         self.is_smooth = options.depth is None if options.smooth is None else options.smooth
+        self.precision = options.precision or Gamma(0.5, 4 if self.is_smooth else 0.5)
         self.depth = options.depth or self._usual_depth()
         self.marginal = _marginal_tree(self.depth, options.tree == "mean", self.is_smooth)
 
@@ -73,7 +74,7 @@ class TreeProblem:
         slab = CoefficientPrior(linalg.block_diag(*matrices), *map(np.concatenate, rest))
         ratios = np.repeat(self.ratios, [self.size, len(self.anchor)])
         by_term = np.concatenate(self.inclusions), ratios
-        return TreePrior(slab, *by_term, self.sigma, self.options.precision)
+        return TreePrior(slab, *by_term, self.sigma, self.precision)
 
     @cached_property
     def posterior(self) -> TreePosterior:

@@ -64,7 +64,7 @@ class PolyaTreeRegression(AllQuantilesModel, HasCoefficients, HasErrors, HasScal
     def __init__(self, options: PolyaTree, design: Design) -> None:
         self.problem = problem = TreeProblem(options, design)
         full = replace(options, depth=problem.depth, smooth=problem.is_smooth, sigma=problem.sigma)
-        super().__init__(full, design)
+        super().__init__(replace(full, precision=problem.precision), design)
         self.edges = tree.stored_edges(problem.depth)
         self.names = dict(zip(_PARTS, (problem.location.terms, problem.scale.terms), strict=True))
         self.shape_size = len(self.edges)

@@ -134,7 +134,7 @@ def in_users_units(problem: TreeProblem, record: TreeRecord) -> TreeParameters:
 
 def from_prior(problem: TreeProblem, rng: np.random.Generator, count: int) -> TreeParameters:
     drawn = model.draw_coefficients(rng, count, problem.prior, problem.slopes)
-    priors = problem.sigma, problem.options.precision
+    priors = problem.sigma, problem.precision
     sigma, precision = (rng.gamma(p.shape, 1 / p.rate, count).clip(1e-300) for p in priors)
     trees = map_draws(_prior_tree, (key_data(rng, count), precision), np.zeros(2**problem.depth))
     widths = np.tile(np.diff(tree.stored_edges(problem.depth)), (count, 1))

@@ -193,10 +193,13 @@ def _priors(options: Any, x: np.ndarray) -> SimpleNamespace:
         if options.loose:
             found.correlation = stats.uniform(-1, 2)
         if options.loose and options.precision == Joint().precision:
-            found.precision = stats.gamma(3, scale=1 / (16 if is_single else 4))
+            found.precision = stats.gamma(3, scale=1 / (48 if is_single else 4))
             found.roughness = stats.gamma(5, scale=20 if is_single else 10)
     else:
-        rates = np.r_[1 / 3, np.full(x.shape[1], (3 if options.loose else 1) / x.shape[1])]
+        rates = np.r_[
+            4 if options.loose else 1 / 3,
+            np.full(x.shape[1], (6 if options.loose else 1) / x.shape[1]),
+        ]
         is_auto = options.precision == "auto"
         found.precision = stats.gamma(3, scale=1 / rates) if is_auto else gamma(options.precision)
         found.proximity = stats.beta(options.proximity.a, options.proximity.b)

@@ -36,10 +36,13 @@ def test_clusters_widen_the_intervals_as_they_do_in_laplace():
     np.testing.assert_allclose(own, bqr.summary(plain)["sd"], rtol=0.35)
 
 
-def test_the_median_of_skewed_errors_warns():
+def test_the_median_of_skewed_errors_is_right_and_their_density_warns():
     idata = fit("y ~ 1", lognormal_quantiles())
-    assert bqr.summary(idata)["mean"].item() < 0.95
-    assert 'disagrees with model="laplace"' in idata["posterior"].attrs["warnings"]
+    row = bqr.summary(idata).iloc[0]
+    assert bqr.summary(idata, interval="posterior")["mean"].item() < 0.95
+    assert abs(row["mean"] - 1) < 0.5 * row["sd"]
+    with pytest.warns(bqr.FitWarning, match="errors that peak at the fitted quantile"):
+        bqr.density(idata, {"y": [0]}, [1])
 
 
 def test_a_skew_is_learnt_and_leaves_the_right_median():

@@ -14,7 +14,7 @@ from scipy import stats
 import bqr_jax as bqr
 from bqr_jax.data.design import build_design
 from bqr_jax.models import Gamma, LaplaceMixture, UniformMixture, registry
-from bqr_jax.models.mixture.warnings import of_mixture
+from bqr_jax.models.mixture.warnings import off_peak
 from bqr_jax.results.arviz_compat import to_groups
 from bqr_jax.results.record import Fit
 from tests.agreement import Z
@@ -39,6 +39,8 @@ def test_the_posterior_holds_the_truth(mixture):
 
 @pytest.mark.slow
 def test_every_draw_has_the_fitted_quantile_on_its_plane(mixture):
+    if mixture["posterior"].attrs["model"] == "dependent_mixture":
+        pytest.skip("Its quantiles bend with the covariate, and the plane is their projection.")
     planes = np.concatenate(bqr.predict(mixture, NEW, draws=True, interval="posterior").values)[
         :, 0
     ]
@@ -99,11 +101,20 @@ def test_only_dependent_errors_change_with_the_covariate(mixture):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("uniform_mixture")
-def test_a_tail_quantile_of_skewed_errors_warns(data):
+def test_a_free_peak_finds_the_tails_of_skewed_errors_and_the_papers_warns(data):
     data["y"] = data.x + np.random.default_rng(1).exponential(size=240)
+    short = {"quantiles": [0.5, 0.95], "chains": 2, "draws": 200}
     with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
-        idata = mixture_fit("uniform_mixture", data, quantiles=0.95, chains=2, draws=100)
-    assert "their mode at the fitted quantile" in idata["posterior"].attrs["warnings"]
+        free, papers = (
+            mixture_fit(UniformMixture(peak=x), data, **short) for x in (None, "quantile")
+        )
+    row = bqr.summary(free).xs("Intercept", level="term")
+    assert (abs(row["mean"] - stats.expon.ppf([0.5, 0.95])) < Z * row["sd"]).all()
+    assert "peak" not in free["posterior"].attrs["warnings"]
+    assert "At quantile 0.95, the residuals show no peak" in papers["posterior"].attrs["warnings"]
+    # Every quantile's plane is where the one distribution has that quantile.
+    planes = bqr.predict(free, NEW, quantiles=0.95)[["lower", "upper"]]
+    np.testing.assert_allclose(bqr.percentiles(free, NEW, [0.95])[["lower", "upper"]], planes)
 
 
 @pytest.mark.parametrize(
@@ -117,10 +128,8 @@ def test_signs_of_a_misplaced_mode(errors, level, message):
     y = errors.ppf((np.arange(1000) + 0.5) / 1000)
     problem = registry.bind(LaplaceMixture(), build_design("y ~ 1", {"y": y})).problem
     thetas = problem.units.to_theta(errors.ppf(level) + np.array([[[-1e-3], [1e-3]]]))
-    weights = np.array([[[[1, 0]]] * 2])
-    draws = np.concatenate(thetas), weights, np.ones(weights.shape)
-    found = list(of_mixture(problem, 0.95, *draws, is_calibrated=False))
-    assert [message in each for each in found] == [True] * bool(message)
+    found = off_peak(problem, 0.95, np.concatenate(thetas))
+    assert message in found if message else found is None
 
 
 @pytest.mark.slow
@@ -191,7 +200,7 @@ def test_a_changing_spread_warns_unless_the_model_allows_it(mixture):
 
 def test_a_grid_on_another_scale_warns(laplace):
     with pytest.warns(bqr.FitWarning, match="far from the data, where y runs from"):
-        bqr.survival(laplace, NEW, [365, 730])
+        bqr.survival(laplace, NEW, [365, 730], quantile=0.5)
 
 
 def everything(idata):
@@ -217,6 +226,7 @@ def test_a_saved_fit_is_whole(mixture, tmp_path):
     assert everything(loaded) == everything(mixture)
 
 
+@pytest.mark.filterwarnings("ignore:This shows errors that peak")
 @pytest.mark.parametrize("model", MIXTURES)
 def test_format_version_1_opens_whole(model):
     path = FORMATS / f"version-1-{model}.nc"

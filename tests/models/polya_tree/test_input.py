@@ -12,7 +12,7 @@ from tests.test_fitting import no_sampling  # noqa: F401
     [
         (lambda: PolyaTree(prior="spike_slab"), "Did you mean 'spike_and_slab'"),
         (lambda: PolyaTree(sigma=InverseGamma(1, 1)), r"`sigma` must be bqr.models.Gamma"),
-        (lambda: PolyaTree(precision=None), r"`precision` must be bqr.models.Gamma"),
+        (lambda: PolyaTree(precision=2), r"`precision` must be bqr.models.Gamma"),
         (lambda: PolyaTree(depth=0), "`depth` must be a whole number from 1 to 20"),
         (lambda: PolyaTree(tree="means"), "Did you mean 'mean'"),
         (lambda: PolyaTree(scale_prior="flat", anchor="zero"), "posterior improper"),
