@@ -76,7 +76,9 @@ def shapes() -> None:
         data = {"y": truth.sample(250, rng=np.random.default_rng(index))}
         grid = np.linspace(*truth.icdf([1e-3, 1 - 1e-3]), 600)
         fits = {key: fit("y ~ 1", data, model, quantile) for key, model in MODELS.items()}
-        densities = (bqr.density(each, {"y": [0]}, grid)["mean"] for each in fits.values())
+        densities = (
+            bqr.density(each, {"y": [0]}, grid, quantile=quantile)["mean"] for each in fits.values()
+        )
         distances = [f"{variation(each, truth.pdf(grid), grid):.3f}" for each in densities]
         gaps = [f"{gap:.1f}" for gap in bqr.compare(fits)["elpd_diff"]]
         show(name, *distances, *gaps, mixing(pd.concat(map(bqr.summary, fits.values()))))

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from scipy import special
 
 from bqr_jax.calibration.bootstrap import SIGN_VARIANCE, Influence, Multipliers, matrix_power
-from bqr_jax.data.dependence import Dependence, concentration
+from bqr_jax.data.dependence import Clusters, Dependence, concentration
 from bqr_jax.data.jitter import Jitter
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.sampling.runtime import AnyArray
@@ -75,7 +75,7 @@ def solve(
     quantile: AnyArray,
     start: Float[AnyArray, " p"],
     prior: CoefficientPrior | None = None,
-    dependence: Dependence | None = None,
+    dependence: Dependence | Clusters | None = None,
 ) -> tuple[Influence, Float[AnyArray, " n"]]:
     """The influence, and the kernels' widths."""
     xp, is_real, sizes = start.__array_namespace__(), rows.weights > 0, abs(rows.value)

@@ -58,6 +58,18 @@ class Dependence(NamedTuple):
         return totals.T @ totals
 
 
+class Clusters(NamedTuple):
+    """`Dependence` for compiled code, where there is a total for each row, and most are empty."""
+
+    codes: Int[Any, " n"]
+    weights: Float[Any, " n"]
+    score_df: None = None
+
+    def totals(self, scores: Float[Any, "n k"]) -> Float[Any, "n k"]:
+        count = self.codes.max() + 1.0
+        return _sums(self.codes, self.weights, scores) * (count / (count - 1)) ** 0.5
+
+
 def are_few(design: Design) -> bool:
     """Whether a few clusters, waves or heavily weighted rows may decide a variance."""
     return any(each is not None for each in (design.clusters, design.times, design.sampling))
@@ -73,8 +85,8 @@ def concentration(
     total = weights.sum()
     if clusters is None:
         return (whitened.T * (whitened**2).sum(axis=1) * squared_weights) @ whitened / total**2
-    shares = (_members(clusters, weights * each / total) @ whitened for each in whitened.T)
-    return np.asarray(sum(each.T @ each for each in shares))
+    shares = (_sums(clusters, weights * each / total, whitened) for each in whitened.T)
+    return sum(each.T @ each for each in shares)
 
 
 def is_series(design: Design) -> bool:
@@ -107,6 +119,12 @@ def variance_inflation(series: Float[np.ndarray, " t"]) -> float:
 
 def _members(units: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((weights, (units, np.arange(len(weights)))))
+
+
+def _sums(units: Any, weights: Any, values: Float[Any, "n k"]) -> Float[Any, "unit k"]:
+    if isinstance(values, np.ndarray):
+        return _members(units, weights) @ values
+    return (0 * values).at[units].add(weights[:, None] * values)
 
 
 def _waves(series: Float[np.ndarray, "t k"], count: int) -> Float[np.ndarray, "count k"]:

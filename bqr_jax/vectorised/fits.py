@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
 from bqr_jax.data.design import Design
@@ -40,16 +41,18 @@ class Table(NamedTuple):
 
     rows: Float[np.ndarray, "... p+3 n"]
     jitter: Jitter | None
+    clusters: Int[np.ndarray, "... n"] | None
 
     @classmethod
     def of(cls, design: Design, jitter: Jitter | None) -> "Table":
         value, weights = design.net_response.lower, (design.weights, design.squared_weights)
-        return cls(np.array([*design.rows.matrix.T, value, *weights]), jitter)
+        return cls(np.array([*design.rows.matrix.T, value, *weights]), jitter, design.clusters)
 
     def take(self, places: Int[np.ndarray, " m"]) -> "Table":
         """As a table of their own, some rows of a design that `is_screened`."""
         rows = self.rows.take(places, axis=1)
-        return Table(rows, Jitter.of_values(rows[-3]))
+        clusters = None if self.clusters is None else pd.factorize(self.clusters[places])[0]
+        return Table(rows, Jitter.of_values(rows[-3]), clusters)
 
 
 class Task(NamedTuple):
@@ -131,9 +134,8 @@ class Sampled(NamedTuple):
 def suits(options: Any, design: Design) -> bool:
     """Whether the lanes can fit these rows, or any of them for which a lane `has_room`."""
     is_linear = not (design.encoders or design.is_wide) and len(design.specs) == 1
-    is_independent = design.clusters is None and design.times is None
     is_exact = bool(design.response.is_exact.all())
-    return options == Laplace() and is_linear and is_independent and is_exact
+    return options == Laplace() and is_linear and is_exact and design.times is None
 
 
 def takes(model: Model) -> bool:
@@ -149,7 +151,7 @@ def is_screened(design: Design) -> bool:
 def sample(task: Task, tables: Sequence[Table], seeds: Sequence[int]) -> list[Sampled | None]:
     """Each table's fit, or None where the posterior does not suit the lanes' sampler."""
     by_shape, count = defaultdict(list), len(task.quantiles)
-    for index, (rows, jitter) in enumerate(tables):
+    for index, (rows, jitter, _) in enumerate(tables):
         length = lane_length(rows.shape[1], is_skipped=are_paired(len(rows) - 3))
         by_shape[length, len(rows), jitter is None].append(index)
     fits: list[Sampled | None] = [None] * len(tables)
@@ -166,7 +168,7 @@ def sample(task: Task, tables: Sequence[Table], seeds: Sequence[int]) -> list[Sa
 
 
 def _padded(length: int, arrays: Sequence[np.ndarray]) -> np.ndarray:
-    padded = np.zeros((len(arrays), *arrays[0].shape[:-1], length))
+    padded = np.zeros((len(arrays), *arrays[0].shape[:-1], length), arrays[0].dtype)
     for room, each in zip(padded, arrays, strict=True):
         room[..., : each.shape[-1]] = each
     return padded
@@ -202,12 +204,12 @@ def _run(
 
     def fit(some: np.ndarray) -> tuple:
         owners, levels = np.divmod(some, len(quantiles))
-        (table, jitter), key = jax.tree.map(lambda each: each[owners], (tables, keys))
+        (table, jitter, clusters), key = jax.tree.map(lambda each: each[owners], (tables, keys))
         quantile = quantiles[levels]
         own = key[:, None] ^ flips[levels], np.full(len(some), tries), quantile, table
         walk, located = lanes.across(lane.sample, plan, *own)
         mixing, is_cut = lanes.across(reductions.of_each, chains, walk.positions)
-        given = key, quantile, table[:, -3], jitter, located
+        given = key, quantile, table[:, -3], jitter, clusters, located
         calibrated, verdict = lanes.across(lane.calibrate, (chains * draws, task.is_survey), *given)
         kept = (
             lanes.unstacked((walk, calibrated), len(some))

@@ -1,4 +1,4 @@
-"""A default `laplace` fit of exact, independent rows at one quantile, as pure functions.
+"""A default `laplace` fit of exact rows at one quantile, as pure functions.
 
 The tests hold it to the posterior and the calibration of a lone fit.
 """
@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from bqr_jax.calibration import smoothed
 from bqr_jax.calibration.bootstrap import Multipliers
+from bqr_jax.data.dependence import Clusters
 from bqr_jax.data.jitter import Jitter
 from bqr_jax.distributions.asymmetric_laplace import check_loss
 from bqr_jax.models.laplace.folded import unfolded
@@ -73,16 +74,19 @@ def _calibrated(
     quantile: Array,
     value: Array,
     jitter: Jitter | None,
+    clusters: Array | None,
     at: Located,
 ) -> tuple[Float[Array, "p sample"], Verdict]:
     """So many calibrated draws. The quantiles of a table share their `key`."""
     multipliers = Multipliers.from_key(as_keys(key), count, len(value))
     (mean, covariance), rows = direct.moments(at.thetas), at.rows.spread(jitter, at.unit)
-    found, _ = smoothed.solve(rows, quantile, mean)
-    draws = at.to_beta(smoothed.draws(found, rows, multipliers, are_few=is_survey))
+    dependence = None if clusters is None else Clusters(clusters, rows.weights)
+    found, _ = smoothed.solve(rows, quantile, mean, dependence=dependence)
+    are_few = is_survey or clusters is not None
+    draws = at.to_beta(smoothed.draws(found, rows, multipliers, are_few=are_few, clusters=clusters))
     steps = jitter and Jitter(*(each / at.unit for each in jitter))
     fitted = quantile, found.estimate, covariance, at.jacobian
-    may_warn = screening.may_warn(at.rows, value, steps, *fitted)
+    may_warn = screening.may_warn(at.rows, value, steps, clusters, *fitted)
     return draws, Verdict(may_warn, at.jacobian @ covariance @ at.jacobian.T)
 
 

@@ -31,7 +31,9 @@ def table(kind):
         z = 1.0 * (np.arange(120) < 3)
     y = 100 + x + 3 * errors
     y = {"tied": np.maximum(errors - 1, 0), "whole": np.round(errors)}.get(kind, y)
-    return pd.DataFrame({"x": x, "z": z, "y": y, "w": rng.uniform(1, 9, 120)})
+    return pd.DataFrame(
+        {"x": x, "z": z, "y": y, "w": rng.uniform(1, 9, 120), "g": np.arange(120) % 25}
+    )
 
 
 @pytest.mark.parametrize(
@@ -45,6 +47,7 @@ def table(kind):
         ("whole", {}, "too few rows"),
         ("usual", {"weights": "w"}, "counts copies"),
         ("usual", {"sampling_weights": "w"}, "too few rows"),
+        ("usual", {"cluster": "g"}, "too few rows"),
     ],
 )
 def test_the_density_draws_summary_and_warnings_are_a_lone_fits(
@@ -92,12 +95,14 @@ def test_the_density_draws_summary_and_warnings_are_a_lone_fits(
         ("faint series", 0.5, "come in runs"),
         ("rare", 0.12, "rest on about one row"),
         ("tied", 0.5, "rows tied at"),
+        ("clustered", 0.5, "clusters"),
     ],
 )
 def test_screening_flags_the_fits_that_warn_and_few_others(kind, quantile, expected):
     """Each kind of table lies near the edge of one warning."""
     tables = (borderline(kind, seed) for seed in range(24))
-    models = [registry.prepare(bqr.models.Laplace(), "y ~ x + z", each) for each in tables]
+    designs = (build_design("y ~ x + z", each, cluster=each.get("g")) for each in tables)
+    models = [registry.bind(bqr.models.Laplace(), each) for each in designs]
     task = fits.Task([quantile], Settings(4, 1000, 0, 0, progress=False), keeps_draws=False)
     with float64():
         found = fits.sample(task, [fits.Table.of(x.design, x.jitter) for x in models], range(24))
@@ -119,6 +124,8 @@ def borderline(kind, seed):
     if kind == "tied":
         y = np.where(rng.uniform(size=120) < 0.1, 0 * y, y)
     rows = pd.DataFrame({"x": x, "z": z, "y": y})
+    if kind == "clustered":
+        rows["g"] = np.arange(120) % (18 + seed % 4)
     # The last rows are copies of those before them.
     return rows.iloc[np.minimum(np.arange(120), 116)]
 
