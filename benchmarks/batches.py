@@ -1,4 +1,4 @@
-"""Batches beside loops over `fit` and MCMCpack, their growth, and the width of a CPU's lanes.
+"""Batches beside loops over `fit` and MCMCpack, and their growth.
 
     python -m benchmarks.batches [--only PART ...]
 
@@ -22,7 +22,7 @@ import pandas as pd
 
 import bqr_jax as bqr
 from benchmarks.processes import apart, peak_megabytes, rscript, seconds_of
-from bqr_jax.batch import chunk, workers
+from bqr_jax.batch import workers
 from bqr_jax.sampling.compilation import Program
 from bqr_jax.sampling.convergence import convergence
 from models.report import heading, run_parts, show
@@ -219,19 +219,6 @@ def growth() -> None:
             show(f"{count:,} {kind}", *(f"{each:,.0f}" for each in found))
 
 
-def lanes() -> None:
-    """Eight groups of about 120 rows, one at a time and four under one `vmap`."""
-    data = simulate(np.arange(113, 129, 2))
-    heading("Model", "One lane, s", "Four lanes, s", "Ratio")
-    for model in ("laplace_mixture", "polya_tree", "joint"):
-        fit, times = partial(bqr.fit_many, FORMULA, data, by="group", model=model, seed=0), []
-        for width in (1, 4):
-            with mock.patch.object(chunk, "lockstep_width", partial(int, width)):
-                fit(draws=10, warmup=0, progress=False)
-                times.append(seconds_of(partial(fit, draws=200, warmup=200, progress=False))[0])
-        show(f"`{model}`", *(f"{x:.3g}" for x in times), f"{times[1] / times[0]:.2f}")
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    run_parts(__doc__, groups, flights, clustered, censored, grids, mcmcpack, growth, lanes)
+    run_parts(__doc__, groups, flights, clustered, censored, grids, mcmcpack, growth)

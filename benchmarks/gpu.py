@@ -84,9 +84,10 @@ CASES: dict[str, Callable[..., Case]] = {
     "distributional-10000": partial(_curves, 10_000, model="distributional"),
     "quantiles-99": _grid,
 }
+_SHORT_SECONDS = 10
 # Each is tried by itself, on the batch.
-SETTINGS = [(direct, "GPU_NUMBERS", 2**22), (direct, "GPU_NUMBERS", 2**25)]
-SETTINGS += [(workers, "THREADS_PER_GPU", 1), (workers, "THREADS_PER_GPU", 4)]
+SETTINGS = [(direct, "GPU_NUMBERS", 2**22), (direct, "GPU_NUMBERS", 2**26)]
+SETTINGS += [(workers, "THREADS_PER_GPU", 2), (workers, "THREADS_PER_GPU", 8)]
 
 
 def on_two_cores(name: str, free: Any) -> Timing:
@@ -95,7 +96,7 @@ def on_two_cores(name: str, free: Any) -> Timing:
     try:
         warnings.simplefilter("ignore", UserWarning)
         case = CASES[name](device="cpu", seed=0, progress=False)
-        compiling, (seconds, found) = seconds_of(case.warm_up)[0], seconds_of(case.fit)
+        compiling, (seconds, found) = seconds_of(case.warm_up)[0], _timed(case.fit)
         return Timing(compiling, seconds, case.draws(found))
     finally:
         free.put(cores)
@@ -109,8 +110,14 @@ def on_the_gpu(name: str, lock: str, setting: int | None = None) -> Timing:
         case = CASES[name](device="gpu", seed=1, progress=False)
         compiling = seconds_of(case.warm_up)[0]
     with _locked(lock, fcntl.LOCK_EX):
-        seconds, found = seconds_of(case.fit)
+        seconds, found = _timed(case.fit)
         return Timing(compiling, seconds, case.draws(found))
+
+
+def _timed(fit: Callable[[], Any]) -> tuple[float, Any]:
+    """A short fit is run again, since a few rare shapes that it compiled could be half its time."""
+    seconds, found = seconds_of(fit)
+    return seconds_of(fit) if seconds < _SHORT_SECONDS else (seconds, found)
 
 
 @contextmanager

@@ -17,14 +17,12 @@ from bqr_jax.models.protocols import HasLanes
 from bqr_jax.results.record import data_groups
 from bqr_jax.results.summary import summarise
 from bqr_jax.sampling import devices, direct
-from bqr_jax.sampling.lockstep import in_lockstep
-from bqr_jax.sampling.progress import Progress
 from bqr_jax.sampling.runtime import crowded, float64
 from bqr_jax.storage.outcome import Outcome
 from bqr_jax.vectorised import fits
 
-# A larger group fills a device by itself, and would only be held up in a lane.
-MOST_ROWS_IN_LANE, GPU_LANES = 2048, 16
+# A chain on so few rows is mostly launches of kernels, and runs sooner on a CPU than on a GPU.
+_MOST_ROWS_ON_HOST = 2048
 
 
 def fit_chunk(job: Job, chunk: Split, device: Any, *, is_crowded: bool = True) -> list[Outcome]:
@@ -47,7 +45,7 @@ def fit_chunk(job: Job, chunk: Split, device: Any, *, is_crowded: bool = True) -
 
 def _fit_singly(job: Job, bound: Iterable[Ready]) -> list[Outcome]:
     ready, broken = sorted_out(attempt(x.member, _with_lanes, job, x) for x in bound)
-    return broken + _fit_in_lockstep(job, _with_direct_draws(job, ready))
+    return broken + [attempt(x.member, _fit, job, x) for x in _with_direct_draws(job, ready)]
 
 
 def _with_lanes(job: Job, ready: Ready) -> Ready:
@@ -68,29 +66,15 @@ def _with_direct_draws(job: Job, ready: Sequence[Ready]) -> list[Ready]:
     ]
 
 
-def _fit_in_lockstep(job: Job, ready: Sequence[Ready]) -> list[Outcome]:
-    """Finish the fits. On a GPU, whatever they have yet to sample shares programs too."""
-
-    def fit(each: Ready) -> Outcome:
-        return attempt(each.member, _fit, job, each)
-
-    small = [each for each in ready if len(each.member.rows) <= MOST_ROWS_IN_LANE]
-    large = [each for each in ready if len(each.member.rows) > MOST_ROWS_IN_LANE]
-    return [*in_lockstep(fit, small, lockstep_width(), Progress(0, show=False)), *map(fit, large)]
-
-
-def lockstep_width() -> int:
-    """How many fits run at once: one fills a CPU core. It is fixed so that rounding repeats."""
-    return 1 if devices.is_cpu() else GPU_LANES
-
-
 def _fit(job: Job, ready: Ready) -> Outcome:
-    _, model, settings, _, lanes, sampled = ready
+    member, model, settings, _, lanes, sampled = ready
     sample = partial(model.from_lanes, sampled) if isinstance(model, HasLanes) else model.sample
-    fit, warnings = finish(model, *sample(job.quantiles, settings), settings)
+    is_small = len(member.rows) <= _MOST_ROWS_ON_HOST
+    with devices.using(devices.host() if is_small else devices.current()):
+        fit, warnings = finish(model, *sample(job.quantiles, settings), settings)
     # Other models hold far more than their rows.
     kept = to_keep(job, partial(_with_data, fit.groups, model), can_wait=bool(lanes))
-    return Outcome(ready.member.position, None, ready.notes, warnings, summarise(fit), kept)
+    return Outcome(member.position, None, ready.notes, warnings, summarise(fit), kept)
 
 
 def _with_data(groups: Groups, model: Model) -> Groups:

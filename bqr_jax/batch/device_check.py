@@ -34,7 +34,7 @@ CASES = (
     Case("laplace", "y ~ x + z", 256, 250),
     Case("laplace", "y ~ x + z", 1, 200_000),
     Case("tobit", "censored(y, left=0) ~ x + z", 32, 250),
-    Case("polya_tree", "y ~ x + z", 16, 120),
+    Case("distributional", "y ~ x + z", 1, 10_000),
 )
 
 

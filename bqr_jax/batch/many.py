@@ -23,7 +23,7 @@ from bqr_jax.sampling.progress import Progress
 from bqr_jax.storage.fits import Fits, warn_of
 from bqr_jax.storage.folder import Folder
 
-_MOST_IN_GPU_CHUNK, _MOST_VECTORISED = 256, 4096
+_MOST_IN_GPU_CHUNK = 4096
 
 
 def fit_many(
@@ -105,8 +105,8 @@ def fit_many(
 
     finished = {outcome.position for outcome in outcomes}
     waiting = [member for member in split.members if member.position not in finished]
-    on_gpu = _MOST_VECTORISED if size.is_vectorised else _MOST_IN_GPU_CHUNK
-    most = kind.groups_per_chunk if workers.is_cpu else on_gpu
+    fills_gpu = size.is_vectorised and not workers.is_cpu
+    most = _MOST_IN_GPU_CHUNK if fills_gpu else kind.groups_per_chunk
     most = min(most, math.ceil(len(waiting) / workers.count))
     planned = planning.chunks(waiting, size, 1e9 * memory / workers.sharing_memory, most)
     with (

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+from joblib import cpu_count as cores
+
 from bqr_jax.batch.job import Job, bind
 from bqr_jax.data.pooling import Pool
 from bqr_jax.data.splitting import Member, Split
@@ -15,7 +17,8 @@ from bqr_jax.vectorised import fits
 
 # A draw's statistics, and the copies of draws and of rows that exist while a chunk is under way.
 _STATISTICS, _DRAW_COPIES, _ROW_COPIES = 6, 3, 4
-_FEWEST_GPU_LANES = 10_000
+# A core samples about so many posteriors in the further time that a GPU takes to compile.
+_LANES_PER_CORE = 4000
 
 
 class Size(NamedTuple):
@@ -57,7 +60,7 @@ class Size(NamedTuple):
 def suits_gpu(job: Job, members: Sequence[Member], size: Size) -> bool:
     """Only a batch that is compiled from end to end does, and only if it repays the compiling."""
     are_small = has_room(max(len(member.rows) for member in members), size.terms)
-    is_large = len(members) * len(job.quantiles) >= _FEWEST_GPU_LANES
+    is_large = len(members) * len(job.quantiles) >= _LANES_PER_CORE * cores()
     return size.is_vectorised and are_small and is_large
 
 

@@ -20,7 +20,7 @@ Chunk: TypeAlias = list[Member]
 
 _WAKING_SECONDS = 1.0
 # While one thread's program runs on a GPU, the others prepare and summarise.
-THREADS_PER_GPU = 2
+THREADS_PER_GPU = 4
 
 
 class Local:

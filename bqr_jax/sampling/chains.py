@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from bqr_jax.sampling import devices, lockstep
+from bqr_jax.sampling import devices
 from bqr_jax.sampling.compilation import program
 from bqr_jax.sampling.progress import Progress
 from bqr_jax.sampling.runtime import as_keys, in_parallel, key_data, resident, stacked
@@ -72,7 +72,7 @@ class Chains:
         thread. One suits a step whose length varies, since under `vmap` all wait for the longest.
         """
         parts = max(n for n in range(1, len(devices.current()) + 1) if self.count % n == 0)
-        if per_thread and devices.is_cpu() and not lockstep.team():
+        if per_thread and devices.is_cpu():
             parts = self.count // math.gcd(self.count, per_thread)
         elif parts == 1:
             return self._run_together(step, states, parameters, draws, thinning)
@@ -94,18 +94,14 @@ class Chains:
     def _run_together(
         self, step: Step, states: Any, parameters: Any, draws: int, thinning: int
     ) -> tuple[Any, Any]:
-        advance: Callable = run_chunk
-        if team := lockstep.team():
-            advance = partial(team.call, run_chunk)
-        else:
-            parameters = resident(parameters)
+        parameters = resident(parameters)
         total, waiting, trace = draws * thinning, [], None
         for done in range(0, total, CHUNK):
             if self.seconds_left <= 0 and trace is not None:
                 draws = done // thinning
                 break
             keys = key_data(self.rng, self.count, CHUNK)
-            states, records = advance(step, keys, states, parameters)
+            states, records = run_chunk(step, keys, states, parameters)
             # One array from the start, since thousands of small ones would fragment the heap.
             if trace is None:
                 trace = jax.tree.map(partial(_room, draws), records)

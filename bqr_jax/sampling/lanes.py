@@ -26,7 +26,7 @@ def mapped(function: Callable, static: Hashable, arguments: Sequence[tuple], wid
     ]
     # Nothing is fetched until all are under way, so the device never waits for the host.
     results = [
-        across(function, static, *stacked([arguments[i] for i in some], width)) for some in sets
+        across(function, static, *_stacked([arguments[i] for i in some], width)) for some in sets
     ]
     found = {
         index: result
@@ -36,7 +36,7 @@ def mapped(function: Callable, static: Hashable, arguments: Sequence[tuple], wid
     return [found[index] for index in range(len(arguments))]
 
 
-def stacked(arguments: Sequence[Any], width: int) -> Any:
+def _stacked(arguments: Sequence[Any], width: int) -> Any:
     """One argument to a lane, with the last repeated in any lanes that are left."""
     return runtime.stacked([*arguments, *[arguments[-1]] * (width - len(arguments))], np.array)
 

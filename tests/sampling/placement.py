@@ -8,7 +8,7 @@ Virtual CPU devices stand in for GPUs, and are made to take the paths that GPUs 
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -17,7 +17,6 @@ import numpy as np
 import pandas as pd
 
 import bqr_jax as bqr
-from bqr_jax.batch import chunk
 from bqr_jax.results.record import Fit
 from bqr_jax.sampling import chains, devices, direct, lanes
 from tests.models.cases import FAILURE, gap
@@ -53,7 +52,6 @@ def as_on_gpus() -> Iterator[None]:
     """With two lanes, since a CPU would pay for each of a GPU's many."""
     with (
         mock.patch.object(devices, "is_cpu", lambda: False),
-        mock.patch.object(chunk, "lockstep_width", lambda: 2),
         mock.patch.object(direct, "width", lambda *_: 2),
     ):
         yield
@@ -84,14 +82,17 @@ def check(name: str) -> Found:
     data, options = groups(4), {"model": name, "seed": 0, "progress": False} | _LENGTHS
     rows = data[data["group"] == 1]
     plain = _summarised(bqr.fit(formula, rows, device=jax.devices()[0], **options))
-    with as_on_gpus():
-        with devices_of(chains, "run_chunk") as for_chains:
-            sharded = [bqr.fit(formula, rows, **options | {"seed": 1})]
-            if name == "laplace":
-                # Under the default prior it took a lane, which has one device.
-                flat = {"seed": 2, "model": bqr.models.Laplace(prior="flat")}
-                sharded.append(bqr.fit(formula, rows, **options | flat))
-        with devices_of(lanes, "across") as for_groups:
+    with as_on_gpus(), devices_of(chains, "run_chunk") as for_chains:
+        sharded = [bqr.fit(formula, rows, **options | {"seed": 1})]
+        if name == "laplace":
+            # Under the default prior it took a lane, which has one device.
+            flat = {"seed": 2, "model": bqr.models.Laplace(prior="flat")}
+            sharded.append(bqr.fit(formula, rows, **options | flat))
+    # Small groups of the other models stay on the CPU's devices.
+    has_lanes = name in ("laplace", "tobit")
+    program = (lanes, "across") if has_lanes else (chains, "run_chunk")
+    with as_on_gpus() if has_lanes else nullcontext():
+        with devices_of(*program) as for_groups:
             batched = _summarised(bqr.fit_many(formula, data, by="group", **options)[1])
         lone = _summarised(bqr.fit_many(formula, rows, by="group", **options)[1])
     return Found(

@@ -19,8 +19,6 @@ from bqr_jax.data.design import RowOptions
 from bqr_jax.models.base import Settings
 from bqr_jax.sampling import approximation, chains, devices, lanes, runtime
 from bqr_jax.sampling.compilation import shape_of
-from bqr_jax.sampling.lockstep import in_lockstep, team
-from bqr_jax.sampling.progress import Progress
 from bqr_jax.sampling.samplers.composite import CompositeStep
 from tests.paths import ROOT
 
@@ -115,7 +113,8 @@ def test_a_gpu_is_the_default_only_for_work_that_suits_it(monkeypatch):
         ("censored(y, left=0) ~ x", 120, 30, False),
     ],
 )
-def test_only_a_large_compiled_batch_suits_a_gpu(formula, groups, rows, expected):
+def test_only_a_large_compiled_batch_suits_a_gpu(formula, groups, rows, expected, monkeypatch):
+    monkeypatch.setattr(planning, "cores", lambda: 2)
     x, y = np.random.default_rng(0).normal(size=(2, groups * rows))
     data = {"x": x, "y": y, "g": np.arange(groups).repeat(rows)}
     _, split = splitting.split(formula, data, "g", None, RowOptions())
@@ -155,33 +154,3 @@ def test_a_device_that_is_not_there_is_refused(data, device, message):
         pytest.skip("this machine has a GPU")
     with pytest.raises(bqr.InputError, match=message):
         bqr.fit("y ~ x", data, device=device)
-
-
-def scaled(factor, x):
-    return factor * x
-
-
-def test_lockstep_gives_each_its_own_results_whatever_the_lengths_and_shapes(monkeypatch):
-    def step(x):
-        return team().call(scaled, 2, x)
-
-    def double(item):
-        steps, x = item
-        for _ in range(steps):
-            # As a fit of several quantiles does.
-            x, _ = runtime.in_parallel(step, [x, x], Progress(0, show=False))
-        return x
-
-    programs = record_programs(monkeypatch)
-    items = [(index % 4, np.full(1 + index % 2, float(index))) for index in range(11)]
-    found = in_lockstep(double, items, 3, Progress(0, show=False))
-    assert [x.tolist() for x in found] == [(2**steps * x).tolist() for steps, x in items]
-    assert sorted(x.shape for _, (x,) in programs) == [(3, 1), (3, 2)]
-
-
-def test_an_error_in_lockstep_strands_no_thread():
-    def work(item):
-        return team().call(scaled, 2, np.float64(1 / item))
-
-    with pytest.raises(ZeroDivisionError):
-        in_lockstep(work, [1, 0, 2, 3], 3, Progress(0, show=False))
