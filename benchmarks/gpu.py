@@ -79,7 +79,6 @@ def _curves(rows: int, **options: Any) -> Case:
 CASES: dict[str, Callable[..., Case]] = {
     "distributional-100000": partial(_curves, 100_000, model="distributional"),
     "groups-10000": partial(_batch, 10_000),
-    "curves-100000": partial(_curves, 100_000),
     "linear-1000000": partial(_linear, 1_000_000),
     "distributional-10000": partial(_curves, 10_000, model="distributional"),
     "quantiles-99": _grid,

@@ -96,13 +96,15 @@ def tail_mean(
     *,
     quantiles: Sequence[float] = _UPPER_TAIL,
     level: float = 0.95,
+    given: str | Sequence[str] | None = None,
     scale: Scale = "model",
     ax: Axes | None = None,
 ) -> Axes:
     """The mean beyond each quantile, as from `bqr.tail_mean`. The rows are as for `density`."""
     fit = Fit.of(idata)
-    rows, names = _rows(fit, data, None)
-    frame = shortfall.tail_mean(fit, rows.data, quantiles=quantiles, level=level, scale=scale)
+    rows, names = _rows(fit, data, given)
+    options = {"level": level, "given": rows.given, "scale": scale}
+    frame = shortfall.tail_mean(fit, rows.data, quantiles=quantiles, **options)
     ax, looks, entries = canvas.one(ax), style.lines(len(names)), {}
     is_upper = frame.index.get_level_values("quantile") >= 0.5
     # The two tails are separate curves, and an infinite mean leaves a gap.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
+from scipy import special
 
 from bqr_jax.data.dependence import variance_inflation
 from bqr_jax.data.design import Design
@@ -65,9 +66,11 @@ def runs(
     are_counted = are_below | (lower > fitted)
     # A row that repeats the one before it is a copy, as a weight would be.
     are_counted[:, 1:] &= (value[1:] != value[:-1]) | (fitted[:, 1:] != fitted[:, :-1])
+    # A grid of quantiles has no more false alarms than one.
+    most = -special.ndtri(special.ndtr(-_MOST_ERRORS) / len(quantiles))
     for quantile, is_below, is_counted in zip(quantiles, are_below, are_counted, strict=True):
         sides = is_below[is_counted]
-        inflation = variance_inflation(sides) if has_runs(sides, np.ones_like(sides)) else 1
+        inflation = variance_inflation(sides) if has_runs(sides, np.ones_like(sides), most) else 1
         if inflation > _MOST_INFLATION and not _is_sorted(design.response):
             yield (
                 f"At quantile {quantile:g}, the residuals' signs come in runs, so the intervals "
@@ -78,7 +81,9 @@ def runs(
             return
 
 
-def has_runs(is_below: Bool[Any, " n"], is_counted: Bool[Any, " n"]) -> Any:
+def has_runs(
+    is_below: Bool[Any, " n"], is_counted: Bool[Any, " n"], most: float = _MOST_ERRORS
+) -> Any:
     """Whether the rarer side has more neighbouring pairs than chance, in NumPy or JAX.
 
     A row that is not counted must be padding, or a copy of the row before it.
@@ -89,7 +94,7 @@ def has_runs(is_below: Bool[Any, " n"], is_counted: Bool[Any, " n"]) -> Any:
     share = rare / (count + (count == 0))
     # On this scale, a count of neighbouring pairs is nearly normal even where they are rare.
     errors = 2 * ((pairs + 3 / 8) ** 0.5 - (rare * share + 3 / 8) ** 0.5) / (1 - share)
-    return (rare >= 5) & (errors > _MOST_ERRORS)
+    return (rare >= 5) & (errors > most)
 
 
 def _is_sorted(response: Response) -> bool:

@@ -27,6 +27,7 @@ def tail_mean(
     *,
     quantiles: float | Sequence[float],
     level: float = 0.95,
+    given: str | Sequence[str] | None = None,
     scale: Scale = "model",
 ) -> pd.DataFrame:
     """The mean response beyond each quantile, on the side away from the median.
@@ -44,7 +45,7 @@ def tail_mean(
     """
     whole, level = Whole(idata, _DRAWS, scale=scale), arguments.probability(level, "`level`")
     chosen, transform = arguments.quantiles(quantiles), whole.transform
-    cases, signs = whole.cases(data), np.where(np.array(chosen) < 0.5, -1, 1)
+    cases, signs = whole.cases(data, given), np.where(np.array(chosen) < 0.5, -1, 1)
     sizes.check_table(len(cases.labels) * len(chosen), "Use fewer rows or quantiles.")
 
     def summarise(at: Any, part: slice) -> np.ndarray:

@@ -36,7 +36,7 @@ class LinearTerm(BasisTerm):
         return self.scaled_by.units if self.scaled_by else Standardised.of(self.design)
 
     @cached_property
-    def sizes(self) -> Columns:
+    def magnitudes(self) -> Columns:
         """What default priors scale with."""
         return (
             Columns.of_wide(self.design)
@@ -75,4 +75,4 @@ class LinearTerm(BasisTerm):
 
     @cached_property
     def _resolved(self) -> tuple[CoefficientPrior, str]:
-        return coefficient_prior.resolve(self.given, self.sizes)
+        return coefficient_prior.resolve(self.given, self.magnitudes)

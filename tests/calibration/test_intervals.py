@@ -59,13 +59,12 @@ def test_a_tight_prior_keeps_its_own_width(data):
 
 
 @pytest.mark.slow
-def test_a_fit_that_no_row_informs_claims_no_certainty(data):
+def test_a_quantile_behind_the_limit_is_the_limit_and_not_the_plateau(data):
     options = {"model": Tobit(prior="flat"), "quantiles": 0.1, "draws": 100, "warmup": 200}
     with pytest.warns(bqr.FitWarning):
         idata = bqr.fit("censored(y, left=5) ~ 1", data, seed=0, **options)
-    chains = idata["working_posterior"]["beta"]
-    assert chains.max() < 5
-    assert idata["posterior"]["beta"].std() >= chains.std()
+    assert idata["working_posterior"]["beta"].max() < 5
+    assert (idata["posterior"]["beta"] == 5).all()
 
 
 def test_predictions_at_the_origin_are_the_intercepts(laplace):

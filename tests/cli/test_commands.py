@@ -102,8 +102,8 @@ def test_ten_copies_at_a_tenth_of_the_weight_raise_no_warning(folder, data, caps
 
 @pytest.mark.slow
 def test_a_share_of_all_the_draws_is_written_as_100(folder, capsys):
-    flags = ["--model", "tobit", "--quantiles", "0.02", "--draws", "200", "--seed", "0"]
-    assert main(["fit", "data.csv", "censored(y, left=6.5) ~ x", *flags]) == 0
+    flags = ["--model", "tobit", "--quantiles", "0.98", "--draws", "200", "--seed", "0"]
+    assert main(["fit", "data.csv", "censored(y, right=0.5) ~ x", *flags]) == 0
     assert re.search(r"main mode: (100|99\.\d)% of the draws", capsys.readouterr().err)
 
 

@@ -215,7 +215,10 @@ class MixtureRegression(AdditiveModel):
         each = weights, atoms / self.unit
         by_chain = [x.reshape(chains.count, -1, self.sides, *x.shape[len(dims) :]) for x in each]
         thetas = self.linear.units.to_theta(variables[self.linear.name][1])
-        found = warnings.of_mixture(self.problem, quantile, thetas, *by_chain)
+        is_rounded = not self.observed.is_exact.any()
+        found = warnings.of_mixture(
+            self.problem, quantile, thetas, *by_chain, is_rounded=is_rounded
+        )
         if self.has_free_peak:
             found = [each[0].upper() + each[1:] for each in found]
         else:

@@ -25,8 +25,11 @@ def of_mixture(
     thetas: Float[np.ndarray, "sample p"],
     weights: Float[np.ndarray, "chain draw side k"],
     atoms: Float[np.ndarray, "chain draw side k ..."],
+    *,
+    is_rounded: bool,
 ) -> list[str]:
-    collapsed = _collapsed(weights, atoms / (4 * quantile * (1 - quantile)))
+    """The likelihood of rounded responses is bounded, so no component can collapse on them."""
+    collapsed = None if is_rounded else _collapsed(weights, atoms / (4 * quantile * (1 - quantile)))
     return list(
         filter(None, [undetermined(problem, thetas), collapsed, truncated(weights[..., -1])])
     )

@@ -150,7 +150,7 @@ def test_rows_tied_on_a_plane_give_that_plane_and_warn_unless_rounded(mixture, d
             table = bqr.summary(rounded := fit(model=options))
             assert "collapsed" not in rounded["posterior"].attrs["warnings"]
             assert (abs(table["mean"] - 1) < Z * table["sd"] + options.resolution / 2).all()
-            options = replace(options, resolution=0, sharpness=None)
+            options = replace(options, resolution=0, sharpness=None, peak="quantile")
         idata = fit(model=options)
     assert "has collapsed to a point" in idata["posterior"].attrs["warnings"]
     assert np.isfinite(bqr.summary(idata)["mean"]).all()

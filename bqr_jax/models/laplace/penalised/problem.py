@@ -45,7 +45,7 @@ class PenalisedProblem:
         self.shrinkage = coefficient_prior.shrinkage(options.prior, design)
         tamed = None if design.is_wide else LinearTerm(without_outliers(design))
         self.linear = LinearTerm(design, options.prior, scaled_by=tamed)
-        self.unit, prior = self.linear.sizes.spread, self.linear.prior
+        self.unit, prior = self.linear.magnitudes.spread, self.linear.prior
         # Under a flat prior any basis would do, and a whitened one keeps its digits.
         whitened = prior if prior.is_proper else LinearTerm(design, "weak", tamed).prior
         self._to_beta = np.linalg.inv(whitened.matrix)
