@@ -1,4 +1,4 @@
-"""Default fits of any model to seven real tables, each in a new process, beside qgam.
+"""Default fits of any model to real tables, each in a new process, beside qgam.
 
     python -m benchmarks.tables [--models qgam laplace ...] [--tables cars ...] [--out FILE]
                                 [--limit SECONDS] [--package FOLDER]
@@ -26,7 +26,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.processes import peak_megabytes, rscript, seconds_of
-from benchmarks.real_tables import QUANTILES, TABLES, held_out_loss, split
+from benchmarks.real_tables import ALL_TABLES, QUANTILES, held_out_loss, split
 from models.report import heading, show
 
 MODELS = ("qgam", "smooth", "laplace", "laplace_mixture", "uniform_mixture", "dependent_mixture")
@@ -48,14 +48,16 @@ def qgam(table: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         rows.to_csv(first := Path(folder, "fit.csv"))
         held.to_csv(second := Path(folder, "held.csv"))
-        seconds, predict, *values = rscript("qgam.R", first, second, TABLES[table].smooth_formula)
+        seconds, predict, *values = rscript(
+            "qgam.R", first, second, ALL_TABLES[table].smooth_formula
+        )
     loss = held_out_loss(held, np.reshape(values, (len(held), -1)))
     return {"seconds": seconds, "predict": predict, "loss": loss}
 
 
 def ours(name: str, table: str) -> dict[str, Any]:
     """From importing the package to its summary, by public calls alone."""
-    (rows, held), spec, start, spans = split(table), TABLES[table], time.perf_counter(), []
+    (rows, held), spec, start, spans = split(table), ALL_TABLES[table], time.perf_counter(), []
     import jax
 
     import bqr_jax as bqr
@@ -121,7 +123,7 @@ def cell(template: str, found: dict[str, Any]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--tables", nargs="+", choices=ALL_TABLES, default=list(ALL_TABLES))
     parser.add_argument("--limit", type=float, default=600)
     parser.add_argument("--package", default=".")
     parser.add_argument("--out", type=Path)

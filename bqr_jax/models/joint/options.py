@@ -191,7 +191,7 @@ class Joint(CurveOptions):
     precision: Gamma = Gamma(3, 1 / 3)
     roughness: Gamma = Gamma(5, 1 / 10)
     correlation: Beta = Beta(1, 1)
-    grid: int = 100
+    grid: int = 40
     knots: int = 11
 
     def __post_init__(self) -> None:

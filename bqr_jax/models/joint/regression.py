@@ -37,6 +37,8 @@ from bqr_jax.terms.linear import COEFFICIENTS
 SLACK = 1e-9
 _FEWEST_RESIDUALS = 10
 _MOST_LOOSE_ROWS = 400
+# The far quantiles have long tails, which a path explores sooner if it keeps its momentum longer.
+_FRICTION = 0.15
 _REMEDIES = misfit.Remedies(
     collapse="widen `domain`.",
     trend='Compare a fit by "joint_planes" or "laplace", or add terms if the quantiles may be '
@@ -159,7 +161,9 @@ class JointRegression(AllQuantilesModel, HasCoefficients):
 
         target = self.posterior()
         step = PersistentStep(self.family.logdensity, self.family.complete)
-        sampler = PersistentSampler(step, target, self.guess(target), watch, chains)
+        sampler = PersistentSampler(
+            step, target, self.guess(target), watch, chains, friction=_FRICTION
+        )
         (_, stats, (parameters, _)), thinning = driver.sample(sampler, chains)
         return self.to_variables(parameters), stats | {"n_steps": thinning["thinning"]} | thinning
 

@@ -81,6 +81,7 @@ class PersistentSampler(WhiteningSampler):
         watch: Callable,
         chains: Chains,
         starts: np.ndarray | None = None,
+        friction: float = _FRICTION,
     ) -> None:
         position, logdensity, gradient = dispersed(guess, chains)
         position = position if starts is None else guess.whiten(starts)
@@ -88,10 +89,11 @@ class PersistentSampler(WhiteningSampler):
         state = ghmc.GHMCState(position, np.zeros_like(position), logdensity, gradient, slices)
         self.tuned = Tuned(state, np.full(chains.count, np.log(_FIRST_STEP_SIZE)))
         self.step, self.data, self.guess, self.watch = step, data, guess, watch
+        self.friction = friction
 
     def advance(self, chains: Chains, draws: int, thinning: int, window: Window | None) -> Any:
         gain = 0.0 if not window else 0.4 if window.is_last and window.number > 1 else 1.0
-        friction = _FIRST_FRICTION if window and window.is_first else _FRICTION
+        friction = _FIRST_FRICTION if window and window.is_first else self.friction
         tuning = Tuning(self.data, self.guess, gain, (np.int64(thinning), friction))
         self.tuned, trace = chains.run(self.step, self.tuned, tuning, draws, per_thread=1)
         self.divergent_share = trace[1]["diverging"].mean()
