@@ -54,9 +54,9 @@ def surveys() -> None:
     for part, rows in bqr.decompose(idata, "female", quantiles=quantiles).groupby("part"):
         show(f"Wages: {part}", *(f"{x.mean:.3f} ({x.sd:.3f})" for x in rows.itertuples()))
     pension = pd.read_csv(DATA / "pension.csv")
-    formula = f"net_tfa ~ e401 * ({' + '.join(pension.columns[3:])})"
+    formula = f"np.arcsinh(net_tfa / 1000) ~ e401 * ({' + '.join(pension.columns[3:])})"
     idata = bqr.fit(formula, pension, quantiles=np.arange(1, 50) / 50, **settings)
-    rows = bqr.effects(idata, "e401", kind="population", quantiles=quantiles)
+    rows = bqr.effects(idata, "e401", kind="population", quantiles=quantiles, scale="original")
     show("401(k)", *(f"{x.mean:,.0f} ({x.sd:,.0f})" for x in rows.itertuples()))
 
 
