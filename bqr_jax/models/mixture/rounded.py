@@ -136,7 +136,7 @@ class RoundedMixture(MixtureRegression):
             return super().default_components(options, rows)
         if options.peak != "quantile" and abs(options.peak - 0.5) > 0.2:
             return 40
-        return 24 if rows <= 2000 else 32
+        return 32
 
     def is_plain(self) -> np.ndarray:
         if not self.is_tapered:

@@ -13,6 +13,7 @@ from bqr_jax.cli import main
 from bqr_jax.models import Density
 from bqr_jax.models.datasets import flat
 from bqr_jax.results.arviz_compat import to_groups
+from bqr_jax.results.record import Fit
 from tests.agreement import Z
 from tests.models.density import oracle
 from tests.paths import FORMATS
@@ -219,3 +220,15 @@ def test_format_version_1_opens_whole():
     expected = json.loads(path.with_suffix(".json").read_text())
     for name, found in everything(bqr.load(path)).items():
         np.testing.assert_allclose(found, expected[name], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_default_mixture_grows_until_it_is_not_cut_off():
+    """With a concentration of 15, 40 components would leave out 8% of the weight."""
+    x, y = np.random.default_rng(0).normal(size=(2, 60))
+    model = bqr.models.Density(concentration=bqr.models.Gamma(1500, 100))
+    with warnings.catch_warnings(action="ignore", category=bqr.FitWarning):
+        idata = bqr.fit("y ~ x", {"x": x, "y": y}, model=model, chains=1, draws=100, seed=0)
+    assert idata["posterior"].sizes["component"] == Fit.of(idata).model.options.components > 40
+    assert idata["sample_stats"]["truncated_mass"].mean() < 0.01
+    assert "cut off" not in idata["posterior"].attrs["warnings"]

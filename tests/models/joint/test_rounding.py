@@ -50,6 +50,7 @@ def test_a_rounded_row_counts_as_its_interval_does():
 
 
 @pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.filterwarnings("ignore::bqr_jax.errors.FitWarning")
 def test_a_heap_converges():
     idata = bqr.fit("y ~ x", crash_test(), quantiles=[0.1, 0.5, 0.9], model="joint", seed=0)

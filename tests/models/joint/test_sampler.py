@@ -10,11 +10,13 @@ from tests.models.joint.calibration import CASES, p_value
 from tests.models.ranks import FALSE_ALARM
 
 SIMULATIONS, LENGTH = 20, 100
-# These have every kind of row, and share their compiled sampler between the checks.
+# These share their compiled sampler between the checks.
 SAMPLED = [
     pytest.param(name, marks=pytest.mark.xdist_group(name.partition(",")[0]))
-    for name in ("joint, index, censored", "planes, censored")
+    for name in ("joint, index, censored", "planes, skewed t")
 ]
+# Under its wide prior, this case takes minutes.
+SAMPLED.append(pytest.param("planes, censored", marks=pytest.mark.validation))
 
 
 @pytest.mark.parametrize(

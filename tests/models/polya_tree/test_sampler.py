@@ -49,7 +49,7 @@ def test_a_row_known_only_to_a_node_counts_as_the_sum_over_its_cells():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", SAMPLED[:2])
+@pytest.mark.parametrize("case", [pytest.param(PLAIN, marks=pytest.mark.validation), SAMPLED[1]])
 def test_ranks_are_uniform_unless_the_jacobians_are_lost(case):
     assert checks.calibration(case, 60) > FALSE_ALARM
     # The shallower, smoothed tree learns less from 24 rows, so a fault takes more fits to show.
