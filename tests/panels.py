@@ -74,4 +74,5 @@ PANELS = {
     "1,200 rows in 300 by 240 groups": crossed("(1 | g) + (1 | h)", 1200, 300, 240),
     "The same as fixed effects, with t errors": crossed("C(g) + C(h)", 1200, 300, 240, stats.t(4)),
     "80 groups of 10, whose spreads differ": level(80, 10, spread=0.3),
+    "300 groups of 20, widening": widening("(1 | g)", 300, 20),
 }

@@ -94,13 +94,24 @@ class _Calibration:
         self._multipliers = Multipliers.of(*self._sizes)
 
     def at(self, chains: Draws, scales: np.ndarray | None) -> dict[str, np.ndarray]:
-        model, design = self.model, self.design
+        model = self.model
         if model.floor is not None and (flat := on_heap(model, chains)):
             return flat
-        if model.has_short_groups(chains.quantile):
-            if self._short_groups:
-                return self._short_groups.draws(chains.quantile, self._multipliers)
+        if not model.has_short_groups(chains.quantile):
+            return self._from_chains(chains, scales)
+        if not self._short_groups:
             self.warnings += at_quantile(chains.quantile, _TOO_SHORT)
+            return self._from_chains(chains, scales)
+        imputed = self._short_groups.draws(chains.quantile, self._multipliers)
+        if not model.shows_effects(chains.quantile):
+            return imputed
+        # The chains assume less about the effects, and only the bias is taken from the imputation.
+        found = self._from_chains(chains, scales)
+        bias = (found[COEFFICIENTS] - imputed[COEFFICIENTS]).mean(axis=0)
+        return found | {COEFFICIENTS: found[COEFFICIENTS] - bias}
+
+    def _from_chains(self, chains: Draws, scales: np.ndarray | None) -> dict[str, np.ndarray]:
+        model, design = self.model, self.design
         if model.estimates_by_chains(chains) or not (found := self._linear(chains)):
             scales = model.row_scales(chains) if scales is None else scales
             multipliers = self._multipliers, Multipliers.of(*self._sizes, purpose=1)

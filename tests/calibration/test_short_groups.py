@@ -40,6 +40,16 @@ def test_slopes_and_sds_are_the_true_ones(name, quantile):
         assert table.loc["x", "sd"] > 1.25 / 1200**0.5
 
 
+def test_groups_of_bounded_scores_keep_their_own_medians():
+    """Such groups differ in their skew and share their ends, which no shift of one shape can do."""
+    rng = np.random.default_rng(0)
+    means, g = 1 / (1 + np.exp(-rng.normal(0, 0.4, 200))), np.arange(200).repeat(30)
+    scores = stats.beta(3 * means, 3 * (1 - means))
+    data = {"g": g, "y": scores.rvs((30, 200), rng).T.ravel()}
+    found = bqr.summary(bqr.fit("y ~ (1 | g)", data, **SHORT)).loc[(0.5, "sd(1 | g)")]
+    assert abs(found["mean"] - scores.median().std()) < Z * found["sd"]
+
+
 def test_a_scale_of_ones_own_keeps_the_chains_and_warns():
     panel = PANELS["60 groups of 5"]
     data, model = panel.simulate(np.random.default_rng(0)), bqr.models.Laplace(scale="reference")

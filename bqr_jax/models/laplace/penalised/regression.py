@@ -39,6 +39,7 @@ _PILOT_STREAM = 2**32 - 2
 # Groups are short if their effects pass so many times the root of the rows, or this share of the
 # rows, or if a typical one has fewer rows than this beyond the quantile.
 _MOST_IN_ROOTS, _MOST_SHARE, _FEWEST_BEYOND = 2.0, 0.1, 0.75
+_LONG_GROUP = 20
 
 
 class PenalisedRegression(LaplaceModel):
@@ -94,6 +95,11 @@ class PenalisedRegression(LaplaceModel):
         effects = sum(term.size for term in groups)
         are_many = effects > min(_MOST_IN_ROOTS * rows**0.5, _MOST_SHARE * rows)
         return are_many or min(beyond, default=np.inf) < _FEWEST_BEYOND
+
+    def shows_effects(self, quantile: float) -> bool:
+        """Whether a typical group has enough rows for its own effect, if not for the slopes."""
+        rows = min(np.median(term.counts) for term in self.problem.groups)
+        return rows >= _LONG_GROUP and min(quantile, 1 - quantile) * rows >= _FEWEST_BEYOND
 
     def independent_units(self) -> Design | None:
         return clusters.independent_units(self.problem)
