@@ -105,7 +105,7 @@ def loss(theta: Float[Array, " p"], folded: Folded | Paired) -> Float[Array, ""]
 def num_blocks(theta: Float[Array, " p"], folded: Folded) -> Array:
     """How many hold a row whose sign may differ from its sign at the centre."""
     distance = jnp.linalg.norm(folded.metric @ (theta - folded.centre))
-    return _most((folded.reach <= distance).sum())
+    return most((folded.reach <= distance).sum())
 
 
 def _in_pairs(plane: Array, paired: Paired) -> Array:
@@ -118,7 +118,7 @@ def _in_pairs(plane: Array, paired: Paired) -> Array:
         residuals = (sum(map(jnp.multiply, coefficients, row), start=jnp.zeros(())) for row in pair)
         return sum(map(jnp.abs, residuals), start=total)
 
-    return jax.lax.fori_loop(0, _most(paired.length), add, plane @ paired.linear)
+    return jax.lax.fori_loop(0, most(paired.length), add, plane @ paired.linear)
 
 
 @jax.custom_jvp
@@ -151,11 +151,11 @@ def _absolute(plane: Array, rows: Any) -> Array:
 
 
 @custom_vmap
-def _most(count: Array) -> Array:
+def most(count: Array) -> Array:
     """The greatest over any `vmap`, so that proposals share each block in one matrix product."""
     return count
 
 
-@_most.def_vmap
+@most.def_vmap
 def _(_size: int, _is_batched: Any, counts: Array) -> tuple[Array, bool]:
-    return _most(counts.max(axis=0)), False
+    return most(counts.max(axis=0)), False

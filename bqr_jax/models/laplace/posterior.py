@@ -15,12 +15,14 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from bqr_jax.distributions.asymmetric_laplace import check_loss
+from bqr_jax.distributions.asymmetric_laplace import AsymmetricLaplace, check_loss
 from bqr_jax.models.laplace import folded, model
 from bqr_jax.models.laplace.folded import Folded, Paired
 from bqr_jax.terms.coefficient_prior import CoefficientPrior
+
+_RUN = 8
 
 
 class Clipped(NamedTuple):
@@ -41,13 +43,36 @@ class Censored(NamedTuple):
     upper: Float[np.ndarray, " m"]
     weights: Float[np.ndarray, " m"]
 
+    def log_likelihood(self, theta: Array, errors: AsymmetricLaplace) -> Float[Array, ""]:
+        bounds = (bound - theta @ self.matrix for bound in (self.lower, self.upper))
+        return errors.log_interval_prob(*bounds) @ self.weights
+
+
+class CensoredRuns(NamedTuple):
+    """The same in short runs, of which a lane scores only the first `count`, and so no padding."""
+
+    runs: Censored
+    count: Int[np.ndarray, ""]
+
+    @classmethod
+    def of(cls, rows: Censored) -> "CensoredRuns":
+        runs = Censored(*(np.stack(np.split(x, x.shape[-1] // _RUN, axis=-1)) for x in rows))
+        return cls(runs, np.int64(np.flatnonzero(rows.weights)[-1] // _RUN + 1))
+
+    def log_likelihood(self, theta: Array, errors: AsymmetricLaplace) -> Float[Array, ""]:
+        def add(index: Array, total: Array) -> Array:
+            run = Censored(*(jnp.asarray(each)[index] for each in self.runs))
+            return total + run.log_likelihood(theta, errors)
+
+        return jax.lax.fori_loop(0, folded.most(self.count), add, jnp.zeros(()))
+
 
 class CheckLossPosterior(NamedTuple):
     """All that the density reads. A part that is None is left out of the compiled code."""
 
     quantile: float
     observed: Folded | Paired | Clipped
-    censored: Censored | None
+    censored: Censored | CensoredRuns | None
     num_observed: float
     prior: CoefficientPrior
     fixed_scale: float | None
@@ -65,10 +90,11 @@ class CheckLossPosterior(NamedTuple):
 
     def in_lane(self) -> "CheckLossPosterior":
         """Lay the rows out for scoring hundreds of positions at once, if that is faster."""
-        is_paired = folded.are_paired(len(self.prior.shift)) and self.censored is None
-        if is_paired and isinstance(self.observed, Folded):
-            return self._replace(observed=Paired.of(self.observed))
-        return self
+        observed, censored = self.observed, self.censored
+        if folded.are_paired(len(self.prior.shift)) and isinstance(observed, Folded):
+            observed = Paired.of(observed)
+        runs = CensoredRuns.of(censored) if isinstance(censored, Censored) else None
+        return self._replace(observed=observed, censored=runs)
 
     def log_constant(self, unit: float) -> float:
         """The rest of the log joint density of position and response, in the user's units."""
@@ -100,8 +126,7 @@ def logdensity(position: Float[Array, " d"], target: CheckLossPosterior) -> Floa
     else:
         return total - shape * jnp.log(rate)
     if censored is not None:
-        bounds = (bound - theta @ censored.matrix for bound in (censored.lower, censored.upper))
-        total += model.errors(scale, target.quantile).log_interval_prob(*bounds) @ censored.weights
+        total += censored.log_likelihood(theta, model.errors(scale, target.quantile))
     return total
 
 

@@ -114,8 +114,7 @@ class CheckLossProblem:
 
     def in_lane(self, quantile: float) -> CheckLossPosterior:
         """The posterior, laid out for a batch to score thousands of proposals at once."""
-        is_exact = self.is_observed.all() and not self.clips
-        is_skipped = is_exact and are_paired(len(self.design.terms))
+        is_skipped = not self.clips and are_paired(len(self.design.terms))
         step = lane_length(len(self.value), is_skipped=is_skipped)
         return self.posterior(quantile, step=step).in_lane()
 
