@@ -42,8 +42,12 @@ def is_large(problem: DensityProblem) -> bool:
 def pilot_mixes(sampler: DensitySampler, chains: Chains) -> bool:
     """Move the exact chains on, and say whether they would converge in a reasonable time."""
     chains.progress.extend(chains.count * _PILOT_DRAWS * len(_PILOT_THINNING))
-    for thinning in _PILOT_THINNING:
-        trace = sampler.advance(chains, _PILOT_DRAWS, thinning, None)
+    first, thinning = _PILOT_THINNING
+    while length_of(sampler.advance(chains, _PILOT_DRAWS, first, None)) == _PILOT_DRAWS:
+        if not sampler.grow():
+            break
+        chains.progress.extend(chains.count * _PILOT_DRAWS)
+    trace = sampler.advance(chains, _PILOT_DRAWS, thinning, None)
     if length_of(trace) < _PILOT_DRAWS:
         return True
     return thinning * autocorrelation_time(sampler.watched(trace)) < _SLOWEST

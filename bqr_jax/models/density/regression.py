@@ -26,6 +26,7 @@ from bqr_jax.models.density.options import Density
 from bqr_jax.models.density.posterior import MixingDistribution
 from bqr_jax.models.density.problem import DensityProblem
 from bqr_jax.models.density.region import Neighbours, typical_points
+from bqr_jax.models.dirichlet import truncated
 from bqr_jax.models.protocols import Advice, ModelsCovariates, Reach
 from bqr_jax.models.response import PerDrawAndRow
 from bqr_jax.models.unconstrained import Unconstrained, Unknown, unconstrain
@@ -104,7 +105,10 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
 
     def sample(self, quantiles: Sequence[float], settings: Settings) -> tuple[Groups, list[str]]:
         groups, found = super().sample(quantiles, settings)
-        return groups, [warnings.CONSENSUS] * ("consensus" in groups["sample_stats"]) + found
+        stats = groups["sample_stats"]
+        if cut := truncated(stats["truncated_mass"].values):
+            found.append(f"For these data, {cut}")
+        return groups, [warnings.CONSENSUS] * ("consensus" in stats) + found
 
     def draw_posterior(self, chains: Chains) -> tuple[Variables, dict[str, np.ndarray]]:
         warnings.check_outliers(self.problem)
@@ -115,11 +119,14 @@ class DensityRegression(AllQuantilesModel, ModelsCovariates):
             chains.progress.advance(chains.count * chains.warmup)
             pooled = consensus.ConsensusSampler(exact)
             (mixtures, _), _ = driver.sample(pooled, replace(chains, warmup=0))
-            stats = {"consensus": np.ones(len(mixtures.occupied), bool)}
+            # A short run starts with every component in use, so only the pilot shows what is cut.
+            left_out = np.full(len(mixtures.occupied), exact.left_out)
+            stats = {"consensus": np.ones(len(left_out), bool)}
         else:
             (mixtures, _), stats = driver.sample(exact, chains)
+            left_out = mixtures.sticks.weights[:, -1]
         self.options = self.problem.options = replace(self.options, components=exact.size)
-        return self._variables(mixtures), {"truncated_mass": mixtures.sticks.weights[:, -1]} | stats
+        return self._variables(mixtures), {"truncated_mass": left_out} | stats
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> Variables:
         self._check_size(count)

@@ -37,7 +37,7 @@ class DensitySampler(Sampler):
         self, problem: DensityProblem, points: Rows, size: int, largest: int, chains: Chains
     ) -> None:
         self.problem, self.points, self.data = problem, points, problem.posterior()
-        self.size, self.largest = size, largest
+        self.size, self.largest, self.left_out = size, largest, 0.0
         starts = [problem.start(self.data, size, chains.rng) for _ in range(chains.count)]
         self.state = stacked(starts)
         most = np.clip(_WORK_PER_DRAW / problem.design.weights.sum() / size, *_THINNING)
@@ -47,6 +47,7 @@ class DensitySampler(Sampler):
         self.state, trace = chains.run(sweep, self.state, self.data, draws, thinning, per_thread=1)
         if length_of(trace):
             self._latest = self.predictions(trace)
+            self.left_out = trace.sticks.weights[..., -1].mean()
         # A deadline can pass before the first draw, though never in the first window.
         return trace, self._latest[:, : length_of(trace)]
 
@@ -54,9 +55,14 @@ class DensitySampler(Sampler):
         return trace[1][..., is_free(trace[1], self.problem.design.rows.limits)]
 
     def adapt(self, trace: Any, window: Window, effective_size: float) -> None:
+        if not window.is_last:
+            self.grow()
+
+    def grow(self) -> bool:
+        """Add components if the last one is in use, and say whether it did."""
         more = min(self.size // 2, self.largest - self.size)
-        if window.is_last or not more or trace[0].sticks.weights[..., -1].mean() < _MOST_LEFT_OUT:
-            return
+        if not more or self.left_out < _MOST_LEFT_OUT:
+            return False
         # The last component is split into equal copies, which the next sweep draws afresh.
         places = np.minimum(np.arange(self.size + more), self.size - 1)
         sticks, atoms, *rest = self.state.mixture
@@ -64,6 +70,7 @@ class DensitySampler(Sampler):
         atoms = jax.tree.map(lambda each: np.asarray(each)[:, places], atoms)
         mixture = MixingDistribution(sticks._replace(weights=weights), atoms, *rest)
         self.state, self.size = self.state._replace(mixture=mixture), len(places)
+        return True
 
     def predictions(self, trace: MixingDistribution) -> Float[np.ndarray, "chain draw at"]:
         """Predictions at the typical points, and their mean at rows from all over the data."""

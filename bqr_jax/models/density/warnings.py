@@ -8,7 +8,6 @@ import xarray as xr
 from bqr_jax.data.table import first_row
 from bqr_jax.errors import InputError, listing
 from bqr_jax.models.density.problem import LEAST_BLUR, DensityProblem
-from bqr_jax.models.dirichlet import truncated
 
 # A variable's range over that of its middle nine tenths: where the prior's scale is far too wide,
 # and where sums of squares lose their digits.
@@ -35,8 +34,6 @@ def of_data(problem: DensityProblem) -> Iterator[str]:
 
 
 def of_draws(problem: DensityProblem, posterior: xr.Dataset) -> Iterator[str]:
-    if cut := truncated(posterior["stick_weights"].values[..., -1]):
-        yield f"For these data, {cut}"
     # A component that collapses pulls the scale that all of them share down with it.
     scales = posterior["base_scale"].values / np.outer(problem.spreads, problem.spreads)
     sizes, directions = np.linalg.eigh(scales.reshape(-1, *scales.shape[2:]))
