@@ -54,7 +54,7 @@ class Steps(NamedTuple):
         if not self.step:
             return self.values[self.edges[1:-1].searchsorted(values)]
         return self._on_grid(values).clip(
-            self.values[0] % self.step if self.values[0] >= 0 else None
+            self.values[0] % self.step if self.values[0] >= 0 else -np.inf
         )
 
     def _on_grid(self, values: np.ndarray) -> np.ndarray:

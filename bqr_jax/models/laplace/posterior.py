@@ -49,22 +49,22 @@ class Censored(NamedTuple):
 
 
 class CensoredRuns(NamedTuple):
-    """The same in short runs, of which a lane scores only the first `count`, and so no padding."""
+    """The same in short runs, of which a lane scores only the first `length`, and so no padding."""
 
     runs: Censored
-    count: Int[np.ndarray, ""]
+    length: Int[np.ndarray, ""]
 
     @classmethod
     def of(cls, rows: Censored) -> "CensoredRuns":
         runs = Censored(*(np.stack(np.split(x, x.shape[-1] // _RUN, axis=-1)) for x in rows))
-        return cls(runs, np.int64(np.flatnonzero(rows.weights)[-1] // _RUN + 1))
+        return cls(runs, np.array(np.flatnonzero(rows.weights)[-1] // _RUN + 1))
 
     def log_likelihood(self, theta: Array, errors: AsymmetricLaplace) -> Float[Array, ""]:
         def add(index: Array, total: Array) -> Array:
-            run = Censored(*(jnp.asarray(each)[index] for each in self.runs))
+            run = jax.tree.map(lambda each: jnp.asarray(each)[index], self.runs)
             return total + run.log_likelihood(theta, errors)
 
-        return jax.lax.fori_loop(0, folded.most(self.count), add, jnp.zeros(()))
+        return jax.lax.fori_loop(0, folded.most(self.length), add, jnp.zeros(()))
 
 
 class CheckLossPosterior(NamedTuple):

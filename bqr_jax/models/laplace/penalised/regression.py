@@ -98,7 +98,7 @@ class PenalisedRegression(LaplaceModel):
 
     def shows_effects(self, quantile: float) -> bool:
         """Whether a typical group has enough rows for its own effect, if not for the slopes."""
-        rows = min(np.median(term.counts) for term in self.problem.groups)
+        rows = min(float(np.median(term.counts)) for term in self.problem.groups)
         return rows >= _LONG_GROUP and min(quantile, 1 - quantile) * rows >= _FEWEST_BEYOND
 
     def independent_units(self) -> Design | None:
