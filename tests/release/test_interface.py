@@ -11,6 +11,7 @@ from tests.release.interface import breaks, describe, describe_parser, describe_
 
 RELEASES = sorted((Path(__file__).parent / "interfaces").glob("*.json"))
 IN_THE_CHANGELOG = {
+    "bqr_jax.models.Joint: the default of grid was 100, and is 40",
     "bqr_jax.predict: the default of rearrange was False, and is True",
     "bqr_jax.plot.fan: the default of rearrange was False, and is True",
     "bqr-jax predict --rearrange: action was 'StoreTrue', and is 'BooleanOptional'",
