@@ -91,7 +91,8 @@ class CheckLossPosterior(NamedTuple):
     def in_lane(self) -> "CheckLossPosterior":
         """Lay the rows out for scoring hundreds of positions at once, if that is faster."""
         observed, censored = self.observed, self.censored
-        if folded.are_paired(len(self.prior.shift)) and isinstance(observed, Folded):
+        are_paired = folded.are_paired(len(self.prior.shift))
+        if are_paired and isinstance(observed, Folded) and observed.rows.size:
             observed = Paired.of(observed)
         runs = CensoredRuns.of(censored) if isinstance(censored, Censored) else None
         return self._replace(observed=observed, censored=runs)
