@@ -103,8 +103,9 @@ def tail_mean(
     """The mean beyond each quantile, as from `bqr.tail_mean`. The rows are as for `density`."""
     fit = Fit.of(idata)
     rows, names = _rows(fit, data, given)
-    options: Any = {"level": level, "given": rows.given, "scale": scale}
-    frame = shortfall.tail_mean(fit, rows.data, quantiles=quantiles, **options)
+    frame = shortfall.tail_mean(
+        fit, rows.data, quantiles=quantiles, level=level, given=rows.given, scale=scale
+    )
     ax, looks, entries = canvas.one(ax), style.lines(len(names)), {}
     is_upper = frame.index.get_level_values("quantile") >= 0.5
     # The two tails are separate curves, and an infinite mean leaves a gap.

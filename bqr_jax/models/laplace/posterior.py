@@ -22,6 +22,7 @@ from bqr_jax.models.laplace import folded, model
 from bqr_jax.models.laplace.folded import Folded, Paired
 from bqr_jax.terms.coefficient_prior import CoefficientPrior
 
+# Censored rows that a lane scores in one turn of its loop. It divides every padded length.
 _RUN = 8
 
 

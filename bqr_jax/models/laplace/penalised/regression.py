@@ -39,6 +39,7 @@ _PILOT_STREAM = 2**32 - 2
 # Groups are short if their effects pass so many times the root of the rows, or this share of the
 # rows, or if a typical one has fewer rows than this beyond the quantile.
 _MOST_IN_ROOTS, _MOST_SHARE, _FEWEST_BEYOND = 2.0, 0.1, 0.75
+# With this many rows, a group's own effect is better than an imputed one.
 _LONG_GROUP = 20
 
 
@@ -90,16 +91,21 @@ class PenalisedRegression(LaplaceModel):
 
         That bias is of the order of effects over rows (Kato, Galvao and Montes-Rojas 2012).
         """
-        groups, rows = self.problem.groups, self.design.weights.sum()
-        beyond = (min(quantile, 1 - quantile) * np.median(term.counts) for term in groups)
-        effects = sum(term.size for term in groups)
+        rows, effects = self.design.weights.sum(), sum(term.size for term in self.problem.groups)
         are_many = effects > min(_MOST_IN_ROOTS * rows**0.5, _MOST_SHARE * rows)
-        return are_many or min(beyond, default=np.inf) < _FEWEST_BEYOND
+        return are_many or not self._groups_reach(quantile)
 
     def shows_effects(self, quantile: float) -> bool:
         """Whether a typical group has enough rows for its own effect, if not for the slopes."""
-        rows = min(float(np.median(term.counts)) for term in self.problem.groups)
-        return rows >= _LONG_GROUP and min(quantile, 1 - quantile) * rows >= _FEWEST_BEYOND
+        return self._group_rows >= _LONG_GROUP and self._groups_reach(quantile)
+
+    def _groups_reach(self, quantile: float) -> bool:
+        return min(quantile, 1 - quantile) * self._group_rows >= _FEWEST_BEYOND
+
+    @property
+    def _group_rows(self) -> float:
+        """In a typical group of the factor whose groups are the shortest."""
+        return min((float(np.median(term.counts)) for term in self.problem.groups), default=np.inf)
 
     def independent_units(self) -> Design | None:
         return clusters.independent_units(self.problem)
